@@ -1,0 +1,1 @@
+"""Shard posteriors in, one posterior out: the table of methods, and refinement."""

@@ -1,0 +1,1 @@
+"""Records, errors, seeds and Gaussian geometry that every other folder shares."""

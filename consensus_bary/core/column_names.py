@@ -1,0 +1,74 @@
+"""From the column names of a flat file of draws to variables with shapes."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from consensus_bary.core.arrays import Indices
+from consensus_bary.core.layout import Axis, Label, Layout, Variable
+
+_BRACKETS = re.compile(r"([^\[\]]+)\[(.+)\]")
+_STAN_DOTS = re.compile(r"([^.:]+)((?:[.:][0-9]+)*)(?:\.(real|imag))?")
+_COMPLEX = ("real", "imag")
+
+Cell = tuple[Label, ...]
+
+
+def parse_columns(names: Sequence[str]) -> tuple[Layout, Indices]:
+    """The layout of distinct column names, and the order that puts the columns into it.
+
+    Understands `a.1.2`, `a[1,2]`, `a[label]`, tuple slots (`a.1:2` is in variable `a:2`) and complex
+    parts (a last axis, `complex`). Columns that do not fill a whole array stay scalars.
+    """
+    groups: dict[str, list[tuple[Cell, int]]] = {}
+    for column, name in enumerate(names):
+        base, cell = _split(name)
+        groups.setdefault(base, []).append((cell, column))
+    variables: list[Variable] = []
+    order: list[int] = []
+    for base, members in groups.items():
+        variable, columns = _as_array(base, members) or (None, [column for _, column in members])
+        variables += [variable] if variable else [Variable(names[column]) for column in columns]
+        order += columns
+    return Layout(tuple(variables)), np.array(order, np.intp)
+
+
+def _split(name: str) -> tuple[str, Cell]:
+    if match := _BRACKETS.fullmatch(name):
+        parts = [part.strip() for part in match[2].split(",")]
+        return match[1], tuple(int(part) if part.isdecimal() else part for part in parts)
+    if match := _STAN_DOTS.fullmatch(name):
+        slots = "".join(re.findall(r":\d+", match[2]))
+        indices: Cell = tuple(int(index) for index in re.findall(r"\.(\d+)", match[2]))
+        return match[1] + slots, (*indices, match[3]) if match[3] else indices
+    return name, ()
+
+
+def _as_array(base: str, members: list[tuple[Cell, int]]) -> tuple[Variable, list[int]] | None:
+    column_of = dict(members)
+    if len({len(cell) for cell in column_of}) > 1 or len(column_of) < len(members):
+        return None
+    levels = [_levels(values) for values in zip(*column_of, strict=True)]
+    if math.prod(map(len, levels)) != len(members):
+        return None
+    positions = [{label: i for i, label in enumerate(labels)} for labels in levels]
+    cells = sorted(column_of, key=lambda cell: [at[label] for at, label in zip(positions, cell, strict=True)])
+    axes = tuple(_axis(f"{base}_dim_{i}", labels) for i, labels in enumerate(levels))
+    return Variable(base, axes), [column_of[cell] for cell in cells]
+
+
+def _levels(values: Cell) -> Cell:
+    distinct = tuple(dict.fromkeys(values))
+    return tuple(sorted(distinct)) if all(isinstance(value, int) for value in distinct) else distinct
+
+
+def _axis(name: str, labels: Cell) -> Axis:
+    if labels == _COMPLEX:
+        return Axis("complex", labels)
+    if labels == tuple(range(1, len(labels) + 1)):
+        # Stan counts from one and ArviZ from zero.
+        return Axis(name, tuple(range(len(labels))))
+    mixed = len({type(label) for label in labels}) > 1
+    return Axis(name, tuple(map(str, labels)) if mixed else labels)

@@ -1,0 +1,32 @@
+"""Posterior draws as plain arrays, with the layout that names their columns."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from consensus_bary.core.arrays import Array
+from consensus_bary.core.layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Chains laid end to end, so that they may differ in length."""
+
+    layout: Layout
+    values: Array  # (draws, layout.size)
+    chain_lengths: tuple[int, ...]
+    # Per draw, under ArviZ's names: lp, diverging, energy, tree_depth, n_steps, step_size, acceptance_rate.
+    stats: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def select(self, names: Iterable[str]) -> "Draws":
+        layout = self.layout.select(names)
+        return replace(self, layout=layout, values=self.values[:, self.layout.columns(layout.names)])
+
+    def by_chain(self, per_draw: np.ndarray) -> np.ndarray:
+        """An array with one row per draw, as (chain, draw, ...), cut to the shortest chain."""
+        chains = np.split(per_draw, np.cumsum(self.chain_lengths)[:-1])
+        return np.stack([chain[: min(self.chain_lengths)] for chain in chains])

@@ -1,0 +1,15 @@
+"""Sizes past which input is refused before anything large is allocated."""
+
+from consensus_bary.core.errors import InputError
+
+# A covariance matrix per shard is the cost that these bound.
+MAX_PARAMETERS = 2_000
+MAX_DESIGN_COLUMNS = 1_000
+MAX_SHARDS = 2_000
+# Draws times columns in one set of draws: 4 GB of doubles.
+MAX_VALUES = 500_000_000
+
+
+def check_limit(count: int, limit: int, what: str, cure: str) -> None:
+    if count > limit:
+        raise InputError(f"{what}: {count:,} is over the limit of {limit:,}. {cure}")

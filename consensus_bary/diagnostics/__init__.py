@@ -1,0 +1,1 @@
+"""Shard health, distances between posteriors, and the verdict."""

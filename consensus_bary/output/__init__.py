@@ -1,0 +1,1 @@
+"""The run folder, the result object, and what is shown of it."""

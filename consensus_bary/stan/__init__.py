@@ -1,0 +1,1 @@
+"""Stan programs: one sampler protocol with two engines, log densities and transforms."""
