@@ -1,0 +1,164 @@
+"""A fitted barycenter. It needs only NumPy, unless its family is a torch distribution."""
+
+import json
+import os
+import zipfile
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from consensus_bary.barycenters.problem import check_whole_number, real_array
+from consensus_bary.barycenters.subspace import Subspace
+from consensus_bary.barycenters.torch_law import TorchLaw
+from consensus_bary.barycenters.transport import LANDMARKS, InputSketches
+from consensus_bary.core.arrays import Array
+from consensus_bary.core.errors import InputError
+from consensus_bary.core.gaussian import symmetric
+from consensus_bary.core.mixture import Mixture
+from consensus_bary.core.seeds import stream
+
+_FORMAT_VERSION = 1
+
+Law = Mixture | TorchLaw
+
+
+class Barycenter:
+    """A distribution, with the record of how it was fitted. Get one from `barycenter` or `load`.
+
+    `history` holds one array per quantity, with an entry for each convergence check, and is empty for a
+    closed form. `info` holds the settings that were used and, if `converged` is false, the `reason`.
+    """
+
+    def __init__(
+        self,
+        law: Law,
+        subspace: Subspace,
+        sketches: InputSketches | None,
+        info: Mapping[str, Any],
+        history: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
+        self._law = law
+        self._subspace = subspace
+        self._sketches = sketches
+        self.info = dict(info)
+        self.history = dict(history or {})
+
+    def __repr__(self) -> str:
+        shown = {
+            key: self.info[key] for key in ("method", "family", "components", "steps") if self.info.get(key)
+        }
+        settings = ", ".join(f"{key}={value!r}" for key, value in shown.items())
+        return f"Barycenter({settings}, dim={len(self.mean)}, converged={self.converged})"
+
+    @property
+    def converged(self) -> bool:
+        return "reason" not in self.info
+
+    @property
+    def mean(self) -> Array:
+        return self._subspace.embed(self._law.mean)
+
+    @property
+    def cov(self) -> Array:
+        return symmetric(self._subspace.basis @ self._law.cov @ self._subspace.basis.T)
+
+    @property
+    def mixture(self) -> Mixture:
+        """The weights, means and covariance factors, in the inputs' coordinates."""
+        if not isinstance(self._law, Mixture):
+            raise InputError(
+                "This barycenter is a torch distribution. Its parameters are in info['parameters']."
+            )
+        if self._subspace.rank < len(self.mean):
+            raise InputError(
+                "The inputs have constant or dependent coordinates, so no mixture has their density."
+            )
+        return self._law.affine(self._subspace.basis, self._subspace.origin)
+
+    def sample(self, n: int, seed: int = 0) -> Array:
+        """Independent draws, as (n, D)."""
+        check_whole_number("n", n, least=0)
+        check_whole_number("seed", seed, least=None)
+        return self._subspace.embed(self._law.sample(n, stream(seed, "barycenter draws")))
+
+    def log_prob(self, x: Any) -> Array:
+        """The log density at (..., D) points.
+
+        With constant or dependent coordinates it is the density within the support, and −∞ outside.
+        """
+        points, shape = self._read_points(x, "x")
+        density = self._law.log_prob(self._subspace.reduce(points)) - self._subspace.log_volume
+        return np.where(self._subspace.contains(points), density, -np.inf).reshape(shape)
+
+    def transport(self, points: Any, input_index: int) -> Array:
+        """Where optimal transport from one input to the barycenter sends these points of that input."""
+        if self._sketches is None:
+            raise InputError("transport needs a quadratic cost and a Gaussian or mixture family.")
+        check_whole_number("input_index", input_index, least=0)
+        if input_index >= len(self._sketches.means):
+            raise InputError(
+                f"input_index is {input_index}, but there are {len(self._sketches.means)} inputs."
+            )
+        moved = self._subspace.reduce(self._read_points(points, "points")[0])
+        if self._subspace.rank:
+            target = self._law.sample(50 * LANDMARKS, stream(0, "transport"))
+            moved = self._sketches.transport(moved, input_index, self._law.mean, self._law.cov, target)
+        return self._subspace.embed(moved).reshape(np.shape(points))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a NumPy `.npz` archive, without pickle, at exactly this path."""
+        header = {"format_version": _FORMAT_VERSION, "info": self.info}
+        arrays = _arrays_of("subspace", self._subspace) | {f"history/{k}": v for k, v in self.history.items()}
+        if self._sketches:
+            arrays |= _arrays_of("sketches", self._sketches)
+        if isinstance(self._law, Mixture):
+            arrays |= _arrays_of("mixture", self._law)
+        else:
+            header["distribution"] = self._law.saved_name()
+            arrays |= {f"parameters/{name}": value for name, value in self._law.parameters.items()}
+        try:
+            with Path(path).open("wb") as file:
+                np.savez(file, header=json.dumps(header), **arrays)
+        except OSError as error:
+            raise InputError(f"Cannot write {path}: {error.strerror}.") from error
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Barycenter":
+        try:
+            with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                return cls._from_archive(archive)
+        except OSError as error:
+            raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(f"{path} is not a barycenter that this version can read: {error}") from error
+
+    @classmethod
+    def _from_archive(cls, archive: Mapping[str, np.ndarray]) -> "Barycenter":
+        def group(name: str) -> dict[str, np.ndarray]:
+            return {key.partition("/")[2]: archive[key] for key in archive if key.startswith(f"{name}/")}
+
+        header = json.loads(str(archive["header"]))
+        if header["format_version"] != _FORMAT_VERSION:
+            raise ValueError(f"its format version is {header['format_version']}. Upgrade consensus-bary.")
+        name, sketches = header.get("distribution"), group("sketches")
+        law = TorchLaw.named(name, group("parameters")) if name else Mixture(**group("mixture"))
+        subspace = Subspace(**group("subspace"))
+        return cls(
+            law, subspace, InputSketches(**sketches) if sketches else None, header["info"], group("history")
+        )
+
+    def _read_points(self, values: Any, name: str) -> tuple[Array, tuple[int, ...]]:
+        """The points as rows, and the shape that they came in without its last axis."""
+        points, dim = real_array(values, name), len(self._subspace.origin)
+        if dim == 1 and points.ndim < 2:
+            points = points[..., None]
+        if points.shape[-1:] != (dim,):
+            raise InputError(f"{name} has shape {points.shape}. Its last axis must have length {dim}.")
+        return points.reshape(-1, dim), points.shape[:-1]
+
+
+def _arrays_of(name: str, record: Subspace | InputSketches | Mixture) -> dict[str, Any]:
+    return {f"{name}/{field.name}": getattr(record, field.name) for field in fields(record)}
