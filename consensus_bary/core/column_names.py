@@ -10,8 +10,10 @@ from consensus_bary.core.arrays import Indices
 from consensus_bary.core.layout import Axis, Label, Layout, Variable
 
 _BRACKETS = re.compile(r"([^\[\]]+)\[(.+)\]")
-_STAN_DOTS = re.compile(r"([^.:]+)((?:[.:][0-9]+)*)(?:\.(real|imag))?")
-_COMPLEX = ("real", "imag")
+# R's read.csv turns a[1,2] into a.1.2. with a last dot.
+_STAN_DOTS = re.compile(r"([^.:]+)((?:[.:][0-9]{1,18})*)(?:\.(real|imag)|(?<=[0-9])\.)?")
+_INDEX = re.compile(r"0|[1-9][0-9]{0,17}")
+COMPLEX_AXIS = Axis("complex", ("real", "imag"))
 
 Cell = tuple[Label, ...]
 
@@ -37,13 +39,24 @@ def parse_columns(names: Sequence[str]) -> tuple[Layout, Indices]:
 
 def _split(name: str) -> tuple[str, Cell]:
     if match := _BRACKETS.fullmatch(name):
-        parts = [part.strip() for part in match[2].split(",")]
-        return match[1], tuple(int(part) if part.isdecimal() else part for part in parts)
+        return match[1], tuple(int(part) if _INDEX.fullmatch(part) else part for part in _indices(match[2]))
     if match := _STAN_DOTS.fullmatch(name):
         slots = "".join(re.findall(r":\d+", match[2]))
         indices: Cell = tuple(int(index) for index in re.findall(r"\.(\d+)", match[2]))
         return match[1] + slots, (*indices, match[3]) if match[3] else indices
     return name, ()
+
+
+def _indices(text: str) -> list[str]:
+    """Split at commas, except those inside a label such as poly(x, 2) or the interval (0, 5]."""
+    parts, depth = [""], 0
+    for character in text:
+        depth += (character in "([") - (character in ")]")
+        if character == "," and depth <= 0:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return [part.strip() for part in parts]
 
 
 def _as_array(base: str, members: list[tuple[Cell, int]]) -> tuple[Variable, list[int]] | None:
@@ -61,12 +74,14 @@ def _as_array(base: str, members: list[tuple[Cell, int]]) -> tuple[Variable, lis
 
 def _levels(values: Cell) -> Cell:
     distinct = tuple(dict.fromkeys(values))
+    if set(distinct) == set(COMPLEX_AXIS.labels):
+        return COMPLEX_AXIS.labels
     return tuple(sorted(distinct)) if all(isinstance(value, int) for value in distinct) else distinct
 
 
 def _axis(name: str, labels: Cell) -> Axis:
-    if labels == _COMPLEX:
-        return Axis("complex", labels)
+    if labels == COMPLEX_AXIS.labels:
+        return COMPLEX_AXIS
     if labels == tuple(range(1, len(labels) + 1)):
         # Stan counts from one and ArviZ from zero.
         return Axis(name, tuple(range(len(labels))))

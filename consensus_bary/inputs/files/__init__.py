@@ -1,0 +1,1 @@
+"""Readers for tables, Stan data and draws, as people really save them."""

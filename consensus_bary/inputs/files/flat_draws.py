@@ -1,0 +1,143 @@
+"""Draws in a plain table: a row for each draw, a column for each scalar, and perhaps some that count rows."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from consensus_bary.core.draws import Draws
+from consensus_bary.core.errors import InputError, warn
+from consensus_bary.inputs.files.delimited import count_lines
+from consensus_bary.inputs.files.dialect import UNNAMED, sniff
+from consensus_bary.inputs.files.selection import STAT_NAMES, Request, is_sampler_column, sampler_stats
+from consensus_bary.inputs.files.tables import read_delimited, read_table, tidy_frame
+
+_CHAIN = {"chain", ".chain", "chain__", "chain_id", "chains"}
+_DRAW = {"draw", ".draw", "draw__", "iteration", ".iteration", "iterations", "iter", "iter__"}
+_ROW = {"index", "sample", "...1", "level_0", "x"}
+# Turing's sampler columns have ordinary names, so they count as such only beside this one.
+_TURING_MARK = "hamiltonian_energy"
+_TURING = {
+    *("lp", "n_steps", "is_accept", "acceptance_rate", "log_density", "hamiltonian_energy", "tree_depth"),
+    *("hamiltonian_energy_error", "max_hamiltonian_energy_error", "numerical_error", "step_size"),
+    *("nom_step_size", "logprior", "loglikelihood", "logjoint"),
+}
+
+
+def read_plain_csv(path: Path, request: Request) -> Draws:
+    dialect = sniff(path)
+
+    def wanted(names: list[str]) -> list[str]:
+        chosen = _wanted(names, request)
+        request.check_size(count_lines(path)[0] - dialect.lines_above_data, len(chosen))
+        return chosen
+
+    frame, restarts = read_delimited(path, dialect, wanted, may_be_cut_off=True)
+    return _from_table(frame, request, restarts)
+
+
+def read_parquet_draws(path: Path, request: Request) -> Draws:
+    return _from_table(read_table(path, lambda names: _wanted(names, request)), request)
+
+
+def from_frame(frame: pd.DataFrame | pd.Series, request: Request) -> Draws:
+    frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
+    if any(isinstance(name, tuple) and name[0] == "posterior" for name in frame.columns):
+        raise InputError(f"{request.label} mixes several ArviZ groups. Pass the ArviZ object itself.")
+    levels = [name for name in frame.index.names if str(name).lower() in _CHAIN | _DRAW and name not in frame]
+    frame = frame.reset_index(levels) if levels else frame
+    return _from_table(tidy_frame(frame, request.label, lambda names: _wanted(names, request)), request)
+
+
+def _wanted(names: list[str], request: Request) -> list[str]:
+    if ".log_weight" in names:
+        raise InputError(
+            f"{request.label} holds weighted draws. Resample them first, as resample_draws does."
+        )
+    if request.variables is None:
+        return names
+    model = _model_columns(names)
+    candidates = [name for name in model if not name.startswith(UNNAMED)]
+    chosen = {candidates[i] for i in request.columns(_numbered_as_theta(candidates))[1]}
+    chosen |= STAT_NAMES.keys() - model
+    return [name for name in names if name in chosen or name.lower() in _CHAIN | _DRAW]
+
+
+def _model_columns(names: list[str]) -> list[str]:
+    sampler = _TURING if _TURING_MARK in names else set()
+    return [name for name in names if not is_sampler_column(name) and name not in sampler]
+
+
+def _numbered_as_theta(names: list[str]) -> list[str]:
+    """Columns that have only numbers are an array, named as a bare array is."""
+    numbers = [name for name in names if name.lower() not in _CHAIN | _DRAW]
+    if not all(name.isdecimal() for name in numbers):
+        return names
+    return [f"theta[{name}]" if name.isdecimal() else name for name in names]
+
+
+def _from_table(frame: pd.DataFrame, request: Request, restarts: Sequence[int] = ()) -> Draws:
+    counters = [name for name in frame if _is_counter(name, frame[name])]
+    model = _model_columns(list(frame))
+    names = [name for name in model if name not in counters]
+    layout, order = request.columns(_numbered_as_theta(names))
+    request.check_size(len(frame), layout.size)
+    rows, chain_lengths = _rows_by_chain(frame[counters], restarts, request.label)
+    values = np.empty((len(frame), layout.size))
+    for at, i in enumerate(order):
+        values[:, at] = _numbers(frame[names[i]], request.label)[rows]
+    stats = {name: frame[name].to_numpy()[rows] for name in frame.columns.difference(model, sort=False)}
+    draws = Draws(layout, values, chain_lengths, sampler_stats(stats))
+    _warn_of_warmup(draws, request.label)
+    return draws
+
+
+def _is_counter(name: str, column: pd.Series) -> bool:
+    """A parameter may be called `draw` or `index` too, but it would not be whole numbers."""
+    key = name.lower()
+    if key not in _CHAIN | _DRAW | _ROW and not name.startswith(UNNAMED):
+        return False
+    if column.dtype.kind not in "iuf":
+        return key != "x"
+    if key == "x":  # What R's read.csv calls the row names that write.csv wrote.
+        return name == "X" and bool((column == np.arange(1, len(column) + 1)).all())
+    return bool((column.dropna() % 1 == 0).all())
+
+
+def _rows_by_chain(
+    counters: pd.DataFrame, restarts: Sequence[int], label: str
+) -> tuple[np.ndarray, tuple[int, ...]]:
+    """The order that lays the chains end to end, and their lengths."""
+    chain = np.searchsorted(restarts, np.arange(len(counters)), side="right")
+    if name := next((name for name in counters if name.lower() in _CHAIN), None):
+        codes, levels = pd.factorize(counters[name], sort=True)
+        if (codes < 0).any():
+            raise InputError(
+                f"{label}: {name!r} is empty in row {codes.argmin() + 1} of the draws. Fill it in."
+            )
+        chain = chain * len(levels) + codes
+    rows = np.argsort(chain, kind="stable")
+    draw = next((counters[name] for name in counters if name.lower() in _DRAW), None)
+    if draw is not None and draw.dtype.kind in "if" and pd.MultiIndex.from_arrays([chain, draw]).is_unique:
+        rows = np.lexsort((draw.to_numpy(), chain))
+    return rows, tuple(np.unique(chain, return_counts=True)[1].tolist())
+
+
+def _numbers(column: pd.Series, label: str) -> np.ndarray:
+    if column.dtype.kind not in "biuf":
+        raise InputError(
+            f"{label}, column {column.name!r}: {str(column.iloc[column.notna().argmax()])[:40]!r} is not a "
+            "number. Draws need one row for each draw and one column of numbers for each parameter. Remove "
+            "the column, or name the variables to keep with --vars."
+        )
+    return column.to_numpy(float, na_value=np.nan)
+
+
+def _warn_of_warmup(draws: Draws, label: str) -> None:
+    """Without Stan's comments, only a step size that is still being tuned gives warm-up away."""
+    steps = draws.stats.get("step_size", np.empty(0))
+    changes = len(np.unique(steps)) - len(draws.chain_lengths)
+    # Jitter would vary it to the end.
+    if changes > 10 and steps[-1] == steps[-2]:
+        warn(f"{label}: the step size changes, so warm-up seems to be among the draws. Remove those rows.")
