@@ -1,0 +1,31 @@
+"""Two estimates of the gradient for the family's parameters."""
+
+import torch
+from torch import Tensor
+
+from consensus_bary.barycenters.batches import Batch
+from consensus_bary.barycenters.families import Field
+
+
+def pathwise_gradient(vector: Tensor, batch: Batch, field: Field) -> Tensor:
+    surrogate = (batch.points * field.gradients).sum() + batch.weights @ field.values
+    return torch.autograd.grad(surrogate, vector)[0]
+
+
+def score_gradient(vector: Tensor, log_density: Tensor, weights: Tensor, values: Tensor) -> Tensor:
+    """E[h·value], where h = ∇ log ν′ is the score."""
+    return torch.autograd.grad(log_density, vector, weights * values)[0]
+
+
+def control_variate(vector: Tensor, log_density: Tensor, weights: Tensor, values: Tensor) -> Tensor:
+    """The paper's a* = Cov(f, h)/Var(h) = E[‖h‖²·value]/E‖h‖², for each point from all the others.
+
+    Leaving the point out keeps the gradient unbiased. ‖h‖² is estimated by the square of h along one
+    random direction, which costs two backward passes and not one per point.
+    """
+    probe = torch.ones_like(log_density, requires_grad=True)
+    (total,) = torch.autograd.grad(log_density, vector, probe, create_graph=True)
+    (along,) = torch.autograd.grad(total, probe, torch.randn_like(vector), retain_graph=True)
+    squares, level = weights * along.square(), weights @ values
+    products = squares * (values - level)
+    return level + (products.sum() - products) / (squares.sum() - squares).clamp(min=1e-30)

@@ -1,0 +1,102 @@
+"""Stochastic descent on the barycenter and ascent on the potentials, until the averaged fit stops moving."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from consensus_bary.barycenters.adam import Adam
+from consensus_bary.barycenters.batches import Batch, InputBatches
+from consensus_bary.barycenters.convergence import change, check_steps
+from consensus_bary.barycenters.dual import Dual, Evaluation
+from consensus_bary.barycenters.families import Family
+from consensus_bary.barycenters.gradients import control_variate, pathwise_gradient, score_gradient
+from consensus_bary.barycenters.options import Options
+from consensus_bary.barycenters.result import Law
+from consensus_bary.barycenters.tuning import Tuning
+from consensus_bary.core.errors import RunError
+
+_WARM_UP_STEPS = 10
+_STEPS_PER_REPORT = 16
+# The family's parameters are logarithms or standardised, so one this large has run away.
+_LARGEST_PARAMETER = 1e4
+
+
+class Check(NamedTuple):
+    step: int
+    objective: float
+    change: float
+    law: Law
+
+
+class Trainer:
+    def __init__(
+        self, dual: Dual, family: Family, batches: InputBatches, options: Options, tuning: Tuning
+    ) -> None:
+        self.dual, self.family, self.tuning = dual, family, tuning
+        self._batches, self._options = batches, options
+        memory = 0.999 if options.is_paper else 0.99
+        self._ascent, self._descent = Adam(dual.parameters, memory), Adam([family.vector], memory)
+
+    def step(self, number: int) -> Tensor:
+        """One update of both sides. Nothing in it reads a value back from the device."""
+        evaluation, gradient = self.gradients()
+        rate = self._rate(number)
+        self._ascent.move(evaluation.ascent, rate)
+        self._descent.move([gradient], -rate)
+        return evaluation.objective
+
+    def gradients(self) -> tuple[Evaluation, Tensor]:
+        vector, inputs = self.family.vector, self._batches.take()
+        if self._options.gradient == "pathwise":
+            batch = self.family.draw()
+            evaluation = self.dual.evaluate(inputs, Batch(batch.points.detach(), batch.weights.detach()))
+            return evaluation, pathwise_gradient(vector, batch, evaluation.field)
+        batch, log_density = self.family.draw_scored()
+        evaluation = self.dual.evaluate(inputs, batch)
+        values = evaluation.field.values
+        values = values - control_variate(vector, log_density, batch.weights, values)
+        return evaluation, score_gradient(vector, log_density, batch.weights, values)
+
+    def checks(self, last: int, report: Callable[[int, int], None]) -> Iterator[Check]:
+        """Trains, and at each check compares the average of the last half of the steps with the quarter before.
+
+        The two share no step, so their distance holds both the drift and the noise that remain.
+        """
+        steps = check_steps(last)
+        marks = {step // part for step in steps for part in (1, 2, 4)}
+        start = self.family.vector.detach().clone()
+        total, totals = torch.zeros_like(start), {}
+        for previous, step in zip([0, *steps], steps, strict=False):
+            objective = start.new_zeros(())
+            for number in range(previous + 1, step + 1):
+                objective += self.step(number)
+                total += self.family.vector.detach() - start
+                if number in marks:
+                    totals[number] = total.clone()
+                if number % _STEPS_PER_REPORT == 0:
+                    report(number, step)
+            totals = {number: value for number, value in totals.items() if number >= step // 4}
+            earlier, later = (
+                start + (totals[end] - totals[end // 2]) / (end - end // 2) for end in (step // 2, step)
+            )
+            yield self._check(step, float(objective) / (step - previous), earlier, later)
+
+    def _check(self, step: int, objective: float, earlier: Tensor, later: Tensor) -> Check:
+        if self._options.is_paper:  # Algorithm 1 returns its last iterate.
+            later = self.family.vector.detach()
+        if not (math.isfinite(objective) and later.abs().max() < _LARGEST_PARAMETER):
+            raise RunError(
+                f"The barycenter fit diverged by step {step}. Try a larger epsilon or a smaller learning_rate, "
+                "or the method 'gaussian'."
+            )
+        law = self.family.law(later)
+        return Check(step, objective * self.dual.unit, change(self.family.law(earlier), law), law)
+
+    def _rate(self, number: int) -> float:
+        if self._options.is_paper:
+            return self.tuning.learning_rate
+        warmth = min(1, number / _WARM_UP_STEPS)
+        return self.tuning.learning_rate * warmth / math.sqrt(1 + 4 * number / self.tuning.patience)
