@@ -60,8 +60,8 @@ def from_mapping(source: Mapping, request: Request) -> Draws:
     for chains, draws in leading:
         if chains > max(draws, _USUAL_MOST_CHAINS):
             raise InputError(
-                f"{request.label} would be {chains:,} chains of {draws:,} draws. If the first axis is "
-                "draws, add a chain axis with array[None]. Otherwise pass an xarray Dataset."
+                f"{request.label} would be {chains:,} chains of {draws:,} draws. If the first axis "
+                "is draws, add a chain axis with array[None]. Otherwise pass an xarray Dataset."
             )
     return _from_chains(arrays, request)
 
@@ -80,7 +80,7 @@ def from_columns(
 
 
 def flattened(variable: Variable, array: np.ndarray) -> tuple[Variable, Array]:
-    """(chain, draw, ...) as (draws, columns) of reals. Complex numbers gain a last axis, as in Stan's files."""
+    """(chain, draw, ...) as (draws, columns) of reals. Complex numbers gain a last axis, as in Stan."""
     if array.dtype.kind == "c":
         variable = Variable(variable.name, (*variable.axes, COMPLEX_AXIS))
         array = np.stack([array.real, array.imag], axis=-1)

@@ -130,7 +130,7 @@ def _refuse_spoiled_numbers(text: pa.ChunkedArray, origin: Origin) -> None:
     if quantities[wrong.argmax()]:
         cure = "Write it like -1234.5, with one decimal mark throughout and no unit, symbol or brackets."
     elif wrong[0] and wrong.sum() == 1:
-        cure = "If this is a row of units or a second header, delete the row. Otherwise correct the cell."
+        cure = "Correct it or leave it empty. If this is a row of units or a second header, delete the row."
     else:
         cure = "Correct it, or leave the cell empty if the value is missing."
     raise origin.error(

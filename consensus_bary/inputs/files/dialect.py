@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from consensus_bary.core.errors import InputError
-from consensus_bary.inputs.files.notation import MISSING, Notation, is_plain_number, is_quantity
+from consensus_bary.inputs.files.notation import MISSING, WITH_COMMA, Notation, is_plain_number, is_quantity
 from consensus_bary.inputs.files.text import open_text, warn_of_unknown_encoding
 
 # A tie goes to the earlier one, since commas also occur inside numbers. A space stands for any run of them.
@@ -132,12 +132,23 @@ def _delimiter(lines: list[str]) -> str:
         width = _usual_width(_later_half(rows))
         return sum(len(_join_brackets(row)) == width for row in rows) / len(rows) if width > 1 else 0
 
+    if _is_one_column_with_decimal_commas(lines):
+        return ";"
     present = [delimiter for delimiter in _DELIMITERS if any(delimiter in line for line in lines)]
     scores = {delimiter: regularity(delimiter) for delimiter in present}
-    if any(scores.values()):
-        return max(scores, key=scores.__getitem__)
-    # Spaces also occur inside the cells of a single column, so they must split nearly every line alike.
-    return " " if regularity(" ") > 0.8 else ","
+    best = max(scores, key=scores.__getitem__) if any(scores.values()) else ","
+    if scores.get(best, 0) > 0.5:
+        return best
+    # Spaces also occur in unquoted cells of a single column, so they must split nearly every line alike.
+    needed = 0.5 if all(line.startswith('"') for line in lines) else 0.8
+    return " " if regularity(" ") > needed else best
+
+
+def _is_one_column_with_decimal_commas(lines: list[str]) -> bool:
+    header, *cells = [line.strip() for line in lines if line.strip()] or [""]
+    cells = [cell for cell in cells if "," in cell]
+    is_one_name = not re.search("[,;|\t]|^#", header) and not is_quantity(header)
+    return is_one_name and bool(cells) and all(re.fullmatch(WITH_COMMA, cell) for cell in cells)
 
 
 def _later_half(rows: list) -> list:
@@ -152,8 +163,11 @@ def _usual_width(rows: list[list[str]]) -> int:
 
 def _is_wide(cells: list[str], body: list[list[str]]) -> bool:
     """Whether a row is filled as the data rows are, unlike a title."""
-    usual = sorted(sum(map(bool, row)) for row in body)[len(body) // 2]
-    return sum(map(bool, cells)) + (not cells[0]) > usual / 2
+    return sum(map(bool, cells)) + (not cells[0]) > _usually_filled(body) / 2
+
+
+def _usually_filled(body: list[list[str]]) -> int:
+    return sorted(sum(map(bool, row)) for row in body)[len(body) // 2]
 
 
 def _header(records: list[Record], body: list[list[str]]) -> Record | None:
@@ -165,12 +179,14 @@ def _header(records: list[Record], body: list[list[str]]) -> Record | None:
     first = next(wide, None)
     if first is None:
         return records[0]
-    candidates = []
+    candidates: list[Record] = []
     for record in itertools.chain([first], wide):
         cells = [record.cells[i] for i in numeric if i < len(record.cells) and record.cells[i] not in MISSING]
-        if 2 * sum(map(is_quantity, cells)) >= len(cells):
+        if 2 * sum(map(is_quantity, cells)) < len(cells):
+            candidates.append(record)
+        # Until some row is full, a number may belong to a note such as "Rows,40".
+        elif any(sum(map(bool, row.cells)) >= _usually_filled(body) for row in [*candidates, record]):
             break
-        candidates.append(record)
     if not candidates:
         return None if _is_data(first.cells) else first
     # Of equally full rows, the first wins over its units, unless a gap sets it apart as a note.
@@ -210,9 +226,10 @@ def _names(cells: list[str], sample: list[list[str]], data_lines: list[str]) -> 
     width = _usual_width(sample)
     names = [clean_name(cell) for cell in (_join_brackets(cells) if len(cells) != width else cells)]
     # numpy.savetxt puts "# " before its header.
-    if names[0] == "#" and len(names) == width + 1:
+    if names[0] == "#" and len(names) == width + 1 > 1:
         names = names[1:]
-    if names[0].startswith("# ") and not names[0].startswith("# of "):
+    only_numbers = all(is_plain_number(cell) or cell in MISSING for row in sample[:5] for cell in row)
+    if only_numbers and re.match(r"# (?!of\b)", names[0]):
         names[0] = names[0][2:].strip()
     if len(names) == width - 1 and any(row[-1] for row in sample) and _has_row_names(sample, data_lines):
         return ["", *names]

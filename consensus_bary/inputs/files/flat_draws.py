@@ -10,12 +10,21 @@ from consensus_bary.core.draws import Draws
 from consensus_bary.core.errors import InputError, warn
 from consensus_bary.inputs.files.delimited import count_lines
 from consensus_bary.inputs.files.dialect import UNNAMED, sniff
-from consensus_bary.inputs.files.selection import STAT_NAMES, Request, is_sampler_column, sampler_stats
+from consensus_bary.inputs.files.notation import is_quantity
+from consensus_bary.inputs.files.selection import (
+    STAT_NAMES,
+    Request,
+    is_sampler_column,
+    listed,
+    sampler_stats,
+)
 from consensus_bary.inputs.files.tables import read_delimited, read_table, tidy_frame
 
 _CHAIN = {"chain", ".chain", "chain__", "chain_id", "chains"}
 _DRAW = {"draw", ".draw", "draw__", "iteration", ".iteration", "iterations", "iter", "iter__"}
 _ROW = {"index", "sample", "...1", "level_0", "x"}
+_SUMMARY = {"r_hat", "rhat", "n_eff", "ess_bulk", "mcse", "se_mean", "hdi_3%", "2.5%", "q5", "50%"}
+_LONG_FORM = {"variable", ".variable", "parameter", "param", "name", "key"}
 # Turing's sampler columns have ordinary names, so they count as such only beside this one.
 _TURING_MARK = "hamiltonian_energy"
 _TURING = {
@@ -51,10 +60,7 @@ def from_frame(frame: pd.DataFrame | pd.Series, request: Request) -> Draws:
 
 
 def _wanted(names: list[str], request: Request) -> list[str]:
-    if ".log_weight" in names:
-        raise InputError(
-            f"{request.label} holds weighted draws. Resample them first, as resample_draws does."
-        )
+    _refuse_other_tables(names, request)
     if request.variables is None:
         return names
     model = _model_columns(names)
@@ -62,6 +68,18 @@ def _wanted(names: list[str], request: Request) -> list[str]:
     chosen = {candidates[i] for i in request.columns(_numbered_as_theta(candidates))[1]}
     chosen |= STAT_NAMES.keys() - model
     return [name for name in names if name in chosen or name.lower() in _CHAIN | _DRAW]
+
+
+def _refuse_other_tables(names: list[str], request: Request) -> None:
+    keys = {name.lower() for name in names}
+    if ".log_weight" in keys:
+        raise InputError(f"{request.label} holds weighted draws. Resample them, as resample_draws does in R.")
+    if "mean" in keys and keys & _SUMMARY:
+        raise InputError(
+            f"{request.label} is a summary of draws. Give the draws themselves, one in each row."
+        )
+    if keys & {"value", ".value"} and keys & _LONG_FORM:
+        raise InputError(f"{request.label} is in long form. Pivot it, so that each parameter has a column.")
 
 
 def _model_columns(names: list[str]) -> list[str]:
@@ -78,15 +96,17 @@ def _numbered_as_theta(names: list[str]) -> list[str]:
 
 
 def _from_table(frame: pd.DataFrame, request: Request, restarts: Sequence[int] = ()) -> Draws:
+    if not len(frame):
+        raise request.no_draws()
     counters = [name for name in frame if _is_counter(name, frame[name])]
     model = _model_columns(list(frame))
-    names = [name for name in model if name not in counters]
+    names = _without_notes(frame, [name for name in model if name not in counters], request)
     layout, order = request.columns(_numbered_as_theta(names))
     request.check_size(len(frame), layout.size)
     rows, chain_lengths = _rows_by_chain(frame[counters], restarts, request.label)
     values = np.empty((len(frame), layout.size))
     for at, i in enumerate(order):
-        values[:, at] = _numbers(frame[names[i]], request.label)[rows]
+        values[:, at] = frame[names[i]].to_numpy(float, na_value=np.nan)[rows]
     stats = {name: frame[name].to_numpy()[rows] for name in frame.columns.difference(model, sort=False)}
     draws = Draws(layout, values, chain_lengths, sampler_stats(stats))
     _warn_of_warmup(draws, request.label)
@@ -124,14 +144,20 @@ def _rows_by_chain(
     return rows, tuple(np.unique(chain, return_counts=True)[1].tolist())
 
 
-def _numbers(column: pd.Series, label: str) -> np.ndarray:
-    if column.dtype.kind not in "biuf":
-        raise InputError(
-            f"{label}, column {column.name!r}: {str(column.iloc[column.notna().argmax()])[:40]!r} is not a "
-            "number. Draws need one row for each draw and one column of numbers for each parameter. Remove "
-            "the column, or name the variables to keep with --vars."
-        )
-    return column.to_numpy(float, na_value=np.nan)
+def _without_notes(frame: pd.DataFrame, names: list[str], request: Request) -> list[str]:
+    """The columns of numbers. One of words is a remark, unless it was asked for or may be damaged numbers."""
+    notes = [name for name in names if frame[name].dtype.kind not in "biuf"]
+    for name in notes:
+        cells = [str(cell) for cell in frame[name].dropna().unique()]
+        if request.variables is not None or any(map(is_quantity, cells)):
+            word = next((cell for cell in cells if not is_quantity(cell)), "text")
+            raise InputError(
+                f"{request.label}, column {name!r}: {word[:40]!r} is not a number. Correct or remove the "
+                "column, or name the other variables with --vars."
+            )
+    if notes and len(notes) < len(names):
+        warn(f"{request.label}: left out {listed(notes)}, whose values are not numbers.")
+    return [name for name in names if name not in notes]
 
 
 def _warn_of_warmup(draws: Draws, label: str) -> None:

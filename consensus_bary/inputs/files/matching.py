@@ -88,7 +88,7 @@ def _axis_order(variable: Variable, model: Variable) -> list[int]:
 def _match_axis(
     name: str, axes: list[Axis], shapes: list[tuple[int, ...]], labels: Sequence[str]
 ) -> tuple[Axis, list[Indices]]:
-    lead = next((i for i, axis in enumerate(axes) if not _is_numbered(axis)), 0)
+    lead = next((i for i, axis in enumerate(axes) if set(axis.labels) != set(range(len(axis.labels)))), 0)
     target = Axis(next((axis.name for axis in axes if _is_named(axis)), axes[0].name), axes[lead].labels)
     orders, by_position = [], []
     for axis, shape, label in zip(axes, shapes, labels, strict=True):
@@ -109,8 +109,8 @@ def _match_axis(
         orders.append(order)
     if by_position and any(np.any(np.diff(order) < 0) for order in orders):
         raise InputError(
-            f"{by_position[0]}: {name!r} has no labels, and the others order theirs in different ways, so its "
-            "entries cannot be told apart. Label it, or use one order throughout."
+            f"{by_position[0]}: {name!r} has no labels, and the others order theirs in different ways, so "
+            "its entries cannot be told apart. Label it, or use one order throughout."
         )
     return target, orders
 

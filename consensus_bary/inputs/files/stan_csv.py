@@ -153,8 +153,8 @@ class _Chain:
     def _wrong_width(self, line: int, count: int) -> InputError:
         comparison = "longer" if count > len(self.names) else "shorter"
         return InputError(
-            f"{self.request.label}, line {line}: the row is {comparison} than the header, with {count} values "
-            f"for {len(self.names)} names. Use the file as Stan wrote it, one for each chain."
+            f"{self.request.label}, line {line}: the row is {comparison} than the header, with {count} "
+            f"values for {len(self.names)} names. Use the file as Stan wrote it."
         )
 
 

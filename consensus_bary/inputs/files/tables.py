@@ -1,5 +1,6 @@
 """Tables from delimited text, Parquet or a DataFrame, with every column in one definite type."""
 
+import contextlib
 import difflib
 import io
 import os
@@ -51,8 +52,6 @@ def read_delimited(
 def tidy_frame(frame: pd.DataFrame, source: str, wanted: Wanted | None = None) -> pd.DataFrame:
     """A new frame, numbered from zero, under the rules for a file. Categorical columns are taken as meant."""
     chosen = _choose([_name_of(label, i) for i, label in enumerate(frame.columns)], wanted, source)
-    if not len(frame):
-        raise InputError(f"{source} has no rows. Check the step that produced it.")
 
     def place_of(row: int) -> str:
         return f"row {frame.index[row]}"
@@ -118,6 +117,8 @@ def _read_parquet(path: Path, wanted: Wanted | None) -> pd.DataFrame:
         raise InputError(
             f"{path} is a damaged or incomplete Parquet file ({error}). Write it again."
         ) from None
+    if not len(frame):
+        raise InputError(f"{path} has columns but no rows. Export it again with its data.")
     frame.index += 1
     return tidy_frame(frame, str(path), lambda _: list(chosen))
 
@@ -130,7 +131,7 @@ def _tidy_column(column: pd.Series, origin: Origin) -> pd.Series:
         return column.astype("boolean" if column.hasnans else bool)
     if dtype.kind in "iuf":
         # Narrow integers would overflow in a formula's arithmetic.
-        whole = dtype.kind != "f" and not column.hasnans and column.max() < 2**63
+        whole = dtype.kind != "f" and not column.hasnans and not (column >= 2**63).any()
         return pd.Series(
             column.to_numpy(np.int64) if whole else column.to_numpy(float, na_value=np.nan), copy=True
         )
@@ -140,8 +141,9 @@ def _tidy_column(column: pd.Series, origin: Origin) -> pd.Series:
 
 
 def _as_text(column: pd.Series, origin: Origin) -> pa.ChunkedArray:
-    if isinstance(column.dtype, pd.StringDtype):
-        return pa.chunked_array([pa.array(column)]).cast(pa.large_string())
+    if pd.api.types.infer_dtype(column) == "string":
+        with contextlib.suppress(UnicodeError, pa.ArrowException):
+            return pa.chunked_array([pa.array(column, from_pandas=True)]).cast(pa.large_string())
     cells: list[str | None] = []
     for row, (cell, missing) in enumerate(zip(column, column.isna(), strict=True)):
         if isinstance(cell, list | tuple | dict | set | np.ndarray | complex):
