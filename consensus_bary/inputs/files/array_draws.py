@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from consensus_bary.core.draws import Draws
 from consensus_bary.core.errors import InputError, warn
 from consensus_bary.core.layout import Layout, Variable
 from consensus_bary.inputs.files.selection import Request, is_sampler_column, sampler_stats
+from consensus_bary.inputs.files.text import is_gzip, open_bytes
 
 # Past this, a first axis that is longer than the second is more likely draws than chains.
 _USUAL_MOST_CHAINS = 32
@@ -20,12 +22,14 @@ _USUAL_MOST_CHAINS = 32
 
 def read_npy(path: Path, request: Request) -> Draws:
     try:
-        # Mapping the file lets its size be checked before it is loaded.
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
-    except (ValueError, OSError, EOFError, SyntaxError, OverflowError) as error:
+        with open_bytes(path) as stream:
+            # Mapping the file lets its size be checked before it is loaded.
+            packed = is_gzip(path)
+            array = np.load(stream if packed else path, None if packed else "r", allow_pickle=False)
+    except (ValueError, SyntaxError, OverflowError, MemoryError, TokenError):
         raise InputError(
-            f"{request.label} is not a complete array of numbers ({error}). Python objects are never "
-            "unpickled. Save it again with numpy.save, as floats."
+            f"{request.label} is damaged, or holds Python objects, which are never unpickled. Save it again "
+            "with numpy.save, as floats."
         ) from None
     return from_array(array, request)
 

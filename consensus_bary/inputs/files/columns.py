@@ -18,6 +18,7 @@ from consensus_bary.inputs.files.notation import Notation
 _FEW_LEVELS = 12
 _LEAST_SHARE_OF_WORDS = 0.1
 _MOST_LEVELS_COMPARED = 5_000
+_OPEN_ENDED = r"[0-9]+ ?(?:\+|(?:or )?more)|(?:>=?|≥) ?[0-9]+"
 _PLACEHOLDER = r"[^\pL\pN]+|#.*|(?i:missing|error|n\.a\.?|n\.d\.?)"
 
 
@@ -149,7 +150,8 @@ def _is_meant_as_numbers(
         return bool(mostly_numbers or distinct_words <= 3)
     levels_repeat = 2 * (distinct_numbers + distinct_words) <= present.sum()
     words_are_common = wrong.sum() > 1 and wrong.sum() >= _LEAST_SHARE_OF_WORDS * present.sum()
-    is_factor = levels_repeat and words_are_common and not _matches(text, _PLACEHOLDER).any()
+    words_are_levels = words_are_common or _matches(text, _OPEN_ENDED)[wrong].all()
+    is_factor = levels_repeat and words_are_levels and not _matches(text, _PLACEHOLDER).any()
     return bool(mostly_numbers and not is_factor)
 
 

@@ -59,11 +59,11 @@ def _read(source: Any, request: Request) -> Draws:
         from consensus_bary.inputs.files.flat_draws import from_frame
 
         return from_frame(source, request)
+    if hasattr(type(source), "column_names") and (files := _files_of_cmdstanpy_fit(source)):
+        return _read_cmdstanpy_fit(source, files, request)
     if hasattr(source, "sampler_stats") and hasattr(source, "names"):
         stats = dict(zip(_STAN_STATS, np.moveaxis(source.sampler_stats, -1, 0), strict=False))
         return array_draws.from_columns(source.names, source.draws(), stats, request)
-    if hasattr(type(source), "column_names") and (files := _files_of_cmdstanpy_fit(source)):
-        return _read_cmdstanpy_fit(source, files, request)
     return _read_container(source, request)
 
 

@@ -100,10 +100,10 @@ def _from_table(frame: pd.DataFrame, request: Request, restarts: Sequence[int] =
         raise request.no_draws()
     counters = [name for name in frame if _is_counter(name, frame[name])]
     model = _model_columns(list(frame))
+    rows, chain_lengths = _rows_by_chain(frame[counters], restarts, request.label)
     names = _without_notes(frame, [name for name in model if name not in counters], request)
     layout, order = request.columns(_numbered_as_theta(names))
     request.check_size(len(frame), layout.size)
-    rows, chain_lengths = _rows_by_chain(frame[counters], restarts, request.label)
     values = np.empty((len(frame), layout.size))
     for at, i in enumerate(order):
         values[:, at] = frame[names[i]].to_numpy(float, na_value=np.nan)[rows]
@@ -130,7 +130,8 @@ def _rows_by_chain(
 ) -> tuple[np.ndarray, tuple[int, ...]]:
     """The order that lays the chains end to end, and their lengths."""
     chain = np.searchsorted(restarts, np.arange(len(counters)), side="right")
-    if name := next((name for name in counters if name.lower() in _CHAIN), None):
+    name = next((name for name in counters if name.lower() in _CHAIN), None)
+    if name:
         codes, levels = pd.factorize(counters[name], sort=True)
         if (codes < 0).any():
             raise InputError(
@@ -139,8 +140,15 @@ def _rows_by_chain(
         chain = chain * len(levels) + codes
     rows = np.argsort(chain, kind="stable")
     draw = next((counters[name] for name in counters if name.lower() in _DRAW), None)
-    if draw is not None and draw.dtype.kind in "if" and pd.MultiIndex.from_arrays([chain, draw]).is_unique:
-        rows = np.lexsort((draw.to_numpy(), chain))
+    if draw is not None and draw.dtype.kind in "if" and not draw.hasnans:
+        if pd.MultiIndex.from_arrays([chain, draw]).is_unique:
+            rows = np.lexsort((draw.to_numpy(), chain))
+        # With no chain column, the count may simply start again with each chain.
+        elif name or (draw.diff() == 0).any():
+            raise InputError(
+                f"{label} has several rows for one {draw.name!r} of a chain. If it is in long form, pivot it "
+                "so that each scalar has a column. If it joins several runs, number their chains apart."
+            )
     return rows, tuple(np.unique(chain, return_counts=True)[1].tolist())
 
 

@@ -5,9 +5,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 # "None" and "unknown" are left out on purpose: they are ordinary levels of a factor.
-_MISSING_WORDS = ("", "NA", "N/A", "NaN", "-NaN", "null", "#N/A", "<NA>", "NaT")
+_MISSING_WORDS = ("", "NA", "N/A", "NaN", "-NaN", "null", "#N/A", "<NA>")
 MISSING = frozenset(form for word in _MISSING_WORDS for form in (word, word.lower(), word.upper())) | {
     "Null",
+    "NaT",
     "\\N",
 }
 

@@ -1,3 +1,4 @@
+import gzip
 import subprocess
 import sys
 
@@ -162,6 +163,8 @@ def test_arrays_npy_and_parquet(tmp_path):
     np.save(tmp_path / "x.npy", ARRAY)
     COUNTED.to_parquet(tmp_path / "x.parquet")
     assert_reads(tmp_path / "x.npy", shapes=theta)
+    (tmp_path / "x.npy.gz").write_bytes(gzip.compress((tmp_path / "x.npy").read_bytes()))
+    assert_reads(tmp_path / "x.npy.gz", shapes=theta)
     assert_reads(tmp_path / "x.parquet")
     assert_reads(VALUES.tolist(), (10,), theta)
     assert_reads([VALUES[:7], VALUES[7:]], (7, 3), theta)
@@ -207,6 +210,7 @@ def test_a_cmdstanpy_fit_whose_files_are_gone(tmp_path):
         (np.empty((0, 2)), "no draws"),
         (np.empty((2, 0)), "size zero"),
         (FRAME[:0], "no draws"),
+        (POSTERIOR.to_dataframe(), "long form"),
         ([[1, 2], [3]], "rectangular"),
         (np.array(["a"]), "array of numbers"),
         ({"a": 1.5}, "single value"),

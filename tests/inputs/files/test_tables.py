@@ -141,6 +141,13 @@ def test_refusals_name_their_cause(save, text, message):
         read_table(save(text))
 
 
+@pytest.mark.parametrize(
+    "cells", [["0", "1"] * 20 + ["2+"], ["0", "1", "many"] * 9, ["NAT", "None", "unknown"]]
+)
+def test_levels_stay_levels(save, cells):
+    assert read_table(save(with_column(cells)))["x"].tolist() == cells
+
+
 def test_a_row_that_is_missing_only_the_wanted_columns_is_kept(save):
     assert len(read_table(save(CLEAN + ",,\n"), lambda _: ["temp °C"])) == 4
 
