@@ -1,15 +1,19 @@
 """When to look at the fit, and how far it has moved."""
 
 import numpy as np
+import torch
 
 from consensus_bary.barycenters.result import Law
+from consensus_bary.core.arrays import Array
 from consensus_bary.core.gaussian import bures_squared
 from consensus_bary.core.mixture import Mixture
 
 _FIRST_CHECK = 24
 _CHECKS_PER_DOUBLING = 3
 _SLICES = 16
-_SLICED_DRAWS = 4_000
+_SLICED_DRAWS = 10_000
+_GRID_POINTS = 512
+_LEVELS = (np.arange(200) + 0.5) / 200
 
 
 def check_steps(last: int) -> list[int]:
@@ -28,12 +32,21 @@ def change(earlier: Law, later: Law) -> float:
 
 
 def _sliced(earlier: Law, later: Law) -> float:
-    """Sees a change of shape, and ignores components that only trade places. The draws share their noise."""
+    """Sees a change of shape, and ignores components that only trade places."""
     dim = len(later.mean)
     directions = np.random.default_rng(0).standard_normal((_SLICES, dim))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    first, second = (
-        np.sort(directions @ law.sample(_SLICED_DRAWS, np.random.default_rng(1)).T)
-        for law in (earlier, later)
-    )
-    return float(dim * np.mean((first - second) ** 2))
+    return float(dim * np.mean((_quantiles(earlier, directions) - _quantiles(later, directions)) ** 2))
+
+
+def _quantiles(law: Law, directions: Array) -> Array:
+    if not isinstance(law, Mixture):
+        # Both laws are drawn with the same noise.
+        return np.quantile(directions @ law.sample(_SLICED_DRAWS, np.random.default_rng(1)).T, _LEVELS, axis=1)
+    quantiles = []
+    for direction in directions:
+        means, scales = law.means @ direction, np.linalg.norm(direction @ law.factors, axis=1)
+        grid = np.linspace(np.min(means - 4 * scales), np.max(means + 4 * scales), _GRID_POINTS)
+        below = torch.special.ndtr(torch.from_numpy((grid[:, None] - means) / scales)).numpy() @ law.weights
+        quantiles.append(np.interp(_LEVELS, below, grid))
+    return np.array(quantiles)

@@ -13,7 +13,7 @@ from consensus_bary.barycenters.kernels import Kernel, mean_spread
 from consensus_bary.barycenters.options import Options
 from consensus_bary.barycenters.potentials import Potentials
 from consensus_bary.barycenters.regularizers import REGULARIZERS
-from consensus_bary.barycenters.runtime import tensor
+from consensus_bary.barycenters.runtime import pull_back, tensor
 from consensus_bary.barycenters.tuning import Tuning
 
 
@@ -50,8 +50,8 @@ class DebiasedDual:
         # ε follows each input's spread, so that a narrow input is seen as sharply as a wide one.
         self._sharpness = self.unit / self.epsilon
         entropic = self._sharpness if options.regularizer == "entropy" else np.log1p(self._sharpness)
-        forms = kernel.forms(np.full(len(kernel.shares), entropic))
-        self._potentials = Potentials(np.concatenate([forms, forms]), tuning.hidden, rng, device)
+        forms = kernel.forms(entropic)
+        self._potentials = Potentials(forms, tuning.learns_forms, tuning.hidden, rng, device)
         self.parameters = self._potentials.parameters
         shares = kernel.shares * kernel.spreads / self.unit
         self._shares = tensor(shares, device)
@@ -74,7 +74,7 @@ class DebiasedDual:
         x_shortfall = 1 - y.weights.expand_as(f) @ plan.mT
         y_shortfall = 1 - x_weights @ plan
         upstream = torch.cat([x_weights * x_shortfall, y.weights * y_shortfall])
-        *ascent, slopes = torch.autograd.grad(potentials, [*self.parameters, points], upstream)
+        *ascent, slopes = pull_back(potentials, upstream, [*self.parameters, points])
         values = (g - x_weights @ penalty / self._sharpness)[:, 0]
         objective = self._objective_shares @ ((x_weights * f).sum((1, 2)) + values @ y.weights)
         gradients = torch.addcmul(slopes[len(x) :], gains.pull(plan, x_weights), y.weights, value=-1)

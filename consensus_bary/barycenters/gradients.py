@@ -5,6 +5,7 @@ from torch import Tensor
 
 from consensus_bary.barycenters.batches import Batch
 from consensus_bary.barycenters.families import Field
+from consensus_bary.barycenters.runtime import pull_back
 
 
 def pathwise_gradient(vector: Tensor, batch: Batch, field: Field) -> Tensor:
@@ -14,7 +15,7 @@ def pathwise_gradient(vector: Tensor, batch: Batch, field: Field) -> Tensor:
 
 def score_gradient(vector: Tensor, log_density: Tensor, weights: Tensor, values: Tensor) -> Tensor:
     """E[h·value], where h = ∇ log ν′ is the score."""
-    return torch.autograd.grad(log_density, vector, weights * values)[0]
+    return pull_back(log_density, weights * values, [vector])[0]
 
 
 def control_variate(vector: Tensor, log_density: Tensor, weights: Tensor, values: Tensor) -> Tensor:
@@ -24,8 +25,8 @@ def control_variate(vector: Tensor, log_density: Tensor, weights: Tensor, values
     random direction, which costs two backward passes and not one per point.
     """
     probe = torch.ones_like(log_density, requires_grad=True)
-    (total,) = torch.autograd.grad(log_density, vector, probe, create_graph=True)
-    (along,) = torch.autograd.grad(total, probe, torch.randn_like(vector), retain_graph=True)
+    (total,) = pull_back(log_density, probe, [vector], create_graph=True)
+    (along,) = pull_back(total, torch.randn_like(vector), [probe], retain_graph=True)
     squares, level = weights * along.square(), weights @ values
     products = squares * (values - level)
     return level + (products.sum() - products) / (squares.sum() - squares).clamp(min=1e-30)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from consensus_bary.barycenters.costs import Cost
 from consensus_bary.barycenters.frame import Frame
-from consensus_bary.barycenters.runtime import tensor, widest_float
+from consensus_bary.barycenters.runtime import pull_back, tensor, widest_float
 from consensus_bary.core.arrays import Array
 from consensus_bary.core.errors import InputError
 
@@ -38,7 +38,7 @@ class Kernel(Protocol):
     def remainder(self, y: Tensor) -> Tensor | None:
         """What the gains leave out of the objective at each y, in units of the inputs' mean spread."""
 
-    def forms(self, sharpness: Array) -> Array:
+    def forms(self, sharpness: float) -> Array:
         """A first guess at the quadratic part of each problem's potentials."""
 
 
@@ -69,10 +69,10 @@ class QuadraticKernel:
     def remainder(self, y: Tensor) -> None:
         return None
 
-    def forms(self, sharpness: Array) -> Array:
+    def forms(self, sharpness: float) -> Array:
         """Exact for white Gaussians under entropy, whose plan has a correlation ρ with ρ/(1 − ρ²) = k."""
         values, vectors = np.linalg.eigh(self._couplings)
-        strengths = values * sharpness[: len(values), None]
+        strengths = values * sharpness
         correlations = 2 * strengths / (1 + np.sqrt(1 + 4 * strengths**2))
         forms = (vectors * (-values * correlations / 2)[:, None, :]) @ np.swapaxes(vectors, 1, 2)
         return np.tile(forms, (self._copies, 1, 1))
@@ -102,7 +102,7 @@ class GeneralKernel:
             matrix = (self._centred_gains(x, y, self._centres) / self._spreads).float()
         return Gains(
             matrix.detach().clone(),
-            lambda plan, weights: torch.autograd.grad(matrix, y, plan * weights.mT)[0],
+            lambda plan, weights: pull_back(matrix, plan * weights.mT, [y])[0],
         )
 
     def remainder(self, y: Tensor) -> Tensor:
@@ -111,7 +111,7 @@ class GeneralKernel:
         values = self._shares @ removed + offsets @ self._slope
         return values.float()
 
-    def forms(self, sharpness: Array) -> Array:
+    def forms(self, sharpness: float) -> Array:
         return np.zeros((len(self.shares), self._dim, self._dim))
 
     def _offsets(self, points: Tensor) -> Tensor:

@@ -36,18 +36,19 @@ class Networks:
 class Potentials:
     """A quadratic form, which is all that Gaussians need, plus a network for the shape.
 
-    Each part is scaled so that one step of Adam changes the values by about as much in any dimension.
+    Each problem has two, and `forms` starts both. Each part is scaled so that one step of Adam changes the
+    values by about as much in any dimension.
     """
 
     def __init__(
-        self, forms: Array, hidden: Sequence[int], rng: np.random.Generator, device: torch.device
+        self, forms: Array, learns_forms: bool, hidden: Sequence[int], rng: np.random.Generator, device: torch.device
     ) -> None:
-        count, dim, _ = forms.shape
+        count, dim = 2 * len(forms), forms.shape[1]
         self._input_scale, self._output_scale = dim**-0.5, hidden[-1] ** -0.5
-        self._forms = tensor(forms * dim, device).requires_grad_()
+        self._forms = tensor(forms * dim, device).repeat(2, 1, 1).requires_grad_(learns_forms)
         self._slopes = tensor(np.zeros((count, dim, 1)), device).requires_grad_()
         self._networks = Networks(count, (dim, *hidden), rng, device)
-        self.parameters = [self._forms, self._slopes, *self._networks.parameters]
+        self.parameters = [self._slopes, *self._networks.parameters, *([self._forms] if learns_forms else [])]
 
     def __call__(self, points: Tensor) -> Tensor:
         scale = self._input_scale

@@ -55,3 +55,10 @@ def reproducible(seed: int, device: torch.device) -> Iterator[None]:
 def flushes_denormals() -> bool:
     """torch can set this flag but not read it."""
     return bool(torch.tensor(1e-30, dtype=torch.float32, device="cpu") * 1e-10 == 0)
+
+
+def pull_back(
+    values: torch.Tensor, upstream: torch.Tensor, sources: list[torch.Tensor], **options: bool
+) -> tuple[torch.Tensor, ...]:
+    """A vector-Jacobian product. Passing `grad_outputs` would make torch import sympy, which takes a second."""
+    return torch.autograd.grad((values * upstream).sum(), sources, **options)  # type: ignore[arg-type]

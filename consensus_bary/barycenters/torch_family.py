@@ -7,7 +7,7 @@ from torch.distributions import Distribution, Independent, transform_to
 
 from consensus_bary.barycenters.batches import Batch
 from consensus_bary.barycenters.frame import Frame
-from consensus_bary.barycenters.runtime import tensor, widest_float
+from consensus_bary.barycenters.runtime import pull_back, tensor, widest_float
 from consensus_bary.barycenters.torch_law import TorchLaw
 from consensus_bary.core.errors import InputError
 
@@ -68,7 +68,7 @@ class TorchFamily:
         scores = []
         for _ in range(_FISHER_PROBES):
             log_density = self.draw_scored()[1]
-            scores += torch.autograd.grad(log_density, self.vector, torch.randn_like(log_density))
+            scores += pull_back(log_density, torch.randn_like(log_density), [self.vector])
         information = torch.stack(scores).to(self._start).square().mean(0) / self._size
         return torch.where(information > 0, information.rsqrt(), 0)
 
