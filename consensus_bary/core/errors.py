@@ -1,6 +1,11 @@
 """What can go wrong, split by whose move it is next."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_collected: ContextVar[list[str]] = ContextVar("collected warnings")
 
 
 class ConsensusBaryError(Exception):
@@ -20,4 +25,15 @@ class ConsensusBaryWarning(UserWarning):
 
 
 def warn(message: str) -> None:
+    _collected.get([]).append(message)
     warnings.warn(message, ConsensusBaryWarning, stacklevel=3)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Keep a copy of each warning, for the run folder. They are still raised."""
+    token = _collected.set([])
+    try:
+        yield _collected.get()
+    finally:
+        _collected.reset(token)

@@ -37,6 +37,22 @@ def transport_matrix(source: Array, target: Array) -> Array:
     return symmetric(root_target @ left @ right @ matrix_power(source, -0.5))
 
 
+def rescaling(source: Array, target: Array) -> Array:
+    """The M with M·source·Mᵀ = target that moves points least, in the source's own standard units."""
+    factor = np.linalg.cholesky(source)
+    inverse = np.linalg.inv(factor)
+    return factor @ matrix_power(inverse @ target @ inverse.T, 0.5) @ inverse
+
+
+def whitening(cov: Array) -> Array:
+    """A W with W·cov·Wᵀ = I, with one row per direction in which there is any spread."""
+    scale = np.sqrt(np.diag(cov))
+    inverse_scale = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
+    values, vectors = np.linalg.eigh(cov * np.outer(inverse_scale, inverse_scale))
+    kept = values > 1e-13 * values[-1]
+    return (vectors[:, kept] / np.sqrt(values[kept])).T * inverse_scale
+
+
 def bures_barycenter(
     covariances: Sequence[Array] | Array, weights: Array, tolerance: float = 1e-10, max_rounds: int = 1000
 ) -> Array:

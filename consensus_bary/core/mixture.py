@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from consensus_bary.core.arrays import Array
-from consensus_bary.core.gaussian import symmetric
+from consensus_bary.core.gaussian import covariance, rescaling, symmetric
 
 _PAIRS_PER_BLOCK = 2_000_000
+_DRAWS_PER_DIMENSION_TO_MATCH = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,3 +72,15 @@ class Mixture:
     def affine(self, matrix: Array, shift: Array) -> "Mixture":
         """The law of matrix·x + shift."""
         return Mixture(self.weights, self.means @ matrix.T + shift, matrix @ self.factors)
+
+    def with_moments(self, mean: Array, cov: Array) -> "Mixture":
+        """The same shape, moved and rescaled to this mean and covariance."""
+        matrix = rescaling(self.cov, cov)
+        return self.affine(matrix, mean - matrix @ self.mean)
+
+    def matched_sample(self, count: int, rng: np.random.Generator) -> Array:
+        """A sample whose own mean and covariance are exact, if it is large enough to hide the adjustment."""
+        points = self.sample(count, rng)
+        if count < _DRAWS_PER_DIMENSION_TO_MATCH * (self.dim + 10):
+            return points
+        return (points - points.mean(0)) @ rescaling(covariance(points), self.cov).T + self.mean

@@ -1,0 +1,84 @@
+"""What is known about a fit, and the verdict drawn from it."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+Status = Literal["ok", "unverified", "warning", "failed"]
+BEST_TO_WORST: tuple[Status, ...] = ("ok", "unverified", "warning", "failed")
+
+
+@dataclass(frozen=True)
+class Finding:
+    status: Status
+    reason: str
+
+
+@dataclass(frozen=True)
+class Verdict:
+    findings: tuple[Finding, ...] = ()
+
+    @property
+    def status(self) -> Status:
+        return max((finding.status for finding in self.findings), key=BEST_TO_WORST.index, default="ok")
+
+    @property
+    def reasons(self) -> list[str]:
+        """The gravest first."""
+        return [f.reason for f in sorted(self.findings, key=lambda f: -BEST_TO_WORST.index(f.status))]
+
+
+@dataclass(frozen=True)
+class Health:
+    """One MCMC run at its worst parameter. None stands for a statistic that the draws do not carry."""
+
+    draws: int
+    rhat: float
+    rhat_parameter: str
+    ess_bulk: float
+    ess_tail: float
+    ess_parameter: str
+    divergences: int | None = None
+    max_tree_depth_hits: int | None = None
+    ebfmi: float | None = None
+
+
+@dataclass(frozen=True)
+class Round:
+    """One evaluation of the full density during refinement."""
+
+    kind: Literal["affine", "reshape"]
+    points: int
+    accepted: bool
+    gain: float  # nats over the fit before it
+    remaining: float  # the whitened BW-UVP that was still left to correct, in percent
+
+
+@dataclass(frozen=True)
+class Refinement:
+    converged: bool
+    rounds: list[Round] = field(default_factory=list)
+    restless_parameter: str = ""  # the one that was moving most at the end
+
+
+@dataclass(frozen=True)
+class WeightCheck:
+    """Pareto-smoothed importance weights of draws from the fit, against the full density."""
+
+    points: int
+    ess: float
+    k_hat: float
+    rejected_share: float  # of points at which the model has no finite density
+    estimated_error: float  # whitened BW-UVP in percent, less its Monte Carlo noise
+    error_noise: float
+    worst_parameter: str
+    marginal_gap: float  # the largest distance between distribution functions, less its noise
+
+
+@dataclass(frozen=True)
+class OtherMode:
+    """A second peak of the full posterior."""
+
+    shard: int  # that led to it, counted from one
+    parameter: str  # that differs most between the two
+    log_density_gap: float  # below the peak next to the fit
+    visited: bool  # by a chain, and not just by an optimiser

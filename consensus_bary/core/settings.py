@@ -1,0 +1,107 @@
+"""The options of `run` and `combine`, checked before any work starts."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from consensus_bary.core.errors import InputError
+from consensus_bary.core.limits import MAX_SHARDS
+
+MIN_DRAWS = 40
+MAX_DRAWS = 10_000_000
+TEMPERING_HELP = (
+    "  --tempering likelihood  each shard raised its likelihood to the power n/nₖ, so it is as narrow as "
+    "the full posterior\n"
+    "  --tempering prior       each shard used its likelihood as it is and 1/K of the log prior, so it is wider\n"
+    "Chains of one data set are not shards: pool those, and do not combine them."
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """What `run` and `combine` share. These, with the data, decide the result."""
+
+    method: str
+    seed: int
+    out_draws: int
+    refine: bool
+    device: str
+
+    def __post_init__(self) -> None:
+        check_count("--seed", self.seed, 0, 2**63 - 1)
+        check_count("--out-draws", self.out_draws, 10, MAX_DRAWS)
+        check_choice("--device", str(self.device).partition(":")[0], ("auto", "cpu", "cuda", "mps"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelSettings:
+    """A user's Stan program, and how its data are cut."""
+
+    model: str | None
+    split: list[str] | None
+    size: str | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunSettings(Settings, ModelSettings):
+    formula: str | None
+    family: str | None
+    stratify: str | None
+    prior_scale: float | None
+    intercept_prior: tuple[float, ...] | None
+    noise_prior_scale: float | None
+    shards: int | None
+    draws: int | None
+    reference: bool | None
+    reference_draws: int | None
+    sampler: str
+    executable: str | None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("--shards", self.shards, 1, MAX_SHARDS)
+        check_count("--draws", self.draws, MIN_DRAWS, MAX_DRAWS)
+        check_count("--reference-draws", self.reference_draws, MIN_DRAWS, MAX_DRAWS)
+        check_choice("--sampler", self.sampler, ("auto", "cmdstan", "embedded"))
+        _check_scale("--prior-scale", self.prior_scale)
+        _check_scale("--noise-prior-scale", self.noise_prior_scale)
+        if self.intercept_prior is not None:
+            if len(self.intercept_prior) != 2 or not math.isfinite(self.intercept_prior[0]):
+                raise InputError("--intercept-prior takes a location and a scale, such as 0,2.5.")
+            _check_scale("The scale of --intercept-prior", self.intercept_prior[1])
+
+
+@dataclass(frozen=True, kw_only=True)
+class CombineSettings(Settings, ModelSettings):
+    tempering: str | None
+    weights: tuple[float, ...] | None
+    vars: list[str] | None
+    positive: list[str] | None
+    bounds: dict[str, tuple[float, float]] | None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.tempering not in ("likelihood", "prior"):
+            raise InputError(
+                f"Say how the shards were run. A wrong guess would give a confidently wrong width.\n{TEMPERING_HELP}"
+            )
+        for weight in self.weights or ():
+            _check_scale("Each of --weights", weight)
+
+
+def check_count(option: str, value: Any, least: int, most: int) -> None:
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if value is not None and not (whole and least <= value <= most):
+        raise InputError(f"{option} must be a whole number from {least:,} to {most:,}, not {value!r}.")
+
+
+def check_choice(option: str, value: Any, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{option} must be one of {', '.join(choices)}, not {value!r}.")
+
+
+def _check_scale(option: str, value: Any) -> None:
+    if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
+        raise InputError(f"{option} must be a positive number, not {value!r}.")
