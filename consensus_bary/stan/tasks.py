@@ -1,0 +1,41 @@
+"""What the pipeline asks of a worker that holds a model. Each also returns the seconds that it took."""
+
+import time
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+from consensus_bary.core.arrays import Array
+from consensus_bary.stan.chains import Chain, Launch, plan_chains, run_chain
+from consensus_bary.stan.checks import Parameters, check_same_parameters
+from consensus_bary.stan.engine import ChainRequest, Engine
+from consensus_bary.stan.model import Model
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _timed(function: Callable[P, T]) -> Callable[P, tuple[T, float]]:
+    @wraps(function)
+    def timed(*arguments: P.args, **options: P.kwargs) -> tuple[T, float]:
+        started = time.perf_counter()
+        return function(*arguments, **options), time.perf_counter() - started
+
+    return timed
+
+
+@_timed
+def plan(model: Model, expected: Parameters | None, draws_per_chain: int, seed: int) -> Launch:
+    if expected:
+        check_same_parameters(model, expected)
+    return plan_chains(model, draws_per_chain, seed)
+
+
+@_timed
+def chain(model: Model, engine: Engine, request: ChainRequest) -> Chain:
+    return run_chain(model, engine, request)
+
+
+@_timed
+def density(model: Model, points: Array) -> tuple[Array, Array]:
+    return model.density(points)
