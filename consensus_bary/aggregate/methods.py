@@ -1,0 +1,35 @@
+"""The table of methods. Each takes likelihood-tempered shards and their shares of the data."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from consensus_bary.aggregate import consensus, gaussian, location_scatter, swiss
+from consensus_bary.barycenters.closed_form import fit_closed_form
+from consensus_bary.barycenters.result import Barycenter
+from consensus_bary.core.arrays import Array
+from consensus_bary.core.errors import InputError
+from consensus_bary.core.mixture import Mixture
+
+NEURAL_METHOD = "vwb-cmr"
+CLOSED_FORMS: dict[str, Callable[[list[Array], Array], Mixture]] = {
+    "gaussian": gaussian.merge,
+    "location-scatter": location_scatter.merge,
+    "swiss": swiss.merge,
+    "consensus": consensus.merge,
+}
+METHODS = (NEURAL_METHOD, *CLOSED_FORMS)
+
+
+def check_method(method: str) -> None:
+    if method not in METHODS:
+        raise InputError(f"There is no method {method!r}. Choose one of: {', '.join(METHODS)}.")
+
+
+def fit_method(method: str, inputs: Sequence[Any], weights: Any, **solver_options: Any) -> Barycenter:
+    """Run one method. Only the neural solver reads `solver_options`, and only it imports torch."""
+    check_method(method)
+    if method in CLOSED_FORMS:
+        return fit_closed_form(inputs, weights, method, CLOSED_FORMS[method])
+    from consensus_bary.barycenters.vwb_cmr import fit_vwb_cmr
+
+    return fit_vwb_cmr(inputs, weights, **solver_options)

@@ -1,0 +1,119 @@
+"""Correct what an affine map cannot, when the importance weights show it clearly.
+
+The lower bound that `refine` raises makes a fit too narrow for a skewed posterior. Weighted points give
+the right moments, and a small mixture along the few directions that are not Gaussian gives the shape.
+"""
+
+import numpy as np
+
+from consensus_bary.aggregate.importance import Batch, MomentShift, smooth_weights, weigh
+from consensus_bary.aggregate.refine import Density
+from consensus_bary.core.arrays import Array
+from consensus_bary.core.evidence import Round
+from consensus_bary.core.gaussian import symmetric
+from consensus_bary.core.mixture import Mixture
+
+_MAX_PASSES = 3
+_MAX_DIRECTIONS = 3
+_COMPONENTS = (3, 6)
+_EM_STEPS = 40
+_PRIOR_POINTS = 3.0
+_FEWEST_EFFECTIVE_POINTS = 100
+# Nats per dimension: about 0.03% of whitened BW-UVP.
+_GAIN_WORTH_A_PASS = 3e-4
+
+
+def reshape(batch: Batch, density: Density, rng: np.random.Generator) -> tuple[Batch, list[Round]]:
+    """The best fit found, as a batch of fresh points from it. A change must hold up on fresh points too."""
+    batches, rounds = [batch], []
+    for _ in range(_MAX_PASSES):
+        if batch.is_even or batch.ess < _FEWEST_EFFECTIVE_POINTS:
+            break
+        candidate = _propose(batch.fit, batches, rng)
+        if candidate is None:
+            break
+        trial = weigh(candidate, density, rng)
+        gain = float(trial.weights @ (candidate.log_prob(trial.points) - batch.fit.log_prob(trial.points)))
+        accepted = gain > 0 and trial.ess >= _FEWEST_EFFECTIVE_POINTS
+        rounds.append(Round("reshape", len(trial.points), accepted, gain, np.nan))
+        if not accepted:
+            break
+        batches.append(batch := trial)
+    return batch, rounds
+
+
+def _propose(fit: Mixture, batches: list[Batch], rng: np.random.Generator) -> Mixture | None:
+    points = np.vstack([batch.points for batch in batches])
+    gradients = np.vstack([batch.gradients for batch in batches])
+    proposals = [np.log(len(batch.points)) + batch.fit.log_prob(points) for batch in batches]
+    log_proposal, log_fit = np.logaddexp.reduce(proposals), fit.log_prob(points)
+    weights, _ = smooth_weights(np.concatenate([batch.values for batch in batches]) - log_proposal)
+    fit_weights = np.exp(log_fit - log_proposal)
+
+    basis = _least_gaussian_first(fit, points, gradients, weights)
+    standard = np.linalg.solve(basis, (points - fit.mean).T).T
+    mean, cov = _corrected_moments(MomentShift.of(standard, weights, fit_weights / fit_weights.sum()))
+    mean, cov = fit.mean + basis @ mean, symmetric(basis @ cov @ basis.T)
+
+    trained = np.arange(len(points)) % 2 == 0
+    shapes = [fit, Mixture.gaussian(mean, cov)]
+    for directions in range(1, min(_MAX_DIRECTIONS, fit.dim) + 1):
+        for components in _COMPONENTS:
+            part = _fit_mixture(standard[trained, :directions], weights[trained], components, rng)
+            shapes.append(_embed(part, fit.dim).affine(basis, fit.mean))
+    candidates = [shape.with_moments(mean, cov) for shape in shapes]
+    held_out = weights[~trained] / weights[~trained].sum()
+    gains = [
+        _sure_gain(shape.log_prob(points[~trained]) - log_fit[~trained], held_out) for shape in candidates
+    ]
+    return candidates[int(np.argmax(gains))] if max(gains) > _GAIN_WORTH_A_PASS * fit.dim else None
+
+
+def _sure_gain(gains: Array, weights: Array) -> float:
+    average = weights @ gains
+    return float(average - np.sqrt(weights**2 @ (gains - average) ** 2))
+
+
+def _least_gaussian_first(fit: Mixture, points: Array, gradients: Array, weights: Array) -> Array:
+    """A factor of the fit's covariance, with columns ordered by how far the score is from linear."""
+    factor = np.linalg.cholesky(fit.cov)
+    residuals = gradients @ factor + np.linalg.solve(factor, (points - fit.mean).T).T
+    weighted = residuals[weights > 0] * np.sqrt(weights[weights > 0, None])
+    return factor @ np.linalg.eigh(weighted.T @ weighted)[1][:, ::-1]
+
+
+def _corrected_moments(shift: MomentShift) -> tuple[Array, Array]:
+    """Only the changes that stand out from their noise: reweighting a good fit would just blur it."""
+
+    def denoised(change: Array, noise: Array) -> Array:
+        return change * np.clip(1 - 3 * noise / np.maximum(change**2, np.finfo(float).tiny), 0, 1)
+
+    mean = denoised(shift.mean, shift.mean_noise)
+    cov = np.eye(len(mean)) + denoised(shift.cov, shift.cov_noise) - np.outer(mean, mean)
+    variances, axes = np.linalg.eigh(symmetric(cov))
+    return mean, (axes * np.maximum(variances, 0.1)) @ axes.T
+
+
+def _fit_mixture(points: Array, weights: Array, components: int, rng: np.random.Generator) -> Mixture:
+    """Weighted EM. A few imaginary points of unit spread keep each component from collapsing."""
+    dim, counts = points.shape[1], weights * weights.sum() / np.sum(weights**2)
+    means = points[rng.choice(len(points), components, p=weights / weights.sum())]
+    mixture = Mixture(np.full(components, 1 / components), means, np.eye(dim)[None])
+    for _ in range(_EM_STEPS):
+        joint = mixture.log_joint(points)
+        shares = np.exp(joint - joint.max(1, keepdims=True))
+        shares *= (counts / shares.sum(1))[:, None]
+        totals = shares.sum(0) + _PRIOR_POINTS
+        means = shares.T @ points / totals[:, None]
+        offsets = points - means[:, None]
+        scatter = np.swapaxes(offsets * shares.T[:, :, None], 1, 2) @ offsets + _PRIOR_POINTS * np.eye(dim)
+        mixture = Mixture(totals / totals.sum(), means, np.linalg.cholesky(scatter / totals[:, None, None]))
+    return mixture
+
+
+def _embed(part: Mixture, dim: int) -> Mixture:
+    """The mixture in the first coordinates, and a standard normal in the rest."""
+    means = np.pad(part.means, ((0, 0), (0, dim - part.dim)))
+    factors = np.tile(np.eye(dim), (len(means), 1, 1))
+    factors[:, : part.dim, : part.dim] = part.factors
+    return Mixture(part.weights, means, factors)

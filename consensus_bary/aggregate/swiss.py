@@ -1,0 +1,13 @@
+"""SwISS: each shard's draws rescaled to the precision-weighted mean and covariance, and pooled."""
+
+from consensus_bary.aggregate.precision import product_moments
+from consensus_bary.aggregate.smoothing import smooth
+from consensus_bary.core.arrays import Array
+from consensus_bary.core.gaussian import covariance, rescaling
+from consensus_bary.core.mixture import Mixture
+
+
+def merge(shards: list[Array], weights: Array) -> Mixture:
+    mean, cov = product_moments(shards, weights)
+    rescaled = [(shard - shard.mean(0)) @ rescaling(covariance(shard), cov).T for shard in shards]
+    return smooth(rescaled, weights, mean, cov)

@@ -1,0 +1,127 @@
+"""From evidence to findings. Each is a sentence that names what is wrong and says what to try."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from consensus_bary.core.evidence import Finding, Health, OtherMode, Refinement, Status, WeightCheck
+from consensus_bary.core.wording import listing
+from consensus_bary.diagnostics.health import symptoms
+
+# Whitened BW-UVP in percent, as the importance weights estimate it.
+WARNING_ERROR, FAILED_ERROR = 1.0, 5.0
+# Effective share of the weighted points.
+WARNING_ESS_SHARE, FAILED_ESS_SHARE = 0.2, 0.03
+MAX_K_HAT = 0.7
+# k̂ measures the shape of the weights' tail and not its size, so it misleads when they are nearly equal.
+ESS_SHARE_THAT_OVERRULES_K_HAT = 0.8
+MAX_MARGINAL_GAP = 0.05
+MAX_REJECTED_SHARE = 0.001
+# Nats, on top of one per dimension for a mode that may be wider than the fit's.
+NEGLIGIBLE_MODE_GAP = 20.0
+
+_CURES = {
+    "stuck": "The chains may sit in different modes: identify the model, say with an ordering or a sign constraint.",
+    "geometry": "Reparameterise the model (non-centred, for a hierarchy), tighten its priors, or use fewer shards.",
+    "mixing": "Sample more draws per shard, or use fewer shards.",
+}
+
+
+def judge_shards(healths: Sequence[Health], stuck: Status = "warning") -> list[Finding]:
+    """One finding for each kind of trouble, naming every shard that has it."""
+    by_kind: dict[str, dict[int, str]] = {}
+    for shard, health in enumerate(healths, start=1):
+        if found := symptoms(health):
+            by_kind.setdefault(found[0].kind, {})[shard] = listing(symptom.text for symptom in found)
+    findings = []
+    for kind, texts in by_kind.items():
+        first = next(iter(texts))
+        who = f"Shard {first} is unhealthy:"
+        if len(texts) > 1:
+            who = f"Shards {listing(texts, 12)} are unhealthy. In shard {first},"
+        findings.append(
+            Finding(stuck if kind == "stuck" else "warning", f"{who} {texts[first]}. {_CURES[kind]}")
+        )
+    return findings
+
+
+def judge_solver(converged: bool, info: Mapping[str, Any]) -> list[Finding]:
+    if converged:
+        return []
+    reason = (
+        f"The barycenter solver did not converge on the shards ({info.get('reason')}). Try --method gaussian."
+    )
+    return [Finding("warning", reason)]
+
+
+def judge_refinement(refinement: Refinement) -> list[Finding]:
+    if refinement.converged:
+        return []
+    reason = (
+        f"Refinement did not settle in {len(refinement.rounds)} rounds: {refinement.restless_parameter} was "
+        "still moving. Use fewer shards, or reparameterise the model so that its posterior is closer to a bell shape."
+    )
+    return [Finding("warning", reason)]
+
+
+def judge_weights(check: WeightCheck, refined: bool) -> list[Finding]:
+    share, name = check.ess / check.points, check.worst_parameter
+    weights = (
+        f"importance weights have k̂ = {check.k_hat:.2f} and an ESS of {check.ess:,.0f} in {check.points:,}"
+    )
+    cure = (
+        "Reparameterise it to be closer to a bell shape, or sample the full data."
+        if refined
+        else "Run with --refine."
+    )
+    findings = []
+    if check.rejected_share > MAX_REJECTED_SHARE:
+        reason = (
+            f"The model has no finite density at {check.rejected_share:.1%} of the result's draws. Declare the "
+            f"support of each parameter, starting with {name}, as a constraint, not through reject() or a prior."
+        )
+        findings.append(Finding("failed" if check.rejected_share > 0.05 else "warning", reason))
+    if share < FAILED_ESS_SHARE or check.estimated_error > FAILED_ERROR:
+        findings.append(
+            Finding(
+                "failed",
+                f"The result is not the full posterior: {weights}, and {name} is furthest off. {cure}",
+            )
+        )
+    elif check.estimated_error > WARNING_ERROR:
+        error = f"about {check.estimated_error:.1f}% (whitened BW-UVP)"
+        findings.append(
+            Finding(
+                "warning", f"The result is {error} from the full posterior, most of all in {name}. {cure}"
+            )
+        )
+    elif share < WARNING_ESS_SHARE or (check.k_hat > MAX_K_HAT and share < ESS_SHARE_THAT_OVERRULES_K_HAT):
+        findings.append(
+            Finding(
+                "warning",
+                f"The result may miss the tails of the full posterior, most of all in {name}: {weights}. {cure}",
+            )
+        )
+    elif check.marginal_gap > MAX_MARGINAL_GAP:
+        gap = f"{100 * check.marginal_gap:.0f} percentage points"
+        findings.append(
+            Finding("warning", f"Posterior probabilities of {name} are off by up to {gap}. {cure}")
+        )
+    return findings
+
+
+def judge_modes(other: OtherMode | None, dim: int) -> list[Finding]:
+    if other is None:
+        return []
+    where = f"a second mode, found from shard {other.shard}, that differs most in {other.parameter}"
+    if other.log_density_gap < NEGLIGIBLE_MODE_GAP + dim:
+        cure = (
+            "Identify the model, say with an ordering or a sign constraint: a barycenter cannot weigh modes."
+        )
+        return [Finding("failed", f"The full posterior has {where}. {cure}")]
+    if other.visited:
+        reason = (
+            f"Chains settled in {where}. On all the data it lies {other.log_density_gap:,.0f} nats below the "
+            "result's. Use fewer shards, or priors that rule it out."
+        )
+        return [Finding("warning", reason)]
+    return []
