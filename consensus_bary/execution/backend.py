@@ -1,0 +1,46 @@
+"""What the pool needs from a place to compute, and the local default."""
+
+import os
+from collections.abc import Hashable
+from typing import Protocol
+
+from consensus_bary.execution.process import WorkerProcess
+
+
+class Worker(Protocol):
+    def call(self, request: bytes) -> bytes:
+        """Answer one request, or raise WorkerLostError."""
+
+    def close(self) -> object: ...
+
+
+class Backend(Protocol):
+    # Whether an idle worker may take its own copy of a shard that another one holds.
+    shares_shards: bool
+
+    def seats(self) -> list[Hashable]:
+        """The places where a worker can run now. On a cluster they come and go."""
+
+    def start(self, seat: Hashable) -> Worker: ...
+
+    def close(self) -> None: ...
+
+
+class LocalBackend:
+    shares_shards = True
+
+    def __init__(self, workers: int) -> None:
+        self._workers = workers
+
+    def seats(self) -> list[Hashable]:
+        return list(range(self._workers))
+
+    def start(self, seat: Hashable) -> Worker:
+        return WorkerProcess()
+
+    def close(self) -> None:
+        pass
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

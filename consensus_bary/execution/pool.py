@@ -1,0 +1,221 @@
+"""Hands tasks to workers. A shard's model stays loaded where it was first needed, and lost work is retried."""
+
+import contextlib
+import pickle
+import threading
+import time
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from consensus_bary.core.errors import RunError, warn
+from consensus_bary.execution.backend import Backend, LocalBackend, Worker, usable_cores
+from consensus_bary.execution.cluster import DaskBackend
+from consensus_bary.execution.process import WorkerLostError
+from consensus_bary.execution.serve import Reply, Request
+
+T = TypeVar("T")
+_ATTEMPTS = 3
+_WATCH_SECONDS = 1.0
+_PATIENCE_SECONDS = 10.0
+
+
+@dataclass(frozen=True)
+class Subject:
+    """Something that workers keep loaded. `recipe` is called only when a worker lacks it."""
+
+    key: Hashable
+    recipe: Callable[[], Callable[[], Any]]
+
+
+@dataclass(eq=False)
+class _Task:
+    subject: Subject | None
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    long: bool
+    future: "Future[Any]" = field(default_factory=Future)
+    attempts: int = 0
+
+
+@dataclass(eq=False)
+class _Seat:
+    worker: Worker | None = None
+    holds: set[Hashable] = field(default_factory=set)
+
+
+class Pool:
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self._changed = threading.Condition()
+        self._queue: list[_Task] = []
+        self._seats: dict[Hashable, _Seat] = {}
+        self._threads: list[threading.Thread] = []
+        self._stopped: BaseException | None = None
+        self._done = threading.Event()
+        self._update_seats()
+        self._spawn(self._watch)
+
+    def submit(
+        self,
+        subject: Subject | None,
+        function: Callable[..., T],
+        *arguments: Any,
+        long: bool = False,
+        then: Callable[["Future[T]"], None] | None = None,
+    ) -> "Future[T]":
+        """Call `function(loaded subject, *arguments)` on a worker.
+
+        A `long` task is worth loading its subject again on a worker that would otherwise be idle.
+        `then` runs before that worker takes its next task.
+        """
+        task = _Task(subject, function, arguments, long)
+        if then:
+            task.future.add_done_callback(then)
+        self._enqueue(task, first=False)
+        return task.future
+
+    def map(self, function: Callable[..., T], items: Iterable[Any], *arguments: Any) -> list[T]:
+        futures = [self.submit(None, function, item, *arguments) for item in items]
+        return [future.result() for future in futures]
+
+    def close(self, reason: BaseException | None = None) -> None:
+        """Stop every worker now. Tasks that have not finished fail with `reason`."""
+        with self._changed:
+            self._stopped = self._stopped or reason or RunError("The run was stopped.")
+            while self._queue:
+                self._queue.pop().future.set_exception(self._stopped)
+            workers = [seat.worker for seat in self._seats.values() if seat.worker]
+            self._changed.notify_all()
+        self._done.set()
+        for worker in workers:
+            worker.close()
+
+    def join(self) -> None:
+        for thread in self._threads:
+            thread.join()
+
+    def _spawn(self, target: Callable[..., None], *arguments: Any) -> None:
+        thread = threading.Thread(target=target, args=arguments, daemon=True)
+        thread.start()
+        self._threads.append(thread)
+
+    def _enqueue(self, task: _Task, first: bool) -> None:
+        with self._changed:
+            if self._stopped:
+                task.future.set_exception(self._stopped)
+                return
+            self._queue.insert(0 if first else len(self._queue), task)
+            self._changed.notify_all()
+
+    def _watch(self) -> None:
+        staffed_at, warned = time.monotonic(), False
+        while not self._done.wait(_WATCH_SECONDS):
+            try:
+                self._update_seats()
+            except RunError as error:
+                self.close(error)
+            if self._seats:
+                staffed_at, warned = time.monotonic(), False
+            elif not warned and time.monotonic() - staffed_at > _PATIENCE_SECONDS:
+                warn(
+                    "The Dask scheduler has no workers. Waiting for one; Ctrl-C stops and keeps finished shards."
+                )
+                warned = True
+
+    def _update_seats(self) -> None:
+        names = self._backend.seats()
+        with self._changed:
+            for name in self._seats.keys() - set(names):
+                del self._seats[name]
+            for name in names:
+                if name not in self._seats:
+                    self._seats[name] = _Seat()
+                    self._spawn(self._serve, name, self._seats[name])
+            self._changed.notify_all()
+
+    def _serve(self, name: Hashable, seat: _Seat) -> None:
+        try:
+            while taken := self._take(name, seat):
+                task, needs_recipe = taken
+                try:
+                    task.future.set_result(self._run(name, seat, task, needs_recipe))
+                except WorkerLostError as loss:
+                    self._retry(seat, task, loss)
+                except Exception as error:
+                    if needs_recipe and task.subject:
+                        with self._changed:
+                            seat.holds.discard(task.subject.key)
+                            self._changed.notify_all()
+                    task.future.set_exception(error)
+        finally:
+            if seat.worker:
+                seat.worker.close()
+
+    def _take(self, name: Hashable, seat: _Seat) -> tuple[_Task, bool] | None:
+        """The next task for this seat, and whether its subject must be sent along."""
+        with self._changed:
+            while not self._stopped and self._seats.get(name) is seat:
+                if task := self._choose(seat):
+                    self._queue.remove(task)
+                    needs_recipe = task.subject is not None and task.subject.key not in seat.holds
+                    if task.subject:
+                        seat.holds.add(task.subject.key)
+                    return task, needs_recipe
+                self._changed.wait()
+        return None
+
+    def _choose(self, seat: _Seat) -> _Task | None:
+        for task in self._queue:
+            if task.subject is None or task.subject.key in seat.holds:
+                return task
+        held = set().union(*(other.holds for other in self._seats.values()))
+        for task in self._queue:
+            if task.subject and task.subject.key not in held:
+                return task
+        if self._backend.shares_shards:
+            return next((task for task in reversed(self._queue) if task.long), None)
+        return None
+
+    def _run(self, name: Hashable, seat: _Seat, task: _Task, needs_recipe: bool) -> Any:
+        if seat.worker is None:
+            seat.worker = self._backend.start(name)
+        with self._changed:
+            if self._stopped:
+                raise self._stopped
+        key = task.subject.key if task.subject else None
+        recipe = task.subject.recipe() if task.subject and needs_recipe else None
+        request = pickle.dumps(Request(task.function, task.arguments, key, recipe))
+        reply: Reply = pickle.loads(seat.worker.call(request))
+        if reply.error:
+            raise reply.error
+        return reply.value
+
+    def _retry(self, seat: _Seat, task: _Task, loss: WorkerLostError) -> None:
+        if seat.worker:
+            seat.worker.close()
+        with self._changed:
+            seat.worker = None
+            seat.holds.clear()
+        with contextlib.suppress(RunError):  # the watcher reports a lost scheduler
+            self._update_seats()
+        task.attempts += 1
+        if task.attempts < _ATTEMPTS:
+            self._enqueue(task, first=True)
+        else:
+            task.future.set_exception(RunError(f"Its worker died {_ATTEMPTS} times. {loss}"))
+
+
+@contextlib.contextmanager
+def open_pool(workers: int | None, scheduler: Any = None) -> Iterator[Pool]:
+    backend = (
+        LocalBackend(workers or usable_cores()) if scheduler is None else DaskBackend(scheduler, workers)
+    )
+    with contextlib.closing(backend):
+        pool = Pool(backend)
+        try:
+            yield pool
+        finally:
+            pool.close()
+            pool.join()

@@ -1,0 +1,73 @@
+"""A child process that answers requests. Stan runs there, so a crash in it costs one task."""
+
+import contextlib
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import weakref
+from pathlib import Path
+from typing import IO, cast
+
+from consensus_bary.execution.serve import read_message, write_message
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# Not multiprocessing, which would run the user's script again in each child.
+_BOOT = "import sys; sys.path[:] = sys.argv[2:]; from consensus_bary.execution.serve import main; main(sys.argv[1])"
+
+
+class WorkerLostError(Exception):
+    """The worker died, and the models that it held are gone."""
+
+
+class WorkerProcess:
+    def __init__(self) -> None:
+        self._scratch = Path(tempfile.mkdtemp(prefix="consensus-bary-"))
+        with (self._scratch / "stderr").open("wb") as stderr:
+            self._process = subprocess.Popen(
+                [sys.executable, "-c", _BOOT, str(self._scratch), *filter(None, sys.path), _package_root()],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=stderr,
+                env=os.environ | _ONE_THREAD,
+                start_new_session=True,
+            )
+        self.close = weakref.finalize(self, _stop, self._process, self._scratch)
+
+    def call(self, request: bytes) -> bytes:
+        try:
+            write_message(cast(IO[bytes], self._process.stdin), request)
+            return read_message(cast(IO[bytes], self._process.stdout))
+        except (EOFError, OSError, ValueError):
+            last_words = self._last_words()
+            self.close()
+            raise WorkerLostError(f"{_describe_exit(self._process.wait())}. {last_words}".strip()) from None
+
+    def _last_words(self) -> str:
+        try:
+            return (self._scratch / "stderr").read_text(errors="replace")[-2000:]
+        except OSError:
+            return ""
+
+
+def _package_root() -> str:
+    return str(Path(__file__).resolve().parents[2])
+
+
+def _describe_exit(status: int) -> str:
+    ending = signal.strsignal(-status) if status < 0 else f"exit status {status}"
+    return f"The worker process ended ({ending})"
+
+
+def _stop(process: "subprocess.Popen[bytes]", scratch: Path) -> None:
+    with contextlib.suppress(OSError):
+        if hasattr(os, "killpg"):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.kill()
+    process.wait()
+    for pipe in (process.stdin, process.stdout):
+        with contextlib.suppress(OSError):
+            cast(IO[bytes], pipe).close()
+    shutil.rmtree(scratch, ignore_errors=True)

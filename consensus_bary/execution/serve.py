@@ -1,0 +1,83 @@
+"""The loop inside a worker process: keep models loaded, and call functions on them."""
+
+import os
+import pickle
+import queue
+import shutil
+import signal
+import sys
+import tempfile
+import threading
+import traceback
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import IO, Any
+
+from consensus_bary.core.errors import ConsensusBaryError, RunError
+
+
+@dataclass(frozen=True)
+class Request:
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    key: Hashable | None = None  # the loaded object to pass as the first argument
+    recipe: Callable[[], Any] | None = None  # builds that object, if this worker lacks it
+
+
+@dataclass(frozen=True)
+class Reply:
+    value: Any = None
+    error: ConsensusBaryError | None = None
+
+
+def write_message(pipe: IO[bytes], message: bytes) -> None:
+    pipe.write(len(message).to_bytes(8))
+    pipe.write(message)
+    pipe.flush()
+
+
+def read_message(pipe: IO[bytes]) -> bytes:
+    header = pipe.read(8)
+    message = pipe.read(int.from_bytes(header)) if len(header) == 8 else b""
+    if not message or len(message) < int.from_bytes(header):
+        raise EOFError
+    return message
+
+
+def main(scratch: str) -> None:
+    tempfile.tempdir = scratch
+    replies = os.fdopen(os.dup(1), "wb")
+    # Stan's print() writes to the standard output, which must not reach the replies.
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    requests: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+    threading.Thread(target=_listen, args=(requests, scratch), daemon=True).start()
+    loaded: dict[Hashable, Any] = {}
+    while True:
+        write_message(replies, pickle.dumps(_answer(requests.get(), loaded)))
+
+
+def _listen(requests: "queue.SimpleQueue[bytes]", scratch: str) -> None:
+    """Pass requests on. The pipe closes when the parent dies, however it dies: then stop at once."""
+    try:
+        while True:
+            requests.put(read_message(sys.stdin.buffer))
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+        if hasattr(os, "killpg"):
+            os.killpg(0, signal.SIGKILL)  # this process and any CmdStan under it
+        os._exit(1)
+
+
+def _answer(message: bytes, loaded: dict[Hashable, Any]) -> Reply:
+    try:
+        request: Request = pickle.loads(message)
+        if request.recipe is not None:
+            loaded[request.key] = request.recipe()
+        subject = () if request.key is None else (loaded[request.key],)
+        return Reply(request.function(*subject, *request.arguments))
+    except ConsensusBaryError as error:
+        return Reply(error=error)
+    except (MemoryError, OSError) as error:
+        return Reply(error=RunError(f"A worker ran out of memory or could not use a file: {error!r}"))
+    except Exception:
+        return Reply(error=RunError(f"A worker failed unexpectedly:\n{traceback.format_exc()}"))
