@@ -1,0 +1,25 @@
+"""Everything that a finished run holds, as plain records."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from consensus_bary.core.draws import Draws
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    posterior: Draws
+    barycenter: Draws
+    reference: Draws | None
+    shards: list[Draws]
+    metrics: dict[str, Any]  # metrics.json
+    record: dict[str, Any]  # run.json
+
+    @property
+    def verdict_attributes(self) -> dict[str, str | int]:
+        return {
+            "verdict": self.metrics["verdict"],
+            "reasons": "\n".join(self.metrics["reasons"]),
+            "method": self.metrics["method"],
+            "format_version": self.metrics["format_version"],
+        }

@@ -1,0 +1,61 @@
+"""The page itself. Every value goes through Jinja's escaping, and figures are images, which cannot run code."""
+
+import base64
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from consensus_bary.output.contents import Contents
+from consensus_bary.output.files import write_atomically
+from consensus_bary.output.folder import REPORT
+from consensus_bary.output.report.repeat import repeat_text
+from consensus_bary.output.summary import (
+    MEANINGS,
+    origin_sentence,
+    parameter_count,
+    percent,
+    reference_table,
+    shard_table,
+    summary_table,
+)
+
+_TABLE_ROWS = 20
+_SHARD_ROWS = 12
+
+
+def write_report(folder: Path, contents: Contents) -> Path:
+    from consensus_bary.output.report.figures import all_svgs
+
+    images = {name: svg and base64.b64encode(svg).decode() for name, svg in all_svgs(contents).items()}
+    page = _render(
+        "report.html",
+        contents,
+        title=folder.resolve().name,
+        images=images,
+        counts=Counter(name.split()[0] for name in images),
+        parameters=parameter_count(contents),
+        shards=shard_table(contents, _SHARD_ROWS),
+        repeat=repeat_text(contents.record),
+        record=contents.record,
+    )
+    write_atomically(folder / REPORT, page.encode(errors="replace"))
+    return folder / REPORT
+
+
+def notebook_html(contents: Contents, folder: str) -> str:
+    return _render("notebook.html", contents, folder=folder)
+
+
+def _render(template: str, contents: Contents, **values: Any) -> str:
+    environment = Environment(loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined)
+    environment.filters["percent"] = percent
+    return environment.get_template(template).render(
+        metrics=contents.metrics,
+        meaning=MEANINGS[contents.metrics["verdict"]],
+        origin=origin_sentence(contents),
+        summary=summary_table(contents, _TABLE_ROWS),
+        scores=reference_table(contents.metrics),
+        **values,
+    )

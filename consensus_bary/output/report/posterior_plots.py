@@ -1,0 +1,118 @@
+"""The result beside the shards, the barycenter and the full data."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from consensus_bary.core import arviz_compat
+from consensus_bary.core.arrays import Array
+from consensus_bary.core.draws import Draws
+from consensus_bary.core.gaussian import covariance
+from consensus_bary.output.contents import Contents
+from consensus_bary.output.report.style import GREY, SERIES, new_figure, shown
+from consensus_bary.output.summary import featured_shards, parameter_count
+
+_SHARD_CURVES = 10
+_CONTOUR_MASSES = (0.9, 0.5)
+
+
+def marginal(contents: Contents, column: int) -> Figure:
+    """Shard means can lie tens of standard deviations apart, hence one wide view and one close."""
+    name = contents.barycenter.layout.labels[column]
+    figure, (wide, close) = new_figure(shown(name), 2, 2.2, left=0.04, top=0.72, bottom=0.2, wspace=0.14)
+    series = [("shards", contents.shards[index]) for index in featured_shards(contents, _SHARD_CURVES)]
+    series += _merged_series(contents)
+    for label, draws in series:
+        values = draws.values[:, column]
+        curve = (
+            [part[::3] for part in arviz_compat.kde(values)]
+            if np.ptp(values) > 0
+            else ([values[0]] * 2, [0, 1])
+        )
+        for axis in (wide, close):
+            axis.plot(*curve, **SERIES[label])
+    means = [shard.values[:, column].mean() for shard in contents.shards]
+    wide.plot(means, np.zeros(len(means)), "|", color=GREY, clip_on=False)
+    _zoom(close, [draws.values[:, column] for label, draws in series if label in ("result", "full data")])
+    for axis, view in ((wide, "wide"), (close, "close")):
+        axis.set_ylim(bottom=0)
+        axis.set_yticks([])
+        axis.spines["left"].set_visible(False)
+        axis.set_title(view, loc="left", color="#555", y=0.93)
+    _legend(figure, {label: label for label, _ in series}, 0.88)
+    return figure
+
+
+def most_correlated(contents: Contents, most: int) -> list[tuple[int, int]]:
+    values = contents.posterior.values[:2_000, : parameter_count(contents)]
+    columns = np.flatnonzero(np.ptp(values, axis=0) > 0)
+    strength = np.triu(np.abs(np.atleast_2d(np.corrcoef(values[:, columns], rowvar=False))), 1)
+    strength[strength > 1 - 1e-9] = 0  # copies, such as the two halves of a symmetric matrix
+    strongest = np.unravel_index(np.argsort(-strength, axis=None)[:most], strength.shape)
+    return [(int(columns[i]), int(columns[j])) for i, j in zip(*strongest, strict=True) if strength[i, j] > 0]
+
+
+def pair(contents: Contents, columns: tuple[int, int]) -> Figure:
+    first, second = (shown(contents.barycenter.layout.labels[column]) for column in columns)
+    result = contents.posterior.values[:, columns]
+    title = f"Correlation {np.corrcoef(result.T)[0, 1]:.2f}"
+    figure, (axis,) = new_figure(title, height=3.2, left=0.2, top=0.8)
+    series = _merged_series(contents)
+    for label, draws in series:
+        points = draws.values[:, columns]
+        _contours(axis, points - points.mean(0) + result.mean(0) if label == "barycenter" else points, label)
+    axis.set_xlabel(first, parse_math=False)
+    axis.set_ylabel(second, parse_math=False)
+    _legend(
+        figure,
+        {label: "barycenter, recentred" if label == "barycenter" else label for label, _ in series},
+        0.92,
+    )
+    return figure
+
+
+def _merged_series(contents: Contents) -> list[tuple[str, Draws]]:
+    series = [("result", contents.posterior), ("barycenter", contents.barycenter)]
+    return [*series, ("full data", contents.reference)] if contents.reference else series
+
+
+def _zoom(axis: Axes, samples: list[Array]) -> None:
+    """On the result, and on the full data too unless the result has missed it altogether."""
+    low, high = np.quantile(samples[0], [0.001, 0.999])
+    for other in samples[1:]:
+        if abs(np.median(other) - (low + high) / 2) < high - low:
+            low, high = min(low, np.quantile(other, 0.001)), max(high, np.quantile(other, 0.999))
+    if high > low:
+        axis.set_xlim(low - 0.15 * (high - low), high + 0.15 * (high - low))
+
+
+def _legend(figure: Figure, labels: dict[str, str], height: float) -> None:
+    handles = [Line2D([], [], **SERIES[series]) for series in labels]
+    figure.legend(
+        handles,
+        labels.values(),
+        loc="upper left",
+        bbox_to_anchor=(0.01, height),
+        ncols=4,
+        borderaxespad=0,
+        fontsize=8,
+    )
+
+
+def _contours(axis: Axes, points: Array, label: str) -> None:
+    """Smoothed on whitened axes, so that a thin ridge stays thin."""
+    from scipy.ndimage import gaussian_filter
+
+    variances, directions = np.linalg.eigh(covariance(points / points.std(0)))
+    factor = points.std(0)[:, None] * directions * np.sqrt(np.maximum(variances, 1e-16))
+    white = np.linalg.solve(factor, (points - points.mean(0)).T)
+    edges = np.linspace(-4, 4, 49)
+    density = gaussian_filter(np.histogram2d(white[0], white[1], bins=[edges, edges])[0], 1.5)
+    ordered = np.sort(density, axis=None)[::-1]
+    levels = np.unique(ordered[np.searchsorted(np.cumsum(ordered) / ordered.sum(), _CONTOUR_MASSES)])
+    centres = (edges[:-1] + edges[1:]) / 2
+    grid = np.stack(np.meshgrid(centres, centres, indexing="ij"), -1) @ factor.T + points.mean(0)
+    style = {f"{name}s": [value] for name, value in SERIES[label].items()}
+    contours = axis.contour(grid[..., 0], grid[..., 1], density, levels=levels, **style)
+    contours.sticky_edges.x[:], contours.sticky_edges.y[:] = [], []

@@ -1,0 +1,36 @@
+"""The command, or the Python call, that repeats a run."""
+
+import shlex
+from typing import Any
+
+
+def repeat_text(record: dict[str, Any]) -> str:
+    sources, command = record["sources"], record["command"]
+    settings = {name: value for name, value in record["settings"].items() if value is not None}
+    positional = sources["shards"] if command == "combine" else [sources["data"]]
+    data = sources["data"] if command == "combine" else []
+    if None in (*positional, *data):
+        settings = {name: repr(value) for name, value in settings.items()} | (
+            {"data": "data"} if data else {}
+        )
+        keywords = ", ".join(f"{name}={value}" for name, value in settings.items())
+        return f"cb.{command}({'shards' if command == 'combine' else 'data'}, {keywords})"
+    words = [
+        "consensus-bary",
+        command,
+        *(f"./{path}" if path.startswith("-") else path for path in positional),
+    ]
+    for name, value in [*settings.items(), *(("data", path) for path in data)]:
+        words += _flag(name.replace("_", "-"), value)
+    return shlex.join(words)
+
+
+def _flag(name: str, value: Any) -> list[str]:
+    if isinstance(value, bool):
+        return [f"--{name}" if value else f"--no-{name}"]
+    if isinstance(value, dict):
+        value = [
+            f"{key}={':'.join('' if end is None else str(end) for end in ends)}"
+            for key, ends in value.items()
+        ]
+    return [f"--{name}", ",".join(map(str, value)) if isinstance(value, list) else str(value)]

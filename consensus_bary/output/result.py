@@ -1,0 +1,71 @@
+"""What `run`, `combine` and `load` return."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from consensus_bary.output.contents import Contents
+from consensus_bary.output.netcdf import to_arviz
+from consensus_bary.output.terminal import result_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Result:
+    """A finished run. Draws come as the installed ArviZ's own container."""
+
+    def __init__(self, path: Path, contents: Contents) -> None:
+        self._path, self._contents = path, contents
+
+    @property
+    def path(self) -> Path:
+        """The run folder."""
+        return self._path
+
+    @property
+    def verdict(self) -> str:
+        """One of "ok", "unverified", "warning" and "failed"."""
+        return self.metrics["verdict"]
+
+    @property
+    def reasons(self) -> list[str]:
+        return self.metrics["reasons"]
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        """The content of `metrics.json`."""
+        return self._contents.metrics
+
+    @cached_property
+    def posterior(self) -> Any:
+        """The answer. Its draws are not a Markov chain, so R-hat and ESS on them say nothing."""
+        return to_arviz(self._contents.posterior, self._contents.verdict_attributes)
+
+    @cached_property
+    def barycenter(self) -> Any:
+        """The merged shards, before refinement."""
+        return to_arviz(self._contents.barycenter)
+
+    @cached_property
+    def reference(self) -> Any:
+        """The full-data posterior, or None if it was not sampled."""
+        return None if self._contents.reference is None else to_arviz(self._contents.reference)
+
+    @cached_property
+    def shards(self) -> list[Any]:
+        return [to_arviz(shard) for shard in self._contents.shards]
+
+    def figures(self) -> dict[str, "Figure"]:
+        """The report's figures, by name."""
+        from consensus_bary.output.report.figures import all_figures
+
+        return all_figures(self._contents)
+
+    def __repr__(self) -> str:
+        return result_text(self._contents, str(self._path))
+
+    def _repr_html_(self) -> str:
+        from consensus_bary.output.report.page import notebook_html
+
+        return notebook_html(self._contents, str(self._path))

@@ -1,0 +1,143 @@
+"""The figures that the terminal, the notebook and the report all show."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from consensus_bary.core.arrays import Array
+from consensus_bary.core.draws import Draws
+from consensus_bary.output.contents import Contents
+
+MEANINGS = {
+    "ok": "The result passed every check against the full-data density.",
+    "unverified": "There was no model to check the result against.",
+    "warning": "Use the result only after reading the reasons.",
+    "failed": "Do not use the result.",
+}
+SCORES = {"raw": "raw", "centered": "centred", "whitened": "whitened"}
+
+
+@dataclass(frozen=True)
+class Table:
+    header: list[str]
+    rows: list[list[str]]
+    note: str = ""
+
+
+def parameter_count(contents: Contents) -> int:
+    """How many of the posterior's columns were merged. Those that the model derives come after them."""
+    return contents.barycenter.layout.size
+
+
+def standardised_errors(contents: Contents) -> Array:
+    """How far each mean is from the reference's, or else from the barycenter's, in standard deviations."""
+    values = contents.posterior.values[:, : parameter_count(contents)]
+    gap = np.abs(values.mean(0) - (contents.reference or contents.barycenter).values.mean(0))
+    return np.divide(gap, values.std(0), out=np.zeros(len(gap)), where=np.ptp(values, axis=0) > 0)
+
+
+def featured_columns(contents: Contents, most: int) -> list[int]:
+    """All the parameters if they fit. Otherwise the first few, those that reasons name, and the worst."""
+    count = parameter_count(contents)
+    if count <= most:
+        return list(range(count))
+    reasons = " ".join(contents.metrics["reasons"])
+    named = [i for i, label in enumerate(contents.barycenter.layout.labels) if f" {label}" in reasons]
+    ranked = [*range(most // 2), *named, *np.argsort(-standardised_errors(contents)).tolist()]
+    return sorted(list(dict.fromkeys(ranked))[:most])
+
+
+def summary_table(contents: Contents, most: int) -> Table:
+    columns, labels = featured_columns(contents, most), contents.barycenter.layout.labels
+    header = ["parameter", "mean", "sd", "5%", "95%", "barycenter"]
+    header += ["full data", "full sd"] if contents.reference else []
+    rows = []
+    for column in columns:
+        values = contents.posterior.values[:, column]
+        numbers = [values.mean(), values.std(ddof=1), *np.quantile(values, [0.05, 0.95])]
+        numbers += _mean_and_sd(contents.barycenter, column)[:1] + _mean_and_sd(contents.reference, column)
+        spread = numbers[1] if np.ptp(values) > 0 else 0.0
+        rows.append([labels[column], *(_rounded(number, spread) for number in numbers)])
+    hidden = contents.posterior.layout.size - len(columns)
+    return Table(header, rows, f"{hidden:,} more are in posterior.nc." if hidden else "")
+
+
+def origin_sentence(contents: Contents) -> str:
+    metrics = contents.metrics
+    engine = f", sampled with {metrics['engine']}" if metrics["engine"] else ""
+    return f"{len(contents.posterior):,} draws from {len(contents.shards):,} shards{engine}, merged by {metrics['method']}."
+
+
+def featured_shards(contents: Contents, most: int) -> list[int]:
+    """Positions of the first few shards, and of the worst."""
+    shards = contents.metrics["shards"]
+    worst = sorted(
+        range(len(shards)), key=lambda k: (not shards[k]["problems"], -(shards[k]["rhat"] or math.inf))
+    )
+    return sorted(list(dict.fromkeys([*range(min(len(shards), most // 3)), *worst]))[:most])
+
+
+def shard_table(contents: Contents, most: int) -> Table:
+    formats = {
+        "number": ("shard", "d"),
+        "draws": ("draws", ",d"),
+        "rhat": ("R-hat", ".3f"),
+        "ess_bulk": ("bulk ESS", ",.0f"),
+        "ess_tail": ("tail ESS", ",.0f"),
+        "divergences": ("divergent", ",d"),
+        "max_tree_depth_hits": ("at max depth", ",d"),
+        "ebfmi": ("E-BFMI", ".2f"),
+    }
+    rows = []
+    for shard in (contents.metrics["shards"][k] for k in featured_shards(contents, most)):
+        cells = [
+            "n/a" if shard[key] is None else format(shard[key], spec) for key, (_, spec) in formats.items()
+        ]
+        rows.append([*cells, "; ".join(shard["problems"]) or "healthy"])
+    note = f"The first few and the worst of {len(contents.shards):,}. All are in metrics.json."
+    return Table(
+        [*(title for title, _ in formats.values()), "state"],
+        rows,
+        note if len(rows) < len(contents.shards) else "",
+    )
+
+
+def reference_table(metrics: dict[str, Any]) -> Table | None:
+    if "bw_uvp" not in metrics:
+        return None
+    names = {"posterior": "result", "barycenter": "barycenter", "noise_floors": "reference's noise"}
+    return scores_table({name: metrics["bw_uvp"][key] for key, name in names.items()})
+
+
+def scores_table(scores: dict[str, dict[str, float]]) -> Table:
+    rows = [[name, *(percent(values[score]) for score in SCORES)] for name, values in scores.items()]
+    return Table(["BW-UVP", *SCORES.values()], rows)
+
+
+def percent(value: float | None) -> str:
+    if value is None:
+        return "n/a"
+    return (
+        f"{value:,.0f}%"
+        if value >= 100
+        else f"{value:.2g}%"
+        if value < 1e-4
+        else f"{_rounded(value, value)}%"
+    )
+
+
+def _mean_and_sd(draws: Draws | None, column: int) -> list[float]:
+    return [] if draws is None else [draws.values[:, column].mean(), draws.values[:, column].std(ddof=1)]
+
+
+def _rounded(value: float, spread: float) -> str:
+    """To two digits of the spread."""
+    if not (0 < spread < math.inf and math.isfinite(value)):
+        return f"{value:.6g}"
+    decimals = 1 - math.floor(math.log10(spread))
+    if decimals > 7 or abs(value) >= 1e9:
+        magnitude = math.floor(math.log10(abs(value))) if value else 0
+        return f"{value:.{min(max(decimals + magnitude, 1), 15)}e}"
+    return f"{value:.{max(decimals, 0)}f}"

@@ -1,0 +1,51 @@
+"""Results as plain text. Nothing that a user named is ever read as markup or as an escape sequence."""
+
+import shutil
+import textwrap
+from typing import Any
+
+from rich.cells import cell_len
+
+from consensus_bary.core.wording import listing, printable
+from consensus_bary.output.contents import Contents
+from consensus_bary.output.summary import (
+    MEANINGS,
+    Table,
+    origin_sentence,
+    reference_table,
+    scores_table,
+    summary_table,
+)
+
+_ROWS = 20
+
+
+def table_text(table: Table) -> str:
+    rows = [[printable(cell).replace("\n", "\\n") for cell in row] for row in [table.header, *table.rows]]
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        padding = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
+        numbers = [pad + cell for pad, cell in zip(padding[1:], row[1:], strict=True)]
+        lines.append("  ".join([row[0] + padding[0], *numbers]))
+    return "\n".join([*lines, table.note]).rstrip()
+
+
+def comparison_text(scores: dict[str, Any]) -> str:
+    rows = {"draws": scores, "reference's noise": scores["noise_floors"]}
+    return table_text(scores_table(rows)) + f"\nOver {printable(listing(scores['variables'], 12))}."
+
+
+def result_text(contents: Contents, folder: str) -> str:
+    metrics, width = contents.metrics, min(shutil.get_terminal_size().columns, 110)
+    verdict = [f"Verdict: {metrics['verdict']}. {MEANINGS[metrics['verdict']]}"]
+    for reason in metrics["reasons"]:
+        verdict += textwrap.wrap(
+            printable(reason), width, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False
+        )
+    tables = [
+        table_text(table) for table in (summary_table(contents, _ROWS), reference_table(metrics)) if table
+    ]
+    return "\n\n".join(
+        [*tables, "\n".join(verdict), f"{origin_sentence(contents)}\nSaved in {printable(folder)}"]
+    )
