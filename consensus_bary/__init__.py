@@ -1,1 +1,56 @@
-"""Bayesian inference on sharded data."""
+"""Bayesian inference on sharded data: Stan, Wasserstein barycenters, and a verdict on the result."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from consensus_bary.core.errors import ConsensusBaryError, ConsensusBaryWarning, InputError, RunError
+from consensus_bary.core.version import VERSION
+
+if TYPE_CHECKING:
+    from consensus_bary.api.arrays import barycenter, bw_uvp
+    from consensus_bary.api.results import compare, load, read_draws, redraw
+    from consensus_bary.api.runs import combine, run
+    from consensus_bary.barycenters.result import Barycenter
+    from consensus_bary.output.result import Result
+
+__version__ = VERSION
+__all__ = [
+    "Barycenter",
+    "ConsensusBaryError",
+    "ConsensusBaryWarning",
+    "InputError",
+    "Result",
+    "RunError",
+    "barycenter",
+    "bw_uvp",
+    "combine",
+    "compare",
+    "load",
+    "read_draws",
+    "redraw",
+    "run",
+]
+
+# Imported on first use, so that `--help` and the worker processes start at once.
+_HOMES = {
+    "Barycenter": "barycenters.result",
+    "Result": "output.result",
+    "barycenter": "api.arrays",
+    "bw_uvp": "api.arrays",
+    "combine": "api.runs",
+    "compare": "api.results",
+    "load": "api.results",
+    "read_draws": "api.results",
+    "redraw": "api.results",
+    "run": "api.runs",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

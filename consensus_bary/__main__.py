@@ -1,0 +1,3 @@
+from consensus_bary.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""The public functions. Programs reach them as `consensus_bary.NAME`."""

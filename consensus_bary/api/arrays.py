@@ -1,0 +1,77 @@
+"""Barycenters and distances of plain arrays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from consensus_bary.aggregate.methods import CLOSED_FORMS, fit_method
+from consensus_bary.barycenters.result import Barycenter
+from consensus_bary.core.arrays import Array
+from consensus_bary.core.errors import InputError
+from consensus_bary.diagnostics.distances import Moments, uvp
+
+
+def barycenter(
+    inputs: Sequence[Any],
+    weights: Any = None,
+    method: str = "vwb-cmr",
+    family: Any = "gaussian",
+    seed: int = 0,
+    **options: Any,
+) -> Barycenter:
+    """The Wasserstein barycenter of (draws, D) arrays, or of samplers.
+
+    `family` is "gaussian", "mixture" (with `components`) or "auto". It and `options`, which
+    docs/method.md lists, belong to the method "vwb-cmr". "swiss" and "consensus" are not barycenters:
+    they read the inputs as likelihood-tempered shards, and estimate the full posterior.
+    """
+    if method in CLOSED_FORMS:
+        unread = sorted(options.keys() - {"device"}) + ([] if family in ("gaussian", "auto") else ["family"])
+        if unread:
+            raise InputError(f'The method {method!r} has no option {unread[0]!r}. Use method="vwb-cmr".')
+    return fit_method(method, inputs, weights, family=family, seed=seed, **options)
+
+
+def bw_uvp(draws: Any, reference: Any, centered: bool = False, *, whitened: bool = False) -> float:
+    """The squared Bures-Wasserstein distance from the reference, in percent of its variance.
+
+    Each side is a (draws, D) array, a `Barycenter`, or a `(mean, cov)` tuple. `centered` leaves out
+    the distance between the means. `whitened` first maps the reference to unit covariance.
+    For labelled draws, use `compare`, which matches parameters by name.
+    """
+    fit, truth = _moments(draws, "draws"), _moments(reference, "reference")
+    if len(fit.mean) != len(truth.mean):
+        raise InputError(
+            f"draws has {len(fit.mean)} dimensions and reference has {len(truth.mean)}. "
+            "Give both as (draws, D) arrays with the same columns."
+        )
+    return uvp(fit, truth, centered, whitened)
+
+
+def _moments(source: Any, role: str) -> Moments:
+    if isinstance(source, Barycenter):
+        return Moments(source.mean, source.cov)
+    if isinstance(source, tuple) and len(source) == 2:
+        mean, cov = np.atleast_1d(_finite(source[0], role)), np.atleast_2d(_finite(source[1], role))
+        if mean.ndim != 1 or cov.shape != mean.shape * 2:
+            raise InputError(f"{role}: a mean of shape {mean.shape} cannot have a covariance of {cov.shape}.")
+        return Moments(mean, cov)
+    values = _finite(source, role)
+    if values.ndim == 3:
+        values = values.reshape(-1, values.shape[-1])
+    if values.ndim not in (1, 2) or len(values) < 2:
+        raise InputError(f"{role} has shape {values.shape}. Give a (draws, D) array with at least 2 draws.")
+    return Moments.of(values.reshape(len(values), -1))
+
+
+def _finite(source: Any, role: str) -> Array:
+    try:
+        values = np.asarray(source, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{role} is not an array of numbers. For files and ArviZ objects, use `compare`."
+        ) from None
+    if not np.isfinite(values).all():
+        raise InputError(f"{role} holds NaN or infinite values. Remove those draws.")
+    return values

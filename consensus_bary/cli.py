@@ -1,0 +1,188 @@
+"""The command line. It imports the rest only once a command runs, so that `--help` is instant."""
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import consensus_bary as cb
+from consensus_bary.core.wording import printable
+
+RUN_FAILED, BAD_INPUT, VERDICT_FAILED = 1, 2, 3
+
+app = typer.Typer(
+    help="Bayesian inference on sharded data: sample shards with Stan, merge them, and check the result.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+
+
+def _option(help: str, metavar: str | None = None) -> Any:
+    return typer.Option(help=help, metavar=metavar)
+
+
+Method = Annotated[str, _option("vwb-cmr, gaussian, location-scatter, swiss or consensus.", "M")]
+Model = Annotated[str | None, _option("A Stan program that uses likelihood_power.", "MODEL.stan")]
+Split = Annotated[str | None, _option("Data variables to cut along their first axis.", "X,Y")]
+Size = Annotated[str | None, _option("The integer that holds their length.", "N")]
+OutDraws = Annotated[int, _option("Draws in the result.", "N")]
+Seed = Annotated[int, _option("The same seed gives the same draws.", "S")]
+Out = Annotated[str | None, _option("The run folder. By default, one under runs/.", "DIR")]
+Force = Annotated[bool, typer.Option("--force", help="Start afresh, replacing any run in the folder.")]
+Refine = Annotated[bool, _option("Correct the barycenter towards the full posterior.")]
+Device = Annotated[str, _option("Where vwb-cmr runs.", "auto|cpu|cuda|mps")]
+Workers = Annotated[int | None, _option("Worker processes. By default, one per core.", "N")]
+Scheduler = Annotated[str | None, _option("Run on this Dask scheduler.", "ADDRESS")]
+Progress = Annotated[bool, _option("Show progress on the standard error.")]
+Vars = Annotated[str | None, _option("Use only these variables.", "NAMES")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"consensus-bary {cb.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_show_version)
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    context: typer.Context,
+    data: Annotated[
+        str, typer.Argument(help="bike, a table, a folder of Parquet files, or Stan data in JSON.")
+    ],
+    formula: Annotated[str | None, _option('For a table, such as "y ~ a + C(b)".', "F")] = None,
+    family: Annotated[str | None, _option("The likelihood.", "poisson|negbin|bernoulli|gaussian")] = None,
+    model: Model = None,
+    split: Split = None,
+    size: Size = None,
+    shards: Annotated[int | None, _option("By default, chosen from the number of rows.", "K")] = None,
+    stratify: Annotated[str | None, _option("Give each shard the same mix of this column.", "NAME")] = None,
+    draws: Annotated[int | None, _option("Draws per shard; more if one falls short.", "N")] = None,
+    out_draws: OutDraws = 10_000,
+    method: Method = "vwb-cmr",
+    seed: Seed = 0,
+    out: Out = None,
+    force: Force = False,
+    refine: Refine = True,
+    reference: Annotated[bool | None, _option("Also sample the full data. On for bike alone.")] = None,
+    reference_draws: Annotated[int | None, _option("Draws from the full data.", "N")] = None,
+    prior_scale: Annotated[
+        float | None, _option("Prior sd of standardised slopes. Default: 2.5.", "S")
+    ] = None,
+    intercept_prior: Annotated[
+        str | None, _option("Normal prior at the average predictors.", "MEAN,SD")
+    ] = None,
+    noise_prior_scale: Annotated[
+        float | None, _option("Prior scale for sigma or phi. Default: 1.", "S")
+    ] = None,
+    sampler: Annotated[str, _option("The Stan engine.", "auto|cmdstan|embedded")] = "auto",
+    executable: Annotated[str | None, _option("The model, already compiled by CmdStan.", "FILE")] = None,
+    device: Device = "auto",
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    progress: Progress = True,
+) -> None:
+    """Split the data, sample the shards, merge them and check the result. Start with: run bike"""
+    _conclude(cb.run(**context.params))
+
+
+@app.command()
+def combine(
+    context: typer.Context,
+    shards: Annotated[
+        list[str], typer.Argument(help="For each shard a file, or a folder or quoted glob of its chains.")
+    ],
+    tempering: Annotated[
+        str | None, _option("How the shards were run. Required.", "likelihood|prior")
+    ] = None,
+    method: Method = "vwb-cmr",
+    weights: Annotated[
+        str | None, _option("The shards' sizes, or their shares of the data.", "W,W,...")
+    ] = None,
+    vars: Vars = None,
+    positive: Annotated[str | None, _option("Variables that must stay above zero.", "NAMES")] = None,
+    bounds: Annotated[str | None, _option("Other supports, such as p=0:1,x=:5.", "NAME=LOW:HIGH")] = None,
+    model: Model = None,
+    data: Annotated[
+        list[str] | None, _option("Stan data: once per shard, or all rows once.", "DATA.json")
+    ] = None,
+    split: Split = None,
+    size: Size = None,
+    out_draws: OutDraws = 10_000,
+    seed: Seed = 0,
+    out: Out = None,
+    force: Force = False,
+    refine: Refine = True,
+    device: Device = "auto",
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    progress: Progress = True,
+) -> None:
+    """Merge shards that are already sampled."""
+    _conclude(cb.combine(**context.params))
+
+
+@app.command()
+def compare(
+    draws: Annotated[str, typer.Argument(help="A file of draws, or a run folder.")],
+    reference: Annotated[str, typer.Argument(help="The draws to score them against.")],
+    vars: Vars = None,
+    json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Score one posterior against another by BW-UVP."""
+    from consensus_bary.output.files import json_bytes
+    from consensus_bary.output.terminal import comparison_text
+
+    scores = cb.compare(draws, reference, vars=vars)
+    print(json_bytes(scores).decode().strip() if json else comparison_text(scores))
+
+
+@app.command()
+def report(folder: Annotated[str, typer.Argument(metavar="DIR", help="A run folder.")]) -> None:
+    """Rebuild a run's report.html."""
+    from pathlib import Path
+
+    from consensus_bary.output.folder import read_folder
+    from consensus_bary.output.report.page import write_report
+
+    print(printable(str(write_report(Path(folder), read_folder(folder)))))
+
+
+def _conclude(result: "cb.Result") -> None:
+    print(result)
+    raise typer.Exit(VERDICT_FAILED if result.verdict == "failed" else 0)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {printable(str(message))}", file=sys.stderr)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    if not sys.warnoptions:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", cb.ConsensusBaryWarning)
+    warnings.showwarning = _show_warning
+    try:
+        app(prog_name="consensus-bary")
+    except cb.ConsensusBaryError as error:
+        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(BAD_INPUT if isinstance(error, cb.InputError) else RUN_FAILED)
+    except (MemoryError, OSError) as error:
+        print(
+            f"Error: {printable(str(error)) or 'out of memory'}. Finished shards are kept.", file=sys.stderr
+        )
+        sys.exit(RUN_FAILED)

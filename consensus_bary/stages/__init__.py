@@ -1,0 +1,1 @@
+"""The steps of the pipeline. Each joins folders that do not know one another."""

@@ -1,0 +1,125 @@
+"""A user's Stan program and data, as a problem to sample."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from consensus_bary.core.arrays import Indices
+from consensus_bary.core.errors import InputError, warn
+from consensus_bary.core.hashing import digest
+from consensus_bary.core.seeds import stream
+from consensus_bary.core.settings import ModelSettings, RunSettings
+from consensus_bary.core.wording import listing
+from consensus_bary.execution.pool import Pool, Subject
+from consensus_bary.inputs.files.stan_json import read_stan_data
+from consensus_bary.inputs.files.text import read_text
+from consensus_bary.inputs.sharding import assign_rows, choose_shard_count
+from consensus_bary.inputs.stan_data import SplitData, join_shard_data
+from consensus_bary.stages.load import path_of
+from consensus_bary.stages.problem import Problem
+from consensus_bary.stan import checks
+from consensus_bary.stan.model import Recipe
+from consensus_bary.stan.program import Program
+
+
+def load_model(data: Any, source: str, settings: RunSettings, pool: Pool) -> Problem:
+    program = _read_program(settings, pool)
+    whole = _split_data(_read_data(data, program), source, settings)
+    shards = choose_shard_count(whole.rows, settings.shards, source)
+    strata = whole.strata(settings.stratify) if settings.stratify else None
+    assignment = assign_rows(
+        whole.rows, shards, stream(settings.seed, "split"), whole.levels_to_spread(), strata
+    )
+    return _problem(program, whole, assignment, pool)
+
+
+def load_shard_data(data: Sequence[Any], shards: int, settings: ModelSettings, pool: Pool) -> Problem:
+    """The model behind finished shards, from each shard's data or from all the rows at once."""
+    program = _read_program(settings, pool)
+    parts = [_read_data(part, program) for part in data]
+    labels = [path_of(part) or f"data {i}" for i, part in enumerate(data, 1)]
+    if len(parts) == 1:
+        # Any split of the rows adds up to the same density.
+        whole = _split_data(parts[0], labels[0], settings)
+        count = choose_shard_count(whole.rows, shards, labels[0])
+        return _problem(
+            program, whole, assign_rows(whole.rows, count, stream(0), whole.levels_to_spread()), pool
+        )
+    if len(parts) != shards:
+        raise InputError(
+            f"There are {shards} shards and {len(parts)} --data files. Give one for each, or one in all."
+        )
+    whole, sizes = join_shard_data(parts, labels, settings.split, settings.size)
+    return _problem(program, whole, np.repeat(np.arange(shards), sizes), pool)
+
+
+def _read_program(settings: ModelSettings, pool: Pool) -> Program:
+    program = Program.read(Path(str(settings.model)), read_text)
+    pool.submit(None, checks.check_program, program).result()
+    return program
+
+
+def _read_data(data: Any, program: Program) -> dict[str, Any]:
+    """The variables that the program declares. Stan ignores the others, and so does sharding."""
+    if not isinstance(data, str | os.PathLike | Mapping):
+        raise InputError(
+            f"With a model, the data must be a JSON file or a dict, not a {type(data).__name__}."
+        )
+    declared = program.declared("data").keys() - {checks.POWER}
+    if isinstance(data, Mapping):
+        return read_stan_data({name: value for name, value in data.items() if name in declared})
+    return {name: value for name, value in read_stan_data(Path(data)).items() if name in declared}
+
+
+def _split_data(variables: dict[str, Any], source: str, settings: ModelSettings) -> SplitData:
+    if not settings.split or not settings.size:
+        raise InputError(
+            "Say how to cut the data: --split names the variables with one entry per row, and --size the "
+            "integer that counts the rows, as in --split x,y --size N."
+        )
+    return SplitData(source, variables, settings.split, settings.size)
+
+
+def _problem(program: Program, whole: SplitData, assignment: Indices, pool: Pool) -> Problem:
+    def stan_data(shard: int | None) -> dict[str, Any]:
+        rows = np.arange(whole.rows) if shard is None else np.flatnonzero(assignment == shard)
+        return whole.take(rows, whole.rows / len(rows))
+
+    _check_shardable(program, whole, assignment, pool)
+    first_shard = Subject(("model", 0), lambda: Recipe(program, stan_data(0)))
+    return Problem(
+        program=program,
+        shard_rows=np.bincount(assignment).tolist(),
+        values_per_row=whole.values_per_row,
+        data_digest=digest(whole.variables),
+        split_digest=digest(sorted(whole.split), whole.size, assignment),
+        stan_data=stan_data,
+        parameters=pool.submit(first_shard, checks.describe).result(),
+    )
+
+
+def _check_shardable(program: Program, whole: SplitData, assignment: Indices, pool: Pool) -> None:
+    if assignment.max() == 0:
+        return
+    first, second = (np.flatnonzero(assignment == shard) for shard in (0, 1))
+    if len(first) == len(second) > 1:
+        second = second[:-1]  # unequal sizes expose a parameter or a prior that depends on the size
+    union = np.concatenate([first, second])
+    parts = [whole.take(rows, len(union) / len(rows)) for rows in (first, second)]
+    unsplit = listing(f"`{name}`" for name in whole.unsplit_of_full_length())
+    try:
+        pool.submit(None, checks.check_additive, program, parts, whole.take(union, 1.0)).result()
+    except InputError as error:
+        if unsplit:
+            raise InputError(
+                f"{whole.source}: {unsplit} must be split too, having one entry for each of the {whole.rows:,} "
+                f"rows. Add it to --split, with the rows along its first axis.\n{error}"
+            ) from None
+        raise InputError(f"{error}\n(Checked on two shards of {whole.source}.)") from None
+    if unsplit:
+        warn(
+            f"{whole.source}: {unsplit} is as long as the data but is not in --split, so each shard gets all of it."
+        )

@@ -1,0 +1,155 @@
+"""A table and a formula, as a problem to sample."""
+
+import functools
+import operator
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from consensus_bary.core.errors import InputError, warn
+from consensus_bary.core.hashing import digest
+from consensus_bary.core.resources import resource
+from consensus_bary.core.seeds import stream
+from consensus_bary.core.settings import RunSettings
+from consensus_bary.core.wording import listing, suggestion
+from consensus_bary.execution.pool import Pool
+from consensus_bary.inputs.files.tables import read_table, tidy_frame
+from consensus_bary.inputs.files.text import read_text
+from consensus_bary.inputs.regression.design import Design, drop_incomplete
+from consensus_bary.inputs.regression.families import find_family
+from consensus_bary.inputs.regression.formula import parse_formula
+from consensus_bary.inputs.regression.scaling import Scaling, choose_scaling, formula_units
+from consensus_bary.inputs.regression.summary import Summary
+from consensus_bary.inputs.sharding import assign_rows, choose_shard_count, shard_sizes
+from consensus_bary.stages.problem import Problem
+from consensus_bary.stan.program import Program
+
+
+def load_table(data: Any, source: str, settings: RunSettings) -> Problem:
+    family = find_family(settings.family)
+    table, header = _read(data, source, settings)
+    formula = parse_formula(str(settings.formula), header, source)
+    total = len(table)
+    table, missing = drop_incomplete(table)
+    _report_dropped(total, len(table), missing, source)
+    shards = choose_shard_count(len(table), settings.shards, source)
+    design, rows = Design.settle(formula, family, table, source)
+    summary = Summary.of(rows)
+    scaling = choose_scaling(design, summary, settings, source)
+    strata = pd.factorize(table[settings.stratify], sort=True)[0] if settings.stratify else None
+    spread = design.levels_to_spread(table, source)
+    assignment = assign_rows(len(table), shards, stream(settings.seed, "split"), spread, strata)
+
+    def stan_data(shard: int | None) -> dict[str, Any]:
+        part = rows if shard is None else rows.take(np.flatnonzero(assignment == shard))
+        return scaling.stan_data(part, summary.count / len(part.y))
+
+    return _problem(design, summary, scaling, shards, stan_data, assignment)
+
+
+def load_dataset(root: str, settings: RunSettings, pool: Pool) -> Problem:
+    """A folder of Parquet files. Workers read it; only summaries and a few specimen rows come back."""
+    from consensus_bary.inputs.regression import dataset
+
+    family = find_family(settings.family)
+    files, header = pool.submit(None, dataset.list_contents, root).result()
+    formula = parse_formula(str(settings.formula), header, root)
+    partitions = [dataset.Partition(root, file, _used_columns(header, root, settings)) for file in files]
+    surveys = pool.map(dataset.survey, partitions, formula)
+    complete = sum(survey.complete_rows for survey in surveys)
+    missing = functools.reduce(operator.add, (survey.missing for survey in surveys))
+    _report_dropped(sum(survey.rows for survey in surveys), complete, missing, root)
+    shards = choose_shard_count(complete, settings.shards, root)
+    partitions = [part for part, survey in zip(partitions, surveys, strict=True) if survey.complete_rows]
+    specimen = pd.concat([survey.specimen for survey in surveys if survey.complete_rows], ignore_index=True)
+    design = dataset.settle_design(formula, family, specimen, root)
+    summary = functools.reduce(operator.add, pool.map(dataset.summarise, partitions, design))
+    scaling = choose_scaling(design, summary, settings, root)
+    whole = dataset.DatasetShard(partitions, design, scaling, settings.stratify, settings.seed, 0, 1)
+
+    def stan_data(shard: int | None) -> dataset.DatasetShard:
+        return whole if shard is None else replace(whole, shard=shard, shards=shards)
+
+    return _problem(design, summary, scaling, shards, stan_data, ("partitioned", settings.stratify))
+
+
+def _problem(
+    design: Design,
+    summary: Summary,
+    scaling: Scaling,
+    shards: int,
+    stan_data: Callable[[int | None], Any],
+    split: Any,
+) -> Problem:
+    program = Program.read(resource("stan_models", f"{design.family.name}.stan"), read_text)
+    priors = scaling.prior_location, scaling.prior_scale, scaling.noise_prior_scale
+    return Problem(
+        program=replace(program, name=f"the {design.family.name} model"),
+        shard_rows=shard_sizes(summary.count, shards),
+        values_per_row=len(design.column_names) + 1,
+        data_digest=digest(summary.digest, design.column_names, priors),
+        split_digest=digest(split),
+        stan_data=stan_data,
+        parameters=formula_units(design, scaling),
+        scaling=scaling,
+    )
+
+
+def _read(data: Any, source: str, settings: RunSettings) -> tuple[pd.DataFrame, list[str]]:
+    """The columns in use, and the names of all."""
+    header: list[str] = []
+
+    def wanted(names: list[str]) -> list[str]:
+        header[:] = names
+        return _used_columns(names, source, settings)
+
+    if isinstance(data, str | os.PathLike):
+        return read_table(Path(data), wanted), header
+    frame = _as_frame(data)
+    used = wanted([str(name) for name in frame.columns])
+    return tidy_frame(frame.loc[:, [name in used for name in header]], source), header
+
+
+def _as_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    if not isinstance(data, Mapping):
+        raise InputError(
+            f"The data are a {type(data).__name__}. Give a path, a DataFrame or a dict of columns."
+        )
+    try:
+        return pd.DataFrame(dict(data))
+    except ValueError as error:
+        raise InputError(
+            f"The data are not a table ({error}). Give one value per row in every column."
+        ) from None
+
+
+def _used_columns(header: list[str], source: str, settings: RunSettings) -> list[str]:
+    columns = parse_formula(str(settings.formula), header, source).columns
+    if settings.stratify is None or settings.stratify in columns:
+        return columns
+    if settings.stratify not in header:
+        cure = suggestion(settings.stratify, header)
+        raise InputError(f"{source} has no column `{settings.stratify}`, which --stratify names. {cure}")
+    return [*columns, settings.stratify]
+
+
+def _report_dropped(total: int, complete: int, missing: "pd.Series[int]", source: str) -> None:
+    where = listing(f"{count:,} in `{name}`" for name, count in missing.items() if count)
+    if complete == 0:
+        cure = (
+            f"Values are missing ({where}): leave such columns out."
+            if where
+            else "Add rows below the header."
+        )
+        raise InputError(f"{source} has no complete row. {cure}")
+    if complete < total:
+        warn(f"{source}: dropped {total - complete:,} of {total:,} rows with missing values ({where}).")

@@ -1,0 +1,17 @@
+"""Import torch while the workers sample, instead of leaving them idle for it afterwards."""
+
+import contextlib
+import threading
+from importlib import import_module
+
+from consensus_bary.aggregate.methods import NEURAL_METHOD
+
+
+def preload_solver(method: str) -> None:
+    if method == NEURAL_METHOD:
+        threading.Thread(target=_import_solver).start()
+
+
+def _import_solver() -> None:
+    with contextlib.suppress(ImportError):  # the merge imports it again, and reports any failure
+        import_module("consensus_bary.barycenters.vwb_cmr")

@@ -1,0 +1,198 @@
+"""Sample the shards, or the full data, until each run is healthy or more would not help."""
+
+import math
+import queue
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from consensus_bary.core import arviz_compat
+from consensus_bary.core.draws import Draws
+from consensus_bary.core.errors import InputError, RunError
+from consensus_bary.core.hashing import digest
+from consensus_bary.core.seeds import derive_seed
+from consensus_bary.diagnostics.health import measure_health, symptoms
+from consensus_bary.execution.pool import Pool
+from consensus_bary.output.folder import REFERENCE, RunFolder, shard_file
+from consensus_bary.output.progress import Update
+from consensus_bary.stages.posteriors import Sampled, reuse_sampled, save_sampled
+from consensus_bary.stages.problem import Problem
+from consensus_bary.stan import tasks
+from consensus_bary.stan.chains import CHAINS, Chain, Launch, retune
+from consensus_bary.stan.checks import Parameters
+from consensus_bary.stan.engine import ChainRequest, Engine
+
+# Draws over all shards. The least puts the barycenter's Monte Carlo error near 0.2%, which refinement
+# removes. Small data get more, as far as a few seconds allow: the budget is draws times data values.
+_POOLED_DRAWS = (4_000, 20_000)
+_BUDGET = 3e9
+_FEWEST_DRAWS_PER_SHARD = 400  # for R-hat and ESS to mean something
+_DRAWS_PER_PARAMETER = 10  # for a covariance matrix
+_REFERENCE_DRAWS = (10_000, 40_000)
+_MAX_RETUNINGS = 2
+_MAX_DOUBLINGS = 3
+
+
+def default_draws(problem: Problem) -> int:
+    per_shard = np.clip(_affordable_draws(problem), *_POOLED_DRAWS) / len(problem.shard_rows)
+    return _round_up(max(per_shard, _FEWEST_DRAWS_PER_SHARD, _DRAWS_PER_PARAMETER * len(problem.labels)))
+
+
+def default_reference_draws(problem: Problem) -> int:
+    return _round_up(np.clip(2 * _affordable_draws(problem), *_REFERENCE_DRAWS))
+
+
+def _affordable_draws(problem: Problem) -> float:
+    return _BUDGET / (sum(problem.shard_rows) * problem.values_per_row)
+
+
+def _round_up(draws: float) -> int:
+    return 100 * math.ceil(draws / 100)
+
+
+@dataclass(eq=False)
+class _Job:
+    shard: int | None
+    seed: int
+    key: str
+    launch: Launch | None = None
+    kept: list[Chain] = field(default_factory=list)  # chains that the running ones continue
+    running: list["Future[tuple[Chain, float]]"] = field(default_factory=list)
+    retunings: int = 0
+    doublings: int = 0
+    seconds: float = 0.0
+
+    @property
+    def file(self) -> str:
+        return REFERENCE if self.shard is None else shard_file(self.shard + 1)
+
+    @property
+    def title(self) -> str:
+        return "The full-data fit" if self.shard is None else f"Shard {self.shard + 1}"
+
+
+class Sampler:
+    """Workers run chains, and this process judges them. Each shard is saved as soon as it is done."""
+
+    def __init__(self, problem: Problem, engine: Engine, pool: Pool, folder: RunFolder, seed: int) -> None:
+        self._problem, self._engine, self._pool, self._folder, self._seed = (
+            problem,
+            engine,
+            pool,
+            folder,
+            seed,
+        )
+        self._events: queue.SimpleQueue[tuple[_Job, Future[Any]]] = queue.SimpleQueue()
+        self.reused = 0
+
+    def sample(
+        self,
+        shards: list[int | None],
+        draws: int,
+        update: Update,
+        meanwhile: Callable[[], None] = lambda: None,
+    ) -> list[Sampled]:
+        """`draws` or more from each shard; None stands for all the data."""
+        key = digest(self._folder.record["inputs_key"], draws)
+        jobs = [_Job(shard, derive_seed(self._seed, "sample", str(shard)), key) for shard in shards]
+        done = {
+            job: found
+            for job in jobs
+            if (found := reuse_sampled(self._folder, job.file, key, self._problem.layout))
+        }
+        self.reused += len(done)
+        for job in jobs:
+            if job not in done:
+                self._plan(job, math.ceil(draws / CHAINS))
+        update(len(done), len(jobs))
+        arviz_compat.arviz()  # a slow import, made while the workers are busy
+        meanwhile()
+        for job, sampled in self._finished(len(jobs) - len(done)):
+            save_sampled(self._folder, job.file, sampled, key)
+            done[job] = sampled
+            update(len(done), len(jobs))
+        return [done[job] for job in jobs]
+
+    def _plan(self, job: _Job, draws_per_chain: int) -> None:
+        def start_chains(planned: "Future[tuple[Launch, float]]") -> None:
+            # On the pool's thread, so that workers never wait for this process to finish an import.
+            if planned.exception():
+                self._events.put((job, planned))
+                return
+            job.launch, job.seconds = planned.result()
+            self._run(job, job.launch.requests)
+
+        expected = self._problem.parameters if isinstance(self._problem.parameters, Parameters) else None
+        subject = self._problem.subject(job.shard)
+        self._pool.submit(subject, tasks.plan, expected, draws_per_chain, job.seed, then=start_chains)
+
+    def _run(self, job: _Job, requests: list[ChainRequest]) -> None:
+        subject = self._problem.subject(job.shard)
+        job.running = [
+            self._pool.submit(subject, tasks.chain, self._engine, request, long=True) for request in requests
+        ]
+        for future in job.running:
+            future.add_done_callback(lambda finished: self._events.put((job, finished)))
+
+    def _finished(self, count: int) -> Iterator[tuple[_Job, Sampled]]:
+        while count:
+            job, future = self._events.get()
+            _raise_failure(job, future)
+            if (
+                future in job.running
+                and all(chain.done() for chain in job.running)
+                and (sampled := self._assess(job))
+            ):
+                count -= 1
+                yield job, sampled
+
+    def _assess(self, job: _Job) -> Sampled | None:
+        """The finished posterior, or None if more chains have been started."""
+        for future in job.running:
+            _raise_failure(job, future)
+        chains, seconds = zip(*(future.result() for future in job.running), strict=True)
+        job.running, job.seconds = [], job.seconds + sum(seconds)
+        job.kept = (
+            [old.joined(new) for old, new in zip(job.kept, chains, strict=True)] if job.kept else list(chains)
+        )
+        sampled = self._collect(job)
+        found, length = symptoms(sampled.health), len(job.kept[0].points)
+        seed = derive_seed(job.seed, job.retunings, job.doublings)
+        stuck = any(symptom.kind == "stuck" for symptom in found)
+        if any(symptom.needs_retuning for symptom in found) and job.retunings < (
+            1 if stuck else _MAX_RETUNINGS
+        ):
+            requests, job.kept = retune(job.kept, length, seed), []
+            job.retunings += 1
+        elif (
+            any(symptom.kind == "mixing" for symptom in found)
+            and not stuck
+            and job.doublings < _MAX_DOUBLINGS
+        ):
+            requests = [
+                replace(old.resume, seed=derive_seed(seed, i), draws=length) for i, old in enumerate(job.kept)
+            ]
+            job.doublings += 1
+        else:
+            return sampled
+        self._run(job, requests)
+        return None
+
+    def _collect(self, job: _Job) -> Sampled:
+        chains, column_map = job.kept, self._problem.column_map
+        points = np.vstack([chain.points for chain in chains])
+        values = column_map(points) if column_map else np.vstack([chain.values for chain in chains])
+        stats = {name: np.concatenate([chain.stats[name] for chain in chains]) for name in chains[0].stats}
+        draws = Draws(self._problem.layout, values, tuple(len(chain.points) for chain in chains), stats)
+        modes = job.launch.modes if job.launch else points[:0]
+        return Sampled(draws, points, measure_health(draws), modes, job.seconds)
+
+
+def _raise_failure(job: _Job, future: "Future[Any]") -> None:
+    try:
+        future.result()
+    except (InputError, RunError) as error:
+        raise type(error)(f"{job.title} could not be sampled. {error}") from None

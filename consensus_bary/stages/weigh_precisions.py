@@ -1,0 +1,94 @@
+"""Correct a merged fit when there is no model to ask: the best that the shards' draws alone allow."""
+
+import numpy as np
+
+from consensus_bary.aggregate.precision import product_moments
+from consensus_bary.core.arrays import Array
+from consensus_bary.core.column_map import ColumnMap
+from consensus_bary.core.draws import Draws
+from consensus_bary.core.errors import InputError
+from consensus_bary.core.evidence import Finding
+from consensus_bary.core.mixture import Mixture
+from consensus_bary.core.settings import CombineSettings
+from consensus_bary.core.wording import listing
+from consensus_bary.stages.correct import Correction
+
+_DRAWS_PER_DIMENSION = 10
+# How many times the scatter of random shards of a well-specified model counts as more than chance.
+_EXCESS_SCATTER = 4.0
+_NOTABLE_NOISE = 1.0  # whitened BW-UVP, percent
+_NO_MODEL = (
+    "The shards were merged from their draws alone, which is exact only if their posteriors are Gaussian. "
+    "Give --model and --data to refine and check the result."
+)
+
+
+def correct_without_model(
+    fit: Mixture, shards: list[Array], weights: Array, column_map: ColumnMap, settings: CombineSettings
+) -> Correction:
+    """The fit's shape, with the precision-weighted mean and covariance of likelihood-tempered shards."""
+    findings = [Finding("unverified", _NO_MODEL)]
+    if not settings.refine:
+        return Correction(fit, findings, {"moments": "barycenter"})
+    try:
+        _check_enough_draws(shards)
+        mean, cov = product_moments(shards, weights)
+    except InputError as error:
+        reason = f"{error} The result keeps the barycenter's mean and covariance, which may be far off."
+        return Correction(fit, [*findings, Finding("warning", reason)], {"moments": "barycenter"})
+    labels = [column_map.layout.labels[column] for column in column_map.free]
+    findings += _judge_scatter(shards, weights, mean, cov, labels)
+    if settings.tempering == "prior":
+        # On the unconstrained scale each shard carries a whole Jacobian, and their product needs just one.
+        mean = mean - (len(shards) - 1) * cov @ column_map.bounds.select(
+            column_map.free
+        ).log_jacobian_gradient(mean)
+    return Correction(fit.with_moments(mean, cov), findings, {"moments": "precision-weighted"})
+
+
+def _check_enough_draws(shards: list[Array]) -> None:
+    dim = shards[0].shape[1]
+    if short := [
+        number for number, shard in enumerate(shards, 1) if len(shard) < _DRAWS_PER_DIMENSION * (dim + 1)
+    ]:
+        raise InputError(
+            f"Shard {listing(short)} has too few draws to estimate a precision in {dim} dimensions: "
+            f"sample at least {_DRAWS_PER_DIMENSION * (dim + 1):,} from each."
+        )
+
+
+def _judge_scatter(
+    shards: list[Array], weights: Array, mean: Array, cov: Array, labels: list[str]
+) -> list[Finding]:
+    """Any error in a shard's precision is multiplied by that shard's distance from the answer."""
+    offsets = np.array([shard.mean(0) for shard in shards]) - mean
+    distances = np.sum(offsets * np.linalg.solve(cov, offsets.T).T, axis=1)
+    noise = 100 * np.sum(weights**2 * (1 + distances) / [len(shard) for shard in shards])
+    farthest = int(np.argmax(weights * distances))
+    name = labels[int(np.argmax(np.abs(offsets[farthest]) / np.sqrt(np.diag(cov))))]
+    findings = []
+    degrees = len(mean) * (len(shards) - 1)
+    if (scatter := weights @ distances) > _EXCESS_SCATTER * (degrees + 3):
+        reason = (
+            f"The shards lie {np.sqrt(scatter / degrees):.1f} times further apart than chance explains, most of all "
+            f"shard {farthest + 1} in {name}, so the merged mean may be many standard deviations off. Check "
+            "--tempering and that the shards are random, and give the model."
+        )
+        findings.append(Finding("unverified", reason))
+    if noise > _NOTABLE_NOISE:
+        reason = f"Monte Carlo error alone may move the mean by {noise:.1f}% (whitened BW-UVP). Sample more from each shard, starting with shard {farthest + 1}."
+        findings.append(Finding("unverified", reason))
+    return findings
+
+
+def judge_signs(shards: list[Draws], result: Draws) -> list[Finding]:
+    lowest = np.min([shard.values.min(0) for shard in shards], axis=0)
+    highest = np.max([shard.values.max(0) for shard in shards], axis=0)
+    crossed = ((lowest >= 0) & (result.values.min(0) < 0)) | ((highest <= 0) & (result.values.max(0) > 0))
+    # Columns that are zero but for rounding have no sign to keep.
+    crossed &= highest - lowest > 0
+    if not crossed.any():
+        return []
+    names = listing(np.array(result.layout.labels)[crossed])
+    reason = f"Merged draws of {names} cross zero, though every shard draw has one sign. If that is a constraint, give --positive or --bounds."
+    return [Finding("warning", reason)]
