@@ -108,8 +108,8 @@ def check_weights(batch: Batch, labels: list[str]) -> WeightCheck:
         ess=batch.ess,
         k_hat=batch.smoothed[1],
         rejected_share=float(np.mean(~np.isfinite(batch.values))),
-        estimated_error=float(max(error - noise, 0.0)),
+        estimated_error=max(float(error - noise), 0.0),
         error_noise=float(noise),
         worst_parameter=labels[int(gaps.argmax())],
-        marginal_gap=float(max(gaps.max() - 1.5 * np.linalg.norm(change), 0.0)),
+        marginal_gap=max(float(gaps.max() - 1.5 * np.linalg.norm(change)), 0.0),
     )

@@ -20,16 +20,23 @@ CLOSED_FORMS: dict[str, Callable[[list[Array], Array], Mixture]] = {
 METHODS = (NEURAL_METHOD, *CLOSED_FORMS)
 
 
-def check_method(method: str) -> None:
+def check_method(method: str, device: str = "auto") -> None:
+    """Refuse now what would otherwise fail only after the shards are sampled."""
     if method not in METHODS:
         raise InputError(f"There is no method {method!r}. Choose one of: {', '.join(METHODS)}.")
+    if method == NEURAL_METHOD and device not in ("auto", "cpu"):
+        from consensus_bary.barycenters.runtime import choose_device
+
+        choose_device(device)
 
 
-def fit_method(method: str, inputs: Sequence[Any], weights: Any, **solver_options: Any) -> Barycenter:
+def fit_method(
+    method: str, inputs: Sequence[Any], weights: Any, seed: int, **solver_options: Any
+) -> Barycenter:
     """Run one method. Only the neural solver reads `solver_options`, and only it imports torch."""
     check_method(method)
     if method in CLOSED_FORMS:
-        return fit_closed_form(inputs, weights, method, CLOSED_FORMS[method])
+        return fit_closed_form(inputs, weights, method, CLOSED_FORMS[method], seed)
     from consensus_bary.barycenters.vwb_cmr import fit_vwb_cmr
 
-    return fit_vwb_cmr(inputs, weights, **solver_options)
+    return fit_vwb_cmr(inputs, weights, seed=seed, **solver_options)

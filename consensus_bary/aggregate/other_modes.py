@@ -39,9 +39,8 @@ def find_other_mode(fit: Mixture, leads: list[Lead], density: Density, labels: l
         return None
     # The mean may sit on a saddle between two peaks, so start a little towards the first suspect.
     nudge = suspects[0].point - fit.mean
-    home = _climb(
-        density, fit.mean + 0.1 * nudge / max(1.0, np.linalg.norm(np.linalg.solve(factor, nudge))), factor
-    )
+    nudge *= 0.1 / max(1.0, float(np.linalg.norm(np.linalg.solve(factor, nudge))))
+    home = _climb(density, fit.mean + nudge, factor)
     found = []
     for lead in suspects[:_MAX_CLIMBS]:
         peak = _climb(density, lead.point, factor)
@@ -61,7 +60,8 @@ def _is_nearer(lead: Lead, peak: Array, home: Array, factor: Array) -> bool:
 def _most_scattered(leads: list[Lead], centre: Array, factor: Array) -> list[Lead]:
     """Each next lead is the farthest from the centre and from those before it."""
     standard = np.linalg.solve(factor, (np.array([lead.point for lead in leads]) - centre).T).T
-    distances, chosen = np.linalg.norm(standard, axis=1), []
+    distances = np.linalg.norm(standard, axis=1)
+    chosen: list[Lead] = []
     while len(chosen) < _MAX_LEADS and (not chosen or distances.max() > 1):
         chosen.append(leads[farthest := int(distances.argmax())])
         distances = np.minimum(distances, np.linalg.norm(standard - standard[farthest], axis=1))
@@ -89,7 +89,5 @@ def _climb(density: Density, start: Array, factor: Array) -> Array:
         return (start_value - value if np.isfinite(value) else 1e10), -gradient @ factor
 
     options = {"maxfun": _CLIMB_EVALUATIONS, "gtol": 1e-2}
-    return (
-        start
-        + factor @ minimize(descent, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options).x
-    )
+    found = minimize(descent, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options)
+    return start + factor @ found.x

@@ -33,8 +33,8 @@ def read_draws(source: Any) -> Any:
     draws = draws_files.read_draws(source)
     if len(set(draws.chain_lengths)) > 1:
         warn(
-            f"The chains have {listing(draws.chain_lengths)} draws, and ArviZ needs equal lengths, so each is cut "
-            f"to {min(draws.chain_lengths):,}. `combine` uses them all."
+            f"The chains have {listing(draws.chain_lengths)} draws, and ArviZ needs equal lengths, so each "
+            f"is cut to {min(draws.chain_lengths):,}. `combine` uses them all."
         )
     return to_arviz(draws)
 

@@ -11,6 +11,7 @@ from consensus_bary.api.options import Names, Numbers, PathLike
 from consensus_bary.core.errors import InputError, warn
 from consensus_bary.core.settings import CombineSettings, RunSettings, check_count
 from consensus_bary.output.result import Result
+from consensus_bary.stages.session import Placement
 
 _MAX_WORKERS = 10_000
 
@@ -137,9 +138,9 @@ def combine(
 
 def _placement(
     out: PathLike | None, force: bool, workers: int | None, scheduler: Any, progress: bool
-) -> pipeline.Placement:
+) -> Placement:
     check_count("--workers", workers, 1, _MAX_WORKERS)
-    return pipeline.Placement(None if out is None else Path(out), force, workers, scheduler, progress)
+    return Placement(None if out is None else Path(out), force, workers, scheduler, progress)
 
 
 def _announce(result: Result) -> Result:

@@ -66,8 +66,11 @@ def pareto_smooth(log_weights: Array) -> tuple[Array, float]:
         if _is_legacy():
             smoothed, k_hat = arviz().psislw(log_weights.copy())
         else:
-            # 1.x takes log likelihoods, and negates them itself.
-            smoothed, k_hat = _array_stats().psislw(-log_weights)
+            try:
+                # 1.x takes log likelihoods, and negates them itself.
+                smoothed, k_hat = _array_stats().psislw(-log_weights)
+            except ValueError:  # a tail of equal values, for which 0.23 gives an infinite k̂
+                smoothed, k_hat = log_weights, np.inf
     weights = np.exp(smoothed - smoothed.max())
     return weights / weights.sum(), float(k_hat)
 

@@ -44,6 +44,11 @@ class ColumnMap:
     shift: Array
     rules: tuple[Rule, ...] = ()
 
+    @property
+    def free_labels(self) -> list[str]:
+        labels = self.layout.labels
+        return [labels[column] for column in self.free]
+
     def __call__(self, points: Array) -> Array:
         values = np.empty((len(points), self.layout.size))
         values[:, self.free] = self.bounds.select(self.free).constrain(points @ self.matrix.T + self.shift)

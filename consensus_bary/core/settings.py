@@ -14,7 +14,8 @@ MAX_DRAWS = 10_000_000
 TEMPERING_HELP = (
     "  --tempering likelihood  each shard raised its likelihood to the power n/nₖ, so it is as narrow as "
     "the full posterior\n"
-    "  --tempering prior       each shard used its likelihood as it is and 1/K of the log prior, so it is wider\n"
+    "  --tempering prior       each shard used its likelihood as it is and 1/K of the log prior, so it is "
+    "wider\n"
     "Chains of one data set are not shards: pool those, and do not combine them."
 )
 
@@ -85,7 +86,8 @@ class CombineSettings(Settings, ModelSettings):
         super().__post_init__()
         if self.tempering not in ("likelihood", "prior"):
             raise InputError(
-                f"Say how the shards were run. A wrong guess would give a confidently wrong width.\n{TEMPERING_HELP}"
+                "Say how the shards were run. A wrong guess would give a confidently wrong width.\n"
+                f"{TEMPERING_HELP}"
             )
         for weight in self.weights or ():
             _check_scale("Each of --weights", weight)

@@ -20,8 +20,10 @@ MAX_REJECTED_SHARE = 0.001
 NEGLIGIBLE_MODE_GAP = 20.0
 
 _CURES = {
-    "stuck": "The chains may sit in different modes: identify the model, say with an ordering or a sign constraint.",
-    "geometry": "Reparameterise the model (non-centred, for a hierarchy), tighten its priors, or use fewer shards.",
+    "stuck": "The chains may sit in different modes: identify the model, say with an ordering or a sign "
+    "constraint.",
+    "geometry": "Reparameterise the model (non-centred, for a hierarchy), tighten its priors, or use fewer "
+    "shards.",
     "mixing": "Sample more draws per shard, or use fewer shards.",
 }
 
@@ -58,7 +60,8 @@ def judge_refinement(refinement: Refinement) -> list[Finding]:
         return []
     reason = (
         f"Refinement did not settle in {len(refinement.rounds)} rounds: {refinement.restless_parameter} was "
-        "still moving. Use fewer shards, or reparameterise the model so that its posterior is closer to a bell shape."
+        "still moving. Use fewer shards, or reparameterise the model so that its posterior is closer to a "
+        "bell shape."
     )
     return [Finding("warning", reason)]
 
@@ -76,37 +79,30 @@ def judge_weights(check: WeightCheck, refined: bool) -> list[Finding]:
     findings = []
     if check.rejected_share > MAX_REJECTED_SHARE:
         reason = (
-            f"The model has no finite density at {check.rejected_share:.1%} of the result's draws. Declare the "
-            f"support of each parameter, starting with {name}, as a constraint, not through reject() or a prior."
+            f"The model has no finite density at {check.rejected_share:.1%} of the result's draws. Declare "
+            f"the support of each parameter, starting with {name}, as a constraint, not through reject() or "
+            "a prior."
         )
         findings.append(Finding("failed" if check.rejected_share > 0.05 else "warning", reason))
     if share < FAILED_ESS_SHARE or check.estimated_error > FAILED_ERROR:
-        findings.append(
-            Finding(
-                "failed",
-                f"The result is not the full posterior: {weights}, and {name} is furthest off. {cure}",
-            )
-        )
-    elif check.estimated_error > WARNING_ERROR:
-        error = f"about {check.estimated_error:.1f}% (whitened BW-UVP)"
-        findings.append(
-            Finding(
-                "warning", f"The result is {error} from the full posterior, most of all in {name}. {cure}"
-            )
-        )
-    elif share < WARNING_ESS_SHARE or (check.k_hat > MAX_K_HAT and share < ESS_SHARE_THAT_OVERRULES_K_HAT):
-        findings.append(
-            Finding(
-                "warning",
-                f"The result may miss the tails of the full posterior, most of all in {name}: {weights}. {cure}",
-            )
-        )
-    elif check.marginal_gap > MAX_MARGINAL_GAP:
-        gap = f"{100 * check.marginal_gap:.0f} percentage points"
-        findings.append(
-            Finding("warning", f"Posterior probabilities of {name} are off by up to {gap}. {cure}")
-        )
+        reason = f"The result is not the full posterior: {weights}, and {name} is furthest off."
+        findings.append(Finding("failed", f"{reason} {cure}"))
+    elif doubt := _doubt(check, weights):
+        findings.append(Finding("warning", f"{doubt} {cure}"))
     return findings
+
+
+def _doubt(check: WeightCheck, weights: str) -> str | None:
+    share, name = check.ess / check.points, check.worst_parameter
+    if check.estimated_error > WARNING_ERROR:
+        error = f"about {check.estimated_error:.1f}% (whitened BW-UVP)"
+        return f"The result is {error} from the full posterior, most of all in {name}."
+    if share < WARNING_ESS_SHARE or (check.k_hat > MAX_K_HAT and share < ESS_SHARE_THAT_OVERRULES_K_HAT):
+        return f"The result may miss the tails of the full posterior, most of all in {name}: {weights}."
+    if check.marginal_gap > MAX_MARGINAL_GAP:
+        gap = f"{100 * check.marginal_gap:.0f} percentage points"
+        return f"Posterior probabilities of {name} are off by up to {gap}."
+    return None
 
 
 def judge_modes(other: OtherMode | None, dim: int) -> list[Finding]:

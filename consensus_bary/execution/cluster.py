@@ -100,7 +100,8 @@ def _connect(address: str) -> Any:
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
-            f"No Dask scheduler answers at {address} ({error}). Give the address that `dask scheduler` prints."
+            f"No Dask scheduler answers at {address} ({error}). Give the address that `dask scheduler` "
+            "prints."
         ) from None
 
 

@@ -1,4 +1,4 @@
-"""Hands tasks to workers. A shard's model stays loaded where it was first needed, and lost work is retried."""
+"""Hands tasks to workers. A shard's model stays loaded where first needed, and lost work is retried."""
 
 import contextlib
 import pickle
@@ -120,7 +120,8 @@ class Pool:
                 staffed_at, warned = time.monotonic(), False
             elif not warned and time.monotonic() - staffed_at > _PATIENCE_SECONDS:
                 warn(
-                    "The Dask scheduler has no workers. Waiting for one; Ctrl-C stops and keeps finished shards."
+                    "The Dask scheduler has no workers. Waiting for one; Ctrl-C stops and keeps finished "
+                    "shards."
                 )
                 warned = True
 

@@ -15,7 +15,10 @@ from consensus_bary.execution.serve import read_message, write_message
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # Not multiprocessing, which would run the user's script again in each child.
-_BOOT = "import sys; sys.path[:] = sys.argv[2:]; from consensus_bary.execution.serve import main; main(sys.argv[1])"
+_BOOT = (
+    "import sys; sys.path[:] = sys.argv[2:]; "
+    "from consensus_bary.execution.serve import main; main(sys.argv[1])"
+)
 
 
 class WorkerLostError(Exception):

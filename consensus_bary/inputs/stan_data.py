@@ -24,7 +24,8 @@ class SplitData:
             if name not in self.variables:
                 cure = suggestion(name, list(self.variables))
                 raise InputError(
-                    f"{self.source} has no variable `{name}` that the model declares, but {option} names it. {cure}"
+                    f"{self.source} has no variable `{name}` that the model declares, but {option} names "
+                    f"it. {cure}"
                 )
         if not isinstance(self.rows, int):
             raise InputError(
@@ -72,7 +73,7 @@ class SplitData:
 def join_shard_data(
     parts: Sequence[Mapping[str, Any]], labels: Sequence[str], split: Sequence[str] | None, size: str | None
 ) -> tuple[SplitData, list[int]]:
-    """One data set from each shard's own, and the shards' sizes. What differs between them is what was split."""
+    """One data set from each shard's own, and their sizes. What differs between them is what was split."""
     first = parts[0]
     for part, label in zip(parts, labels, strict=True):
         if missing := first.keys() ^ part.keys():
@@ -84,8 +85,9 @@ def join_shard_data(
     shards = [SplitData(label, part, split, size) for label, part in zip(labels, parts, strict=True)]
     if not split or (stray := [name for name in differing if name not in (*split, size)]):
         raise InputError(
-            f"The shards' data differ in {listing(stray) if split else 'no variable with one entry per row'}. "
-            "They must differ only in the variables of --split and --size."
+            "The shards' data differ in "
+            f"{listing(stray) if split else 'no variable with one entry per row'}. They must differ only in "
+            "the variables of --split and --size."
         )
     try:
         joined = {name: np.concatenate([part[name] for part in parts]) for name in split}

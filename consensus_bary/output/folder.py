@@ -34,9 +34,8 @@ class RunFolder:
         self.path, self.record = path, record
 
     def holds_this_result(self) -> bool:
-        return (self.path / METRICS).exists() and _saved_record(self.path).get("result_key") == self.record[
-            "result_key"
-        ]
+        saved_key = _saved_record(self.path).get("result_key")
+        return (self.path / METRICS).exists() and saved_key == self.record["result_key"]
 
     def save_draws(self, name: str, draws: Draws, key: str, notes: Any, others: Mapping[str, Draws]) -> None:
         attributes = {"key": key, "notes": json_bytes(notes, indent=False).decode().strip()}

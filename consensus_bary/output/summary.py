@@ -67,7 +67,8 @@ def summary_table(contents: Contents, most: int) -> Table:
 def origin_sentence(contents: Contents) -> str:
     metrics = contents.metrics
     engine = f", sampled with {metrics['engine']}" if metrics["engine"] else ""
-    return f"{len(contents.posterior):,} draws from {len(contents.shards):,} shards{engine}, merged by {metrics['method']}."
+    counts = f"{len(contents.posterior):,} draws from {len(contents.shards):,} shards"
+    return f"{counts}{engine}, merged by {metrics['method']}."
 
 
 def featured_shards(contents: Contents, most: int) -> list[int]:

@@ -18,9 +18,9 @@ from consensus_bary.core.settings import Settings
 from consensus_bary.core.wording import listing
 from consensus_bary.diagnostics.verdict import judge_modes, judge_refinement, judge_weights
 from consensus_bary.execution.pool import Pool
-from consensus_bary.output.progress import Stages
 from consensus_bary.stages.posteriors import Sampled
 from consensus_bary.stages.problem import Problem
+from consensus_bary.stages.session import Session
 from consensus_bary.stan import tasks
 
 _VALUES_PER_REQUEST = 20_000_000  # gradients from all shards that are in flight at once
@@ -66,9 +66,10 @@ class FullDensity:
 
 
 def correct_with_model(
-    fit: Mixture, shards: list[Sampled], problem: Problem, pool: Pool, settings: Settings, stages: Stages
+    fit: Mixture, shards: list[Sampled], problem: Problem, settings: Settings, session: Session
 ) -> Correction:
-    density, labels, rng = FullDensity(problem, pool), problem.labels, stream(settings.seed, "refine")
+    density, stages = FullDensity(problem, session.pool), session.stages
+    labels, rng = problem.labels, stream(settings.seed, "refine")
     findings: list[Finding] = []
     refinement = None
     if settings.refine:

@@ -19,8 +19,8 @@ from consensus_bary.diagnostics.health import measure_health
 from consensus_bary.execution.pool import Pool
 from consensus_bary.inputs.files.draws import read_draws
 from consensus_bary.inputs.files.matching import match_draws
-from consensus_bary.stages.posteriors import Sampled
 from consensus_bary.stages.load import path_of
+from consensus_bary.stages.posteriors import Sampled
 from consensus_bary.stages.problem import Problem
 from consensus_bary.stan.rounding import unconstrain_saved
 
@@ -49,8 +49,9 @@ def load_for_model(sources: Sequence[Any], labels: list[str], problem: Problem, 
         points = pool.submit(problem.subject(0), unconstrain_saved, draws.values).result()
         if (outside := ~np.isfinite(points).all(1)).any():
             raise InputError(
-                f"{label}: {outside.sum():,} draws, the first being draw {outside.argmax() + 1:,}, are not inside "
-                f"the constraints of {problem.program.name}. Give the model that made them, and draws with more digits."
+                f"{label}: {outside.sum():,} draws, the first being draw {outside.argmax() + 1:,}, are not "
+                f"inside the constraints of {problem.program.name}. Give the model that made them, and "
+                "draws with more digits."
             )
         shards.append(Sampled(draws, points, measure_health(draws), points[:0]))
     return shards
@@ -74,7 +75,8 @@ def load_without_model(
     curved = [layout.labels[rule.column] for rule in rules if max(map(len, rule.terms)) > 1]
     if curved:
         warn(
-            f"{listing(curved)}: functions of other columns, so not merged but recomputed from a fitted polynomial."
+            f"{listing(curved)}: functions of other columns, so not merged but recomputed from a fitted "
+            "polynomial."
         )
     shards = []
     for draws, label in zip(sets, labels, strict=True):
@@ -111,8 +113,8 @@ def _mergeable(sets: list[Draws], labels: list[str]) -> list[Draws]:
             if not np.isfinite(part).all():
                 row, column = np.argwhere(~np.isfinite(part))[0]
                 raise InputError(
-                    f"{label}, draw {row + 1:,}: {layout.labels[span.start + column]} is {part[row, column]}. "
-                    "Name the variables to merge with --vars, leaving this one out."
+                    f"{label}, draw {row + 1:,}: {layout.labels[span.start + column]} is "
+                    f"{part[row, column]}. Name the variables to merge with --vars, leaving this one out."
                 )
         differs = np.ptp(np.vstack(parts), axis=0) > 0
         if differs.any() and all(np.array_equal(part, np.round(part)) for part in parts):
@@ -146,8 +148,9 @@ def _unconstrain(draws: Draws, label: str, bounds: Bounds, free: Any) -> Array:
     if (outside := ~bounds.contain(draws.values)).any():
         row, column = np.argwhere(outside)[0]
         raise InputError(
-            f"{label}, draw {row + 1:,}: {draws.layout.labels[column]} is {draws.values[row, column]:g}, outside "
-            f"its bounds of {bounds.lower[column]:g} and {bounds.upper[column]:g}. Correct --positive or --bounds."
+            f"{label}, draw {row + 1:,}: {draws.layout.labels[column]} is {draws.values[row, column]:g}, "
+            f"outside its bounds of {bounds.lower[column]:g} and {bounds.upper[column]:g}. Correct "
+            "--positive or --bounds."
         )
     points = bounds.select(free).unconstrain(draws.values[:, free])
     # A draw that was rounded onto its bound goes to the most extreme of the others.

@@ -115,11 +115,13 @@ def _check_shardable(program: Program, whole: SplitData, assignment: Indices, po
     except InputError as error:
         if unsplit:
             raise InputError(
-                f"{whole.source}: {unsplit} must be split too, having one entry for each of the {whole.rows:,} "
-                f"rows. Add it to --split, with the rows along its first axis.\n{error}"
+                f"{whole.source}: {unsplit} must be split too, having one entry for each of the "
+                f"{whole.rows:,} rows. Add it to --split, with the rows along its first axis.\n"
+                f"{error}"
             ) from None
         raise InputError(f"{error}\n(Checked on two shards of {whole.source}.)") from None
     if unsplit:
         warn(
-            f"{whole.source}: {unsplit} is as long as the data but is not in --split, so each shard gets all of it."
+            f"{whole.source}: {unsplit} is as long as the data but is not in --split, so each shard gets "
+            "all of it."
         )

@@ -1,4 +1,4 @@
-"""One sampled posterior, a shard's or the full data's, and its file in the run folder."""
+"""Sampled posteriors, the shards' or the full data's, and their files in the run folder."""
 
 from dataclasses import asdict, dataclass
 
@@ -26,6 +26,23 @@ class Sampled:
     @property
     def chain_means(self) -> list[Array]:
         return [chain.mean(0) for chain in np.split(self.points, np.cumsum(self.draws.chain_lengths)[:-1])]
+
+
+@dataclass(frozen=True, eq=False)
+class Shards:
+    """All the shards, ready to merge."""
+
+    sampled: list[Sampled]
+    points: list[Array]  # likelihood-tempered, whichever way they were sampled
+    weights: Array
+
+    @property
+    def draws(self) -> list[Draws]:
+        return [shard.draws for shard in self.sampled]
+
+    @property
+    def healths(self) -> list[Health]:
+        return [shard.health for shard in self.sampled]
 
 
 def save_sampled(folder: RunFolder, name: str, sampled: Sampled, key: str) -> None:

@@ -1,14 +1,17 @@
-"""Import torch while the workers sample, instead of leaving them idle for it afterwards."""
+"""Make the slow imports while the workers sample, instead of leaving them idle for it afterwards."""
 
 import contextlib
 import threading
 from importlib import import_module
 
 from consensus_bary.aggregate.methods import NEURAL_METHOD
+from consensus_bary.core import arviz_compat
 
 
-def preload_solver(method: str) -> None:
+def preload(method: str) -> None:
+    arviz_compat.arviz()
     if method == NEURAL_METHOD:
+        # On a thread, so that finished shards are saved in the meantime.
         threading.Thread(target=_import_solver).start()
 
 

@@ -33,8 +33,16 @@ class Problem:
     scaling: "Scaling | None" = None
 
     @property
+    def rows(self) -> int:
+        return sum(self.shard_rows)
+
+    @property
     def weights(self) -> Array:
-        return np.array(self.shard_rows) / sum(self.shard_rows)
+        return np.array(self.shard_rows) / self.rows
+
+    @property
+    def hashes(self) -> dict[str, str]:
+        return {"data": self.data_digest, "model": self.program.digest}
 
     @property
     def layout(self) -> Layout:

@@ -1,6 +1,7 @@
 """What a run folder says about itself: how to repeat the run, and what came of it."""
 
 import platform
+from collections.abc import Sequence
 from dataclasses import asdict
 from importlib.metadata import version
 from typing import Any
@@ -9,20 +10,45 @@ import orjson
 
 from consensus_bary.barycenters.result import Barycenter
 from consensus_bary.core.draws import Draws
+from consensus_bary.core.errors import warn
 from consensus_bary.core.evidence import Finding, Verdict
 from consensus_bary.core.hashing import digest
-from consensus_bary.core.settings import Settings
+from consensus_bary.core.settings import CombineSettings, RunSettings, Settings
 from consensus_bary.core.version import VERSION
+from consensus_bary.core.wording import listing
 from consensus_bary.diagnostics.distances import noise_floors, uvp_scores
 from consensus_bary.diagnostics.health import symptoms
 from consensus_bary.output.files import json_bytes
 from consensus_bary.output.folder import FORMAT_VERSION
-from consensus_bary.stages.posteriors import Sampled
+from consensus_bary.stages.budget import Budget
+from consensus_bary.stages.load import path_of
+from consensus_bary.stages.posteriors import Sampled, Shards
+from consensus_bary.stages.problem import Problem
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "arviz", "stanli", "cmdstanpy", "torch")
 
 
-def run_record(
+def describe_run(
+    data: Any, settings: RunSettings, problem: Problem, budget: Budget, engine: str
+) -> dict[str, Any]:
+    sampling = problem.split_digest, len(problem.shard_rows), budget.per_shard, engine
+    return _record("run", {"data": path_of(data)}, settings, problem.hashes, sampling, budget.reference)
+
+
+def describe_combine(
+    sources: Sequence[Any],
+    data: Sequence[Any],
+    settings: CombineSettings,
+    shards: Shards,
+    problem: Problem | None,
+) -> dict[str, Any]:
+    hashes = {"draws": digest(shards.draws[0].layout.labels, [draws.values for draws in shards.draws])}
+    named = {"shards": list(map(path_of, sources)), "data": list(map(path_of, data))}
+    meaning = settings.tempering, settings.weights, settings.positive, settings.bounds
+    return _record("combine", named, settings, hashes | (problem.hashes if problem else {}), meaning)
+
+
+def _record(
     command: str,
     sources: dict[str, Any],
     settings: Settings,
@@ -53,7 +79,7 @@ def as_saved(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def base_metrics(
-    findings: list[Finding], settings: Settings, shards: list[Sampled], weights: Any, solved: Barycenter
+    findings: list[Finding], settings: Settings, shards: Shards, solved: Barycenter
 ) -> dict[str, Any]:
     verdict = Verdict(tuple(findings))
     return {
@@ -63,19 +89,23 @@ def base_metrics(
         "method": settings.method,
         "engine": None,
         "shards": [
-            {"number": number, "weight": float(weight), **health_metrics(shard)}
-            for number, (shard, weight) in enumerate(zip(shards, weights, strict=True), start=1)
+            {"number": number, "weight": float(weight), **_health_metrics(shard)}
+            for number, (shard, weight) in enumerate(
+                zip(shards.sampled, shards.weights, strict=True), start=1
+            )
         ],
         "solver": {**solved.info, "converged": bool(solved.converged), "history": solved.history},
     }
 
 
-def health_metrics(sampled: Sampled) -> dict[str, Any]:
+def _health_metrics(sampled: Sampled) -> dict[str, Any]:
     problems = [symptom.text for symptom in symptoms(sampled.health)]
     return {**asdict(sampled.health), "problems": problems, "seconds": sampled.seconds}
 
 
-def reference_metrics(posterior: Draws, barycenter: Draws, reference: Sampled) -> dict[str, Any]:
+def score_against(reference: Sampled, posterior: Draws, barycenter: Draws) -> dict[str, Any]:
+    if found := symptoms(reference.health):
+        warn(f"The full-data fit is unhealthy, so BW-UVP may mislead: {listing(s.text for s in found)}.")
     truth = reference.draws
     floors = noise_floors(truth.values)
     scores = {
@@ -84,4 +114,4 @@ def reference_metrics(posterior: Draws, barycenter: Draws, reference: Sampled) -
         "noise_floor": floors["whitened"],
         "noise_floors": floors,
     }
-    return {"bw_uvp": scores, "reference": health_metrics(reference)}
+    return {"bw_uvp": scores, "reference": _health_metrics(reference)}

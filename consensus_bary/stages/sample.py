@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from consensus_bary.core import arviz_compat
 from consensus_bary.core.draws import Draws
 from consensus_bary.core.errors import InputError, RunError
 from consensus_bary.core.hashing import digest
@@ -25,32 +24,8 @@ from consensus_bary.stan.chains import CHAINS, Chain, Launch, retune
 from consensus_bary.stan.checks import Parameters
 from consensus_bary.stan.engine import ChainRequest, Engine
 
-# Draws over all shards. The least puts the barycenter's Monte Carlo error near 0.2%, which refinement
-# removes. Small data get more, as far as a few seconds allow: the budget is draws times data values.
-_POOLED_DRAWS = (4_000, 20_000)
-_BUDGET = 3e9
-_FEWEST_DRAWS_PER_SHARD = 400  # for R-hat and ESS to mean something
-_DRAWS_PER_PARAMETER = 10  # for a covariance matrix
-_REFERENCE_DRAWS = (10_000, 40_000)
 _MAX_RETUNINGS = 2
 _MAX_DOUBLINGS = 3
-
-
-def default_draws(problem: Problem) -> int:
-    per_shard = np.clip(_affordable_draws(problem), *_POOLED_DRAWS) / len(problem.shard_rows)
-    return _round_up(max(per_shard, _FEWEST_DRAWS_PER_SHARD, _DRAWS_PER_PARAMETER * len(problem.labels)))
-
-
-def default_reference_draws(problem: Problem) -> int:
-    return _round_up(np.clip(2 * _affordable_draws(problem), *_REFERENCE_DRAWS))
-
-
-def _affordable_draws(problem: Problem) -> float:
-    return _BUDGET / (sum(problem.shard_rows) * problem.values_per_row)
-
-
-def _round_up(draws: float) -> int:
-    return 100 * math.ceil(draws / 100)
 
 
 @dataclass(eq=False)
@@ -78,13 +53,8 @@ class Sampler:
     """Workers run chains, and this process judges them. Each shard is saved as soon as it is done."""
 
     def __init__(self, problem: Problem, engine: Engine, pool: Pool, folder: RunFolder, seed: int) -> None:
-        self._problem, self._engine, self._pool, self._folder, self._seed = (
-            problem,
-            engine,
-            pool,
-            folder,
-            seed,
-        )
+        self._problem, self._engine, self._pool = problem, engine, pool
+        self._folder, self._seed = folder, seed
         self._events: queue.SimpleQueue[tuple[_Job, Future[Any]]] = queue.SimpleQueue()
         self.reused = 0
 
@@ -98,17 +68,13 @@ class Sampler:
         """`draws` or more from each shard; None stands for all the data."""
         key = digest(self._folder.record["inputs_key"], draws)
         jobs = [_Job(shard, derive_seed(self._seed, "sample", str(shard)), key) for shard in shards]
-        done = {
-            job: found
-            for job in jobs
-            if (found := reuse_sampled(self._folder, job.file, key, self._problem.layout))
-        }
+        saved = {job: reuse_sampled(self._folder, job.file, key, self._problem.layout) for job in jobs}
+        done = {job: found for job, found in saved.items() if found}
         self.reused += len(done)
         for job in jobs:
             if job not in done:
                 self._plan(job, math.ceil(draws / CHAINS))
         update(len(done), len(jobs))
-        arviz_compat.arviz()  # a slow import, made while the workers are busy
         meanwhile()
         for job, sampled in self._finished(len(jobs) - len(done)):
             save_sampled(self._folder, job.file, sampled, key)
@@ -141,11 +107,8 @@ class Sampler:
         while count:
             job, future = self._events.get()
             _raise_failure(job, future)
-            if (
-                future in job.running
-                and all(chain.done() for chain in job.running)
-                and (sampled := self._assess(job))
-            ):
+            is_last = future in job.running and all(chain.done() for chain in job.running)
+            if is_last and (sampled := self._assess(job)):
                 count -= 1
                 yield job, sampled
 
@@ -161,17 +124,12 @@ class Sampler:
         sampled = self._collect(job)
         found, length = symptoms(sampled.health), len(job.kept[0].points)
         seed = derive_seed(job.seed, job.retunings, job.doublings)
-        stuck = any(symptom.kind == "stuck" for symptom in found)
-        if any(symptom.needs_retuning for symptom in found) and job.retunings < (
-            1 if stuck else _MAX_RETUNINGS
-        ):
+        kinds = {symptom.kind for symptom in found}
+        retunings = 1 if "stuck" in kinds else _MAX_RETUNINGS
+        if any(symptom.needs_retuning for symptom in found) and job.retunings < retunings:
             requests, job.kept = retune(job.kept, length, seed), []
             job.retunings += 1
-        elif (
-            any(symptom.kind == "mixing" for symptom in found)
-            and not stuck
-            and job.doublings < _MAX_DOUBLINGS
-        ):
+        elif "mixing" in kinds and "stuck" not in kinds and job.doublings < _MAX_DOUBLINGS:
             requests = [
                 replace(old.resume, seed=derive_seed(seed, i), draws=length) for i, old in enumerate(job.kept)
             ]

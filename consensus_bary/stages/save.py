@@ -4,19 +4,24 @@ from dataclasses import replace
 
 from consensus_bary.core.errors import warn
 from consensus_bary.output.contents import Contents
-from consensus_bary.output.fit_file import Fit
 from consensus_bary.output.folder import REPORT, RunFolder, read_folder
 from consensus_bary.output.progress import Stages
 from consensus_bary.output.report.page import write_report
 from consensus_bary.output.result import Result
+from consensus_bary.stages.answer import Answer
+from consensus_bary.stages.posteriors import Sampled, Shards
 from consensus_bary.stages.record import as_saved
+from consensus_bary.stages.session import Session
 
 
 def save_result(
-    folder: RunFolder, contents: Contents, fit: Fit, program: str | None, stages: Stages
+    folder: RunFolder, answer: Answer, shards: Shards, reference: Sampled | None, session: Session
 ) -> Result:
+    stages, metrics = session.stages, answer.metrics | {"warnings": list(dict.fromkeys(session.warnings))}
+    full = reference.draws if reference else None
+    contents = Contents(answer.posterior, answer.barycenter, full, shards.draws, metrics, folder.record)
     with stages.stage("save", "Saving"):
-        folder.finish(contents, fit, program)
+        folder.finish(contents, answer.fit, answer.program)
     contents = _with_times(contents, stages)
     folder.mark_finished(contents.metrics)
     _report(folder, contents, stages)

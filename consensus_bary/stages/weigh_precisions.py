@@ -36,24 +36,21 @@ def correct_without_model(
     except InputError as error:
         reason = f"{error} The result keeps the barycenter's mean and covariance, which may be far off."
         return Correction(fit, [*findings, Finding("warning", reason)], {"moments": "barycenter"})
-    labels = [column_map.layout.labels[column] for column in column_map.free]
-    findings += _judge_scatter(shards, weights, mean, cov, labels)
+    findings += _judge_scatter(shards, weights, mean, cov, column_map.free_labels)
     if settings.tempering == "prior":
         # On the unconstrained scale each shard carries a whole Jacobian, and their product needs just one.
-        mean = mean - (len(shards) - 1) * cov @ column_map.bounds.select(
-            column_map.free
-        ).log_jacobian_gradient(mean)
+        jacobian = column_map.bounds.select(column_map.free).log_jacobian_gradient(mean)
+        mean = mean - (len(shards) - 1) * cov @ jacobian
     return Correction(fit.with_moments(mean, cov), findings, {"moments": "precision-weighted"})
 
 
 def _check_enough_draws(shards: list[Array]) -> None:
     dim = shards[0].shape[1]
-    if short := [
-        number for number, shard in enumerate(shards, 1) if len(shard) < _DRAWS_PER_DIMENSION * (dim + 1)
-    ]:
+    fewest = _DRAWS_PER_DIMENSION * (dim + 1)
+    if short := [number for number, shard in enumerate(shards, 1) if len(shard) < fewest]:
         raise InputError(
             f"Shard {listing(short)} has too few draws to estimate a precision in {dim} dimensions: "
-            f"sample at least {_DRAWS_PER_DIMENSION * (dim + 1):,} from each."
+            f"sample at least {fewest:,} from each."
         )
 
 
@@ -70,13 +67,16 @@ def _judge_scatter(
     degrees = len(mean) * (len(shards) - 1)
     if (scatter := weights @ distances) > _EXCESS_SCATTER * (degrees + 3):
         reason = (
-            f"The shards lie {np.sqrt(scatter / degrees):.1f} times further apart than chance explains, most of all "
-            f"shard {farthest + 1} in {name}, so the merged mean may be many standard deviations off. Check "
-            "--tempering and that the shards are random, and give the model."
+            f"The shards lie {np.sqrt(scatter / degrees):.1f} times further apart than chance explains, "
+            f"most of all shard {farthest + 1} in {name}, so the merged mean may be many standard "
+            "deviations off. Check --tempering and that the shards are random, and give the model."
         )
         findings.append(Finding("unverified", reason))
     if noise > _NOTABLE_NOISE:
-        reason = f"Monte Carlo error alone may move the mean by {noise:.1f}% (whitened BW-UVP). Sample more from each shard, starting with shard {farthest + 1}."
+        reason = (
+            f"Monte Carlo error alone may move the mean by {noise:.1f}% (whitened BW-UVP). Sample more from "
+            f"each shard, starting with shard {farthest + 1}."
+        )
         findings.append(Finding("unverified", reason))
     return findings
 
@@ -90,5 +90,8 @@ def judge_signs(shards: list[Draws], result: Draws) -> list[Finding]:
     if not crossed.any():
         return []
     names = listing(np.array(result.layout.labels)[crossed])
-    reason = f"Merged draws of {names} cross zero, though every shard draw has one sign. If that is a constraint, give --positive or --bounds."
+    reason = (
+        f"Merged draws of {names} cross zero, though every shard draw has one sign. If that is a "
+        "constraint, give --positive or --bounds."
+    )
     return [Finding("warning", reason)]

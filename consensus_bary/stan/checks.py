@@ -70,8 +70,9 @@ def check_same_parameters(model: Model, expected: Parameters) -> None:
     if not np.allclose(model.unconstrain(expected.stan_row)[0], expected.point, atol=1e-9, equal_nan=True):
         moved = model.constrain(expected.point[None]) != model.in_layout_order(expected.stan_row)
         raise InputError(
-            f"{model.program.name}: the bounds, offset or multiplier of `{model.layout.labels[moved.argmax()]}` "
-            "depend on the rows in a shard. Compute them on all rows, and pass them as data."
+            f"{model.program.name}: the bounds, offset or multiplier of "
+            f"`{model.layout.labels[moved.argmax()]}` depend on the rows in a shard. Compute them on all "
+            "rows, and pass them as data."
         )
 
 

@@ -40,7 +40,7 @@ class CmdStanEngine:
             except (RuntimeError, ValueError) as error:
                 raise RunError(str(error).strip()) from None
             adapted = request.warmup > 0
-            inverse_metric = fit.inv_metric[0] if adapted else request.inverse_metric
+            inverse_metric = fit.inv_metric[0] if adapted else np.asarray(request.inverse_metric)
         output = EngineOutput(rows, columns, float(columns["stepsize__"][-1]), inverse_metric)
         if self.executable:
             _check_same_model(self.executable, model, output)

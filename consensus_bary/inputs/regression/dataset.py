@@ -91,7 +91,9 @@ def settle_design(formula: ModelFormula, family: Family, specimen: pd.DataFrame,
     half = design.rows(specimen.iloc[::2], root)
     expected = rows.take(slice(None, None, 2))
     pairs = zip((half.x, half.y, half.offset), (expected.x, expected.y, expected.offset), strict=True)
-    if design.spec.transform_state or not all(a is None or np.allclose(a, b, 1e-9, 0) for a, b in pairs):
+    if design.spec.transform_state or not all(
+        a is None or b is None or np.allclose(a, b, 1e-9, 0) for a, b in pairs
+    ):
         raise InputError(
             f"{root}: the formula looks across rows, as scale(), center(), poly() and splines do, and a "
             "partitioned data set is read one file at a time. Write the constants out, as in I((x - 10) / 2)."

@@ -82,8 +82,9 @@ class Design:
         if np.isnan(y).any():
             row = int(np.isnan(y).argmax())
             raise InputError(
-                f"{_place(table, row, source)}: the outcome {name} is {values.astype(str).iloc[row]}. The family "
-                f"{self.family.name} takes {self.family.takes}. Correct the value, or choose another --family."
+                f"{_place(table, row, source)}: the outcome {name} is {values.astype(str).iloc[row]}. The "
+                f"family {self.family.name} takes {self.family.takes}. Correct the value, or choose another "
+                "--family."
             )
         return y
 
@@ -100,7 +101,7 @@ class Design:
 
 
 def drop_incomplete(table: pd.DataFrame) -> tuple[pd.DataFrame, "pd.Series[int]"]:
-    """The complete rows, indexed by their number among all rows, and each column's count of missing values."""
+    """The complete rows, indexed by their number among all rows, and the missing values per column."""
     missing = table.isna()
     complete = table.reset_index(drop=True)
     if missing.any(axis=None):
@@ -154,8 +155,9 @@ def _offset(factor: Any, table: pd.DataFrame, source: str) -> Array:
 def _check_finite(name: str, values: Array, table: pd.DataFrame, source: str) -> None:
     if (bad := ~np.isfinite(values)).any():
         raise InputError(
-            f"{_place(table, int(bad.argmax()), source)}: {name} is {values[bad.argmax()]}, and is not finite in "
-            f"{bad.sum():,} rows in all. Correct or remove those rows, or use another transform, such as log1p."
+            f"{_place(table, int(bad.argmax()), source)}: {name} is {values[bad.argmax()]}, and is not "
+            f"finite in {bad.sum():,} rows in all. Correct or remove those rows, or use another transform, "
+            "such as log1p."
         )
 
 

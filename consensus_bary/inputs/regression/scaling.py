@@ -73,9 +73,8 @@ def _intercept_prior(
     design: Design, summary: Summary, settings: RunSettings, outcome: tuple[float, float]
 ) -> tuple[float, float]:
     if settings.intercept_prior:
-        return (settings.intercept_prior[0] - outcome[0]) / outcome[1], settings.intercept_prior[1] / outcome[
-            1
-        ]
+        location, scale = settings.intercept_prior
+        return (location - outcome[0]) / outcome[1], scale / outcome[1]
     if design.family.link is None:
         return 0.0, INTERCEPT_SCALE
     average = (summary.mean[_OUTCOME] * summary.count + 0.5) / (summary.count + 1)

@@ -1,4 +1,4 @@
-"""The page itself. Every value goes through Jinja's escaping, and figures are images, which cannot run code."""
+"""The page. Every value goes through Jinja's escaping, and figures are images, which cannot run code."""
 
 import base64
 from collections import Counter

@@ -1,5 +1,7 @@
 """The result beside the shards, the barycenter and the full data."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -56,7 +58,7 @@ def most_correlated(contents: Contents, most: int) -> list[tuple[int, int]]:
 def pair(contents: Contents, columns: tuple[int, int]) -> Figure:
     first, second = (shown(contents.barycenter.layout.labels[column]) for column in columns)
     result = contents.posterior.values[:, columns]
-    title = f"Correlation {np.corrcoef(result.T)[0, 1]:.2f}"
+    title = f"Correlation {np.atleast_2d(np.corrcoef(result.T))[0, 1]:.2f}"
     figure, (axis,) = new_figure(title, height=3.2, left=0.2, top=0.8)
     series = _merged_series(contents)
     for label, draws in series:
@@ -113,6 +115,6 @@ def _contours(axis: Axes, points: Array, label: str) -> None:
     levels = np.unique(ordered[np.searchsorted(np.cumsum(ordered) / ordered.sum(), _CONTOUR_MASSES)])
     centres = (edges[:-1] + edges[1:]) / 2
     grid = np.stack(np.meshgrid(centres, centres, indexing="ij"), -1) @ factor.T + points.mean(0)
-    style = {f"{name}s": [value] for name, value in SERIES[label].items()}
+    style: dict[str, Any] = {f"{name}s": [value] for name, value in SERIES[label].items()}
     contours = axis.contour(grid[..., 0], grid[..., 1], density, levels=levels, **style)
     contours.sticky_edges.x[:], contours.sticky_edges.y[:] = [], []

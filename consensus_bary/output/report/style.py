@@ -15,7 +15,7 @@ SERIES: dict[str, dict[str, Any]] = {
     "result": {"color": BLUE, "linewidth": 2.2, "linestyle": "-"},
     "full data": {"color": "black", "linewidth": 1.5, "linestyle": ":"},
 }
-RC: dict[str, Any] = {
+RC: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9,
     "axes.spines.top": False,
