@@ -12,7 +12,8 @@ from consensus_bary.barycenters.costs import Cost
 from consensus_bary.barycenters.dual import DebiasedDual, Dual
 from consensus_bary.barycenters.families import Family, MixtureFamily
 from consensus_bary.barycenters.frame import ClosedForm, Frame, centred, cold_start
-from consensus_bary.barycenters.kernels import GeneralKernel, Kernel, QuadraticKernel
+from consensus_bary.barycenters.kernels import GeneralKernel, QuadraticKernel
+from consensus_bary.barycenters.linear_control import LinearControl
 from consensus_bary.barycenters.options import Options, check_choice
 from consensus_bary.barycenters.paper_dual import PaperDual
 from consensus_bary.barycenters.problem import Problem, check_whole_number
@@ -21,7 +22,7 @@ from consensus_bary.barycenters.shape import choose_components, pool, starting_m
 from consensus_bary.barycenters.subspace import Subspace
 from consensus_bary.barycenters.torch_family import TorchFamily
 from consensus_bary.barycenters.training import Trainer
-from consensus_bary.barycenters.tuning import tune
+from consensus_bary.barycenters.tuning import Tuning, tune
 from consensus_bary.core.arrays import Array
 from consensus_bary.core.errors import InputError
 from consensus_bary.core.limits import check_limit
@@ -83,11 +84,11 @@ def assemble(
     frame = _frame(request, problem, subspace, reduced, closed_form)
     family: Family
     if request.has_own_family:
-        tuning = tune(options, frame, components=1, is_gaussian=False)
+        tuning = tune(options, frame, components=1, is_gaussian=False, is_quadratic=False)
         family = TorchFamily(request.family, frame, tuning.batch_size, device)
     else:
         start = _start(request, frame, closed_form, rng)
-        tuning = tune(options, frame, len(start.weights), is_gaussian=len(start.weights) == 1)
+        tuning = tune(options, frame, len(start.weights), len(start.weights) == 1, request.is_quadratic)
         family = MixtureFamily(
             start, tuning.batch_size, request.is_quadratic and not options.is_paper, rng, device
         )
@@ -95,7 +96,7 @@ def assemble(
     if options.is_paper:
         dual = PaperDual(frame, request.cost, options, tuning, rng, device)
     else:
-        dual = DebiasedDual(_kernel(request, frame, rng), family, options, tuning, rng)
+        dual = _debiased_dual(request, frame, family, tuning, rng)
     return frame, Trainer(
         dual, family, InputBatches(frame.draws, tuning.batch_size, rng, device), options, tuning
     )
@@ -121,10 +122,15 @@ def _frame(
     return Frame(subspace, root, [centred(points) @ inverse.T for points in reduced], problem.weights, means)
 
 
-def _kernel(request: Request, frame: Frame, rng: np.random.Generator) -> Kernel:
-    if request.is_quadratic:
-        return QuadraticKernel(frame, request.cost, request.device)
-    return GeneralKernel(frame, request.cost, rng, request.device)
+def _debiased_dual(
+    request: Request, frame: Frame, family: Family, tuning: Tuning, rng: np.random.Generator
+) -> DebiasedDual:
+    if not request.is_quadratic:
+        general = GeneralKernel(frame, request.cost, rng, request.device)
+        return DebiasedDual(general, family, request.options, tuning, rng)
+    kernel = QuadraticKernel(frame, request.cost, request.device)
+    control = LinearControl(kernel, family) if tuning.is_easy and isinstance(family, MixtureFamily) else None
+    return DebiasedDual(kernel, family, request.options, tuning, rng, control)
 
 
 def _start(request: Request, frame: Frame, closed_form: ClosedForm, rng: np.random.Generator) -> Mixture:

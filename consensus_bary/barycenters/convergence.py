@@ -42,7 +42,9 @@ def _sliced(earlier: Law, later: Law) -> float:
 def _quantiles(law: Law, directions: Array) -> Array:
     if not isinstance(law, Mixture):
         # Both laws are drawn with the same noise.
-        return np.quantile(directions @ law.sample(_SLICED_DRAWS, np.random.default_rng(1)).T, _LEVELS, axis=1)
+        return np.quantile(
+            directions @ law.sample(_SLICED_DRAWS, np.random.default_rng(1)).T, _LEVELS, axis=1
+        )
     quantiles = []
     for direction in directions:
         means, scales = law.means @ direction, np.linalg.norm(direction @ law.factors, axis=1)

@@ -10,6 +10,7 @@ from torch import Tensor
 from consensus_bary.barycenters.batches import Batch
 from consensus_bary.barycenters.families import Family, Field
 from consensus_bary.barycenters.kernels import Kernel, mean_spread
+from consensus_bary.barycenters.linear_control import LinearControl
 from consensus_bary.barycenters.options import Options
 from consensus_bary.barycenters.potentials import Potentials
 from consensus_bary.barycenters.regularizers import REGULARIZERS
@@ -39,10 +40,16 @@ class DebiasedDual:
     """
 
     def __init__(
-        self, kernel: Kernel, family: Family, options: Options, tuning: Tuning, rng: np.random.Generator
+        self,
+        kernel: Kernel,
+        family: Family,
+        options: Options,
+        tuning: Tuning,
+        rng: np.random.Generator,
+        control: LinearControl | None = None,
     ) -> None:
         device = family.vector.device
-        self._kernel, self._family, self._rng = kernel, family, rng
+        self._kernel, self._family, self._rng, self._control = kernel, family, rng, control
         self._regularizer = REGULARIZERS[options.regularizer]
         self._pairing = _pairing(options.cyclical, tuning.batch_size, device)
         self.unit = mean_spread(kernel)
@@ -50,8 +57,9 @@ class DebiasedDual:
         # ε follows each input's spread, so that a narrow input is seen as sharply as a wide one.
         self._sharpness = self.unit / self.epsilon
         entropic = self._sharpness if options.regularizer == "entropy" else np.log1p(self._sharpness)
-        forms = kernel.forms(entropic)
-        self._potentials = Potentials(forms, tuning.learns_forms, tuning.hidden, rng, device)
+        # A plan that is linear in the cost needs no quadratic part in its potentials.
+        forms = None if tuning.is_easy else kernel.forms(entropic)
+        self._potentials = Potentials(len(kernel.shares), kernel.dim, forms, tuning.hidden, rng, device)
         self.parameters = self._potentials.parameters
         shares = kernel.shares * kernel.spreads / self.unit
         self._shares = tensor(shares, device)
@@ -67,6 +75,7 @@ class DebiasedDual:
         potentials = self._potentials(points)
         f, g = potentials.detach().chunk(2)
         gains = self._kernel.gains(x, y.points)
+        linear = (gains.matrix * self._sharpness).add_(1) if self._control else None
         plan, penalty = self._regularizer.plan_and_penalty(self._violations(gains.matrix, f, g))
         if self._pairing is not None:
             plan, penalty = plan * self._pairing, penalty * self._pairing
@@ -77,8 +86,11 @@ class DebiasedDual:
         *ascent, slopes = pull_back(potentials, upstream, [*self.parameters, points])
         values = (g - x_weights @ penalty / self._sharpness)[:, 0]
         objective = self._objective_shares @ ((x_weights * f).sum((1, 2)) + values @ y.weights)
-        gradients = torch.addcmul(slopes[len(x) :], gains.pull(plan, x_weights), y.weights, value=-1)
-        field = Field(self._shares @ values, torch.tensordot(self._shares, gradients, 1))
+        pulls = gains.pull(plan if linear is None else plan.sub_(linear), x_weights)
+        gradients = torch.tensordot(self._shares, slopes[len(x) :].addcmul(pulls, y.weights, value=-1), 1)
+        if self._control:
+            gradients -= self._sharpness * y.weights * self._control.mean_pull(y.points, self._shares)
+        field = Field(self._shares @ values, gradients)
         return self._with_remainder(Evaluation(objective, ascent, field), y)
 
     def _with_twins(self, inputs: Tensor) -> tuple[Tensor, Tensor]:

@@ -71,6 +71,9 @@ class MixtureFamily:
         log_joint = weights.log()[:, None] - factors.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True)
         return Batch(points[0], shares), (log_joint - white.square().sum(1) / 2).logsumexp(0)
 
+    def factors(self) -> Tensor:
+        return self._unpack(self.vector.detach())[2]
+
     def law(self, vector: Tensor) -> Mixture:
         weights, means, factors = (part.numpy() for part in self._unpack(vector.detach().cpu().double()))
         return Mixture(weights, means[:, :, 0], factors)

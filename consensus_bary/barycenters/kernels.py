@@ -30,6 +30,7 @@ class Gains(NamedTuple):
 
 
 class Kernel(Protocol):
+    dim: int
     shares: Array  # (problems,): each input's weight, then minus each twin's
     spreads: Array  # (problems,): the standard deviation of the cost, in its own units
 
@@ -50,6 +51,7 @@ class QuadraticKernel:
     """‖x − y‖² is −2·x·y up to terms in one point, so a whole matrix is one product."""
 
     def __init__(self, frame: Frame, cost: Cost, device: torch.device) -> None:
+        self.dim = frame.dim
         basis = frame.subspace.basis if cost.metric_root is None else cost.metric_root @ frame.subspace.basis
         if frame.couplings is None:
             self.shares, self._copies = np.append(frame.weights, -1.0), len(frame.weights) + 1
@@ -60,10 +62,10 @@ class QuadraticKernel:
         sizes = np.linalg.norm(couplings, axis=(1, 2))
         self.spreads = np.tile(2 * sizes * np.linalg.norm(basis, 2) ** 2, self._copies)
         self._couplings = couplings / sizes[:, None, None]
-        self._on_device = tensor(np.tile(self._couplings, (self._copies, 1, 1)), device)
+        self.couplings = tensor(np.tile(self._couplings, (self._copies, 1, 1)), device)
 
     def gains(self, x: Tensor, y: Tensor) -> Gains:
-        coupled = self._on_device @ x
+        coupled = self.couplings @ x
         return Gains(coupled.mT @ y.expand_as(x), lambda plan, weights: (coupled * weights) @ plan)
 
     def remainder(self, y: Tensor) -> None:
@@ -82,7 +84,7 @@ class GeneralKernel:
     """Any cost, evaluated in the inputs' own coordinates and centred on a few fixed points."""
 
     def __init__(self, frame: Frame, cost: Cost, rng: np.random.Generator, device: torch.device) -> None:
-        self._cost, self._dim, self._dtype = cost.between, frame.dim, widest_float(device)
+        self._cost, self.dim, self._dtype = cost.between, frame.dim, widest_float(device)
         self.shares = np.append(frame.weights, -frame.weights)
         self._basis, self._origin = (
             tensor(a, device, self._dtype) for a in (frame.basis, frame.subspace.origin)
@@ -112,7 +114,7 @@ class GeneralKernel:
         return values.float()
 
     def forms(self, sharpness: float) -> Array:
-        return np.zeros((len(self.shares), self._dim, self._dim))
+        return np.zeros((len(self.shares), self.dim, self.dim))
 
     def _offsets(self, points: Tensor) -> Tensor:
         return points.mT.to(self._dtype) @ self._basis.T

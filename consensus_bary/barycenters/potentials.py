@@ -41,19 +41,31 @@ class Potentials:
     """
 
     def __init__(
-        self, forms: Array, learns_forms: bool, hidden: Sequence[int], rng: np.random.Generator, device: torch.device
+        self,
+        problems: int,
+        dim: int,
+        forms: Array | None,
+        hidden: Sequence[int],
+        rng: np.random.Generator,
+        device: torch.device,
     ) -> None:
-        count, dim = 2 * len(forms), forms.shape[1]
         self._input_scale, self._output_scale = dim**-0.5, hidden[-1] ** -0.5
-        self._forms = tensor(forms * dim, device).repeat(2, 1, 1).requires_grad_(learns_forms)
-        self._slopes = tensor(np.zeros((count, dim, 1)), device).requires_grad_()
-        self._networks = Networks(count, (dim, *hidden), rng, device)
-        self.parameters = [self._slopes, *self._networks.parameters, *([self._forms] if learns_forms else [])]
+        self._slopes = tensor(np.zeros((2 * problems, dim, 1)), device).requires_grad_()
+        self._networks = Networks(2 * problems, (dim, *hidden), rng, device)
+        self.parameters = [self._slopes, *self._networks.parameters]
+        self._forms = None
+        if forms is not None:
+            self._forms = tensor(forms * dim, device).repeat(2, 1, 1).requires_grad_()
+            self.parameters.append(self._forms)
 
     def __call__(self, points: Tensor) -> Tensor:
         scale = self._input_scale
-        affine = torch.baddbmm(self._slopes, self._forms, points, beta=scale, alpha=scale**2)
-        return (affine * points).sum(1, keepdim=True).add(self._networks(points), alpha=self._output_scale)
+        if self._forms is None:
+            polynomial = (scale * self._slopes.mT) @ points
+        else:
+            affine = torch.baddbmm(self._slopes, self._forms, points, beta=scale, alpha=scale**2)
+            polynomial = (affine * points).sum(1, keepdim=True)
+        return polynomial.add(self._networks(points), alpha=self._output_scale)
 
     def raise_by(self, constants: Tensor) -> None:
         self._networks.constant.detach().add_(constants / self._output_scale)

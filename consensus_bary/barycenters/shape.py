@@ -42,7 +42,9 @@ def choose_components(points: Array, blocks: np.ndarray, rng: np.random.Generato
     if not directions.size:
         return 1
     training, testing = points[~held_out] @ directions, points[held_out] @ directions
-    chosen, best = 1, _fit(points @ directions, 1, rng).log_prob(testing)
+    # The Gaussian is fitted to the held-out draws themselves, so a mixture can win only by its shape. In
+    # many dimensions a direction picked for its wide training draws has narrow held-out ones.
+    chosen, best = 1, _fit(testing, 1, rng).log_prob(testing)
     for components in _CANDIDATE_COMPONENTS:
         scores = _fit(training, components, rng).log_prob(testing)
         if _is_clear_gain(scores - best, blocks[held_out]):

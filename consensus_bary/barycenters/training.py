@@ -45,7 +45,8 @@ class Trainer:
         evaluation, gradient = self.gradients()
         rate = self._rate(number)
         self._ascent.move(evaluation.ascent, rate)
-        self._descent.move([gradient], -rate)
+        if number > self.tuning.head_start:
+            self._descent.move([gradient], -rate)
         return evaluation.objective
 
     def gradients(self) -> tuple[Evaluation, Tensor]:
