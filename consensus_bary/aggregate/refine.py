@@ -17,11 +17,13 @@ from consensus_bary.core.mixture import Mixture
 # Unconstrained points to the full log density and its gradient; −∞ and zero where there is none.
 Density = Callable[[Array], tuple[Array, Array]]
 
-_MAX_ROUNDS = 40
+_MAX_ROUNDS = 60
 # Both in whitened BW-UVP, percent: where to stop, and what a fit that stalls may leave.
 _TOLERANCE = 0.002
 _STALL_TOLERANCE = 0.5
 _SMALLEST_STEP = 1e-3
+_FAR = 100.0  # whitened BW-UVP, percent
+_CONTRACTION = 0.25
 _CURVATURE_RANGE = (1e-2, 1e8)
 
 
@@ -46,6 +48,9 @@ class _State:
         shift = size * self.axes @ (self.axes.T @ self.score / blended)
         return shift, (self.axes / np.sqrt(blended)) @ self.axes.T
 
+    def can_step(self, size: float) -> bool:
+        return size * max(1.0, self.curvatures.max()) >= _SMALLEST_STEP
+
     def beats(self, other: "_State") -> bool:
         # Losing a point or two at the edge of the support must not block an otherwise good step.
         return self.bound > other.bound and self.rejected <= other.rejected + 2
@@ -59,9 +64,11 @@ def refine(
     base = _standard_points(start, start_factor, rng)
     state = _evaluate(density, base, start.mean, start_factor)
     rounds = [Round("affine", len(base), True, 0.0, state.remaining)]
-    size, largest = 1.0, 1.0
-    while state.remaining > _TOLERANCE and len(rounds) < _MAX_ROUNDS and size >= _SMALLEST_STEP:
-        shift, stretch = state.step(size)
+    size, largest, contract = 1.0, 1.0, False
+    while state.remaining > _TOLERANCE and len(rounds) < _MAX_ROUNDS and state.can_step(size):
+        shift, stretch = (
+            (np.zeros(start.dim), _CONTRACTION * np.eye(start.dim)) if contract else state.step(size)
+        )
         trial = _evaluate(density, base, state.mean + state.factor @ shift, state.factor @ stretch)
         accepted = trial.beats(state) or (state.bound == -np.inf and trial.rejected <= state.rejected)
         gain = trial.bound - state.bound if np.isfinite([trial.bound, state.bound]).all() else 0.0
@@ -69,8 +76,10 @@ def refine(
             # Little progress close to the optimum means that full steps overshoot back and forth.
             largest = 0.5 if 0.5 * state.remaining < trial.remaining < 10 else largest
             state, size = trial, min(largest, 2 * size)
-        else:
+        elif not contract:
             size /= 4
+        # In a fit that is far too wide, a few points on steep ground mislead the regression.
+        contract = not (accepted or contract) and state.remaining > _FAR
         rounds.append(Round("affine", len(base), accepted, gain, state.remaining))
     if state.bound == -np.inf:
         return start, Refinement(False, rounds, labels[0])

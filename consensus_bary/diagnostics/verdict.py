@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from consensus_bary.core.evidence import Finding, Health, OtherMode, Refinement, Status, WeightCheck
 from consensus_bary.core.wording import listing
 from consensus_bary.diagnostics.health import symptoms
@@ -10,10 +12,12 @@ from consensus_bary.diagnostics.health import symptoms
 # Whitened BW-UVP in percent, as the importance weights estimate it.
 WARNING_ERROR, FAILED_ERROR = 1.0, 5.0
 # Effective share of the weighted points.
-WARNING_ESS_SHARE, FAILED_ESS_SHARE = 0.2, 0.03
-MAX_K_HAT = 0.7
-# k̂ measures the shape of the weights' tail and not its size, so it misleads when they are nearly equal.
-ESS_SHARE_THAT_OVERRULES_K_HAT = 0.8
+FAILED_ESS_SHARE = 0.03
+# By the number of parameters: among many, harmless errors add up to uneven weights.
+WARNING_ESS_SHARES = {15: 0.5, 30: 0.2}
+# Pairs of k̂ and the effective share that overrules it. k̂ measures the shape of the weights' tail and not its
+# size, so it misleads when they are nearly equal. From 0.5 their variance is infinite, and the ESS flatters.
+K_HAT_LIMITS = ((0.7, 0.8), (0.5, 0.4))
 MAX_MARGINAL_GAP = 0.05
 MAX_REJECTED_SHARE = 0.001
 # Nats, on top of one per dimension for a mode that may be wider than the fit's.
@@ -66,7 +70,7 @@ def judge_refinement(refinement: Refinement) -> list[Finding]:
     return [Finding("warning", reason)]
 
 
-def judge_weights(check: WeightCheck, refined: bool) -> list[Finding]:
+def judge_weights(check: WeightCheck, dim: int, refined: bool) -> list[Finding]:
     share, name = check.ess / check.points, check.worst_parameter
     weights = (
         f"importance weights have k̂ = {check.k_hat:.2f} and an ESS of {check.ess:,.0f} in {check.points:,}"
@@ -87,17 +91,18 @@ def judge_weights(check: WeightCheck, refined: bool) -> list[Finding]:
     if share < FAILED_ESS_SHARE or check.estimated_error > FAILED_ERROR:
         reason = f"The result is not the full posterior: {weights}, and {name} is furthest off."
         findings.append(Finding("failed", f"{reason} {cure}"))
-    elif doubt := _doubt(check, weights):
+    elif doubt := _doubt(check, dim, weights):
         findings.append(Finding("warning", f"{doubt} {cure}"))
     return findings
 
 
-def _doubt(check: WeightCheck, weights: str) -> str | None:
+def _doubt(check: WeightCheck, dim: int, weights: str) -> str | None:
     share, name = check.ess / check.points, check.worst_parameter
     if check.estimated_error > WARNING_ERROR:
         error = f"about {check.estimated_error:.1f}% (whitened BW-UVP)"
         return f"The result is {error} from the full posterior, most of all in {name}."
-    if share < WARNING_ESS_SHARE or (check.k_hat > MAX_K_HAT and share < ESS_SHARE_THAT_OVERRULES_K_HAT):
+    least = np.interp(dim, list(WARNING_ESS_SHARES), list(WARNING_ESS_SHARES.values()))
+    if share < least or any(check.k_hat > most and share < even for most, even in K_HAT_LIMITS):
         return f"The result may miss the tails of the full posterior, most of all in {name}: {weights}."
     if check.marginal_gap > MAX_MARGINAL_GAP:
         gap = f"{100 * check.marginal_gap:.0f} percentage points"

@@ -81,7 +81,9 @@ def correct_with_model(
     with stages.stage("check", "Checking the result"):
         weights = check_weights(batch if settings.refine else weigh(fit, density, rng), labels)
         other_mode = find_other_mode(fit, _leads(shards), density, labels)
-        findings = judge_modes(other_mode, fit.dim) + judge_weights(weights, settings.refine) + findings
+        findings = (
+            judge_modes(other_mode, fit.dim) + judge_weights(weights, fit.dim, settings.refine) + findings
+        )
     if not findings:
         _warn_of_strong_priors(fit, problem)
     metrics = {
