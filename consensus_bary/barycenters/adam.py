@@ -1,4 +1,4 @@
-"""Adam (Kingma and Ba, 2015). `torch.optim` would add an import of torch's compiler, which outlasts most fits."""
+"""Adam (Kingma and Ba, 2015). `torch.optim` would import torch's compiler, which outlasts most fits."""
 
 from collections.abc import Sequence
 

@@ -24,7 +24,7 @@ def fit_closed_form(
     fit: Callable[[list[Array], Array], Mixture],
     seed: int = 0,
 ) -> Barycenter:
-    """`fit` gets well-scaled arrays of full rank with positive weights. `seed` serves inputs that are samplers."""
+    """`fit` gets well-scaled arrays of full rank with positive weights. `seed` is for samplers."""
     problem = read_problem(inputs, weights, seed)
     subspace = find_subspace(problem)
     draws = full_rank_draws(problem, subspace)

@@ -90,8 +90,8 @@ def _mahalanobis(matrix: Array, dim: int) -> Cost:
 
 def _check_function(function: Callable[[Tensor, Tensor], Any], points: Tensor) -> None:
     contract = (
-        "cost(x, y) must take two torch tensors that broadcast, with coordinates on the last axis, and return "
-        "a differentiable tensor without that axis, as in lambda x, y: (x - y).abs().sum(-1)."
+        "cost(x, y) must take two torch tensors that broadcast, with coordinates on the last axis, and "
+        "return a differentiable tensor without that axis, as in lambda x, y: (x - y).abs().sum(-1)."
     )
     try:
         values = function(points[None, :, None], points[None, None, :1].clone().requires_grad_())

@@ -153,7 +153,7 @@ class GeneralKernel:
 
 
 def _twin_centres(frame: Frame, cost: Cost) -> Array:
-    """A twin moves to a distant input, to feel the same curvature. A shift is optimal for a convex c(x − y)."""
+    """A twin moves to a distant input, to feel its curvature. A shift is optimal for a convex c(x − y)."""
     distances = np.linalg.norm(frame.means - frame.subspace.origin, axis=1)
     distant = cost.is_of_difference & (distances > np.linalg.norm(frame.basis) / 2)
     return np.where(distant[:, None], frame.means, frame.subspace.origin)

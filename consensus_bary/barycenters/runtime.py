@@ -60,5 +60,5 @@ def flushes_denormals() -> bool:
 def pull_back(
     values: torch.Tensor, upstream: torch.Tensor, sources: list[torch.Tensor], **options: bool
 ) -> tuple[torch.Tensor, ...]:
-    """A vector-Jacobian product. Passing `grad_outputs` would make torch import sympy, which takes a second."""
+    """A vector-Jacobian product. `grad_outputs` would make torch import sympy, which takes a second."""
     return torch.autograd.grad((values * upstream).sum(), sources, **options)  # type: ignore[arg-type]

@@ -49,8 +49,6 @@ def choose_components(points: Array, blocks: np.ndarray, rng: np.random.Generato
         scores = _fit(training, components, rng).log_prob(testing)
         if _is_clear_gain(scores - best, blocks[held_out]):
             chosen, best = components, scores
-        elif components >= 4 * chosen:
-            break
     return chosen
 
 
@@ -90,8 +88,14 @@ def _jarque_bera(columns: Array) -> Array:
 
 
 def _is_clear_gain(gains: Array, blocks: np.ndarray) -> bool:
-    totals = np.bincount(np.unique(blocks, return_inverse=True)[1], gains - gains.mean())
-    error = np.sqrt(np.sum(totals**2) * len(totals) / (len(totals) - 1)) / len(gains)
+    """Inputs of different shapes gain different amounts, so only the spread within each is noise."""
+    inputs = np.unique(blocks // _BLOCKS_PER_INPUT, return_inverse=True)[1]
+    residuals = gains - (np.bincount(inputs, gains) / np.bincount(inputs))[inputs]
+    totals = np.bincount(np.unique(blocks, return_inverse=True)[1], residuals)
+    freedom = len(totals) - inputs.max() - 1
+    # With a single block from each input, each block is a single draw.
+    variance = np.sum(totals**2) * len(totals) / freedom if freedom else len(gains) * gains.var()
+    error = np.sqrt(variance) / len(gains)
     return bool(gains.mean() > max(_LEAST_GAIN, _LEAST_EVIDENCE * error))
 
 

@@ -62,7 +62,7 @@ class Trainer:
         return evaluation, score_gradient(vector, log_density, batch.weights, values)
 
     def checks(self, last: int, report: Callable[[int, int], None]) -> Iterator[Check]:
-        """Trains, and at each check compares the average of the last half of the steps with the quarter before.
+        """Trains, and at each check compares the mean of the last half of the steps with the quarter before.
 
         The two share no step, so their distance holds both the drift and the noise that remain.
         """
@@ -90,8 +90,8 @@ class Trainer:
             later = self.family.vector.detach()
         if not (math.isfinite(objective) and later.abs().max() < _LARGEST_PARAMETER):
             raise RunError(
-                f"The barycenter fit diverged by step {step}. Try a larger epsilon or a smaller learning_rate, "
-                "or the method 'gaussian'."
+                f"The barycenter fit diverged by step {step}. Try a larger epsilon, a smaller "
+                "learning_rate, or the method 'gaussian'."
             )
         law = self.family.law(later)
         return Check(step, objective * self.dual.unit, change(self.family.law(earlier), law), law)

@@ -71,7 +71,7 @@ def _tolerance(frame: Frame, is_gaussian: bool, is_easy: bool, is_quadratic: boo
     """In percent of variance. There is no use in going far below the noise of the draws themselves."""
     draws = 1 / np.sum(frame.weights**2 / [len(points) for points in frame.draws])
     noise = 100 * (1 + (frame.dim + 1) / 4) / draws
-    floor = (0.1 if not is_quadratic else 0.008 if is_gaussian else 0.03) * max(
+    floor = (0.05 if not is_quadratic else 0.008 if is_gaussian else 0.03) * max(
         1, frame.dim / (64 if is_easy else 8)
     )
     return float(max(floor, noise / 10))

@@ -95,7 +95,7 @@ def _has_settled(trainer: Trainer, check: Check) -> bool:
 
 def _fault(request: Request, frame: Frame, trainer: Trainer, check: Check) -> str | None:
     tuning, limit = trainer.tuning, "steps" if request.options.steps else "max_steps"
-    if check.change > tuning.tolerance:
+    if not check.change <= tuning.tolerance:  # A NaN must fail too.
         return (
             f"after {check.step:,} steps it still moved by {check.change:.3g}% of its variance, against a "
             f"tolerance of {tuning.tolerance:.3g}%. Raise {limit}."
