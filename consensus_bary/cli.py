@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
@@ -9,7 +10,7 @@ import typer
 import consensus_bary as cb
 from consensus_bary.core.wording import printable
 
-RUN_FAILED, BAD_INPUT, VERDICT_FAILED = 1, 2, 3
+RUN_FAILED, BAD_INPUT, VERDICT_FAILED, INTERRUPTED = 1, 2, 3, 130
 
 app = typer.Typer(
     help="Bayesian inference on sharded data: sample shards with Stan, merge them, and check the result.",
@@ -94,7 +95,7 @@ def run(
     progress: Progress = True,
 ) -> None:
     """Split the data, sample the shards, merge them and check the result. Start with: run bike"""
-    _conclude(cb.run(**context.params))
+    _conclude(cb.run, context.params)
 
 
 @app.command()
@@ -130,7 +131,7 @@ def combine(
     progress: Progress = True,
 ) -> None:
     """Merge shards that are already sampled."""
-    _conclude(cb.combine(**context.params))
+    _conclude(cb.combine, context.params)
 
 
 @app.command()
@@ -159,7 +160,12 @@ def report(folder: Annotated[str, typer.Argument(metavar="DIR", help="A run fold
     print(printable(str(write_report(Path(folder), read_folder(folder)))))
 
 
-def _conclude(result: "cb.Result") -> None:
+def _conclude(job: Callable[..., "cb.Result"], options: dict[str, Any]) -> None:
+    try:
+        result = job(**options)
+    except KeyboardInterrupt:
+        print("Interrupted. Finished shards are kept: run the same command to resume.", file=sys.stderr)
+        raise typer.Exit(INTERRUPTED) from None
     print(result)
     raise typer.Exit(VERDICT_FAILED if result.verdict == "failed" else 0)
 

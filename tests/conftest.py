@@ -3,6 +3,26 @@ from pathlib import Path
 
 import pytest
 
+import consensus_bary as cb
+from tests.support import CONJUGATE_OPTIONS, conjugate_data, write_json
+
+# Skips that even a complete CI machine may need.
+_EXCUSED = ("CUDA", "full CmdStan", "CONSENSUS_BARY_CORPUS")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    unexcused = report.skipped and not any(word in str(report.longrepr) for word in _EXCUSED)
+    if unexcused and os.environ.get("CONSENSUS_BARY_NO_SKIPS"):
+        report.outcome = "failed"
+    return report
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
 
 @pytest.fixture(scope="session")
 def corpus():
@@ -10,3 +30,28 @@ def corpus():
     if not folder:
         pytest.skip("set CONSENSUS_BARY_CORPUS to the folder of public test files")
     return Path(folder)
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """For tests that do not look at the report, which would be most of their time."""
+    monkeypatch.setattr("consensus_bary.stages.save.write_report", lambda *_: None)
+
+
+@pytest.fixture(scope="session")
+def bike(tmp_path_factory):
+    out = tmp_path_factory.mktemp("runs") / "bike"
+    return cb.run("bike", seed=1, draws=1_000, reference_draws=4_000, out=out, sampler="embedded")
+
+
+@pytest.fixture(scope="session")
+def conjugate_json(tmp_path_factory):
+    return write_json(tmp_path_factory.mktemp("data") / "data.json", conjugate_data())
+
+
+@pytest.fixture(scope="session")
+def conjugate_run(tmp_path_factory, conjugate_json):
+    """An undisturbed local run, which interrupted and distributed ones must equal."""
+    return cb.run(
+        conjugate_json, **CONJUGATE_OPTIONS, out=tmp_path_factory.mktemp("runs") / "whole", workers=1
+    )

@@ -23,6 +23,7 @@ _TOLERANCE = 0.002
 _STALL_TOLERANCE = 0.5
 _SMALLEST_STEP = 1e-3
 _FAR = 100.0  # whitened BW-UVP, percent
+_STEEP = 1e6
 _CONTRACTION = 0.25
 _CURVATURE_RANGE = (1e-2, 1e8)
 
@@ -48,6 +49,14 @@ class _State:
         shift = size * self.axes @ (self.axes.T @ self.score / blended)
         return shift, (self.axes / np.sqrt(blended)) @ self.axes.T
 
+    @property
+    def is_far(self) -> bool:
+        return self.remaining > _FAR
+
+    @property
+    def is_steep(self) -> bool:
+        return bool(self.curvatures.max() > _STEEP)
+
     def can_step(self, size: float) -> bool:
         return size * max(1.0, self.curvatures.max()) >= _SMALLEST_STEP
 
@@ -64,7 +73,7 @@ def refine(
     base = _standard_points(start, start_factor, rng)
     state = _evaluate(density, base, start.mean, start_factor)
     rounds = [Round("affine", len(base), True, 0.0, state.remaining)]
-    size, largest, contract = 1.0, 1.0, False
+    size, largest, contract = 1.0, 1.0, state.is_far and state.is_steep
     while state.remaining > _TOLERANCE and len(rounds) < _MAX_ROUNDS and state.can_step(size):
         shift, stretch = (
             (np.zeros(start.dim), _CONTRACTION * np.eye(start.dim)) if contract else state.step(size)
@@ -79,7 +88,7 @@ def refine(
         elif not contract:
             size /= 4
         # In a fit that is far too wide, a few points on steep ground mislead the regression.
-        contract = not (accepted or contract) and state.remaining > _FAR
+        contract = state.is_far and (state.is_steep if accepted else not contract)
         rounds.append(Round("affine", len(base), accepted, gain, state.remaining))
     if state.bound == -np.inf:
         return start, Refinement(False, rounds, labels[0])

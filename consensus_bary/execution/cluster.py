@@ -40,7 +40,7 @@ class DaskBackend:
 
 class _RemoteWorker:
     def __init__(self, client: Any, address: str) -> None:
-        self._client, self._address = client, address
+        self._client, self._address, self._lost = client, address, False
         # The process lives as long as this future, so Dask ends it even if the client is killed.
         self._process = self._submit(_Resident)
 
@@ -63,13 +63,16 @@ class _RemoteWorker:
             pass
         except ImportError as error:
             raise RunError(f"Install consensus-bary on the Dask worker {self._address}: {error}") from None
+        self._lost = True
         raise WorkerLostError(f"The Dask worker {self._address} was lost.")
 
     def close(self) -> None:
         process, self._process = self._process, None
         if process is not None:
             with contextlib.suppress(Exception):  # the cluster may be gone already
-                self._client.run(_stop_resident, process.key, workers=[self._address], on_error="ignore")
+                # Calling a dead worker would wait for Dask's whole connection timeout.
+                if not self._lost and self._address in _threads_by_address(self._client):
+                    self._client.run(_stop_resident, process.key, workers=[self._address], on_error="ignore")
             process.release()
 
 

@@ -2,7 +2,9 @@
 
 import ast
 import builtins
+import keyword
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +22,7 @@ from consensus_bary.core.errors import InputError
 from consensus_bary.core.wording import suggestion
 
 FUNCTIONS = {"offset": np.asarray, "sqrt": np.sqrt, "log1p": np.log1p, "sin": np.sin, "cos": np.cos}
+_GROUPS = "has a `|`. Group-level terms cannot be sharded: use C(group)."
 _QUOTING = "Put a name with spaces or symbols in backticks, as in `Wind speed (m/s)`."
 
 
@@ -37,9 +40,12 @@ class ModelFormula:
 
 
 def parse_formula(text: str, available: Sequence[str], source: str) -> ModelFormula:
+    context = {"__formulaic_variables_available__": list(available)}
     try:
-        parsed: Any = Formula.from_spec(text, context={"__formulaic_variables_available__": list(available)})
+        parsed: Any = Formula.from_spec(_spell_out_odd_names(text), context=context)
     except (FormulaicError, SyntaxError, ValueError) as error:
+        if "Operator `|`" in str(error):
+            raise InputError(f"The formula {text!r} {_GROUPS}") from None
         reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).strip()
         raise InputError(f"The formula {text!r} cannot be read: {reason}\n{_QUOTING}") from None
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
@@ -48,9 +54,7 @@ def parse_formula(text: str, available: Sequence[str], source: str) -> ModelForm
             f"The formula {text!r} needs one outcome left of a `~`, as in y ~ a + C(b). {_QUOTING}"
         )
     if not isinstance(right, SimpleFormula):
-        raise InputError(
-            f"The formula {text!r} has a `|`. Group-level terms cannot be sharded: use C(group)."
-        )
+        raise InputError(f"The formula {text!r} {_GROUPS}")
     offsets = [term.factors[0] for term in right if len(term.factors) == 1 and _is_offset(term.factors[0])]
     predictors = SimpleFormula([term for term in right if term.factors[0] not in offsets or term.degree > 1])
     if not len(predictors):
@@ -84,6 +88,19 @@ def level_codes(values: Any) -> np.ndarray | None:
     if marked or (np.ndim(values) == 1 and not pd.api.types.is_numeric_dtype(pd.Series(values))):
         return pd.factorize(pd.Series(values), use_na_sentinel=False)[0]
     return None
+
+
+def _spell_out_odd_names(text: str) -> str:
+    """Inside a call, formulaic makes a quoted name an identifier, which cannot be `yield` or hold a ²."""
+
+    def spelt(quoted: re.Match[str]) -> str:
+        before, name = re.sub(r"`[^`]*`", "", text[: quoted.start()]), quoted[1]
+        identifier = "_" + re.sub(r"\W", "_", name)
+        is_plain = identifier.isidentifier() and unicodedata.is_normalized("NFKC", identifier)
+        is_nested = len(re.findall(r"[({]", before)) > len(re.findall(r"[)}]", before))
+        return f"Q({name!r})" if is_nested and (keyword.iskeyword(name) or not is_plain) else quoted[0]
+
+    return re.sub(r"`([^`]*)`", spelt, text)
 
 
 def _variable_factors(formula: SimpleFormula) -> list[Factor]:

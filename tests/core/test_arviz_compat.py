@@ -1,0 +1,54 @@
+"""The same checks under the installed ArviZ, and under 1.x in the Python that CONSENSUS_BARY_ARVIZ1 names."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import ROOT
+
+STATISTICS = """
+import numpy as np
+from consensus_bary.core import arviz_compat as compat
+
+rng = np.random.default_rng(0)
+chains = rng.normal(size=(4, 1000, 2))
+chains[0, :, 1] += 3
+mixed, stuck = compat.rhat(chains)
+assert mixed < 1.01 and stuck > 1.3
+assert 3000 < compat.ess(chains, "bulk")[0] < 5000 and 3000 < compat.ess(chains, "tail")[0] < 5000
+assert np.allclose(compat.bfmi(chains[..., 0]), 2, atol=0.3)
+
+ratios = rng.pareto(1 / 0.6, 20_000)
+weights, k_hat = compat.pareto_smooth(np.log(ratios))
+assert abs(k_hat - 0.6) < 0.25 and weights[ratios.argmax()] == weights.max()
+assert np.isclose(compat.pareto_smooth(np.repeat([0.0, -1.0], 500))[0].sum(), 1)
+
+grid, density = compat.kde(chains[..., 0].ravel())
+assert abs(np.interp(0, grid, density) - 0.3989) < 0.04
+"""
+OPENING = """
+import sys
+import arviz as az
+from consensus_bary.output.netcdf import read_netcdf, to_arviz
+
+for name in ("posterior.nc", "barycenter.nc", "reference.nc", "shards/shard-0001.nc"):
+    path = f"{sys.argv[1]}/{name}"
+    for draws in (az.from_netcdf(path), to_arviz(read_netcdf(path)[0])):
+        means = az.summary(draws, kind="stats", round_to=4)["mean"]
+        assert abs(float(means["beta[hr]"]) - 0.3127) < 0.02 and len(means) == 9
+assert az.from_netcdf(f"{sys.argv[1]}/posterior.nc").posterior.attrs["verdict"] == "ok"
+print(az.__version__)
+"""
+
+
+@pytest.mark.parametrize("which", ["installed", "1."])
+def test_statistics_and_files(which, bike):
+    python = sys.executable if which == "installed" else os.environ.get("CONSENSUS_BARY_ARVIZ1")
+    if not python:
+        pytest.skip("set CONSENSUS_BARY_ARVIZ1 to a Python with ArviZ 1.x and h5netcdf")
+    arguments = [python, "-c", STATISTICS + OPENING, bike.path]
+    done = subprocess.run(arguments, cwd=ROOT, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    assert which == "installed" or done.stdout.startswith(which)

@@ -1,0 +1,125 @@
+"""A real `dask scheduler` and two `dask worker` processes on loopback, in a folder of their own."""
+
+import collections
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import psutil
+import pytest
+from distributed import Client
+
+import consensus_bary as cb
+from consensus_bary.execution import cluster as cluster_module
+from consensus_bary.execution.pool import Pool
+from consensus_bary.stan import tasks
+from tests.support import CONJUGATE_OPTIONS, cli, count_table, flags, matrix, wait_until
+
+pytestmark = [pytest.mark.usefixtures("no_report"), pytest.mark.xdist_group("dask")]
+
+
+class Cluster:
+    def __init__(self, folder):
+        self.folder, self.workers = folder, []
+        found = folder / "scheduler.json"
+        self.scheduler = self._start("scheduler", "--port", "0", "--scheduler-file", found.name)
+        wait_until(lambda: found.exists() and found.read_text().endswith("}"), "the scheduler")
+        self.address = json.loads(found.read_text())["address"]
+        self.client = Client(self.address, set_as_default=False)
+
+    def _start(self, *arguments):
+        local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        line = [sys.executable, "-m", "dask", *arguments, *local]
+        return subprocess.Popen(line, cwd=self.folder, stderr=subprocess.DEVNULL)
+
+    def staff(self):
+        self.workers = [worker for worker in self.workers if worker.poll() is None]
+        while len(self.workers) < 2:
+            self.workers.append(self._start("worker", self.address, "--nthreads", "1", "--no-nanny"))
+        self.client.wait_for_workers(2, timeout=120)
+
+    def children(self):
+        alive = [worker for worker in self.workers if worker.poll() is None]
+        return [child for worker in alive for child in psutil.Process(worker.pid).children()]
+
+    def stop(self):
+        self.client.close()
+        for process in (*self.workers, self.scheduler):
+            process.kill()
+            process.wait()
+
+
+@pytest.fixture(scope="module")
+def started(tmp_path_factory):
+    cluster = Cluster(tmp_path_factory.mktemp("cluster"))
+    yield cluster
+    cluster.stop()
+
+
+@pytest.fixture
+def cluster(started):
+    started.staff()
+    return started
+
+
+def assert_same_draws(first, second):
+    for ours, theirs in zip(
+        [first.posterior, *first.shards], [second.posterior, *second.shards], strict=True
+    ):
+        np.testing.assert_array_equal(matrix(ours), matrix(theirs))
+
+
+def test_the_command_line_gives_the_local_draws(cluster, conjugate_json, conjugate_run):
+    done = cli(
+        "run", conjugate_json, *flags(CONJUGATE_OPTIONS), "--scheduler", cluster.address, "--out", "there"
+    )
+    assert done.returncode == 0, done.stderr
+    assert_same_draws(cb.load("there"), conjugate_run)
+    wait_until(lambda: not cluster.children(), "the workers' own processes to end")
+
+
+@pytest.mark.parametrize(
+    ("task", "count"), [(tasks.chain, 7), (tasks.density, 6)], ids=["sampling", "refining"]
+)
+def test_a_killed_worker_changes_nothing(cluster, conjugate_json, conjugate_run, monkeypatch, task, count):
+    calls, run = collections.Counter(), Pool._run
+
+    def kill_the_worker_of_one_task(pool, seat_name, seat, next_task, needs_recipe):
+        calls[next_task.function] += 1
+        if next_task.function is task and calls[task] == count:
+            doomed = cluster.client.run(os.getpid)[seat_name[1]]
+            next(worker for worker in cluster.workers if worker.pid == doomed).kill()
+        return run(pool, seat_name, seat, next_task, needs_recipe)
+
+    monkeypatch.setattr(Pool, "_run", kill_the_worker_of_one_task)
+    result = cb.run(conjugate_json, **CONJUGATE_OPTIONS, scheduler=cluster.client)
+    assert [worker.poll() is None for worker in cluster.workers].count(False) == 1
+    assert_same_draws(result, conjugate_run)
+
+
+def test_each_shards_data_travel_once(cluster, monkeypatch):
+    sizes, call = [], cluster_module._RemoteWorker.call
+    monkeypatch.setattr(
+        cluster_module._RemoteWorker, "call", lambda w, sent: sizes.append(len(sent)) or call(w, sent)
+    )
+    options = {"formula": "y ~ x + g", "family": "poisson", "shards": 3, "draws": 400, "method": "gaussian"}
+    cb.run(count_table(9_000), **options, scheduler=cluster.client)
+    assert len(sizes) > 20
+    assert sum(size > 3_000 * 4 * 8 for size in sizes) == 3
+
+
+def test_workers_read_a_data_set_that_the_client_cannot_see(cluster):
+    count_table(2_000).sort_values("y").to_parquet(
+        cluster.folder / "parts", partition_cols=["g"], index=False
+    )
+    options = {"formula": "y ~ x + g", "family": "poisson", "draws": 400, "method": "gaussian"}
+    there = cb.run("parts", **options, scheduler=cluster.address, out="there")
+    assert there.verdict == "ok"
+    assert_same_draws(there, cb.run(cluster.folder / "parts", **options))
+
+
+def test_a_scheduler_that_is_no_address():
+    with pytest.raises(cb.InputError, match="neither an address nor"):
+        cb.run("bike", scheduler=8786)

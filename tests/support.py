@@ -1,0 +1,85 @@
+"""A conjugate regression, whose posterior is known exactly, and other things that many tests share."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+ROOT = Path(__file__).resolve().parents[1]
+MODELS = ROOT / "tests" / "models"
+PRIOR_SD = 0.2  # tight enough that counting the prior twice would show
+CONJUGATE_OPTIONS = {
+    "model": MODELS / "conjugate.stan",
+    "split": "x,y",
+    "size": "N",
+    "shards": 4,
+    "draws": 800,
+    "method": "gaussian",
+    "sampler": "embedded",
+    "seed": 3,
+}
+
+
+def conjugate_data(rows=600, seed=0):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(rows, 3)) @ [[1, 0.8, 0], [0, 0.6, 0], [0, 0, 3]]
+    return {"N": rows, "K": 3, "x": x, "y": x @ [1.0, -0.5, 0.2] + rng.normal(size=rows)}
+
+
+def exact_posterior(data, rows=slice(None), likelihood_power=1.0, prior_power=1.0):
+    x, y = data["x"][rows], data["y"][rows]
+    cov = np.linalg.inv(likelihood_power * x.T @ x + prior_power * np.eye(x.shape[1]) / PRIOR_SD**2)
+    return cov @ (likelihood_power * x.T @ y), cov
+
+
+def exact_shards(data, sizes, tempering, draws, seed=0):
+    rng, shards = np.random.default_rng(seed), []
+    for rows in np.split(np.arange(data["N"]), np.cumsum(sizes)[:-1]):
+        powers = (data["N"] / len(rows), 1) if tempering == "likelihood" else (1, 1 / len(sizes))
+        shards.append(rng.multivariate_normal(*exact_posterior(data, rows, *powers), draws))
+    return shards
+
+
+def noise(dim, draws):
+    """The whitened BW-UVP, in percent, that so many independent draws score on average."""
+    return 100 * (1 + (dim + 1) / 4) / draws
+
+
+def matrix(draws, *names):
+    """An ArviZ object's variables side by side, with a row per draw."""
+    arrays = [draws.posterior[name].to_numpy() for name in names or draws.posterior.data_vars]
+    return np.hstack([array.reshape(array.shape[0] * array.shape[1], -1) for array in arrays])
+
+
+def count_table(rows=1_000, seed=0):
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame({"x": rng.normal(size=rows), "g": rng.choice(["a", "b", "c"], rows)})
+    return table.assign(y=rng.poisson(np.exp(1 + 0.3 * table.x + 0.4 * (table.g == "b"))))
+
+
+def write_json(path, data):
+    Path(path).write_text(json.dumps(data, default=lambda value: value.tolist()))
+    return path
+
+
+def flags(options):
+    return [word for name, value in options.items() for word in (f"--{name.replace('_', '-')}", str(value))]
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "consensus_bary", *map(str, arguments)]
+
+
+def cli(*arguments, **options):
+    return subprocess.run(command(*arguments), capture_output=True, text=True, check=False, **options)
+
+
+def wait_until(condition, what, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.02)
