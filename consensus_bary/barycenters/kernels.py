@@ -5,20 +5,24 @@ copy of the barycenter to itself. A twin has the same blur as its input, so thei
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from consensus_bary.barycenters.alignment import symmetric_root
 from consensus_bary.barycenters.costs import Cost
 from consensus_bary.barycenters.frame import Frame
 from consensus_bary.barycenters.runtime import pull_back, tensor, widest_float
 from consensus_bary.core.arrays import Array
 from consensus_bary.core.errors import InputError
+from consensus_bary.core.gaussian import covariance
 
-_REFERENCE_POINTS = 16
-_PROBE_POINTS = 64
+_PATH_STEPS = 6
+_PROBE_POINTS = 256
+_PROBE_STEP = 0.3
 
 
 class Gains(NamedTuple):
@@ -81,79 +85,73 @@ class QuadraticKernel:
 
 
 class GeneralKernel:
-    """Any cost, evaluated in the inputs' own coordinates and centred on a few fixed points."""
+    """Any cost, evaluated in the inputs' own coordinates.
+
+    The gains are φ₀(x) + ψ₀(y) − c(x, y), where φ₀ and ψ₀ would be the potentials if an affine map were the
+    optimal one. They are only a first guess, but they spare the networks the cost's own growth.
+    """
 
     def __init__(self, frame: Frame, cost: Cost, rng: np.random.Generator, device: torch.device) -> None:
-        self._cost, self.dim, self._dtype = cost.between, frame.dim, widest_float(device)
+        self._cost, self.dim, self._count = cost.between, frame.dim, len(frame.weights)
         self.shares = np.append(frame.weights, -frame.weights)
-        self._basis, self._origin = (
-            tensor(a, device, self._dtype) for a in (frame.basis, frame.subspace.origin)
-        )
-        twins = _twin_centres(frame, cost)
-        self._centres = tensor(np.concatenate([frame.means, twins])[:, None], device, self._dtype)
-        half = rng.standard_normal((frame.dim, _REFERENCE_POINTS // 2))
-        self._references = self._offsets(tensor(np.hstack([half, -half]), device))
-        self.spreads = self._measure_spreads(frame, rng, device)
-        self._spreads = tensor(self.spreads[:, None, None], device, self._dtype)
-        self._shares = tensor(self.shares / mean_spread(self), device, self._dtype)
-        self._slope = self._twin_slope(tensor(twins, device, self._dtype))
+        wide = partial(tensor, device=device, dtype=widest_float(device))
+        self._basis, self._origin = wide(frame.basis), wide(frame.subspace.origin)
+        # A twin moves to its input, to feel the same curvature. A shift is optimal for a convex c(x − y).
+        twins = frame.means if cost.is_of_difference else np.tile(frame.subspace.origin, (self._count, 1))
+        self._centres = wide(np.concatenate([frame.means, twins])[:, None])
+        roots = [symmetric_root(covariance(points)) for points in frame.draws]
+        maps = np.array(roots + [np.eye(self.dim)] * self._count)
+        self._bases, self._whitenings = wide(frame.basis @ maps), wide(np.linalg.inv(maps))
+        self._path = wide(np.linspace(0, 1, 2 * _PATH_STEPS + 1)[:, None, None, None])
+        self.spreads = self._measure_spreads(wide(rng.standard_normal((3, 1, _PROBE_POINTS, self.dim))))
+        self._spreads = wide(self.spreads[:, None, None])
+        self._shares = wide(self.shares.clip(0) / mean_spread(self))
 
     def gains(self, x: Tensor, y: Tensor) -> Gains:
+        u = (self._whitenings @ x.to(self._basis)).mT
+        sources = self._source(u)
+        of_x = self._cost(sources, self._target(u)) - self._first_guess(u)
         with torch.enable_grad():
             y = y.detach().expand_as(x).requires_grad_()
-            matrix = (self._centred_gains(x, y, self._centres) / self._spreads).float()
+            v = y.mT.to(self._basis)
+            costs = self._cost(sources[:, :, None], self._target(v)[:, None])
+            matrix = ((of_x[:, :, None] + self._first_guess(v)[:, None] - costs) / self._spreads).float()
         return Gains(
-            matrix.detach().clone(),
-            lambda plan, weights: pull_back(matrix, plan * weights.mT, [y])[0],
+            matrix.detach().clone(), lambda plan, weights: pull_back(matrix, plan * weights.mT, [y])[0]
         )
 
     def remainder(self, y: Tensor) -> Tensor:
-        offsets = self._offsets(y)
-        removed = self._pairs(self._centres + self._references, self._origin + offsets[None]).mean(1)
-        values = self._shares @ removed + offsets @ self._slope
-        return values.float()
+        """The inputs' ψ₀. A twin's is the cost of its shift, which is not blur, so it stays out."""
+        return (self._shares @ self._first_guess(y.mT[None].to(self._basis))).float()
 
     def forms(self, sharpness: float) -> Array:
         return np.zeros((len(self.shares), self.dim, self.dim))
 
-    def _offsets(self, points: Tensor) -> Tensor:
-        return points.mT.to(self._dtype) @ self._basis.T
+    def _source(self, white: Tensor) -> Tensor:
+        return self._centres + white @ self._bases.mT
 
-    def _pairs(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._cost(x[:, :, None], y[:, None])
+    def _target(self, white: Tensor) -> Tensor:
+        return self._origin + white @ self._basis.T
 
-    def _centred_gains(self, x: Tensor, y: Tensor, centres: Tensor) -> Tensor:
-        x, y = centres + self._offsets(x), self._origin + self._offsets(y)
-        x_fixed, y_fixed = centres + self._references, self._origin + self._references[None]
-        of_x, of_y = (
-            self._pairs(x, y_fixed).mean(2, keepdim=True),
-            self._pairs(x_fixed, y).mean(1, keepdim=True),
-        )
-        return of_x + of_y - self._pairs(x_fixed, y_fixed).mean((1, 2), keepdim=True) - self._pairs(x, y)
+    def _first_guess(self, white: Tensor) -> Tensor:
+        """ψ₀, as (problems, S): ∇ψ = ∇ᵧc along the affine map, summed from the centre outwards."""
+        sources = self._centres + self._path[1::2] * (white @ self._bases.mT)
+        targets = self._origin + self._path[::2] * (white @ self._basis.T)
+        return (self._cost(sources, targets[1:]) - self._cost(sources, targets[:-1])).sum(0)
 
-    def _measure_spreads(self, frame: Frame, rng: np.random.Generator, device: torch.device) -> Array:
-        x = tensor([rng.choice(points, _PROBE_POINTS).T for points in frame.draws], device)
-        y = tensor(rng.standard_normal((1, frame.dim, _PROBE_POINTS)), device)
+    def _measure_spreads(self, noise: Tensor) -> Array:
+        """From the cost of swapping the partners of near neighbours, which is what a plan turns on."""
+        place, x_step, y_step = noise[0], _PROBE_STEP * noise[1], _PROBE_STEP * noise[2]
+
+        def spread(source: Callable[[Tensor], Tensor]) -> Tensor:
+            x = torch.stack([source(place + x_step), source(place - x_step)])
+            y = torch.stack([self._target(place + y_step), self._target(place - y_step)])
+            return (self._cost(x, y) - self._cost(x, y.flip(0))).sum(0).std(1) / (4 * _PROBE_STEP**2)
+
         # The floor serves a cost that is linear over a distant input, where every plan is optimal.
-        placed = self._centred_gains(x, y, self._centres[: len(x)]).std((1, 2))
-        overlaid = self._centred_gains(y, y.flip(-1), self._origin[None, None]).std()
-        spreads = torch.maximum(placed, overlaid / 20).cpu().double().numpy()
+        spreads = torch.maximum(spread(self._source), spread(self._target) / 20).cpu().double().numpy()
         if not (np.isfinite(spreads).all() and spreads.min() > 0):
             raise InputError(
                 "The cost must be finite around the inputs, and must depend on how points are paired."
             )
-        return np.tile(spreads, 2)
-
-    def _twin_slope(self, twins: Tensor) -> Tensor:
-        """The gradient of the cost of shifting each twin. It is not blur, so it is added back."""
-        y = self._origin.clone().requires_grad_()
-        shifted = (twins != self._origin).any(1)
-        total = self._shares[: len(twins)][shifted] @ self._cost(twins[shifted], y)
-        return torch.autograd.grad(total, y)[0]
-
-
-def _twin_centres(frame: Frame, cost: Cost) -> Array:
-    """A twin moves to a distant input, to feel its curvature. A shift is optimal for a convex c(x − y)."""
-    distances = np.linalg.norm(frame.means - frame.subspace.origin, axis=1)
-    distant = cost.is_of_difference & (distances > np.linalg.norm(frame.basis) / 2)
-    return np.where(distant[:, None], frame.means, frame.subspace.origin)
+        return np.tile(spreads[: self._count], 2)

@@ -32,9 +32,9 @@ def tune(options: Options, frame: Frame, components: int, is_gaussian: bool, is_
         is_easy=is_easy,
         batch_size=2 * components * -(-batch_size // (2 * components)),
         hidden=options.hidden or ((16,) if is_easy else (32,) if is_gaussian else (32, 32)),
-        sharpness=_sharpness(options, frame, is_easy),
-        learning_rate=options.learning_rate or (0.002 if is_easy else 0.02),
-        # Under a general cost the potentials start from nothing, and would first push the wrong way.
+        sharpness=_sharpness(options, frame, is_easy, is_quadratic),
+        learning_rate=options.learning_rate or (0.002 if is_easy else 0.02 if is_quadratic else 0.01),
+        # Under a general cost the potentials' first guess is rough, and could push the wrong way.
         head_start=0 if is_quadratic or options.is_paper else 96,
         patience=48 if is_easy else 384,
         tolerance=options.tolerance or _tolerance(frame, is_gaussian, is_easy, is_quadratic),
@@ -58,11 +58,13 @@ def _batch_size(frame: Frame, components: int, is_easy: bool, is_quadratic: bool
     return max(16 * round(wanted / 16), 4 * components)
 
 
-def _sharpness(options: Options, frame: Frame, is_easy: bool) -> float:
+def _sharpness(options: Options, frame: Frame, is_easy: bool, is_quadratic: bool) -> float:
     if is_easy:
         return 0.5
     if options.regularizer == "entropy":
         return 2 + 16 / frame.dim
+    if not is_quadratic:
+        return 300.0
     # Without alignment the inputs' differing covariances leave a bias, which only a small ε removes.
     return 150.0 if frame.couplings is None else float(np.clip(300 / frame.dim, 10, 150))
 
