@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from consensus_bary.aggregate.refine import Density
 from consensus_bary.core import arviz_compat
 from consensus_bary.core.arrays import Array
+from consensus_bary.core.climb import Density
 from consensus_bary.core.evidence import WeightCheck
 from consensus_bary.core.mixture import Mixture
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from consensus_bary.aggregate.refine import Density
 from consensus_bary.core.arrays import Array
+from consensus_bary.core.climb import Density, climb
 from consensus_bary.core.evidence import OtherMode
 from consensus_bary.core.mixture import Mixture
 
@@ -78,16 +78,8 @@ def _fall(profile: Array) -> Array:
 
 
 def _climb(density: Density, start: Array, factor: Array) -> Array:
-    from scipy.optimize import minimize
+    def in_standard_units(offsets: Array) -> tuple[Array, Array]:
+        values, gradients = density(start + offsets @ factor.T)
+        return values, gradients @ factor
 
-    (start_value,), _ = density(start[None])
-    if not np.isfinite(start_value):
-        return start
-
-    def descent(offset: Array) -> tuple[float, Array]:
-        (value,), (gradient,) = density((start + factor @ offset)[None])
-        return (start_value - value if np.isfinite(value) else 1e10), -gradient @ factor
-
-    options = {"maxfun": _CLIMB_EVALUATIONS, "gtol": 1e-2}
-    found = minimize(descent, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options)
-    return start + factor @ found.x
+    return start + factor @ climb(in_standard_units, np.zeros(len(start)), _CLIMB_EVALUATIONS)

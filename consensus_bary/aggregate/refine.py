@@ -4,18 +4,15 @@ The fit is m + F·z for a fixed set of points z of mean zero and unit covariance
 mean log p(m + F·z) + log |F|, is an ordinary function, and a step is taken only if it raises it.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from consensus_bary.core.arrays import Array
+from consensus_bary.core.climb import Density
 from consensus_bary.core.evidence import Refinement, Round
 from consensus_bary.core.gaussian import matrix_power, symmetric
 from consensus_bary.core.mixture import Mixture
-
-# Unconstrained points to the full log density and its gradient; −∞ and zero where there is none.
-Density = Callable[[Array], tuple[Array, Array]]
 
 _MAX_ROUNDS = 60
 # Both in whitened BW-UVP, percent: where to stop, and what a fit that stalls may leave.

@@ -7,8 +7,8 @@ the right moments, and a small mixture along the few directions that are not Gau
 import numpy as np
 
 from consensus_bary.aggregate.importance import Batch, MomentShift, smooth_weights, weigh
-from consensus_bary.aggregate.refine import Density
 from consensus_bary.core.arrays import Array
+from consensus_bary.core.climb import Density
 from consensus_bary.core.evidence import Round
 from consensus_bary.core.gaussian import symmetric
 from consensus_bary.core.mixture import Mixture

@@ -61,7 +61,7 @@ def symptoms(health: Health) -> list[Symptom]:
     if health.rhat > MAX_RHAT:
         kind = "stuck" if health.rhat > STUCK_RHAT else "mixing"
         found.append(
-            Symptom(kind, f"R-hat is {health.rhat:.2f} for {health.rhat_parameter}", health.rhat > 1.15)
+            Symptom(kind, f"R-hat is {health.rhat:.2f} for `{health.rhat_parameter}`", health.rhat > 1.15)
         )
     if (health.divergences or 0) > MAX_DIVERGENT_SHARE * health.draws:
         found.append(
@@ -78,6 +78,6 @@ def symptoms(health: Health) -> list[Symptom]:
     if health.ess_bulk < MIN_BULK_ESS or health.ess_tail < MIN_TAIL_ESS:
         sizes = f"{health.ess_bulk:.0f} in the bulk and {health.ess_tail:.0f} in the tails"
         found.append(
-            Symptom("mixing", f"the effective sample size of {health.ess_parameter} is {sizes}", False)
+            Symptom("mixing", f"the effective sample size of `{health.ess_parameter}` is {sizes}", False)
         )
     return found

@@ -63,9 +63,9 @@ def judge_refinement(refinement: Refinement) -> list[Finding]:
     if refinement.converged:
         return []
     reason = (
-        f"Refinement did not settle in {len(refinement.rounds)} rounds: {refinement.restless_parameter} was "
-        "still moving. Use fewer shards, or reparameterise the model so that its posterior is closer to a "
-        "bell shape."
+        f"Refinement did not settle in {len(refinement.rounds)} rounds: `{refinement.restless_parameter}` "
+        "was still moving. Use fewer shards, or reparameterise the model so that its posterior is closer "
+        "to a bell shape."
     )
     return [Finding("warning", reason)]
 
@@ -84,12 +84,12 @@ def judge_weights(check: WeightCheck, dim: int, refined: bool) -> list[Finding]:
     if check.rejected_share > MAX_REJECTED_SHARE:
         reason = (
             f"The model has no finite density at {check.rejected_share:.1%} of the result's draws. Declare "
-            f"the support of each parameter, starting with {name}, as a constraint, not through reject() or "
-            "a prior."
+            f"the support of each parameter, starting with `{name}`, as a constraint, not through reject() "
+            "or a prior."
         )
         findings.append(Finding("failed" if check.rejected_share > 0.05 else "warning", reason))
     if share < FAILED_ESS_SHARE or check.estimated_error > FAILED_ERROR:
-        reason = f"The result is not the full posterior: {weights}, and {name} is furthest off."
+        reason = f"The result is not the full posterior: {weights}, and `{name}` is furthest off."
         findings.append(Finding("failed", f"{reason} {cure}"))
     elif doubt := _doubt(check, dim, weights):
         findings.append(Finding("warning", f"{doubt} {cure}"))
@@ -100,20 +100,20 @@ def _doubt(check: WeightCheck, dim: int, weights: str) -> str | None:
     share, name = check.ess / check.points, check.worst_parameter
     if check.estimated_error > WARNING_ERROR:
         error = f"about {check.estimated_error:.1f}% (whitened BW-UVP)"
-        return f"The result is {error} from the full posterior, most of all in {name}."
+        return f"The result is {error} from the full posterior, most of all in `{name}`."
     least = np.interp(dim, list(WARNING_ESS_SHARES), list(WARNING_ESS_SHARES.values()))
     if share < least or any(check.k_hat > most and share < even for most, even in K_HAT_LIMITS):
-        return f"The result may miss the tails of the full posterior, most of all in {name}: {weights}."
+        return f"The result may miss the tails of the full posterior, most of all in `{name}`: {weights}."
     if check.marginal_gap > MAX_MARGINAL_GAP:
         gap = f"{100 * check.marginal_gap:.0f} percentage points"
-        return f"Posterior probabilities of {name} are off by up to {gap}."
+        return f"Posterior probabilities of `{name}` are off by up to {gap}."
     return None
 
 
 def judge_modes(other: OtherMode | None, dim: int) -> list[Finding]:
     if other is None:
         return []
-    where = f"a second mode, found from shard {other.shard}, that differs most in {other.parameter}"
+    where = f"a second mode, found from shard {other.shard}, that differs most in `{other.parameter}`"
     if other.log_density_gap < NEGLIGIBLE_MODE_GAP + dim:
         cure = (
             "Identify the model, say with an ordering or a sign constraint: a barycenter cannot weigh modes."

@@ -44,7 +44,7 @@ def featured_columns(contents: Contents, most: int) -> list[int]:
     if count <= most:
         return list(range(count))
     reasons = " ".join(contents.metrics["reasons"])
-    named = [i for i, label in enumerate(contents.barycenter.layout.labels) if f" {label}" in reasons]
+    named = [i for i, label in enumerate(contents.barycenter.layout.labels) if f"`{label}`" in reasons]
     ranked = [*range(most // 2), *named, *np.argsort(-standardised_errors(contents)).tolist()]
     return sorted(list(dict.fromkeys(ranked))[:most])
 
@@ -96,13 +96,10 @@ def shard_table(contents: Contents, most: int) -> Table:
         cells = [
             "n/a" if shard[key] is None else format(shard[key], spec) for key, (_, spec) in formats.items()
         ]
-        rows.append([*cells, "; ".join(shard["problems"]) or "healthy"])
+        rows.append([cells[0], "unhealthy" if shard["problems"] else "healthy", *cells[1:]])
     note = f"The first few and the worst of {len(contents.shards):,}. All are in metrics.json."
-    return Table(
-        [*(title for title, _ in formats.values()), "state"],
-        rows,
-        note if len(rows) < len(contents.shards) else "",
-    )
+    first, *others = (title for title, _ in formats.values())
+    return Table([first, "state", *others], rows, note if len(rows) < len(contents.shards) else "")
 
 
 def reference_table(metrics: dict[str, Any]) -> Table | None:
@@ -120,13 +117,9 @@ def scores_table(scores: dict[str, dict[str, float]]) -> Table:
 def percent(value: float | None) -> str:
     if value is None:
         return "n/a"
-    return (
-        f"{value:,.0f}%"
-        if value >= 100
-        else f"{value:.2g}%"
-        if value < 1e-4
-        else f"{_rounded(value, value)}%"
-    )
+    if value < 1e-4:
+        return "<0.0001%"
+    return f"{value:,.0f}%" if value >= 100 else f"{_rounded(value, value)}%"
 
 
 def _mean_and_sd(draws: Draws | None, column: int) -> list[float]:

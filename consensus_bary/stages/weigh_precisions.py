@@ -68,7 +68,7 @@ def _judge_scatter(
     if (scatter := weights @ distances) > _EXCESS_SCATTER * (degrees + 3):
         reason = (
             f"The shards lie {np.sqrt(scatter / degrees):.1f} times further apart than chance explains, "
-            f"most of all shard {farthest + 1} in {name}, so the merged mean may be many standard "
+            f"most of all shard {farthest + 1} in `{name}`, so the merged mean may be many standard "
             "deviations off. Check --tempering and that the shards are random, and give the model."
         )
         findings.append(Finding("unverified", reason))
@@ -89,7 +89,7 @@ def judge_signs(shards: list[Draws], result: Draws) -> list[Finding]:
     crossed &= highest - lowest > 0
     if not crossed.any():
         return []
-    names = listing(np.array(result.layout.labels)[crossed])
+    names = listing(f"`{label}`" for label in np.array(result.layout.labels)[crossed])
     reason = (
         f"Merged draws of {names} cross zero, though every shard draw has one sign. If that is a "
         "constraint, give --positive or --bounds."

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from consensus_bary.core.arrays import Array
+from consensus_bary.core.climb import climb
 from consensus_bary.core.gaussian import symmetric
 from consensus_bary.stan.model import Model
 
 _START_RADIUS = 2.0  # as Stan's own
+_CLIMB_EVALUATIONS = 600
 _NEWTON_STEPS = 8
 _SAME_MODE_DISTANCE = 1.0  # in standard deviations
 
@@ -33,10 +35,7 @@ def find_modes(model: Model, starts: int, rng: np.random.Generator) -> list[Mode
     modes: list[Mode] = []
     # Mirrored starts are sure to find both signs of a parameter whose sign the data leave open.
     for start in np.concatenate([half, -half]):
-        try:
-            point = model.interpreter.optimize(init=start, iter=500).unconstrained
-        except RuntimeError:
-            continue
+        point = climb(model.density, start, _CLIMB_EVALUATIONS)
         if any(known.is_near(point) for known in modes):
             continue
         mode = _polish(model, point)

@@ -26,8 +26,8 @@ def health(values=lambda x: x, **stats):
 @pytest.mark.parametrize(
     ("fault", "words"),
     [
-        ({"values": lambda x: x + np.repeat([0, 0, 0, 9], 500)}, "for b"),
-        ({"values": lambda x: x[:40].repeat(50)}, "effective sample size of b"),
+        ({"values": lambda x: x + np.repeat([0, 0, 0, 9], 500)}, "for `b`"),
+        ({"values": lambda x: x[:40].repeat(50)}, "effective sample size of `b`"),
         ({"diverging": np.arange(2_000) < 50}, "50 of 2,000 transitions diverged"),
         ({"tree_depth": np.full(2_000, 10)}, "maximum tree depth"),
         ({"energy": np.arange(2_000.0)}, "E-BFMI"),
@@ -84,7 +84,7 @@ def test_a_sign_that_the_data_leave_open_fails(refine):
     result = run_breaker("unknown_sign.stan", {"N": 1_000, "x": x, "y": 2 * x + error}, refine=refine)
     assert result.verdict == "failed"
     assert "second mode" in result.reasons[0]
-    assert "differs most in a" in result.reasons[0]
+    assert "differs most in `a`" in result.reasons[0]
 
 
 @pytest.mark.usefixtures("no_report")

@@ -94,7 +94,7 @@ def test_constant_dependent_and_integer_columns():
 
 def test_draws_that_would_cross_zero_are_pointed_out_and_bounds_keep_them_in():
     shards = [{"rate": rate, "p": rate / (1 + rate)} for rate in rng().gamma(2, size=(2, 1, 4_000))]
-    with pytest.warns(cb.ConsensusBaryWarning, match="rate cross zero.*--positive"):
+    with pytest.warns(cb.ConsensusBaryWarning, match="`rate` cross zero.*--positive"):
         cb.combine(shards, **CLOSED, vars="rate")
     assert matrix(cb.combine(shards, **CLOSED, vars="rate", positive="rate").posterior).min() > 0
     inside = matrix(cb.combine(shards, **CLOSED, vars="p", bounds="p=0:1").posterior)

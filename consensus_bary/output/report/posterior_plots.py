@@ -22,16 +22,13 @@ _CONTOUR_MASSES = (0.9, 0.5)
 def marginal(contents: Contents, column: int) -> Figure:
     """Shard means can lie tens of standard deviations apart, hence one wide view and one close."""
     name = contents.barycenter.layout.labels[column]
-    figure, (wide, close) = new_figure(shown(name), 2, 2.2, left=0.04, top=0.72, bottom=0.2, wspace=0.14)
+    figure, (wide, close) = new_figure(
+        shown(name), 2, 2.2, left=0.06, right=0.94, top=0.72, bottom=0.2, wspace=0.2
+    )
     series = [("shards", contents.shards[index]) for index in featured_shards(contents, _SHARD_CURVES)]
     series += _merged_series(contents)
     for label, draws in series:
-        values = draws.values[:, column]
-        curve = (
-            [part[::3] for part in arviz_compat.kde(values)]
-            if np.ptp(values) > 0
-            else ([values[0]] * 2, [0, 1])
-        )
+        curve = _curve(draws.values[:, column])
         for axis in (wide, close):
             axis.plot(*curve, **SERIES[label])
     means = [shard.values[:, column].mean() for shard in contents.shards]
@@ -58,7 +55,7 @@ def most_correlated(contents: Contents, most: int) -> list[tuple[int, int]]:
 def pair(contents: Contents, columns: tuple[int, int]) -> Figure:
     first, second = (shown(contents.barycenter.layout.labels[column]) for column in columns)
     result = contents.posterior.values[:, columns]
-    title = f"Correlation {np.atleast_2d(np.corrcoef(result.T))[0, 1]:.2f}"
+    title = f"Correlation {np.atleast_2d(np.corrcoef(result.T))[0, 1]:z.2f}"
     figure, (axis,) = new_figure(title, height=3.2, left=0.2, top=0.8)
     series = _merged_series(contents)
     for label, draws in series:
@@ -72,6 +69,14 @@ def pair(contents: Contents, columns: tuple[int, int]) -> Figure:
         0.92,
     )
     return figure
+
+
+def _curve(values: Array) -> tuple[Array, Array]:
+    """A density with a peak of one, so that a narrow result does not flatten the others."""
+    if np.ptp(values) == 0:
+        return values[:2], np.array([0.0, 1.0])
+    grid, density = (part[::3] for part in arviz_compat.kde(values))
+    return np.r_[grid[0], grid, grid[-1]], np.r_[0, density / density.max(), 0]
 
 
 def _merged_series(contents: Contents) -> list[tuple[str, Draws]]:

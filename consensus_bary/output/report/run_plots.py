@@ -27,7 +27,8 @@ def shard_health(metrics: dict[str, Any]) -> Figure:
             )
         axis.set(title=title, xlabel="shard")
         axis.xaxis.set_major_locator(MaxNLocator(4, integer=True))
-    axes[1].set_ylim(bottom=0)
+    axes[0].set_ylim(min(0.995, axes[0].get_ylim()[0]), max(1.05, 1.02 * axes[0].get_ylim()[1]))
+    axes[1].set_ylim(0, 1.1 * axes[1].get_ylim()[1])
     return figure
 
 
