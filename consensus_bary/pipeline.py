@@ -13,7 +13,7 @@ from consensus_bary.stages.answer import answer_from_draws, answer_with_model
 from consensus_bary.stages.budget import plan_draws
 from consensus_bary.stages.load import load_problem, run_name
 from consensus_bary.stages.posteriors import Shards, save_sampled
-from consensus_bary.stages.preload import preload
+from consensus_bary.stages.preload import preload_client, preload_workers
 from consensus_bary.stages.sample import Sampler
 from consensus_bary.stages.save import finished_result, save_result
 from consensus_bary.stages.session import Placement, open_session
@@ -26,6 +26,7 @@ def run(data: Any, settings: RunSettings, placement: Placement) -> Result:
     engine = choose_engine(settings.sampler, Path(settings.executable) if settings.executable else None)
     with open_session(placement) as session:
         stages = session.stages
+        preload_workers(session.pool)
         with stages.stage("prepare", "Reading and splitting the data"):
             problem, filled = load_problem(data, settings, session.pool, placement.scheduler is not None)
         count, budget = len(problem.shard_rows), plan_draws(problem, filled)
@@ -38,7 +39,7 @@ def run(data: Any, settings: RunSettings, placement: Placement) -> Result:
             sampler = Sampler(problem, engine, session.pool, folder, settings.seed)
             with stages.stage("sample", f"Sampling {count} shards") as update:
                 sampled = sampler.sample(
-                    list(range(count)), budget.per_shard, update, lambda: preload(settings.method)
+                    list(range(count)), budget.per_shard, update, lambda: preload_client(settings.method)
                 )
             if sampler.reused:
                 stages.say(f"Reused {sampler.reused} of {count} shards from {folder.path}.")

@@ -68,7 +68,9 @@ def regression(table: pd.DataFrame, formula: str, family: str, unit_priors: bool
 
 def mode_and_covariance(stan: stanli.Model, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """On the unconstrained scale. Raises LinAlgError where the optimiser finds no peak."""
-    point = stan.optimize(seed=seed).unconstrained
+    # From near zero: Stan's own random start overflows on a large table.
+    start = np.random.default_rng(seed).uniform(-0.1, 0.1, stan.n_unconstrained)
+    point = stan.optimize(init=start).unconstrained
     for _ in range(2):
         steps = 1e-5 * np.eye(len(point))
         rows = np.array([stan.log_prob_grad(point - h)[1] - stan.log_prob_grad(point + h)[1] for h in steps])
@@ -92,7 +94,7 @@ def default_nuts(model: FullModel, cores: int, seed: int) -> np.ndarray:
     return model.from_rows(np.vstack(fit.draws()))
 
 
-def tuned_nuts(model: FullModel, cores: int, draws: int, seed: int) -> np.ndarray:
+def tuned_nuts(model: FullModel, cores: int, draws: int, seed: int, step: float | None = None) -> np.ndarray:
     """One chain per core, from the mode, with its curvature as a dense metric and a short warm-up."""
     mode, cov = mode_and_covariance(model.stan, seed)
     fit = model.stan.sample(
@@ -104,7 +106,8 @@ def tuned_nuts(model: FullModel, cores: int, draws: int, seed: int) -> np.ndarra
         inits=mode,
         metric="dense_e",
         inv_metric=cov,
-        step_size=len(mode) ** -0.25,
+        step_size=step or len(mode) ** -0.25,
+        adapt_engaged=step is None,
         refresh=0,
     )
     return model.from_rows(np.vstack(fit.draws()))

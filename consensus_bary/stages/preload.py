@@ -1,4 +1,4 @@
-"""Make the slow imports while the workers sample, instead of leaving them idle for it afterwards."""
+"""Make slow imports while other processes are busy, instead of leaving cores idle for them later."""
 
 import contextlib
 import threading
@@ -6,9 +6,18 @@ from importlib import import_module
 
 from consensus_bary.aggregate.methods import NEURAL_METHOD
 from consensus_bary.core import arviz_compat
+from consensus_bary.execution.pool import Pool
+from consensus_bary.stan import tasks
+
+_EARLY_WORKERS = 4  # even the smallest run has work for so many
 
 
-def preload(method: str) -> None:
+def preload_workers(pool: Pool) -> None:
+    for _ in range(_EARLY_WORKERS):
+        pool.submit(None, tasks.get_ready)
+
+
+def preload_client(method: str) -> None:
     arviz_compat.arviz()
     if method == NEURAL_METHOD:
         # On a thread, so that finished shards are saved in the meantime.

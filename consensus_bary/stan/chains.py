@@ -10,10 +10,13 @@ from consensus_bary.core.gaussian import covariance, symmetric
 from consensus_bary.core.seeds import derive_seed, stream
 from consensus_bary.stan.engine import ChainRequest, Engine
 from consensus_bary.stan.model import Model
-from consensus_bary.stan.modes import Mode, find_modes, is_bell_shaped
+from consensus_bary.stan.modes import Mode, find_modes, is_bell_shaped, is_gaussian
 
 CHAINS = 4
 _SHORT_WARMUP = 25
+# On a whitened Gaussian, three leapfrog steps of this size make half a turn, where NUTS stops. Stan's tuning
+# would take seven smaller ones for no more effective draws. Past this many parameters, too few are accepted.
+_HALF_TURN_STEP, _HALF_TURN_DIMENSIONS, _HALF_TURN_WARMUP = 1.02, 16, 10
 _RETUNING_WARMUP = 100
 _FULL_WARMUP = 500
 # A mode this many nats lighter than the best gets no chain. The verdict still weighs it on all the data.
@@ -51,6 +54,11 @@ def plan_chains(model: Model, draws_per_chain: int, seed: int) -> Launch:
     ]
     if heavy and all(is_bell_shaped(model, mode, rng) for mode in heavy):
         requests = [_from_mode(model, heavy[i % len(heavy)], plain, rng) for i, plain in enumerate(requests)]
+        if model.dim <= _HALF_TURN_DIMENSIONS and all(is_gaussian(model, mode, rng) for mode in heavy):
+            requests = [
+                replace(request, warmup=_HALF_TURN_WARMUP, step_size=_HALF_TURN_STEP, tune=False)
+                for request in requests
+            ]
     return Launch(requests, np.reshape([mode.point for mode in modes], (len(modes), model.dim)))
 
 
@@ -84,6 +92,7 @@ def retune(chains: list[Chain], draws_per_chain: int, seed: int) -> list[ChainRe
                 chain.resume,
                 seed=derive_seed(seed, index),
                 warmup=_RETUNING_WARMUP,
+                tune=True,
                 draws=draws_per_chain,
                 inverse_metric=symmetric(metric),
                 target_acceptance=1 - (1 - chain.resume.target_acceptance) / 4,

@@ -39,8 +39,7 @@ class CmdStanEngine:
                 rows = fit.draws()[:, 0, len(columns) :]
             except (RuntimeError, ValueError) as error:
                 raise RunError(str(error).strip()) from None
-            adapted = request.warmup > 0
-            inverse_metric = fit.inv_metric[0] if adapted else np.asarray(request.inverse_metric)
+            inverse_metric = fit.inv_metric[0] if request.adapts else np.asarray(request.inverse_metric)
         output = EngineOutput(rows, columns, float(columns["stepsize__"][-1]), inverse_metric)
         if self.executable:
             _check_same_model(self.executable, model, output)
@@ -53,8 +52,8 @@ def _arguments(model: "Model", request: ChainRequest) -> dict[str, Any]:
         "seed": request.seed,
         "iter_warmup": request.warmup,
         "iter_sampling": request.draws,
-        "adapt_engaged": request.warmup > 0,
-        "adapt_delta": request.target_acceptance if request.warmup else None,
+        "adapt_engaged": request.adapts,
+        "adapt_delta": request.target_acceptance if request.adapts else None,
         "max_treedepth": MAX_TREE_DEPTH,
         "inits": None if request.start is None else model.named_values(request.start),
         "metric": request.metric,

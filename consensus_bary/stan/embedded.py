@@ -30,7 +30,7 @@ class EmbeddedEngine:
                 metric=request.metric,
                 inv_metric=request.inverse_metric,
                 step_size=request.step_size,
-                adapt_engaged=request.warmup > 0,
+                adapt_engaged=request.adapts,
                 refresh=0,
             )
         except RuntimeError as error:

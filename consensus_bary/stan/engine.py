@@ -35,6 +35,11 @@ class ChainRequest:
     inverse_metric: Array | None = None  # (D,) or (D, D)
     step_size: float = 1.0
     target_acceptance: float = 0.8
+    tune: bool = True  # if not, warm-up only forgets the start
+
+    @property
+    def adapts(self) -> bool:
+        return self.tune and self.warmup > 0
 
     @property
     def metric(self) -> str:

@@ -46,10 +46,18 @@ def find_modes(model: Model, starts: int, rng: np.random.Generator) -> list[Mode
 
 def is_bell_shaped(model: Model, mode: Mode, rng: np.random.Generator) -> bool:
     """Whether the curvature describes the mass around the mode. At the neck of a funnel it does not."""
-    noise = rng.standard_normal((8, model.dim))
+    return bool(np.quantile(_drop_over_expected(model, mode, rng, 1.0), 0.25, method="lower") < 5)
+
+
+def is_gaussian(model: Model, mode: Mode, rng: np.random.Generator) -> bool:
+    """Whether the log density is close to quadratic, well into the tails."""
+    return bool(np.abs(_drop_over_expected(model, mode, rng, 2.0) - 1).max() < 0.1)
+
+
+def _drop_over_expected(model: Model, mode: Mode, rng: np.random.Generator, reach: float) -> Array:
+    noise = reach * rng.standard_normal((8, model.dim))
     values, _ = model.density(mode.point + noise @ mode.factor.T)
-    drop_over_expected = (mode.log_density - values) / (np.sum(noise**2, axis=1) / 2)
-    return bool(np.quantile(drop_over_expected, 0.25, method="lower") < 5)
+    return (mode.log_density - values) / (np.sum(noise**2, axis=1) / 2)
 
 
 def _polish(model: Model, point: Array) -> Mode | None:

@@ -1,8 +1,9 @@
-"""What the pipeline asks of a worker that holds a model. Each also returns the seconds that it took."""
+"""What the pipeline asks of a worker that holds a model. Timed tasks also return their seconds."""
 
 import time
 from collections.abc import Callable
 from functools import wraps
+from importlib import import_module
 from typing import ParamSpec, TypeVar
 
 from consensus_bary.core.arrays import Array
@@ -22,6 +23,11 @@ def _timed(function: Callable[P, T]) -> Callable[P, tuple[T, float]]:
         return function(*arguments, **options), time.perf_counter() - started
 
     return timed
+
+
+def get_ready() -> None:
+    import_module("stanli")
+    import_module("scipy.optimize")
 
 
 @_timed

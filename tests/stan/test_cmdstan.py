@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -56,6 +57,12 @@ def test_both_engines_sample_the_same_posterior(prophet, model):
     np.testing.assert_allclose(external[0].resume.inverse_metric, requests[0].inverse_metric, rtol=1e-4)
     assert external[0].stats["n_steps"].mean() < 10
     assert any(float(f"{value:.12g}") != value for value in external[0].values[0])
+
+
+def test_a_given_step_size_is_kept_when_tuning_is_off(prophet, model):
+    request = replace(plan_chains(model, 50, seed=0).requests[0], warmup=10, step_size=0.25, tune=False)
+    for engine in (choose_engine("auto", prophet / "prophet"), choose_engine("embedded")):
+        assert run_chain(model, engine, request).stats["step_size"].tolist() == [0.25] * 50
 
 
 def test_a_seed_repeats_stans_own_warmup(prophet, model):
