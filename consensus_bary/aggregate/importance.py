@@ -14,7 +14,7 @@ from consensus_bary.core.mixture import Mixture
 _FIRST_POINTS = 500
 _FULL_POINTS = 4_000
 # With weights this even, their variance alone bounds the error, and more points would add nothing.
-_EVEN_WEIGHTS = 0.98
+_EVEN_VARIANCE, _EVEN_VARIANCE_PER_DIMENSION = 0.02, 0.001
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,8 @@ class Batch:
 
     @property
     def is_even(self) -> bool:
-        return self.ess > _EVEN_WEIGHTS * len(self.points)
+        variance = min(_EVEN_VARIANCE, _EVEN_VARIANCE_PER_DIMENSION * self.fit.dim)
+        return self.ess * (1 + variance) > len(self.points)
 
 
 @dataclass(frozen=True)

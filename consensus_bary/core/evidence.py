@@ -82,3 +82,11 @@ class OtherMode:
     parameter: str  # that differs most between the two
     log_density_gap: float  # below the peak next to the fit
     visited: bool  # by a chain, and not just by an optimiser
+
+
+@dataclass(frozen=True)
+class FarTail:
+    """The parameter with the most posterior mass far outside the fit."""
+
+    parameter: str
+    missing_variance: float  # roughly, in units of the fit's own

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from consensus_bary.core.evidence import Finding, Health, OtherMode, Refinement, Status, WeightCheck
+from consensus_bary.core.evidence import FarTail, Finding, Health, OtherMode, Refinement, Status, WeightCheck
 from consensus_bary.core.wording import listing
 from consensus_bary.diagnostics.health import symptoms
 
@@ -20,6 +20,8 @@ WARNING_ESS_SHARES = {15: 0.5, 30: 0.2}
 K_HAT_LIMITS = ((0.7, 0.8), (0.5, 0.4))
 MAX_MARGINAL_GAP = 0.05
 MAX_REJECTED_SHARE = 0.001
+# In units of the fit's variance. The log of a scale that is near zero has a harmless tail worth up to one.
+WARNING_MISSING_VARIANCE, FAILED_MISSING_VARIANCE = 2.0, 10.0
 # Nats, on top of one per dimension for a mode that may be wider than the fit's.
 NEGLIGIBLE_MODE_GAP = 20.0
 
@@ -108,6 +110,17 @@ def _doubt(check: WeightCheck, dim: int, weights: str) -> str | None:
         gap = f"{100 * check.marginal_gap:.0f} percentage points"
         return f"Posterior probabilities of `{name}` are off by up to {gap}."
     return None
+
+
+def judge_far_tail(tail: FarTail) -> list[Finding]:
+    if tail.missing_variance < WARNING_MISSING_VARIANCE:
+        return []
+    reason = (
+        f"The full posterior of `{tail.parameter}` has mass six or more standard deviations out, which the "
+        "result lacks, so the result is too narrow. Give it a prior with one scale and lighter tails, or "
+        "sample the full data."
+    )
+    return [Finding("failed" if tail.missing_variance > FAILED_MISSING_VARIANCE else "warning", reason)]
 
 
 def judge_modes(other: OtherMode | None, dim: int) -> list[Finding]:

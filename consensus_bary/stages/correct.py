@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from consensus_bary.aggregate.far_tails import heaviest_far_tail
 from consensus_bary.aggregate.importance import check_weights, weigh
 from consensus_bary.aggregate.other_modes import Lead, find_other_mode
 from consensus_bary.aggregate.refine import refine
@@ -16,7 +17,7 @@ from consensus_bary.core.mixture import Mixture
 from consensus_bary.core.seeds import stream
 from consensus_bary.core.settings import Settings
 from consensus_bary.core.wording import listing
-from consensus_bary.diagnostics.verdict import judge_modes, judge_refinement, judge_weights
+from consensus_bary.diagnostics.verdict import judge_far_tail, judge_modes, judge_refinement, judge_weights
 from consensus_bary.execution.pool import Pool
 from consensus_bary.stages.posteriors import Sampled
 from consensus_bary.stages.problem import Problem
@@ -84,12 +85,16 @@ def correct_with_model(
         findings = (
             judge_modes(other_mode, fit.dim) + judge_weights(weights, fit.dim, settings.refine) + findings
         )
+        far_tail = heaviest_far_tail(fit, density, labels)
+        if not any(finding.status == "failed" for finding in findings):
+            findings += judge_far_tail(far_tail)
     if not findings:
         _warn_of_strong_priors(fit, problem)
     metrics = {
         "refinement": refinement and asdict(refinement),
         "importance": asdict(weights),
         "other_mode": other_mode and asdict(other_mode),
+        "far_tail": asdict(far_tail),
         "density": {"evaluations": density.evaluations, "shard_seconds": density.shard_seconds},
     }
     return Correction(fit, findings, metrics)

@@ -25,7 +25,8 @@ from consensus_bary.stan.checks import Parameters
 from consensus_bary.stan.engine import ChainRequest, Engine
 
 _MAX_RETUNINGS = 2
-_MAX_DOUBLINGS = 3
+# A shard that falls short is doubled this often, or until its chains are this long.
+_MAX_DOUBLINGS, _LONG_CHAIN = 3, 800
 
 
 @dataclass(eq=False)
@@ -125,11 +126,12 @@ class Sampler:
         found, length = symptoms(sampled.health), len(job.kept[0].points)
         seed = derive_seed(job.seed, job.retunings, job.doublings)
         kinds = {symptom.kind for symptom in found}
+        may_grow = job.doublings < _MAX_DOUBLINGS or length < _LONG_CHAIN
         retunings = 1 if "stuck" in kinds else _MAX_RETUNINGS
         if any(symptom.needs_retuning for symptom in found) and job.retunings < retunings:
             requests, job.kept = retune(job.kept, length, seed), []
             job.retunings += 1
-        elif "mixing" in kinds and "stuck" not in kinds and job.doublings < _MAX_DOUBLINGS:
+        elif "mixing" in kinds and "stuck" not in kinds and may_grow:
             requests = [
                 replace(old.resume, seed=derive_seed(seed, i), draws=length) for i, old in enumerate(job.kept)
             ]

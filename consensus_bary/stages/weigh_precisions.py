@@ -58,6 +58,8 @@ def _judge_scatter(
     shards: list[Array], weights: Array, mean: Array, cov: Array, labels: list[str]
 ) -> list[Finding]:
     """Any error in a shard's precision is multiplied by that shard's distance from the answer."""
+    from scipy.stats import chi2
+
     offsets = np.array([shard.mean(0) for shard in shards]) - mean
     distances = np.sum(offsets * np.linalg.solve(cov, offsets.T).T, axis=1)
     noise = 100 * np.sum(weights**2 * (1 + distances) / [len(shard) for shard in shards])
@@ -70,6 +72,12 @@ def _judge_scatter(
             f"The shards lie {np.sqrt(scatter / degrees):.1f} times further apart than chance explains, "
             f"most of all shard {farthest + 1} in `{name}`, so the merged mean may be many standard "
             "deviations off. Check --tempering and that the shards are random, and give the model."
+        )
+        findings.append(Finding("unverified", reason))
+    elif scatter < min(degrees / _EXCESS_SCATTER, chi2.ppf(1e-3, degrees)):
+        reason = (
+            "The shards agree more closely than separate data would. If they are chains of one data set, "
+            "pool them instead; otherwise check --tempering, or the result's width may be wrong."
         )
         findings.append(Finding("unverified", reason))
     if noise > _NOTABLE_NOISE:

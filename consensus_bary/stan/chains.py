@@ -44,10 +44,10 @@ class Chain:
         return Chain(values, points, stats, later.resume)
 
 
-def plan_chains(model: Model, draws_per_chain: int, seed: int) -> Launch:
+def plan_chains(model: Model, draws_per_chain: int, seed: int, search_far: bool = False) -> Launch:
     """Chains spread around the modes with their curvature as metric, or else Stan's own warm-up."""
     rng = stream(seed, "starts")
-    modes = find_modes(model, CHAINS, rng)
+    modes = find_modes(model, rng, search_far)
     heavy = [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE_MASS]
     requests = [
         ChainRequest(derive_seed(seed, index), _FULL_WARMUP, draws_per_chain) for index in range(CHAINS)

@@ -10,6 +10,7 @@ from consensus_bary.core.gaussian import symmetric
 from consensus_bary.stan.model import Model
 
 _START_RADIUS = 2.0  # as Stan's own
+_FAR_RADIUS = 50.0
 _CLIMB_EVALUATIONS = 600
 _NEWTON_STEPS = 8
 _SAME_MODE_DISTANCE = 1.0  # in standard deviations
@@ -29,9 +30,10 @@ class Mode:
         return bool(np.linalg.norm(np.linalg.solve(self.factor, point - self.point)) < _SAME_MODE_DISTANCE)
 
 
-def find_modes(model: Model, starts: int, rng: np.random.Generator) -> list[Mode]:
+def find_modes(model: Model, rng: np.random.Generator, search_far: bool = False) -> list[Mode]:
     """The distinct local maxima reached from random starts, heaviest first. Empty if there is none."""
-    half = rng.uniform(-_START_RADIUS, _START_RADIUS, (-(-starts // 2), model.dim))
+    radii = np.array([_START_RADIUS] * 2 + [_FAR_RADIUS] * search_far)
+    half = radii[:, None] * rng.uniform(-1, 1, (len(radii), model.dim))
     modes: list[Mode] = []
     # Mirrored starts are sure to find both signs of a parameter whose sign the data leave open.
     for start in np.concatenate([half, -half]):

@@ -34,7 +34,8 @@ def get_ready() -> None:
 def plan(model: Model, expected: Parameters | None, draws_per_chain: int, seed: int) -> Launch:
     if expected:
         check_same_parameters(model, expected)
-    return plan_chains(model, draws_per_chain, seed)
+    # The built-in regressions have one mode. A user's program may have any number, anywhere.
+    return plan_chains(model, draws_per_chain, seed, search_far=expected is not None)
 
 
 @_timed

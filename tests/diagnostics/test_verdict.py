@@ -95,6 +95,17 @@ def test_label_switching_fails():
 
 
 @pytest.mark.usefixtures("no_report")
+def test_a_mode_far_from_stans_own_starts_fails(tmp_path):
+    source = (BREAKERS / "unknown_sign.stan").read_text()
+    moved = tmp_path / "moved.stan"
+    moved.write_text(
+        source.replace("normal(0, 2)", "normal(10, 20)").replace("square(a)", "square(a / 10 - 1)")
+    )
+    x, error = np.random.default_rng(0).normal(size=(2, 1_000))
+    assert run_breaker(moved, {"N": 1_000, "x": x, "y": x + error}).verdict == "failed"
+
+
+@pytest.mark.usefixtures("no_report")
 def test_a_funnel_is_not_ok():
     data = {"N": 500, "J": 10, "group": np.tile(np.arange(1, 11), 50)}
     result = run_breaker("funnel.stan", data | {"y": np.random.default_rng(0).normal(0, 10, 500)})

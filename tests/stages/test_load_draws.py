@@ -115,6 +115,14 @@ def test_too_few_draws_fall_back_to_the_barycenter_with_a_reason():
     np.testing.assert_array_equal(matrix(result.posterior), matrix(result.barycenter))
 
 
+def test_chains_of_one_data_set_are_pointed_out_and_real_shards_are_not():
+    chains = list(rng().normal(size=(3, 2_000, 3)))
+    shards = exact_shards(conjugate_data(), SIZES, "prior", 2_000)
+    for given, suspect in ((chains, True), (shards, False)):
+        reasons = cb.combine(given, tempering="prior", method="gaussian").reasons
+        assert any("chains of one data set" in reason for reason in reasons) == suspect
+
+
 def test_a_shard_whose_chains_disagree_fails():
     shards = rng().normal(size=(2, 2, 300, 1))
     shards[1, 0] += 20

@@ -29,7 +29,7 @@ def test_the_mode_is_found_however_large_the_data_that_a_shard_stands_for(width,
     model = Model(Program.read(resource("stan_models", "poisson.stan"), read_text), data | priors)
     oracle = sm.GLM(y, x, sm.families.Poisson()).fit(tol=1e-12)
 
-    (mode,) = find_modes(model, 4, rng)
+    (mode,) = find_modes(model, rng)
     assert np.abs((mode.point - oracle.params) / oracle.bse).max() * np.sqrt(power) < 0.5
     np.testing.assert_allclose(np.linalg.norm(mode.factor, axis=1) * np.sqrt(power), oracle.bse, rtol=0.01)
     assert all(request.warmup < 100 for request in plan_chains(model, 100, seed=0).requests)
