@@ -149,7 +149,7 @@ class GeneralKernel:
             return (self._cost(x, y) - self._cost(x, y.flip(0))).sum(0).std(1) / (4 * _PROBE_STEP**2)
 
         # The floor serves a cost that is linear over a distant input, where every plan is optimal.
-        spreads = torch.maximum(spread(self._source), spread(self._target) / 20).cpu().double().numpy()
+        spreads = torch.maximum(spread(self._source), spread(self._target) / 3).cpu().double().numpy()
         if not (np.isfinite(spreads).all() and spreads.min() > 0):
             raise InputError(
                 "The cost must be finite around the inputs, and must depend on how points are paired."

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+import torch
+
+from consensus_bary.barycenters.assembly import Request, assemble
+from consensus_bary.barycenters.costs import read_cost
+from consensus_bary.barycenters.options import read_options
+from consensus_bary.barycenters.problem import read_problem
+from consensus_bary.barycenters.subspace import find_subspace, full_rank_draws
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def gaussians():
+    """Three Gaussian samples in 3-D, of different lengths, places and orientations."""
+    rng = np.random.default_rng(1)
+    return [
+        rng.standard_normal((count, 3)) * [0.5, 1, 2] @ np.linalg.qr(rng.standard_normal((3, 3)))[0] + place
+        for count, place in [(4000, -2), (6000, 0), (5000, 3)]
+    ]
+
+
+@pytest.fixture(scope="session")
+def pot_barycenter():
+    """POT's Bures barycenter of the samples' moments. Its tolerance is absolute, so it gets unit scale."""
+    ot = pytest.importorskip("ot")
+
+    def solve(inputs, weights=None):
+        weights = np.ones(len(inputs)) if weights is None else np.asarray(weights, float)
+        means = np.array([x.mean(axis=0) for x in inputs])
+        covariances = np.array([np.atleast_2d(np.cov(x.T)) for x in inputs])
+        unit = np.trace(covariances[0])
+        mean, cov = ot.gaussian.bures_wasserstein_barycenter(
+            means, covariances / unit, weights / weights.sum(), eps=1e-12
+        )
+        return mean, cov * unit
+
+    return solve
+
+
+@pytest.fixture
+def trainer_for():
+    """The solver's parts before any step, on any device."""
+
+    def build(inputs, family="gaussian", components=None, device="cpu", **given):
+        options, problem, cpu = read_options(given), read_problem(inputs, None, 0), torch.device("cpu")
+        cost = read_cost(options.cost, options.norm, problem.draws[0], cpu)
+        request = Request(family, components, cost, options, 0, torch.device(device))
+        subspace = find_subspace(problem)
+        return assemble(request, problem, subspace, full_rank_draws(problem, subspace))[1]
+
+    return build

@@ -1,0 +1,92 @@
+"""Each of the solver's workflows, in its quick mode. Errors are in percent of variance."""
+
+import json
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+from matplotlib.image import imread
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture
+def quick(tmp_path):
+    def run(workflow, output):
+        import_module(f"workflows.{workflow}").main(["--quick", "--out", str(tmp_path)])
+        return json.loads((tmp_path / f"{output}.json").read_text())
+
+    return run
+
+
+def by(rows, key, value):
+    return {row[key]: row[value] for row in rows}
+
+
+def has_colour(path):
+    pixels = imread(path)
+    return (abs(pixels[..., 0] - pixels[..., 2]) > 0.3).sum() > 500
+
+
+def test_table_2(quick, capsys):
+    errors = by(quick("paper_table2", "table2"), "row", "uvp")
+    assert max(errors["closed-form"], errors["default"], errors["cold"]) < 0.05
+    assert errors["cold"] < min(errors["vwb"], errors["paper"])
+    assert "| published VWB-CMR | 0.02 |" in capsys.readouterr().out
+
+
+def test_table_3(quick):
+    rows = quick("paper_table3", "table3")
+    centred, raw = by(rows, "row", "centred"), by(rows, "row", "raw")
+    assert centred["default"] == pytest.approx(centred["closed-form"], abs=0.05)
+    assert centred["default"] < 2
+    assert raw["refined"] < 2 < 100 < raw["default"]
+
+
+def test_figure_2(quick, tmp_path):
+    rows = quick("paper_figure2", "figure2")
+    assert [row["components"] for row in rows] == [30, 20]
+    assert rows[0]["mixture"] < rows[0]["gaussian"] / 2
+    assert has_colour(tmp_path / "paper-figure2.png")
+
+
+def test_figure_3(quick, tmp_path):
+    curves = by(quick("paper_figure3", "figure3"), "regularizer", "curve")
+    assert set(curves) == {"quadratic", "entropy"}
+    assert all(curve[-1] < curve[0] / 3 for curve in curves.values())
+    assert has_colour(tmp_path / "paper-figure3.png")
+
+
+def test_paper_preset(quick):
+    rows = quick("paper_preset", "preset")
+    assert [row["epsilon"] for row in rows] == [0.1, 1.0]
+    assert all(0 < row["uvp"] < 100 and not row["converged"] for row in rows)
+
+
+def test_ablations(quick):
+    errors = by(quick("solver_ablations", "ablations"), "change", "uvp")
+    assert errors["none"] < errors["cyclical='off'"]
+
+
+def test_shapes_and_costs(quick, tmp_path):
+    errors = by(quick("solver_shapes", "shapes"), "method", "error")
+    assert errors["mixture"] < 0.5 < min(errors["gaussian"], errors["location-scatter"])
+    (power,) = json.loads((tmp_path / "costs.json").read_text())
+    assert power["error"] < power["quadratic answer"] / 4
+
+
+def test_race(quick):
+    pytest.importorskip("ot")
+    errors = by(quick("solver_race", "race"), "solver", "uvp")
+    assert errors["default"] < errors["POT"] / 10
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="peak memory is read through `resource`")
+def test_scaling_runs_as_a_script_from_any_folder(tmp_path):
+    subprocess.run(
+        [sys.executable, ROOT / "workflows" / "solver_scaling.py", "--quick"], cwd=tmp_path, check=True
+    )
+    memory = by(json.loads((tmp_path / "results" / "scaling.json").read_text()), "inputs", "MB over idle")
+    assert memory[200] < 500

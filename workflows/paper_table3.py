@@ -1,0 +1,102 @@
+"""Table 3 of Chi et al. (2023): five shard posteriors of a Poisson regression on the bike table.
+
+The published protocol: whitened covariates, 100,000 draws from each shard, and only the 8 slopes scored,
+after each posterior's mean is taken away. The raw figure keeps the means.
+"""
+
+import sys
+import tempfile
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+import consensus_bary as cb
+from workflows.solver_harness import Row, command_line, effort, print_table, save_rows, timed_fit, warm_up
+from workflows.solver_problems import Array
+
+TABLE = Path(__file__).resolve().parents[1] / "data" / "bike.csv"
+PREDICTORS = ["season", "hr", "workingday", "weathersit", "temp", "atemp", "hum", "windspeed"]
+PUBLISHED = {"VWB-CMR": 0.10, "CWB": 0.13, "SCWB": 0.17, "CRWB": 0.96}
+ROWS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "cold": {"start": "cold"},
+    "closed-form": {"method": "gaussian"},
+}
+
+
+def whitened_table() -> pd.DataFrame:
+    table = pd.read_csv(TABLE)
+    standard = (table[PREDICTORS] - table[PREDICTORS].mean()) / table[PREDICTORS].std()
+    values, vectors = np.linalg.eigh(standard.cov())
+    white = standard.to_numpy() @ (vectors / np.sqrt(values)) @ vectors.T
+    return pd.DataFrame(white, columns=PREDICTORS).assign(cnt=table["cnt"])
+
+
+def sample_slopes(
+    table: pd.DataFrame, draws: int, seed: int, workers: int
+) -> tuple[list[Array], Array, Array]:
+    """Each shard's draws, the full posterior's, and those of the barycenter refined against the model."""
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        # The reference is the judge here.
+        warnings.filterwarnings("ignore", "The verdict", cb.ConsensusBaryWarning)
+        result = cb.run(
+            table,
+            formula=f"cnt ~ {' + '.join(PREDICTORS)}",
+            family="poisson",
+            prior_scale=1.0,
+            intercept_prior=(0.0, 1.0),
+            shards=5,
+            draws=draws,
+            reference_draws=draws,
+            out_draws=draws,
+            seed=seed,
+            workers=workers,
+            out=Path(folder) / "run",
+            progress=False,
+        )
+        return (
+            [_slopes(shard) for shard in result.shards],
+            _slopes(result.reference),
+            _slopes(result.posterior),
+        )
+
+
+def _slopes(draws: Any) -> Array:
+    return np.asarray(draws.posterior["beta"]).reshape(-1, len(PREDICTORS))
+
+
+def _errors(fit: Any, reference: Array) -> Row:
+    return {"centred": cb.bw_uvp(fit, reference, centered=True), "raw": cb.bw_uvp(fit, reference)}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = command_line(__doc__)
+    parser.add_argument("--seeds", type=int, default=1, help="random splits, each sampled afresh")
+    parser.add_argument("--workers", type=int, default=1, help="processes for Stan")
+    args = parser.parse_args(arguments)
+    table, draws, seeds, rows = whitened_table(), 100_000, args.seeds, list(ROWS)
+    if args.quick:
+        table, draws, seeds, rows = table[::10], 1000, 1, ["default", "closed-form"]
+    warm_up()
+    results: list[Row] = []
+    for seed in range(seeds):
+        shards, reference, refined = sample_slopes(table, draws, seed, args.workers)
+        for row in rows:
+            fit, seconds = timed_fit(shards, seed=seed, **ROWS[row])
+            results.append({"row": row, "seed": seed} | _errors(fit, reference) | effort(fit, seconds))
+        results.append({"row": "refined", "seed": seed} | _errors(refined, reference))
+        save_rows(args.out, "table3", results)
+    means = pd.DataFrame(results).groupby("row", sort=False)[["centred", "raw"]].mean()
+    published = [{"row": f"published {name}", "centred": value} for name, value in PUBLISHED.items()]
+    print_table("BW-UVP in percent, by split", results)
+    print_table("Mean over splits", [*means.reset_index().to_dict("records"), *published])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,62 @@
+"""What the solver's workflows share: their command line, their clock and their output."""
+
+import argparse
+import json
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import consensus_bary as cb
+
+Row = dict[str, Any]
+
+
+def command_line(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="a small version that takes seconds")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder to write to")
+    return parser
+
+
+def warm_up() -> None:
+    """Loads torch, so that no timed fit pays for the import."""
+    timed_fit([np.random.default_rng(0).standard_normal((50, 2))], steps=4)
+
+
+def timed_fit(inputs: Sequence[Any], **options: Any) -> tuple[cb.Barycenter, float]:
+    """A fit and its seconds. The workflows report `converged` themselves, so its warning is held back."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The barycenter did not converge", cb.ConsensusBaryWarning)
+        start = time.perf_counter()
+        fit = cb.barycenter(inputs, **options)
+        return fit, time.perf_counter() - start
+
+
+def effort(fit: cb.Barycenter, seconds: float) -> Row:
+    return {"seconds": seconds, "steps": fit.info["steps"], "converged": fit.converged}
+
+
+def print_table(title: str, rows: Sequence[Mapping[str, Any]]) -> None:
+    """As Markdown."""
+    columns = list(dict.fromkeys(name for row in rows for name in row))
+    lines = [columns, ["---"] * len(columns), *([cell(row.get(name)) for name in columns] for row in rows)]
+    print(f"\n{title}\n", *(f"| {' | '.join(line)} |" for line in lines), sep="\n", flush=True)
+
+
+def cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    return "" if value is None else str(value)
+
+
+def output_path(folder: Path, name: str) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder / name
+
+
+def save_rows(folder: Path, name: str, rows: Sequence[Row]) -> None:
+    output_path(folder, f"{name}.json").write_text(json.dumps(rows, indent=1), encoding="utf-8")
