@@ -70,6 +70,15 @@ class SplitData:
         return np.unique(self.variables[name], return_inverse=True)[1]
 
 
+def as_integers(value: Any) -> Any:
+    """Whole numbers that were saved with a decimal point, as pandas and spreadsheets do. Others stay."""
+    if not isinstance(value, float | np.ndarray) or np.asarray(value).dtype.kind != "f":
+        return value
+    if not np.all((np.abs(value) < 2**31) & (value == np.round(value))):
+        return value
+    return value.astype(np.int64) if isinstance(value, np.ndarray) else int(value)
+
+
 def join_shard_data(
     parts: Sequence[Mapping[str, Any]], labels: Sequence[str], split: Sequence[str] | None, size: str | None
 ) -> tuple[SplitData, list[int]]:

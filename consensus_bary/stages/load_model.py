@@ -17,7 +17,7 @@ from consensus_bary.execution.pool import Pool, Subject
 from consensus_bary.inputs.files.stan_json import read_stan_data
 from consensus_bary.inputs.files.text import read_text
 from consensus_bary.inputs.sharding import assign_rows, choose_shard_count
-from consensus_bary.inputs.stan_data import SplitData, join_shard_data
+from consensus_bary.inputs.stan_data import SplitData, as_integers, join_shard_data
 from consensus_bary.stages.load import path_of
 from consensus_bary.stages.problem import Problem
 from consensus_bary.stan import checks
@@ -68,10 +68,13 @@ def _read_data(data: Any, program: Program) -> dict[str, Any]:
         raise InputError(
             f"With a model, the data must be a JSON file or a dict, not a {type(data).__name__}."
         )
-    declared = program.declared("data").keys() - {checks.POWER}
-    if isinstance(data, Mapping):
-        return read_stan_data({name: value for name, value in data.items() if name in declared})
-    return {name: value for name, value in read_stan_data(Path(data)).items() if name in declared}
+    types = {name: kind for name, kind in program.declared("data").items() if name != checks.POWER}
+    given = {name: data[name] for name in data if name in types} if isinstance(data, Mapping) else Path(data)
+    return {
+        name: as_integers(value) if types[name] == "int" else value
+        for name, value in read_stan_data(given).items()
+        if name in types
+    }
 
 
 def _split_data(variables: dict[str, Any], source: str, settings: ModelSettings) -> SplitData:

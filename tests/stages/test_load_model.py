@@ -102,6 +102,11 @@ def run_edited(edits, data=None, **options):
     return cb.run("d.json", **CONJUGATE_OPTIONS | {"model": "m.stan"} | options)
 
 
+def test_integers_saved_with_a_decimal_point_are_integers(conjugate_run):
+    result = run_edited({}, {"N": 600.0, "K": 3.0, "note": 1})
+    np.testing.assert_array_equal(matrix(result.posterior), matrix(conjugate_run.posterior))
+
+
 UNUSED = {"likelihood_power * ": ""}
 
 
@@ -132,6 +137,7 @@ def test_a_program_that_cannot_be_sharded_is_refused(edits, message):
     ("data", "options", "message"),
     [
         ({"y": np.zeros(599)}, {}, r"d\.json: `y` has length 599, but `N` is 600"),
+        ({"K": 2.5}, {}, "K"),
         ({}, {"split": "y"}, "`x` must be split too"),
         ({}, {"split": "x,yy"}, "Did you mean `y`"),
         ({}, {"size": "x"}, "`x` is not an integer"),
