@@ -1,4 +1,4 @@
-"""Figure 3 of Chi et al. (2023): convergence from a cold start under both regularisers, at D = 128 and 256."""
+"""Figure 3 of Chi et al. (2023): cold-start convergence under both regularisers, at D = 128 and 256."""
 
 import sys
 from collections.abc import Sequence
@@ -48,7 +48,8 @@ def draw(results: Sequence[Row], dims: Sequence[int]) -> Figure:
             axes.axhline(PUBLISHED[dim], color="grey", linestyle="--", label="published, 20,000 steps")
         axes.set(title=f"D = {dim}", xlabel="Step", ylabel="BW-UVP (%)")
         axes.yaxis.set_major_formatter("{x:g}")
-        axes.legend(frameon=False)
+        axes.yaxis.set_minor_formatter("{x:g}")
+        axes.legend(frameon=False, loc="lower left", borderaxespad=1.5)
     return figure
 
 

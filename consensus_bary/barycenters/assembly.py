@@ -110,7 +110,7 @@ def _frame(
         white, couplings = closed_form.aligned
         return Frame(subspace, closed_form.root, white, problem.weights, means, couplings)
     if request.is_quadratic or request.options.is_cold:
-        root = closed_form.pooled_scale * np.eye(subspace.rank)
+        root: Array = closed_form.pooled_scale * np.eye(subspace.rank)
     else:
         root = closed_form.root
     if not request.cost.is_quadratic:

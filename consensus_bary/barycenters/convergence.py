@@ -25,7 +25,7 @@ def check_steps(last: int) -> list[int]:
 
 def change(earlier: Law, later: Law) -> float:
     """A lower bound on the squared Wasserstein distance, in percent of variance."""
-    squared = np.sum((earlier.mean - later.mean) ** 2) + bures_squared(earlier.cov, later.cov)
+    squared = float(np.sum((earlier.mean - later.mean) ** 2)) + bures_squared(earlier.cov, later.cov)
     if not (isinstance(later, Mixture) and len(later.weights) == 1):
         squared = max(squared, _sliced(earlier, later))
     return float(100 * squared / np.trace(later.cov))

@@ -64,7 +64,9 @@ class ClosedForm:
         """White draws and their couplings."""
         alignments = [align(cov, self.root) for cov in self._covariances]
         stretch = widening(self.root @ self.root.T)
-        white = [centred(points) @ a.whitening.T for points, a in zip(self._draws, alignments, strict=True)]
+        white: list[Array] = [
+            centred(points) @ a.whitening.T for points, a in zip(self._draws, alignments, strict=True)
+        ]
         return white, stretch @ np.array([a.coupling for a in alignments]) @ stretch
 
 

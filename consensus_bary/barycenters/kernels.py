@@ -59,7 +59,7 @@ class QuadraticKernel:
         basis = frame.subspace.basis if cost.metric_root is None else cost.metric_root @ frame.subspace.basis
         if frame.couplings is None:
             self.shares, self._copies = np.append(frame.weights, -1.0), len(frame.weights) + 1
-            couplings = (frame.root.T @ frame.root)[None]
+            couplings: Array = (frame.root.T @ frame.root)[None]
         else:
             self.shares, self._copies = np.append(frame.weights, -frame.weights), 2
             couplings = frame.couplings

@@ -17,7 +17,7 @@ _CHOICES = {
     "cyclical": ("shifts", "reversed", "off"),
     "gradient": ("pathwise", "score"),
 }
-_PAPER = {
+_PAPER: dict[str, Any] = {
     "cyclical": "reversed",
     "gradient": "score",
     "start": "cold",

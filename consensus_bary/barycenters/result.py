@@ -111,7 +111,9 @@ class Barycenter:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NumPy `.npz` archive, without pickle, at exactly this path."""
         header = {"format_version": _FORMAT_VERSION, "info": self.info}
-        arrays = _arrays_of("subspace", self._subspace) | {f"history/{k}": v for k, v in self.history.items()}
+        arrays: dict[str, Any] = _arrays_of("subspace", self._subspace) | {
+            f"history/{k}": v for k, v in self.history.items()
+        }
         if self._sketches:
             arrays |= _arrays_of("sketches", self._sketches)
         if isinstance(self._law, Mixture):

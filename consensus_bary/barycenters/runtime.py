@@ -58,7 +58,13 @@ def flushes_denormals() -> bool:
 
 
 def pull_back(
-    values: torch.Tensor, upstream: torch.Tensor, sources: list[torch.Tensor], **options: bool
+    values: torch.Tensor,
+    upstream: torch.Tensor,
+    sources: list[torch.Tensor],
+    create_graph: bool = False,
+    retain_graph: bool | None = None,
 ) -> tuple[torch.Tensor, ...]:
     """A vector-Jacobian product. `grad_outputs` would make torch import sympy, which takes a second."""
-    return torch.autograd.grad((values * upstream).sum(), sources, **options)  # type: ignore[arg-type]
+    return torch.autograd.grad(
+        (values * upstream).sum(), sources, create_graph=create_graph, retain_graph=retain_graph
+    )

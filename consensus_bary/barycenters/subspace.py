@@ -54,7 +54,7 @@ def find_subspace(problem: Problem, metric_root: Array | None = None) -> Subspac
     """
     means, covariances = zip(*map(moments, problem.draws), strict=True)
     origin = means[0] + problem.weights @ (np.array(means) - means[0])
-    pooled = sum(weight * cov for weight, cov in zip(problem.weights, covariances, strict=True))
+    pooled = np.tensordot(problem.weights, np.array(covariances), 1)
     if metric_root is None:
         return Subspace(origin, *_range_of(pooled))
     basis, inverse = _range_of(metric_root @ pooled @ metric_root.T)

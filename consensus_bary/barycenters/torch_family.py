@@ -65,7 +65,7 @@ class TorchFamily:
         return Batch((self._inverse @ offsets.T).float(), self._weights)
 
     def _fisher_units(self) -> Tensor:
-        scores = []
+        scores: list[Tensor] = []
         for _ in range(_FISHER_PROBES):
             log_density = self.draw_scored()[1]
             scores += pull_back(log_density, torch.randn_like(log_density), [self.vector])
