@@ -96,7 +96,7 @@ def run(
     scheduler: Scheduler = None,
     progress: Progress = True,
 ) -> None:
-    """Split the data, sample the shards, merge them and check the result. Start with: run bike"""
+    """Split, sample, merge and check. Start with: run bike"""
     _conclude(cb.run, context.params)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from consensus_bary.aggregate.methods import check_method
 from consensus_bary.core.settings import CombineSettings, RunSettings
+from consensus_bary.core.wording import counted
 from consensus_bary.output.folder import claim_folder, shard_file
 from consensus_bary.output.result import Result
 from consensus_bary.stages import record
@@ -35,9 +36,11 @@ def run(data: Any, settings: RunSettings, placement: Placement) -> Result:
         with claim_folder(placement.out, run_name(data, settings), description, placement.force) as folder:
             if folder.holds_this_result():
                 return finished_result(folder, stages)
-            stages.say(f"{problem.rows:,} rows, {len(problem.labels)} parameters. Engine: {engine.name}.")
+            stages.say(
+                f"{problem.rows:,} rows, {counted(len(problem.labels), 'parameter')}. Engine: {engine.name}."
+            )
             sampler = Sampler(problem, engine, session.pool, folder, settings.seed)
-            with stages.stage("sample", f"Sampling {count} shards") as update:
+            with stages.stage("sample", f"Sampling {counted(count, 'shard')}") as update:
                 sampled = sampler.sample(
                     list(range(count)), budget.per_shard, update, lambda: preload_client(settings.method)
                 )

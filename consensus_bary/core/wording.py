@@ -13,6 +13,10 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def suggestion(name: str, known: Sequence[str]) -> str:
     close = difflib.get_close_matches(name, known, 1) or [
         k for k in known if k.lower().startswith(name.lower())

@@ -8,6 +8,7 @@ import numpy as np
 
 from consensus_bary.core.arrays import Array
 from consensus_bary.core.draws import Draws
+from consensus_bary.core.wording import counted
 from consensus_bary.output.contents import Contents
 
 MEANINGS = {
@@ -67,7 +68,7 @@ def summary_table(contents: Contents, most: int) -> Table:
 def origin_sentence(contents: Contents) -> str:
     metrics = contents.metrics
     engine = f", sampled with {metrics['engine']}" if metrics["engine"] else ""
-    counts = f"{len(contents.posterior):,} draws from {len(contents.shards):,} shards"
+    counts = f"{len(contents.posterior):,} draws from {counted(len(contents.shards), 'shard')}"
     return f"{counts}{engine}, merged by {metrics['method']}."
 
 

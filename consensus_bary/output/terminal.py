@@ -17,7 +17,7 @@ from consensus_bary.output.summary import (
     summary_table,
 )
 
-_ROWS = 20
+_ROWS = 40
 
 
 def table_text(table: Table) -> str:

@@ -1,9 +1,10 @@
 """What a run folder says about itself: how to repeat the run, and what came of it."""
 
+import contextlib
 import platform
 from collections.abc import Sequence
 from dataclasses import asdict
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 import orjson
@@ -65,12 +66,19 @@ def _record(
         "sources": sources,
         "settings": asdict(settings),
         "hashes": hashes,
-        "versions": {"consensus-bary": VERSION, "python": platform.python_version()}
-        | {n: version(n) for n in _LIBRARIES},
+        "versions": _versions(),
         "inputs_key": inputs_key,
         "result_key": digest(inputs_key, merging, fixes_result, VERSION),
     }
     return as_saved(record)
+
+
+def _versions() -> dict[str, str]:
+    versions = {"consensus-bary": VERSION, "python": platform.python_version()}
+    for library in _LIBRARIES:
+        with contextlib.suppress(PackageNotFoundError):  # closed forms run without torch
+            versions[library] = version(library)
+    return versions
 
 
 def as_saved(content: dict[str, Any]) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import math
 import queue
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -75,12 +75,16 @@ class Sampler:
         for job in jobs:
             if job not in done:
                 self._plan(job, math.ceil(draws / CHAINS))
-        update(len(done), len(jobs))
         meanwhile()
-        for job, sampled in self._finished(len(jobs) - len(done)):
-            save_sampled(self._folder, job.file, sampled, key)
-            done[job] = sampled
-            update(len(done), len(jobs))
+        while len(done) < len(jobs):
+            chains_done = sum(chain.done() for job in jobs for chain in job.running)
+            update(CHAINS * len(done) + chains_done, CHAINS * len(jobs))
+            job, future = self._events.get()
+            _raise_failure(job, future)
+            is_last = future in job.running and all(chain.done() for chain in job.running)
+            if is_last and (sampled := self._assess(job)):
+                save_sampled(self._folder, job.file, sampled, key)
+                done[job] = sampled
         return [done[job] for job in jobs]
 
     def _plan(self, job: _Job, draws_per_chain: int) -> None:
@@ -103,15 +107,6 @@ class Sampler:
         ]
         for future in job.running:
             future.add_done_callback(lambda finished: self._events.put((job, finished)))
-
-    def _finished(self, count: int) -> Iterator[tuple[_Job, Sampled]]:
-        while count:
-            job, future = self._events.get()
-            _raise_failure(job, future)
-            is_last = future in job.running and all(chain.done() for chain in job.running)
-            if is_last and (sampled := self._assess(job)):
-                count -= 1
-                yield job, sampled
 
     def _assess(self, job: _Job) -> Sampled | None:
         """The finished posterior, or None if more chains have been started."""

@@ -14,6 +14,7 @@ from formulaic.errors import FormulaicError
 from consensus_bary.core.arrays import Array, Indices
 from consensus_bary.core.errors import InputError
 from consensus_bary.core.limits import MAX_DESIGN_COLUMNS, MAX_VALUES, check_limit
+from consensus_bary.core.wording import counted
 from consensus_bary.inputs.regression.families import Family
 from consensus_bary.inputs.regression.formula import FUNCTIONS, ModelFormula, evaluate, level_codes
 
@@ -156,8 +157,8 @@ def _check_finite(name: str, values: Array, table: pd.DataFrame, source: str) ->
     if (bad := ~np.isfinite(values)).any():
         raise InputError(
             f"{_place(table, int(bad.argmax()), source)}: {name} is {values[bad.argmax()]}, and is not "
-            f"finite in {bad.sum():,} rows in all. Correct or remove those rows, or use another transform, "
-            "such as log1p."
+            f"finite in {counted(int(bad.sum()), 'row')} in all. Correct or remove those rows, or use "
+            "another transform, such as log1p."
         )
 
 

@@ -21,7 +21,7 @@ from consensus_bary.output.summary import (
     summary_table,
 )
 
-_TABLE_ROWS = 20
+_TABLE_ROWS = 40
 _SHARD_ROWS = 12
 
 
