@@ -45,6 +45,13 @@ def check_program(program: Program) -> None:
             f"{program.name} draws random numbers in `transformed data`, so each shard would get another "
             "model. Draw them beforehand, and pass them as data."
         )
+    for name, kind in program.declared("parameters").items():
+        if kind == "unit_vector":
+            raise InputError(
+                f"{program.name}: `{name}` is a unit_vector, which Stan samples with a hidden length that "
+                "its draws do not keep, so they cannot be merged. Declare angles, and compute it from "
+                "those."
+            )
 
 
 def describe(model: Model) -> Parameters:
@@ -52,8 +59,7 @@ def describe(model: Model) -> Parameters:
     row = model.constrain(point)
     moves = np.abs(model.constrain(point + 1e-3 * np.eye(model.dim)) - row).round(12).argmax(1)
     stan_row = model.to_stan_order(row)
-    # Not `point` itself: a unit vector has more than one preimage.
-    return Parameters(model.layout, moves.tolist(), model.unconstrain(stan_row)[0], stan_row)
+    return Parameters(model.layout, moves.tolist(), point[0], stan_row)
 
 
 def check_same_parameters(model: Model, expected: Parameters) -> None:

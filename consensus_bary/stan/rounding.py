@@ -24,7 +24,6 @@ _PROJECTIONS: dict[str, Callable[[Array], Array]] = {
     "simplex": _sum_to_one,
     "row_stochastic_matrix": _sum_to_one,
     "column_stochastic_matrix": lambda values: _sum_to_one(values, -2),
-    "unit_vector": _unit_rows,
     "cholesky_factor_corr": _unit_rows,
     "sum_to_zero_vector": _sum_to_zero,
     "sum_to_zero_matrix": lambda values: _sum_to_zero(_sum_to_zero(values), -2),

@@ -72,6 +72,20 @@ def test_quantities_too_large_to_keep_are_left_out_aloud(constrained, data, monk
     assert posterior.total.shape == (1, 100)
 
 
+def test_shards_saved_with_six_digits_combine_under_the_model(constrained, data):
+    shards = [
+        {
+            name: np.vectorize(lambda value: float(f"{value:.6g}"))(values)
+            for name, values in shard.posterior.items()
+        }
+        for shard in constrained.shards
+    ]
+    given = {name: CONSTRAINED[name] for name in ("model", "split", "size", "method", "out_draws")}
+    result = cb.combine(shards, tempering="likelihood", data=data, **given)
+    assert result.verdict == "ok"
+    assert cb.compare(result, constrained, vars="share,chance,centre,Sigma")["whitened"] < 0.5
+
+
 def test_a_run_can_be_drawn_from_again(conjugate_run):
     again = matrix(cb.redraw(conjugate_run.path, 500, seed=9))
     assert again.shape == (500, 3)
@@ -122,6 +136,7 @@ UNUSED = {"likelihood_power * ": ""}
         ({"x * b, 1": "x * b, sd(y)"}, "looks across rows"),
         ({"vector[K] b;": "vector[K] b; vector[N] noise;"}, "`noise` changes size with the shard"),
         ({"vector[K] b;": "vector[K] b; real<upper=min(y)> least;"}, "`least` depend on the rows"),
+        ({"vector[K] b;": "unit_vector[K] b;"}, "`b` is a unit_vector"),
         ({"vector[K] b;": "vector[K] b"}, r"(?s)m\.stan does not compile.*m\.stan, line"),
         ({"parameters {": "#include absent.stan\nparameters {"}, r"m\.stan, line 8.*absent\.stan"),
         ({"vector[N] y;": "vector[N] y; real scale;"}, "scale"),
