@@ -23,6 +23,8 @@ from consensus_bary.core.gaussian import covariance
 _PATH_STEPS = 6
 _PROBE_POINTS = 256
 _PROBE_STEP = 0.3
+# A cost that grows less than this when distances double is fitted without its twins.
+_LEAST_GROWTH = 2.2
 
 
 class Gains(NamedTuple):
@@ -93,7 +95,6 @@ class GeneralKernel:
 
     def __init__(self, frame: Frame, cost: Cost, rng: np.random.Generator, device: torch.device) -> None:
         self._cost, self.dim, self._count = cost.between, frame.dim, len(frame.weights)
-        self.shares = np.append(frame.weights, -frame.weights)
         wide = partial(tensor, device=device, dtype=widest_float(device))
         self._basis, self._origin = wide(frame.basis), wide(frame.subspace.origin)
         # A twin moves to its input, to feel the same curvature. A shift is optimal for a convex c(x − y).
@@ -103,7 +104,9 @@ class GeneralKernel:
         maps = np.array(roots + [np.eye(self.dim)] * self._count)
         self._bases, self._whitenings = wide(frame.basis @ maps), wide(np.linalg.inv(maps))
         self._path = wide(np.linspace(0, 1, 2 * _PATH_STEPS + 1)[:, None, None, None])
-        self.spreads = self._measure_spreads(wide(rng.standard_normal((3, 1, _PROBE_POINTS, self.dim))))
+        noise = wide(rng.standard_normal((3, 1, _PROBE_POINTS, self.dim)))
+        self.shares = np.append(frame.weights, -frame.weights * self._outgrows_distance(noise[0]))
+        self.spreads = self._measure_spreads(noise)
         self._spreads = wide(self.spreads[:, None, None])
         self._shares = wide(self.shares.clip(0) / mean_spread(self))
 
@@ -138,6 +141,11 @@ class GeneralKernel:
         sources = self._centres + self._path[1::2] * (white @ self._bases.mT)
         targets = self._origin + self._path[::2] * (white @ self._basis.T)
         return (self._cost(sources, targets[1:]) - self._cost(sources, targets[:-1])).sum(0)
+
+    def _outgrows_distance(self, noise: Tensor) -> bool:
+        """If not, a stray point feels its twin as strongly as the inputs, and nothing would bring it back."""
+        level, near, far = (self._cost(self._origin, self._target(r * noise)).mean() for r in (0, 4, 8))
+        return bool(far - level > _LEAST_GROWTH * (near - level))
 
     def _measure_spreads(self, noise: Tensor) -> Array:
         """From the cost of swapping the partners of near neighbours, which is what a plan turns on."""

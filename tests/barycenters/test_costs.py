@@ -38,3 +38,9 @@ def test_mahalanobis_cost_is_euclidean_after_a_change_of_coordinates(gaussians, 
 def test_point_masses_under_absolute_cost_meet_at_their_median():
     fit = cb.barycenter([np.full(3, value) for value in (0.0, 1.0, 10.0)], cost=1)
     assert fit.mean == pytest.approx([1], abs=1e-4)
+
+
+def test_absolute_cost_takes_the_middle_input_at_every_quantile(rng):
+    inputs = [rng.normal(place, width, 10_000) for place, width in [(-6, 1.5), (0, 1), (12, 2)]]
+    fit = cb.barycenter(inputs, cost=1, family="mixture", components=4, steps=600, batch_size=64)
+    assert cb.bw_uvp(fit, inputs[1]) < 1
