@@ -59,7 +59,7 @@ def race(rows: int, rivals: Sequence[str], folder: Path) -> Iterator[dict[str, A
     ]
     cost = measure([sys.executable, "-m", "consensus_bary", "run", path, *options])
     result = cb.load(folder / "run")
-    print_stages(result.metrics, cost["seconds"])
+    print_stages(result.metrics, cost["seconds"], cost["parent CPU s"])
     error = cb.bw_uvp(as_matrix(result.posterior, ["intercept", "beta"]), truth, whitened=True)
     yield {"fit": f"consensus-bary ({result.verdict})", **cost, "whitened %": error}
     for rival in rivals:
@@ -70,13 +70,13 @@ def race(rows: int, rivals: Sequence[str], folder: Path) -> Iterator[dict[str, A
         yield {"fit": rival, **cost, "whitened %": cb.bw_uvp(np.load(saved), truth, whitened=True)}
 
 
-def print_stages(metrics: dict[str, Any], wall: float) -> None:
+def print_stages(metrics: dict[str, Any], wall: float, client: float) -> None:
     stages = dict(metrics["seconds"])
     stages["start-up, report and exit"] = wall - stages.pop("total")
     print(f"{len(metrics['shards'])} shards:", ", ".join(f"{name} {s:.1f} s" for name, s in stages.items()))
+    # With a worker for each shard, the critical path is at most all the client's work and one shard's.
     slowest = max(shard["seconds"] for shard in metrics["shards"]) + max(metrics["density"]["shard_seconds"])
-    serial = wall - stages["sample"] - stages["refine"]
-    print(f"Projected for 100 workers: {serial:.1f} s on the client + {slowest:.1f} s for the slowest shard")
+    print(f"Projected for 100 workers: {client:.1f} s on the client + {slowest:.1f} s for the slowest shard")
 
 
 def main() -> None:

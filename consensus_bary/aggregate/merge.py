@@ -12,6 +12,9 @@ from consensus_bary.core.errors import RunError
 from consensus_bary.core.gaussian import covariance, whitening
 from consensus_bary.core.mixture import Mixture
 
+# Refinement follows, so a fit that is still restless by then is not worth minutes more.
+_MAX_STEPS = 4_000
+
 
 def merge_shards(
     shards: Sequence[Array], weights: Array, method: str, labels: list[str], **solver_options: Any
@@ -30,5 +33,5 @@ def merge_shards(
         )
     origin = weights @ [shard.mean(0) for shard in shards]
     white = [(shard - origin) @ to_white.T for shard in shards]
-    solved = fit_method(method, white, weights, family="auto", **solver_options)
+    solved = fit_method(method, white, weights, family="auto", max_steps=_MAX_STEPS, **solver_options)
     return solved.mixture.affine(np.linalg.inv(to_white), origin), solved
