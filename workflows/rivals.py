@@ -71,12 +71,15 @@ def mode_and_covariance(stan: stanli.Model, seed: int) -> tuple[np.ndarray, np.n
     # From near zero: Stan's own random start overflows on a large table.
     start = np.random.default_rng(seed).uniform(-0.1, 0.1, stan.n_unconstrained)
     point = stan.optimize(init=start).unconstrained
-    for _ in range(2):
+    for _ in range(30):
         steps = 1e-5 * np.eye(len(point))
         rows = np.array([stan.log_prob_grad(point - h)[1] - stan.log_prob_grad(point + h)[1] for h in steps])
         root = np.linalg.inv(np.linalg.cholesky((rows + rows.T) / 4e-5))
         cov = root.T @ root
-        point = point + cov @ stan.log_prob_grad(point)[1]
+        gradient = stan.log_prob_grad(point)[1]
+        point = point + cov @ gradient
+        if gradient @ cov @ gradient < 1e-4:
+            break
     return point, (cov + cov.T) / 2
 
 

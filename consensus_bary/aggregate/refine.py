@@ -89,11 +89,11 @@ def refine(
         rounds.append(Round("affine", len(base), accepted, gain, state.remaining))
     if state.bound == -np.inf:
         return start, Refinement(False, rounds, labels[0])
-    matrix = state.factor @ np.linalg.inv(start_factor)
-    converged = state.remaining < _STALL_TOLERANCE
-    return start.affine(matrix, state.mean - matrix @ start.mean), Refinement(
-        converged, rounds, labels[_restless(state)]
-    )
+    # So close to the optimum, the last Newton step needs no round to vouch for it.
+    shift, stretch = state.step(largest if state.remaining <= _TOLERANCE else 0.0)
+    matrix = state.factor @ stretch @ np.linalg.inv(start_factor)
+    refined = start.affine(matrix, state.mean + state.factor @ shift - matrix @ start.mean)
+    return refined, Refinement(state.remaining < _STALL_TOLERANCE, rounds, labels[_restless(state)])
 
 
 def _standard_points(fit: Mixture, factor: Array, rng: np.random.Generator) -> Array:

@@ -41,7 +41,7 @@ def test_any_start_reaches_a_gaussian_target(offset, log_width, unit):
     start = Mixture.gaussian(unit * (MEAN + offset), np.eye(2) * (unit * 10**log_width) ** 2)
     fit, record = refine(start, normal(unit * MEAN, unit**2 * COV), LABELS, rng())
     assert record.converged
-    assert cb.bw_uvp((fit.mean, fit.cov), (unit * MEAN, unit**2 * COV), whitened=True) < 0.005
+    assert cb.bw_uvp((fit.mean, fit.cov), (unit * MEAN, unit**2 * COV), whitened=True) < 0.001
 
 
 @pytest.mark.parametrize(("offset", "width"), [(0, 1), (20, 0.1), (-30, 1), (5, 40), (0, 400)])

@@ -40,6 +40,7 @@ def solver(metrics: dict[str, Any]) -> Figure:
         axis.plot(history["step"], np.array(history[key], float), "o-", color=ORANGE, markersize=3)
         axis.set(title=title, xlabel="step")
     right.set_ylim(bottom=0)
+    right.yaxis.set_major_formatter("{x:.2g}")
     return figure
 
 
