@@ -87,7 +87,7 @@ def run(
         str | None, _option("Normal prior at the average predictors.", "MEAN,SD")
     ] = None,
     noise_prior_scale: Annotated[
-        float | None, _option("Prior scale for sigma or phi. Default: 1.", "S")
+        float | None, _option("Widens the prior of sigma or phi.", "S")
     ] = None,
     sampler: Annotated[str, _option("The Stan engine.", "auto|cmdstan|embedded")] = "auto",
     executable: Annotated[str | None, _option("The model, already compiled by CmdStan.", "FILE")] = None,

@@ -9,12 +9,14 @@ parameters {
   real<lower=0> phi;
 }
 model {
+  // Rounding error grows with phi, so the likelihood levels off at 1e7, where counts look Poisson.
+  real capped_phi = inv(inv(phi) + 1e-7);
   theta ~ normal(prior_location, prior_scale);
-  // A half-normal prior on 1 / sqrt(phi), with its Jacobian.
-  target += -0.5 / (phi * square(noise_prior_scale)) - 1.5 * log(phi);
+  // Light enough in the tail that phi keeps a finite variance when the counts are not overdispersed.
+  phi ~ lognormal(0, 3 * noise_prior_scale);
   if (has_offset) {
-    target += likelihood_power * neg_binomial_2_log_glm_lupmf(y | x, row_offset, theta, phi);
+    target += likelihood_power * neg_binomial_2_log_glm_lupmf(y | x, row_offset, theta, capped_phi);
   } else {
-    target += likelihood_power * neg_binomial_2_log_glm_lupmf(y | x, 0, theta, phi);
+    target += likelihood_power * neg_binomial_2_log_glm_lupmf(y | x, 0, theta, capped_phi);
   }
 }

@@ -46,6 +46,14 @@ def test_each_family_agrees_with_statsmodels(rentals, family):
         assert matrix(result.posterior, "sigma").mean() == pytest.approx(np.sqrt(oracle.scale), rel=0.01)
 
 
+def test_negbin_on_counts_that_are_not_overdispersed():
+    table = count_table(2_000)
+    result = cb.run(table, formula="y ~ x + g", family="negbin", **QUICK | {"draws": 1_000})
+    x = np.column_stack([np.ones(len(table)), table.x, table.g == "b", table.g == "c"])
+    assert_agrees(result, sm.GLM(table.y, x, sm.families.Poisson()).fit())
+    assert np.quantile(matrix(result.posterior, "phi"), 0.05) > 20
+
+
 def test_bank_runs_as_it_is(corpus):
     path = corpus / "tables" / "bank.csv"
     table = pd.read_csv(path, sep=";")
