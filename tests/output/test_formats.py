@@ -1,0 +1,46 @@
+"""Run folders as earlier releases wrote them. They must open, whole, in every later one."""
+
+import json
+import shutil
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pytest
+
+import consensus_bary as cb
+from consensus_bary.output.folder import FORMAT_VERSION
+from tests.support import cli, matrix
+
+FORMATS = Path(__file__).parent / "formats"
+FOLDERS = sorted(path.parent for path in FORMATS.glob("v*/*/metrics.json"))
+
+
+def test_every_format_version_has_folders():
+    assert {folder.parent.name for folder in FOLDERS} == {f"v{n}" for n in range(1, FORMAT_VERSION + 1)}
+
+
+@pytest.mark.parametrize("kept", FOLDERS, ids=lambda folder: f"{folder.parent.name}-{folder.name}")
+def test_an_old_folder_opens_whole(kept):
+    shutil.copytree(kept.parent, ".", dirs_exist_ok=True)
+    folder = Path(kept.name)
+    result, metrics = cb.load(folder), json.loads((folder / "metrics.json").read_text())
+    assert (result.verdict, result.reasons) == (metrics["verdict"], metrics["reasons"])
+
+    opened = [result.posterior, result.barycenter, result.reference, *result.shards]
+    files = [folder / f"{name}.nc" for name in ("posterior", "barycenter", "reference")]
+    for draws, file in zip(opened, [*files, *sorted(folder.glob("shards/*.nc"))], strict=True):
+        assert (draws is not None) == file.exists()
+        if draws is not None:
+            saved = az.from_netcdf(file).posterior
+            assert all(draws.posterior[name].equals(saved[name]) for name in saved.data_vars)
+
+    names = list(result.barycenter.posterior.data_vars)
+    old, new = matrix(result.posterior, *names), matrix(cb.redraw(folder, 2_000), *names)
+    assert np.abs((new.mean(0) - old.mean(0)) / old.std(0)).max() < 0.05
+    np.testing.assert_allclose(new.std(0), old.std(0), rtol=0.05)
+
+    (folder / "report.html").unlink()
+    rebuilt = cli("report", folder)
+    assert (rebuilt.returncode, rebuilt.stderr) == (0, "")
+    assert f"Verdict: {result.verdict}" in repr(result)
