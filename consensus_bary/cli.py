@@ -86,9 +86,7 @@ def run(
     intercept_prior: Annotated[
         str | None, _option("Normal prior at the average predictors.", "MEAN,SD")
     ] = None,
-    noise_prior_scale: Annotated[
-        float | None, _option("Widens the prior of sigma or phi.", "S")
-    ] = None,
+    noise_prior_scale: Annotated[float | None, _option("Widens the prior of sigma or phi.", "S")] = None,
     sampler: Annotated[str, _option("The Stan engine.", "auto|cmdstan|embedded")] = "auto",
     executable: Annotated[str | None, _option("The model, already compiled by CmdStan.", "FILE")] = None,
     device: Device = "auto",
