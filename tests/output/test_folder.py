@@ -79,7 +79,9 @@ def test_ctrl_c_stops_a_run_and_its_workers_and_a_second_run_is_refused_meanwhil
     conjugate_json, conjugate_run
 ):
     endless = command("run", conjugate_json, *flags(OPTIONS), "--reference-draws", 10**7)
-    process = subprocess.Popen(endless, stderr=subprocess.PIPE, text=True)
+    # As in a terminal: a shell's background job, such as a CI run, passes on a SIGINT that is ignored.
+    as_in_a_terminal = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+    process = subprocess.Popen(endless, stderr=subprocess.PIPE, text=True, **as_in_a_terminal)
     try:
         wait_until(lambda: len(list(Path("run").glob("shards/*.nc"))) == 4, "the shards")
         with pytest.raises(cb.InputError, match="in use by another run"):
