@@ -14,6 +14,9 @@ from typing import IO, cast
 from consensus_bary.execution.serve import read_message, write_message
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# glibc is to keep the memory of temporary arrays, as fetching it again costs more than the arithmetic.
+# Dask's workers set the opposite, and would hand it down.
+_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
 # Not multiprocessing, which would run the user's script again in each child.
 _BOOT = (
     "import sys; sys.path[:] = sys.argv[2:]; "
@@ -38,7 +41,7 @@ class WorkerProcess:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=stderr,
-                env=os.environ | _ONE_THREAD,
+                env=os.environ | _ONE_THREAD | _KEEP_MEMORY,
                 start_new_session=True,
             )
         self.close = weakref.finalize(self, _stop, self._process, self._scratch)

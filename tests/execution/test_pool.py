@@ -31,6 +31,12 @@ def test_requests_do_not_come_by_the_standard_input():
         assert pool.submit(None, standard_input).result(timeout=60) == (True, b"")
 
 
+def test_workers_keep_their_memory_even_under_a_dask_worker(monkeypatch):
+    monkeypatch.setenv("MALLOC_TRIM_THRESHOLD_", "65536")
+    with open_pool(1) as pool:
+        assert int(pool.submit(None, os.getenv, "MALLOC_TRIM_THRESHOLD_").result()) > 2**25
+
+
 def test_workers_end_with_the_pool():
     with open_pool(1) as pool:
         worker = pool.submit(None, os.getpid).result()

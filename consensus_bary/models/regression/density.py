@@ -41,9 +41,6 @@ class Density:
         if blocks:
             self._effects = _effect_columns(regression, rows)
             self._transposed = self._effects.T.tocsr()
-        # Once a block this large has been freed, glibc keeps the memory of temporary arrays between calls.
-        # Fetching it again each time can cost more than the arithmetic.
-        np.empty(32_000_000, np.uint8)
 
     def __call__(self, points: Array, power: float, kind: Any = np.float64) -> tuple[Array, Array]:
         """With the likelihood to this power. −∞ and zero where it is not finite.
