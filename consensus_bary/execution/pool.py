@@ -202,7 +202,7 @@ class Pool:
                 raise self._stopped
         key = task.resident.key if task.resident else None
         builder = task.resident.builder() if task.resident and needs_builder else None
-        request = pickle.dumps(Call(task.function, task.arguments, key, builder))
+        request = pickle.dumps(Call(task.function, task.arguments, key, builder), protocol=5)
         reply: Reply = pickle.loads(seat.worker.call(request))
         if reply.error:
             raise reply.error

@@ -35,7 +35,8 @@ def settle_columns(
 def blank_spec(terms: SimpleFormula) -> ModelSpec:
     """It takes each factor's levels from the first values that it codes."""
     looked_up = SimpleFormula([Term(map(_looked_up, term.factors)) for term in terms])
-    return ModelSpec(looked_up, output="numpy", na_action="ignore")
+    # A frame keeps each column in one piece. Interleaving them would take longer than all the coding.
+    return ModelSpec(looked_up, output="pandas", na_action="ignore")
 
 
 def code_columns(
@@ -48,6 +49,8 @@ def code_columns(
         terms = spec.formula
         raise InputError(f"{source}: the terms {terms} cannot be coded ({error}). Correct them.") from None
     columns = np.asarray(matrix, float)
+    if columns.shape[1] < len(matrix.model_spec.column_names):  # A frame holds one column of each name.
+        return code_columns(matrix.model_spec.update(output="numpy"), values, table, source)
     for name, column in zip(matrix.model_spec.column_names, columns.T, strict=True):
         if ":" in name:  # a product can overflow where its factors did not
             check_numbers(Factor(name, eval_method="lookup"), column, table, source)

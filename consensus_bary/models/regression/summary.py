@@ -9,7 +9,7 @@ from consensus_bary.core.numerics import Array
 from consensus_bary.models.regression.rows import Rows
 
 OUTCOME, OFFSET, RESIDUAL = -3, -2, -1
-_BLOCK_ROWS = 20_000
+_BLOCK_ROWS = 5_000
 _LEAST_EIGENVALUE = 1e-11  # of a correlation matrix; rounding leaves about 1e-14
 
 
@@ -38,24 +38,31 @@ class Summary:
         columns, width = [*np.asfortranarray(rows.x).T, *rows.terms.T, y, offset, y - offset], rows.x.shape[1]
         weights = np.ones(len(y)) if rows.weights is None else rows.weights
         count = float(weights.sum())
-        mean = np.array([(weights * column).sum() / count for column in columns])
-        variance = np.array(
-            [(weights * (c - m) ** 2).sum() / count for c, m in zip(columns, mean, strict=True)]
+        mean = np.array([weights @ column / count for column in columns])
+        products, squares = np.zeros((width, width)), np.zeros(len(columns))
+        lowest, highest, is_indicator = (
+            np.full_like(mean, np.inf),
+            np.full_like(mean, -np.inf),
+            np.ones(len(mean), bool),
         )
-        products = np.zeros((width, width))
         for start in range(0, len(y), _BLOCK_ROWS):
             span = slice(start, start + _BLOCK_ROWS)
-            block = (rows.x[span] - mean[:width]) * np.sqrt(weights[span, None])
-            products += block.T @ block
+            block = np.array([column[span] for column in columns])
+            lowest, highest = np.minimum(lowest, block.min(1)), np.maximum(highest, block.max(1))
+            is_indicator[is_indicator] = np.all(block[is_indicator] == (block[is_indicator] != 0), axis=1)
+            block -= mean[:, None]
+            block *= np.sqrt(weights[span])
+            squares += np.vecdot(block, block)
+            products += block[:width] @ block[:width].T
         others = [part for part in (rows.trials, rows.weights, rows.codes) if part is not None and part.size]
         return cls(
             len(y),
             count,
             mean,
-            variance * count,
-            np.array([column.min() for column in columns]),
-            np.array([column.max() for column in columns]),
-            np.array([((column == 0) | (column == 1)).all() for column in columns]),
+            squares,
+            lowest,
+            highest,
+            is_indicator,
             float(offset.max() + np.log((weights * np.exp(offset - offset.max())).sum())),
             digest(columns[:-1], *others),
             products,

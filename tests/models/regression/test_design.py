@@ -193,3 +193,9 @@ def test_the_cures_for_dates_and_durations_work(table, retype):
     levels, days = re.findall(r"write (.*?\))\.(?: |$)", str(refusal.value))
     assert len(settle(f"y ~ {levels}", table[:5])[0]) == 4
     np.testing.assert_allclose(settle(f"y ~ {days}", table)[1].x[:, 1], 2 * np.arange(len(table)))
+
+
+def test_a_column_named_like_an_interaction_is_fitted_beside_it():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 4)), columns=["y", "a", "b", "a:b"])
+    rows = settle("y ~ `a:b` + a:b", table)[1]
+    assert np.allclose(rows.x[:, 1:], np.column_stack([table["a:b"], table.a * table.b]))
