@@ -42,7 +42,8 @@ def corpus():
 @pytest.fixture
 def no_report(monkeypatch):
     """For tests that do not look at the report, which would be most of their time."""
-    monkeypatch.setattr("consensus_bary.pipeline.save.write_report", lambda *_: None)
+    for name in ("prepare_to_draw", "report"):
+        monkeypatch.setattr(f"consensus_bary.pipeline.save.{name}", lambda *_: None)
 
 
 @pytest.fixture(scope="session")

@@ -1,10 +1,12 @@
 """What can go wrong, split by whose move it is next."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any, TypeVar
 
+T = TypeVar("T")
 _collected: ContextVar[list[str]] = ContextVar("collected warnings")
 
 
@@ -37,3 +39,15 @@ def collecting_warnings() -> Iterator[list[str]]:
         yield _collected.get()
     finally:
         _collected.reset(token)
+
+
+def with_warnings(function: Callable[..., T], *arguments: Any) -> tuple[T, list[str]]:
+    """A call in another process, whose answer `pass_on` takes."""
+    with collecting_warnings() as messages:
+        return function(*arguments), messages
+
+
+def pass_on(value: T, messages: list[str]) -> T:
+    for message in messages:
+        warn(message)
+    return value

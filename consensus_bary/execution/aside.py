@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import Any, TypeVar
 
-from consensus_bary.core.errors import collecting_warnings, warn
+from consensus_bary.core.errors import pass_on, with_warnings
 from consensus_bary.execution.pool import Pool, open_pool
 
 T = TypeVar("T")
@@ -33,17 +33,10 @@ def is_aside(module: str) -> bool:
 def call_aside(module: str, function: Callable[..., T], *arguments: Any) -> T:
     """The one call of the process that has the module. It then ends, which frees its memory."""
     pool = _waiting.pop(module)
-    value, warnings = pool.submit(None, _with_warnings, function, *arguments).result()
+    answer = pool.submit(None, with_warnings, function, *arguments).result()
     pool.close()
-    for message in warnings:
-        warn(message)
-    return value
+    return pass_on(*answer)
 
 
 def _import(module: str) -> None:
     import_module(module)
-
-
-def _with_warnings(function: Callable[..., T], *arguments: Any) -> tuple[T, list[str]]:
-    with collecting_warnings() as warnings:
-        return function(*arguments), warnings

@@ -59,8 +59,9 @@ class Result:
     def figures(self) -> dict[str, "Figure"]:
         """The report's figures, by name."""
         from consensus_bary.output.report.figures import all_figures
+        from consensus_bary.output.report.recipes import recipes
 
-        return all_figures(self._contents)
+        return all_figures(recipes(self._contents))
 
     def __repr__(self) -> str:
         return result_text(self._contents, str(self._path))

@@ -19,12 +19,10 @@ def preload_workers(pool: Pool) -> None:
 
 def preload_client(method: str) -> None:
     """On a thread, so that finished shards are saved in the meantime."""
-    needs_solver = method == NEURAL_METHOD and not is_aside(NEURAL_MODULE)
-    modules = [NEURAL_MODULE] * needs_solver + ["consensus_bary.output.report.figures"]
-    threading.Thread(target=_import, args=modules).start()
+    if method == NEURAL_METHOD and not is_aside(NEURAL_MODULE):
+        threading.Thread(target=_import_solver).start()
 
 
-def _import(*modules: str) -> None:
-    for module in modules:
-        with contextlib.suppress(Exception):  # whatever uses it imports it again, and reports any failure
-            import_module(module)
+def _import_solver() -> None:
+    with contextlib.suppress(Exception):  # the merge imports it again, and reports any failure
+        import_module(NEURAL_MODULE)

@@ -13,10 +13,10 @@ from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.folder.files import as_saved
 from consensus_bary.output.folder.fit_file import Fit
 from consensus_bary.output.folder.run_folder import FORMAT_VERSION, MODEL, REPORT, SHARD_MODEL, read_folder
-from consensus_bary.output.report.page import write_report
 from consensus_bary.output.result import Result
 from consensus_bary.pipeline.draw import draw_from
 from consensus_bary.pipeline.judge import health_metrics
+from consensus_bary.pipeline.report import prepare_to_draw, report
 from consensus_bary.pipeline.session import Session
 from consensus_bary.sampling.sampled import Sampled, Shards
 
@@ -30,6 +30,7 @@ def save(
     session: Session,
 ) -> Result:
     settings, folder, display, model = session.settings, session.folder, session.display, shards.model
+    prepare_to_draw(session.pool)
     training = model.training if isinstance(model, ShardedModel) else None
     if training:
         from consensus_bary.pipeline.check import predictive_checks
@@ -55,7 +56,7 @@ def save(
         folder.finish(contents, Fit(posterior.fit, columns), sources)
     contents = replace(contents, metrics=as_saved(metrics | {"seconds": display.times}))
     folder.mark_finished(contents.metrics)
-    _report(contents, session)
+    report(contents, session)
     return Result(folder.path, contents)
 
 
@@ -66,7 +67,7 @@ def earlier_result(session: Session) -> Result | None:
     session.display.say(f"{folder.path} already holds this result. --force computes it again.")
     contents = read_folder(folder.path)
     if not (folder.path / REPORT).exists():
-        _report(contents, session)
+        report(contents, session)
     return Result(folder.path, contents)
 
 
@@ -79,11 +80,3 @@ def _scores(posterior: Draws, barycenter: Draws, reference: Sampled) -> dict[str
         "posterior": uvp_scores(posterior.select(truth.layout.names).values, truth.values),
     }
     return {"bw_uvp": scores | noise_floors(truth.values), "reference": health}
-
-
-def _report(contents: Contents, session: Session) -> None:
-    try:
-        with session.display.stage("report", "Drawing the report"):
-            write_report(session.folder.path, contents)
-    except Exception as error:  # whatever went wrong, it must not cost the run its result
-        warn(f"The result is saved, but not its report ({error}). `consensus-bary report` tries again.")

@@ -2,6 +2,7 @@
 
 import base64
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.folder.files import write_atomically
 from consensus_bary.output.folder.run_folder import REPORT
+from consensus_bary.output.report.recipes import Recipe, recipes
 from consensus_bary.output.report.repeat import repeat_text
 from consensus_bary.output.summary import (
     MEANINGS,
@@ -28,10 +30,19 @@ _TABLE_ROWS = 40
 _SHARD_ROWS = 12
 
 
-def write_report(folder: Path, contents: Contents) -> Path:
+Svgs = dict[str, bytes | None]
+
+
+def draw_here(wanted: dict[str, Recipe]) -> Svgs:
     from consensus_bary.output.report.figures import all_svgs
 
-    images = {name: svg and base64.b64encode(svg).decode() for name, svg in all_svgs(contents).items()}
+    return all_svgs(wanted)
+
+
+def write_report(
+    folder: Path, contents: Contents, draw: Callable[[dict[str, Recipe]], Svgs] = draw_here
+) -> Path:
+    images = {name: svg and base64.b64encode(svg).decode() for name, svg in draw(recipes(contents)).items()}
     page = _render(
         "report.html",
         contents,

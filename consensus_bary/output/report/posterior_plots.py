@@ -7,32 +7,25 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from consensus_bary.core.draws import Draws
 from consensus_bary.core.numerics import Array, covariance
-from consensus_bary.output.folder.contents import Contents
+from consensus_bary.output.report.recipes import Series
 from consensus_bary.output.report.style import GREY, SERIES, new_figure, shown
-from consensus_bary.output.summary import featured_shards, parameter_count
 
-_SHARD_CURVES = 10
 _GRID = 511
 _CONTOUR_MASSES = (0.9, 0.5)
 
 
-def marginal(contents: Contents, column: int) -> Figure:
+def marginal(name: str, series: Series, means: list[float]) -> Figure:
     """Shard means can lie tens of standard deviations apart, hence one wide view and one close."""
-    name = contents.barycenter.layout.labels[column]
     figure, (wide, close) = new_figure(
         shown(name), 2, 2.2, left=0.06, right=0.94, top=0.72, bottom=0.2, wspace=0.2
     )
-    series = [("shards", contents.shards[index]) for index in featured_shards(contents, _SHARD_CURVES)]
-    series += _merged_series(contents)
-    for label, draws in series:
-        curve = _curve(draws.values[:, column])
+    for label, values in series:
+        curve = _curve(values)
         for axis in (wide, close):
             axis.plot(*curve, **SERIES[label])
-    means = [shard.values[:, column].mean() for shard in contents.shards]
     wide.plot(means, np.zeros(len(means)), "|", color=GREY, clip_on=False)
-    _zoom(close, [draws.values[:, column] for label, draws in series if label in ("result", "full data")])
+    _zoom(close, [values for label, values in series if label in ("result", "full data")])
     for axis, view in ((wide, "wide"), (close, "close")):
         axis.set_ylim(bottom=0)
         axis.yaxis.set_visible(False)
@@ -42,23 +35,11 @@ def marginal(contents: Contents, column: int) -> Figure:
     return figure
 
 
-def most_correlated(contents: Contents, most: int) -> list[tuple[int, int]]:
-    values = contents.posterior.values[:2_000, : parameter_count(contents)]
-    columns = np.flatnonzero(np.ptp(values, axis=0) > 0)
-    strength = np.triu(np.abs(np.atleast_2d(np.corrcoef(values[:, columns], rowvar=False))), 1)
-    strength[strength > 1 - 1e-9] = 0  # copies, such as the two halves of a symmetric matrix
-    strongest = np.unravel_index(np.argsort(-strength, axis=None)[:most], strength.shape)
-    return [(int(columns[i]), int(columns[j])) for i, j in zip(*strongest, strict=True) if strength[i, j] > 0]
-
-
-def pair(contents: Contents, columns: tuple[int, int]) -> Figure:
-    first, second = (shown(contents.barycenter.layout.labels[column]) for column in columns)
-    result = contents.posterior.values[:, columns]
+def pair(names: list[str], series: Series) -> Figure:
+    (first, second), result = map(shown, names), dict(series)["result"]
     title = f"Correlation {np.atleast_2d(np.corrcoef(result.T))[0, 1]:z.2f}"
     figure, (axis,) = new_figure(title, height=3.2, left=0.2, top=0.8)
-    series = _merged_series(contents)
-    for label, draws in series:
-        points = draws.values[:, columns]
+    for label, points in series:
         _contours(axis, points - points.mean(0) + result.mean(0) if label == "barycenter" else points, label)
     axis.set_xlabel(first, parse_math=False)
     axis.set_ylabel(second, parse_math=False)
@@ -83,11 +64,6 @@ def _curve(values: Array) -> tuple[Array, Array]:
     density = np.convolve(np.r_[counts[::-1], counts, counts[::-1]], kernel, "valid")[::3]
     grid = (edges[1:] + edges[:-1])[::3] / 2
     return np.r_[grid[0], grid, grid[-1]], np.r_[0, density / density.max(), 0]
-
-
-def _merged_series(contents: Contents) -> list[tuple[str, Draws]]:
-    series = [("result", contents.posterior), ("barycenter", contents.barycenter)]
-    return [*series, ("full data", contents.reference)] if contents.reference else series
 
 
 def _zoom(axis: Axes, samples: list[Array]) -> None:

@@ -1,0 +1,87 @@
+"""Which figures a run gets, and the little that each needs, so that other processes can draw them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from consensus_bary.core.numerics import Array, Indices
+from consensus_bary.output.folder.contents import Contents
+from consensus_bary.output.summary import featured_columns, featured_shards, parameter_count
+
+_MARGINALS, _SHARD_CURVES = 12, 10
+_PAIRS = 2
+_EFFECTS, _LEVELS = 8, 200
+
+Series = list[tuple[str, Array]]
+
+
+class Recipe(NamedTuple):
+    plot: str  # a key of `figures.PLOTS`
+    arguments: tuple[Any, ...]
+
+
+def recipes(contents: Contents) -> dict[str, Recipe]:
+    labels, metrics = contents.barycenter.layout.labels, contents.metrics
+    shards = [contents.shards[index].values for index in featured_shards(contents, _SHARD_CURVES)]
+    found = {}
+    for column in featured_columns(contents, _MARGINALS):
+        series = [("shards", values[:, column]) for values in shards] + _merged(contents, column)
+        means = [shard.values[:, column].mean() for shard in contents.shards]
+        found[f"marginal {labels[column]}"] = Recipe("marginal", (labels[column], series, means))
+    for columns in _most_correlated(contents):
+        names = [labels[column] for column in columns]
+        found[f"pair {' and '.join(names)}"] = Recipe("pair", (names, _merged(contents, columns)))
+    for name, (term, levels) in list(_effect_terms(contents).items())[:_EFFECTS]:
+        found[f"effects {name}"] = Recipe("intervals", (name, *_ranked_effects(contents, term, levels)))
+    for name in ("outcomes", "calibration"):
+        if plotted := (metrics.get("predictive_checks") or {}).get(name):
+            found[name] = Recipe(name, (plotted,))
+    optional = {"solver": metrics["solver"]["history"], "refinement": metrics.get("refinement")}
+    about_the_run = ["shards", *(name for name, record in optional.items() if record), "time"]
+    return found | {name: Recipe(name, (metrics,)) for name in about_the_run}
+
+
+def _merged(contents: Contents, columns: int | list[int]) -> Series:
+    named = {"result": contents.posterior, "barycenter": contents.barycenter, "full data": contents.reference}
+    return [(label, draws.values[:, columns]) for label, draws in named.items() if draws]
+
+
+def _most_correlated(contents: Contents) -> list[list[int]]:
+    values = contents.posterior.values[:2_000, : parameter_count(contents)]
+    columns = np.flatnonzero(np.ptp(values, axis=0) > 0)
+    with np.errstate(all="ignore"):
+        strength = np.triu(np.abs(np.atleast_2d(np.corrcoef(values[:, columns], rowvar=False))), 1)
+    strength[strength > 1 - 1e-9] = 0  # copies, such as the two halves of a symmetric matrix
+    strongest = np.unravel_index(np.argsort(-strength, axis=None)[:_PAIRS], strength.shape)
+    return [[int(columns[i]), int(columns[j])] for i, j in zip(*strongest, strict=True) if strength[i, j] > 0]
+
+
+def _effect_terms(contents: Contents) -> dict[str, tuple[Indices, list[str]]]:
+    """For each term, its columns among the effects and its levels. What a program derives comes first."""
+    if not contents.effects:
+        return {}
+    layout, found, seen = contents.effects.layout, {}, set()
+    for name, axis in contents.metrics["groups"]["level_axes"].items():
+        variable, columns = layout[name], layout.columns([name])
+        for term in np.moveaxis(columns.reshape(variable.shape), axis, -1).reshape(-1, variable.shape[axis]):
+            if (means := contents.effects.summary[0, term].round(10).tobytes()) not in seen:
+                seen.add(means)
+                levels = list(map(str, variable.axes[axis].labels))
+                place = np.unravel_index(term[0] - columns[0], variable.shape)
+                cell = [":" if k == axis else str(variable.axes[k].labels[i]) for k, i in enumerate(place)]
+                found[f"{name}[{', '.join(cell)}]"] = term, levels
+    return found
+
+
+def _ranked_effects(
+    contents: Contents, columns: Indices, levels: list[str]
+) -> tuple[Indices, list[str], Array, Array]:
+    """Evenly spaced ranks from the first to the last, with their levels, means and 90% intervals."""
+    effects = contents.effects
+    assert effects
+    draws, means = effects.thinned or contents.posterior, effects.summary[0, columns]
+    ranks = np.unique(np.linspace(0, len(columns) - 1, _LEVELS).round().astype(int))
+    chosen = np.argsort(means)[ranks]
+    values = draws.values[:, draws.layout.columns(effects.layout.names)[columns[chosen]]]
+    ends = np.quantile(values, [0.05, 0.95], axis=0)
+    return ranks + 1, [levels[level] for level in chosen], means[chosen], ends
