@@ -80,6 +80,12 @@ class SolverOptions:
         return self.cost.is_quadratic and not self.has_own_family
 
     @property
+    def learns_alignment(self) -> bool:
+        """Not for a mixture: its ε is too small for the potentials to follow a cost that keeps moving."""
+        is_plain = self.family == "gaussian" and self.align is None and not self.is_paper
+        return is_plain and self.is_quadratic and self.is_cold
+
+    @property
     def is_aligned(self) -> bool:
         by_default = self.is_quadratic and not self.is_cold and not self.is_paper
         return by_default if self.align is None else self.align

@@ -14,6 +14,7 @@ CHANGES: dict[str, dict[str, Any]] = {
     "gradient='score'": {"gradient": "score"},
     "regularizer='entropy'": {"regularizer": "entropy"},
     "epsilon=1": {"epsilon": 1.0},
+    "align=False": {"align": False},
     "align=True": {"align": True},
 }
 

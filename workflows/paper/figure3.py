@@ -6,22 +6,29 @@ from functools import partial
 from matplotlib.figure import Figure
 
 import consensus_bary as cb
-from workflows.harness import Row, command_line, output_path, print_table, save_rows, timed_fit, warm_up
+from workflows.harness import (
+    Row,
+    command_line,
+    effort,
+    output_path,
+    print_table,
+    save_rows,
+    timed_fit,
+    warm_up,
+)
 from workflows.solver_problems import gaussians
 
 PUBLISHED = {128: 0.40, 256: 1.10}
 
 
-def curves(dim: int, draws: int, steps: int) -> list[Row]:
+def curves(dim: int, draws: int) -> list[Row]:
     problem, results = gaussians(dim, draws, seed=0), []
     error = partial(cb.bw_uvp, reference=problem.truth)
     for regularizer in ("quadratic", "entropy"):
-        fit, seconds = timed_fit(
-            problem.draws, start="cold", regularizer=regularizer, steps=steps, monitor=error
-        )
-        curve = {"steps": fit.history["step"].tolist(), "curve": fit.history["monitor"].tolist()}
+        fit, seconds = timed_fit(problem.draws, start="cold", regularizer=regularizer, monitor=error)
+        curve = {"checks": fit.history["step"].tolist(), "curve": fit.history["monitor"].tolist()}
         results.append(
-            {"dim": dim, "regularizer": regularizer, "uvp": error(fit), "seconds": seconds} | curve
+            {"dim": dim, "regularizer": regularizer, "uvp": error(fit)} | effort(fit, seconds) | curve
         )
     return results
 
@@ -31,7 +38,7 @@ def draw(results: Sequence[Row], dims: Sequence[int]) -> Figure:
     for axes, dim in zip(figure.subplots(1, len(dims), sharey=True, squeeze=False)[0], dims, strict=True):
         for result in results:
             if result["dim"] == dim:
-                axes.loglog(result["steps"], result["curve"], marker=".", label=result["regularizer"])
+                axes.loglog(result["checks"], result["curve"], marker=".", label=result["regularizer"])
         if dim in PUBLISHED:
             axes.axhline(PUBLISHED[dim], color="grey", linestyle="--", label="published, 20,000 steps")
         axes.set(title=f"D = {dim}", xlabel="Step", ylabel="BW-UVP (%)")
@@ -42,16 +49,14 @@ def draw(results: Sequence[Row], dims: Sequence[int]) -> Figure:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = command_line(__doc__)
-    parser.add_argument("--steps", type=int, default=1536)
-    args = parser.parse_args(arguments)
-    dims, draws, steps = ([8], 5000, 150) if args.quick else (list(PUBLISHED), 100_000, args.steps)
+    args = command_line(__doc__).parse_args(arguments)
+    dims, draws = ([8], 5000) if args.quick else (list(PUBLISHED), 100_000)
     warm_up()
-    results = [result for dim in dims for result in curves(dim, draws, steps)]
+    results = [result for dim in dims for result in curves(dim, draws)]
     draw(results, dims).savefig(output_path(args.out, "paper-figure3.png"), dpi=100)
     save_rows(args.out, "figure3", results)
-    columns = ("dim", "regularizer", "uvp", "seconds")
-    print_table(f"BW-UVP in percent after {steps:,} steps", [{c: row[c] for c in columns} for row in results])
+    columns = ("dim", "regularizer", "uvp", "seconds", "steps", "converged")
+    print_table("BW-UVP in percent where each fit stopped", [{c: row[c] for c in columns} for row in results])
 
 
 if __name__ == "__main__":

@@ -21,8 +21,8 @@ PUBLISHED = {
 ROWS: dict[str, dict[str, Any]] = {
     "closed-form": {"method": "gaussian"},
     "default": {},
-    "cold": {"start": "cold", "max_steps": 3072},
-    "vwb": {"start": "cold", "cyclical": "off", "max_steps": 3072},
+    "cold": {"start": "cold"},
+    "vwb": {"start": "cold", "cyclical": "off"},
     "paper": {"preset": "paper"},
 }
 QUICK_STEPS = {"vwb": {"steps": 100}, "paper": {"steps": 8}}
@@ -32,9 +32,7 @@ def seeds_for(row: str, dim: int, most: int) -> int:
     """The slow rows use fewer."""
     if row == "paper":
         return int(dim == 2)
-    if row == "vwb":
-        return int(dim in (2, 8, 32))
-    return 1 if row == "cold" and dim > 32 else most
+    return 1 if row == "vwb" else most
 
 
 def measure(rows: Sequence[str], dim: int, seed: int, quick: bool) -> list[Row]:
@@ -42,6 +40,8 @@ def measure(rows: Sequence[str], dim: int, seed: int, quick: bool) -> list[Row]:
     results = []
     for row in rows:
         options = ROWS[row] | (QUICK_STEPS.get(row, {}) if quick else {})
+        if row == "vwb":  # With one partner for each point, few pairs would be active at the automatic ε.
+            options["epsilon"] = 5 * dim**0.5
         try:
             fit, seconds = timed_fit(problem.draws, seed=seed, **options)
             outcome = {"uvp": cb.bw_uvp(fit, problem.truth)} | effort(fit, seconds)

@@ -66,7 +66,7 @@ class DebiasedDual:
                 self._control = LinearControl(kernel, family)
         else:
             kernel = GeneralKernel(frame, options.cost, rng, device)
-        self._kernel, self._family, self._rng = kernel, family, rng
+        self.kernel, self._family, self._rng = kernel, family, rng
         self._regularizer = REGULARIZERS[options.regularizer]
         self._pairing = _pairing(options.cyclical, tuning.batch_size, device)
         self.unit = mean_spread(kernel)
@@ -91,7 +91,7 @@ class DebiasedDual:
         points = torch.cat([x, y.points.expand_as(x)]).requires_grad_()
         potentials = self._potentials(points)
         f, g = potentials.detach().chunk(2)
-        gains = self._kernel.gains(x, y.points)
+        gains = self.kernel.gains(x, y.points)
         linear = (gains.matrix * self._sharpness).add_(1) if self._control else None
         plan, penalty = self._regularizer.plan_and_penalty(self._violations(gains.matrix, f, g))
         if self._pairing is not None:
@@ -99,12 +99,13 @@ class DebiasedDual:
         # How far the plan falls short of each marginal is the gradient for that side's potential.
         x_shortfall = 1 - y.weights.expand_as(f) @ plan.mT
         y_shortfall = 1 - x_weights @ plan
-        upstream = torch.cat([x_weights * x_shortfall, y.weights * y_shortfall])
+        # All points count alike. Potentials that neglected a light component would let it wander off.
+        upstream = torch.cat([x_shortfall, y_shortfall]) / x.shape[-1]
         *ascent, slopes = pull_back(potentials, upstream, [*self.parameters, points])
         values = (g - x_weights @ penalty / self._sharpness)[:, 0]
         objective = self._objective_shares @ ((x_weights * f).sum((1, 2)) + values @ y.weights)
         pulls = gains.pull(plan if linear is None else plan.sub_(linear), x_weights)
-        gradients = torch.tensordot(self._shares, slopes[len(x) :].addcmul(pulls, y.weights, value=-1), 1)
+        gradients = y.weights * torch.tensordot(self._shares, slopes[len(x) :] * x.shape[-1] - pulls, 1)
         if self._control:
             gradients -= self._sharpness * y.weights * self._control.mean_pull(y.points, self._shares)
         field = FirstVariation(self._shares @ values, gradients)
@@ -127,13 +128,13 @@ class DebiasedDual:
     @torch.no_grad()
     def _balance(self, x: Tensor, y: Tensor) -> None:
         f, g = self._potentials(torch.cat([x, y.expand_as(x)])).chunk(2)
-        shift = self._regularizer.balance(self._violations(self._kernel.gains(x, y).matrix, f, g))
+        shift = self._regularizer.balance(self._violations(self.kernel.gains(x, y).matrix, f, g))
         self._potentials.raise_by(shift.repeat(2, 1, 1) / (2 * self._sharpness))
         self._balanced = True
 
     def _with_remainder(self, evaluation: DualEstimate, y: WeightedPoints) -> DualEstimate:
         points = y.points.detach().requires_grad_()
-        remainder = self._kernel.remainder(points)
+        remainder = self.kernel.remainder(points)
         if remainder is None:
             return evaluation
         objective, ascent, field = evaluation

@@ -7,6 +7,7 @@ import numpy as np
 from consensus_bary.barycenters.geometry.frame import GaussianBarycenter, SolverFrame, centred
 from consensus_bary.barycenters.geometry.subspace import Subspace
 from consensus_bary.barycenters.objectives.debiased_dual import DebiasedDual, DualObjective
+from consensus_bary.barycenters.objectives.learnt_alignment import LearntAlignment
 from consensus_bary.barycenters.objectives.paper_dual import PaperDual
 from consensus_bary.barycenters.options import SolverOptions
 from consensus_bary.barycenters.result import Barycenter
@@ -43,7 +44,8 @@ def build_trainer(
     if options.is_paper:
         dual = PaperDual(frame, options, tuning, rng)
     else:
-        dual = DebiasedDual(frame, family, options, tuning, rng)
+        debiased = DebiasedDual(frame, family, options, tuning, rng)
+        dual = LearntAlignment(debiased, frame.weights, device) if options.learns_alignment else debiased
     batches = InputBatches(frame.draws, tuning.batch_size, rng, device)
     return frame, Trainer(dual, family, batches, options, tuning)
 
@@ -64,7 +66,8 @@ def _frame(
         subspace = replace(subspace, origin=origin)
     inverse = np.linalg.inv(root)
     draws = [centred(points) @ inverse.T for points in gaussian.draws]
-    return SolverFrame(subspace, root, draws, gaussian.weights, means)
+    unlearnt = np.tile(root.T @ root, (len(draws), 1, 1)) if options.learns_alignment else None
+    return SolverFrame(subspace, root, draws, gaussian.weights, means, unlearnt)
 
 
 def _start(

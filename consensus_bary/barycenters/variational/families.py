@@ -43,12 +43,18 @@ class VariationalFamily(Protocol):
     def law(self, vector: Tensor) -> Law: ...
 
 
-class MixtureFamily:
-    """Every component gives the same number of points, which carry its weight. So no draw is discrete.
+def lower_factors(log_scales: Tensor, shears: Tensor) -> Tensor:
+    """diag(exp s)·(I + N/√D), with N strictly lower triangular.
 
-    A component's factor is diag(exp s)·(I + N/√D) with N strictly lower triangular, which makes a step of
-    Adam a relative change of about the same size in any dimension.
+    That makes a step of Adam a relative change of about the same size in any dimension.
     """
+    dim = shears.shape[-1]
+    identity = torch.eye(dim, dtype=shears.dtype, device=shears.device)
+    return log_scales.exp() * identity.add(shears.tril(-1), alpha=dim**-0.5)
+
+
+class MixtureFamily:
+    """Every component gives the same number of points, which carry its weight. So no draw is discrete."""
 
     def __init__(
         self, start: Mixture, size: int, centred: bool, rng: np.random.Generator, device: torch.device
@@ -92,9 +98,8 @@ class MixtureFamily:
         means = means.view(self._components, self._dim) / math.sqrt(self._dim)
         if self._centred:
             means = means - weights @ means
-        identity = torch.eye(self._dim, dtype=vector.dtype, device=vector.device)
-        unit = identity.add(shears.view(-1, self._dim, self._dim).tril(-1), alpha=self._dim**-0.5)
-        return weights, means[:, :, None], log_scales.view(-1, self._dim, 1).exp() * unit
+        factors = lower_factors(log_scales.view(-1, self._dim, 1), shears.view(-1, self._dim, self._dim))
+        return weights, means[:, :, None], factors
 
     def _place(self, noise: Tensor, vector: Tensor) -> WeightedPoints:
         weights, means, factors = self._unpack(vector)
