@@ -9,12 +9,14 @@ from consensus_bary.core.settings import CombineSettings
 from consensus_bary.diagnostics.evidence import Finding
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.merge.precision import product_moments
+from consensus_bary.merge.skew import skew_shift
 from consensus_bary.sampling.sampled import Shards
 
 _DRAWS_PER_DIMENSION = 10
 # How many times the scatter of random shards of a well-specified model counts as more than chance.
 _EXCESS_SCATTER = 4.0
 _NOTABLE_NOISE, _HARMFUL_NOISE = 1.0, 5.0  # whitened BW-UVP, percent
+_LARGE_SHIFT = 1.0  # standard deviations
 _GAUSSIAN_PRIOR = "The surplus prior was divided out as a Gaussian. That is rough for other shapes."
 _NO_MODEL = (
     "The shards were merged from their draws alone, which is exact only if their posteriors are Gaussian. "
@@ -38,7 +40,10 @@ def weigh_precisions(
         reason = f"{error} The result keeps the barycenter's mean and covariance, which may be far off."
         findings.append(Finding("warning", reason))
     if moments != "barycenter":
-        if settings.tempering != "likelihood" and not settings.prior_draws:
+        if settings.tempering == "likelihood":
+            shift = skew_shift(shards.points, shards.weights, mean, cov)
+            mean, findings = mean + shift, findings + _judge_skew(shift, cov, columns.labels)
+        elif not settings.prior_draws:
             # On the unconstrained scale each shard carries a whole Jacobian, and their product needs one.
             jacobian = columns.bounds.select(columns.free).log_jacobian_gradient(mean)
             mean = mean - (len(shards.points) - 1) * cov @ jacobian
@@ -103,6 +108,18 @@ def _judge_scatter(tempered: Shards, mean: Array, cov: Array, labels: list[str])
         )
         findings.append(Finding("warning" if noise > _HARMFUL_NOISE else "unverified", reason))
     return findings
+
+
+def _judge_skew(shift: Array, cov: Array, labels: list[str]) -> list[Finding]:
+    sizes = np.abs(shift) / np.sqrt(np.diag(cov))
+    if sizes.max() < _LARGE_SHIFT:
+        return []
+    reason = (
+        f"The shards are so skewed that allowing for it moved `{labels[int(sizes.argmax())]}` by "
+        f"{sizes.max():.1f} standard deviations. That allowance is rough, and the width may be wrong too. "
+        "Give the model, or use fewer shards."
+    )
+    return [Finding("warning", reason)]
 
 
 def _judge_signs(shards: list[Draws], result: Draws) -> list[Finding]:

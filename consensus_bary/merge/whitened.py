@@ -2,16 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from consensus_bary.core import RunError
-from consensus_bary.core.numerics import Array, Mixture, covariance, whitening
+from consensus_bary.core.numerics import Array, Mixture, covariance, matrix_power, pool, whitening
+from consensus_bary.core.numerics.directions import non_gaussian_directions
+from consensus_bary.core.settings import NEURAL_METHOD
 from consensus_bary.merge.methods import fit_method
 
 # Refinement follows, so a fit that is still restless by then is not worth minutes more.
 _MAX_STEPS = 4_000
+# A skew too mild for held-out draws to prefer a mixture still moves the tail quantiles.
+_MILD_COMPONENTS, _MILD_DIMENSIONS, _POOLED_DRAWS = 4, 16, 50_000
 
 
 @dataclass(frozen=True)
@@ -24,11 +29,17 @@ class Merged:
 
 
 def merge_shards(
-    shards: Sequence[Array], weights: Array, method: str, labels: list[str], **solver_options: Any
+    shards: Sequence[Array],
+    weights: Array,
+    method: str,
+    labels: list[str],
+    is_final: bool = False,
+    **solver_options: Any,
 ) -> Merged:
     """The merged distribution of likelihood-tempered shards.
 
     Whitening makes the answer independent of the parameters' units, and lets narrow directions count.
+    `is_final` says that no model will correct the shape afterwards, so that even a mild one is worth fitting.
     """
     average = np.sum([w * covariance(shard) for shard, w in zip(shards, weights, strict=True)], axis=0)
     to_white = whitening(average)
@@ -40,6 +51,21 @@ def merge_shards(
         )
     origin = weights @ [shard.mean(0) for shard in shards]
     white = [(shard - origin) @ to_white.T for shard in shards]
-    solved = fit_method(method, white, weights, family="auto", max_steps=_MAX_STEPS, **solver_options)
+    solve = partial(fit_method, method, white, weights, max_steps=_MAX_STEPS, **solver_options)
+    solved = solve(family="auto")
+    if (
+        is_final
+        and method == NEURAL_METHOD
+        and len(solved.mixture.weights) == 1
+        and _shows_shape(white, weights)
+    ):
+        solved = solve(family="mixture", components=_MILD_COMPONENTS)
     fit = solved.mixture.affine(np.linalg.inv(to_white), origin)
     return Merged(fit, bool(solved.converged), dict(solved.info), solved.history)
+
+
+def _shows_shape(shards: Sequence[Array], weights: Array) -> bool:
+    if shards[0].shape[1] > _MILD_DIMENSIONS:
+        return False
+    white = [(shard - shard.mean(0)) @ matrix_power(covariance(shard), -0.5) for shard in shards]
+    return non_gaussian_directions(np.vstack(pool(white, weights, _POOLED_DRAWS))).size > 0

@@ -20,6 +20,7 @@ def merge(shards: Shards, session: Session) -> Merged:
     with session.display.stage("merge", f"Merging by {settings.method}") as update:
         arguments = shards.points, shards.weights, settings.method, shards.model.labels
         options: dict[str, Any] = {"seed": derive_seed(settings.seed, "merge"), "device": settings.device}
+        options["is_final"] = not isinstance(shards.model, ShardedModel)
         if is_aside(NEURAL_MODULE):
             return call_aside(NEURAL_MODULE, partial(merge_shards, **options), *arguments)
         return merge_shards(*arguments, **options, progress=update)
