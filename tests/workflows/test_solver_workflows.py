@@ -4,11 +4,16 @@ import json
 import subprocess
 import sys
 from importlib import import_module
+from itertools import count
+from types import SimpleNamespace
 
 import pytest
 from matplotlib.image import imread
 
+import consensus_bary as cb
 from tests.support import ROOT
+from workflows.paper.rivals import training
+from workflows.solver_problems import gaussians
 
 
 @pytest.fixture
@@ -46,8 +51,8 @@ def test_table_3(quick):
 
 def test_figure_2(quick, tmp_path):
     rows = quick("paper.figure2", "figure2")
-    assert [row["components"] for row in rows] == [30, 20]
-    assert rows[0]["mixture"] < rows[0]["gaussian"] / 2
+    ring = by([row for row in rows if row["shapes"] == "ring"], "fit", "error")
+    assert max(ring["default"], ring["sharp"]) < ring["gaussian"] / 2
     assert has_colour(tmp_path / "paper-figure2.png")
 
 
@@ -56,6 +61,27 @@ def test_figure_3(quick, tmp_path):
     assert set(curves) == {"quadratic", "entropy"}
     assert all(curve[-1] < curve[0] / 3 for curve in curves.values())
     assert has_colour(tmp_path / "paper-figure3.png")
+
+
+@pytest.mark.parametrize(("rival", "bound"), [("CRWB", 0.6), ("CWB", 0.1), ("SCWB", 0.1)])
+def test_each_rival_learns_the_barycenter(monkeypatch, rival, bound):
+    # A clock that ticks once a step, so that the result does not depend on the machine's speed.
+    monkeypatch.setattr(training, "time", SimpleNamespace(process_time=count().__next__))
+    problem = gaussians(4, 20_000, seed=0)
+    (_, first), (_, last) = training.train(rival, problem.draws, [2, 300], seed=0, size=128)
+    assert cb.bw_uvp(last, problem.truth) < bound < cb.bw_uvp(first, problem.truth)
+
+
+def test_race_of_the_rivals(quick, tmp_path):
+    curves = by(quick("paper.race", "rivals"), "solver", "curve")
+    assert list(curves) == ["VWB-CMR", "CRWB", "CWB", "SCWB"]
+    assert all(0 < error < 100 for curve in curves.values() for _, error in curve)
+    assert has_colour(tmp_path / "paper-race.png")
+
+
+def test_combining_without_a_model(quick):
+    errors = by(quick("accuracy.without_a_model", "without_a_model"), "row", "W1")
+    assert errors["gaussian"] < errors["swiss, unrefined"] / 2
 
 
 def test_paper_preset(quick):

@@ -31,7 +31,6 @@ from workflows.solver_problems import Array
 PUBLISHED = {"VWB-CMR": 0.10, "CWB": 0.13, "SCWB": 0.17, "CRWB": 0.96}
 ROWS: dict[str, dict[str, Any]] = {
     "default": {},
-    "cold": {"start": "cold"},
     "closed-form": {"method": "gaussian"},
 }
 
@@ -79,14 +78,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--seeds", type=int, default=1, help="random splits, each sampled afresh")
     parser.add_argument("--workers", type=int, default=1, help="processes for Stan")
     args = parser.parse_args(arguments)
-    table, draws, seeds, rows = whitened_table(), 100_000, args.seeds, list(ROWS)
+    table, draws, seeds = whitened_table(), 100_000, args.seeds
     if args.quick:
-        table, draws, seeds, rows = table[::10], 1000, 1, ["default", "closed-form"]
+        table, draws, seeds = table[::10], 1000, 1
     warm_up()
     results: list[Row] = []
     for seed in range(seeds):
         shards, reference, refined = sample_slopes(table, draws, seed, args.workers)
-        for row in rows:
+        for row in ROWS:
             fit, seconds = timed_fit(shards, seed=seed, **ROWS[row])
             results.append({"row": row, "seed": seed} | _errors(fit, reference) | effort(fit, seconds))
         results.append({"row": "refined", "seed": seed} | _errors(refined, reference))
