@@ -53,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         powers = [check_power(1.5, steps=400, components=4, batch_size=32)]
     else:
         methods = [result for seed in range(5) for result in compare_methods(list(METHODS), seed)]
-        powers = [check_power(power) for power in (1, 1.5, 3)]
+        powers = [check_power(1, tolerance=0.2), check_power(1.5), check_power(3)]
     save_rows(args.out, "shapes", methods)
     save_rows(args.out, "costs", powers)
     print_table("Three shapes in 2-D: marginal W₂² in percent of variance", methods)

@@ -37,7 +37,7 @@ def disc(count: int, rng: np.random.Generator) -> Array:
 
 # With the paper's numbers of components.
 EXAMPLES = ((ring, square_outline, 30), (cross, disc, 20))
-SHARP = {"components": 128, "epsilon": 3e-4, "hidden": (64, 64, 64), "learning_rate": 0.007, "steps": 4000}
+SHARP = {"components": 128, "epsilon": 3e-4, "hidden": (64, 64, 64), "learning_rate": 0.007, "steps": 8000}
 
 
 def match(first: Array, second: Array) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 import consensus_bary as cb
 from workflows.harness import (
@@ -42,8 +43,10 @@ def draw(results: Sequence[Row], dims: Sequence[int]) -> Figure:
         if dim in PUBLISHED:
             axes.axhline(PUBLISHED[dim], color="grey", linestyle="--", label="published, 20,000 steps")
         axes.set(title=f"D = {dim}", xlabel="Step", ylabel="BW-UVP (%)")
-        axes.yaxis.set_major_formatter("{x:g}")
-        axes.yaxis.set_minor_formatter("{x:g}")
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(LogLocator(subs=(1, 3)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter("")
         axes.legend(frameon=False, loc="lower left", borderaxespad=1.5)
     return figure
 

@@ -102,7 +102,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     warm_up()
     results: list[Row] = []
     for seed in range(seeds):
-        for problem in problems:
+        # Sampling the bike shards takes longer than their race, so it is run once.
+        for problem in (problem for problem in problems if problem != BIKE or seed == 0):
             results += race(problem, args.solvers, seconds, draws, seed)
             save_rows(args.out, "rivals", results)
     draw(results, problems).savefig(output_path(args.out, "paper-race.png"), dpi=90)
