@@ -1,1 +1,1 @@
-"""The three solvers that Chi et al. (2023) compare with, written from their papers as baselines."""
+"""The three solvers that Chi et al. (2023) compare with, as compact baselines."""
