@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from consensus_bary.barycenters.geometry.alignment import whiten
 from consensus_bary.core import RunError
-from consensus_bary.core.numerics import Array, Mixture, covariance, matrix_power, pool, whitening
+from consensus_bary.core.numerics import Array, Mixture, covariance, pool, whitening
 from consensus_bary.core.numerics.directions import non_gaussian_directions
 from consensus_bary.core.settings import NEURAL_METHOD
 from consensus_bary.merge.methods import fit_method
@@ -67,5 +68,5 @@ def merge_shards(
 def _shows_shape(shards: Sequence[Array], weights: Array) -> bool:
     if shards[0].shape[1] > _MILD_DIMENSIONS:
         return False
-    white = [(shard - shard.mean(0)) @ matrix_power(covariance(shard), -0.5) for shard in shards]
+    white = [whiten(shard) for shard in shards]
     return non_gaussian_directions(np.vstack(pool(white, weights, _POOLED_DRAWS))).size > 0
