@@ -39,13 +39,6 @@ def corpus():
     return Path(folder)
 
 
-@pytest.fixture
-def no_report(monkeypatch):
-    """For tests that do not look at the report, which would be most of their time."""
-    for name in ("prepare_to_draw", "report"):
-        monkeypatch.setattr(f"consensus_bary.pipeline.save.{name}", lambda *_: None)
-
-
 @pytest.fixture(scope="session")
 def bike(tmp_path_factory):
     out = tmp_path_factory.mktemp("runs") / "bike"

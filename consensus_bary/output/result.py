@@ -58,10 +58,11 @@ class Result:
 
     def figures(self) -> dict[str, "Figure"]:
         """The report's figures, by name."""
-        from consensus_bary.output.report.figures import all_figures
-        from consensus_bary.output.report.recipes import recipes
+        from consensus_bary.output.report.as_matplotlib import to_matplotlib
+        from consensus_bary.output.report.recipes import draw_each
 
-        return all_figures(recipes(self._contents))
+        drawn = draw_each(self._contents, to_matplotlib)
+        return {name: figure for name, figure in drawn.items() if figure is not None}
 
     def __repr__(self) -> str:
         return result_text(self._contents, str(self._path))

@@ -13,10 +13,10 @@ from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.folder.files import as_saved
 from consensus_bary.output.folder.fit_file import Fit
 from consensus_bary.output.folder.run_folder import FORMAT_VERSION, MODEL, REPORT, SHARD_MODEL, read_folder
+from consensus_bary.output.report.page import write_report
 from consensus_bary.output.result import Result
 from consensus_bary.pipeline.draw import draw_from
 from consensus_bary.pipeline.judge import health_metrics
-from consensus_bary.pipeline.report import prepare_to_draw, report
 from consensus_bary.pipeline.session import Session
 from consensus_bary.sampling.sampled import Sampled, Shards
 
@@ -30,7 +30,6 @@ def save(
     session: Session,
 ) -> Result:
     settings, folder, display, model = session.settings, session.folder, session.display, shards.model
-    prepare_to_draw(session.pool)
     training = model.training if isinstance(model, ShardedModel) else None
     if training:
         from consensus_bary.pipeline.check import predictive_checks
@@ -69,6 +68,14 @@ def earlier_result(session: Session) -> Result | None:
     if not (folder.path / REPORT).exists():
         report(contents, session)
     return Result(folder.path, contents)
+
+
+def report(contents: Contents, session: Session) -> None:
+    try:
+        with session.display.stage("report", "Drawing the report"):
+            write_report(session.folder.path, contents)
+    except Exception as error:  # whatever went wrong, it must not cost the run its result
+        warn(f"The result is saved, but not its report ({error}). `consensus-bary report` tries again.")
 
 
 def _scores(posterior: Draws, barycenter: Draws, reference: Sampled) -> dict[str, Any]:

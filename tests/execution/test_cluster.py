@@ -28,7 +28,7 @@ from tests.support import (
     wait_until,
 )
 
-pytestmark = [pytest.mark.usefixtures("no_report"), pytest.mark.xdist_group("dask")]
+pytestmark = pytest.mark.xdist_group("dask")
 
 
 class Cluster:

@@ -90,7 +90,6 @@ def test_a_task_longer_than_any_workers_lifetime_fails(monkeypatch):
             future.result(PATIENCE)
 
 
-@pytest.mark.usefixtures("no_report")
 def test_a_retired_worker_changes_no_draw(conjugate_json, conjugate_run, monkeypatch):
     calls, run = collections.Counter(), Pool._run
 

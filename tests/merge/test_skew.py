@@ -11,7 +11,6 @@ from consensus_bary.merge.precision import product_moments
 from consensus_bary.merge.skew import skew_shift
 from tests.support import matrix
 
-pytestmark = pytest.mark.usefixtures("no_report")
 EVENTS = np.array([2, 7, 4, 3, 8, 5, 2, 5])
 SHAPES = 1 + len(EVENTS) * EVENTS
 EXACT = stats.gamma(1 + EVENTS.sum())

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from playwright.sync_api import sync_playwright
 
 import consensus_bary as cb
-from consensus_bary.output.report.recipes import Recipe, recipes
+from consensus_bary.output.report.posterior_plots import pair
+from consensus_bary.output.report.recipes import recipes
 
 MARKUP = ["<img src=x onerror=alert(1)>", r"$\frac{a$", "[bold red]x[/]", "\x1b[2Jwipe"]
 CLOSED = {"tempering": "likelihood", "method": "gaussian"}
@@ -90,8 +91,8 @@ def test_a_large_run_has_a_small_report(shards, draws, parameters):
 
 
 def test_a_plot_that_fails_costs_only_itself(monkeypatch):
-    broken = {"pair a and b": Recipe("pair", (["a", "b"], []))}
-    monkeypatch.setattr("consensus_bary.output.report.page.recipes", lambda run: recipes(run) | broken)
+    broken = {"pair a and b": lambda: pair(["a", "b"], [])}
+    monkeypatch.setattr("consensus_bary.output.report.recipes.recipes", lambda run: recipes(run) | broken)
     shards = [
         pd.DataFrame(part, columns=["a", "b"]) for part in np.random.default_rng(0).normal(size=(2, 300, 2))
     ]

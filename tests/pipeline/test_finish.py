@@ -24,7 +24,6 @@ from tests.support import (
     wait_until,
 )
 
-pytestmark = pytest.mark.usefixtures("no_report")
 QUICK = {"split": "x,y", "size": "N", "method": "gaussian", "out_draws": 4_000}
 
 

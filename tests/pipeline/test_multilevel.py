@@ -29,7 +29,6 @@ def test_a_formula_gives_labelled_effects_and_a_report_of_them(multilevel_run):
     assert 'alt="effects r_site[:, Intercept]"' in (multilevel_run.path / "report.html").read_text()
 
 
-@pytest.mark.usefixtures("no_report")
 def test_an_interrupted_run_resumes_to_the_same_draws_on_other_workers(multilevel_run, monkeypatch):
     run_legs, calls = exact.LegRunner._run, []
 
@@ -68,7 +67,6 @@ def test_a_fit_is_no_answer_for_group_terms(option):
         cb.run(grouped_table()[0], **MULTILEVEL_OPTIONS, **option, workers=1)
 
 
-@pytest.mark.usefixtures("no_report")
 def test_a_scale_of_unknown_sign_is_not_passed():
     source = PROGRAMS["non-centred"].replace("real<lower=0> tau, omega", "real tau; real<lower=0> omega")
     Path("m.stan").write_text(DATA + source)
@@ -100,7 +98,6 @@ def test_which_programs_are_multilevel():
         levels(DATA + fixed, group=["x"])
 
 
-@pytest.mark.usefixtures("no_report")
 def test_eight_schools_agree_with_their_published_draws(corpus):
     stem = corpus / "programs" / "eight_schools_noncentered"
     result = cb.run(f"{stem}.data.json", model=f"{stem}.stan", **QUICK)

@@ -11,7 +11,6 @@ import stanli
 import consensus_bary as cb
 from tests.support import PRIOR_SD, conjugate_data, exact_posterior, matrix
 
-pytestmark = pytest.mark.usefixtures("no_report")
 DATA = conjugate_data()
 QUICK = {"method": "gaussian", "workers": 1}
 PARTS = np.split(np.arange(600), [100, 250, 420])

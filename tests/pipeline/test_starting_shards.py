@@ -1,7 +1,6 @@
 """By default a regression samples only enough shards to start from."""
 
 import numpy as np
-import pytest
 import statsmodels.formula.api as smf
 
 import consensus_bary as cb
@@ -11,7 +10,6 @@ from tests.support import cli, count_table, flags, matrix
 OPTIONS = {"formula": "y ~ x + g", "family": "poisson"}
 
 
-@pytest.mark.usefixtures("no_report")
 def test_the_rows_of_unsampled_shards_count_in_the_result(monkeypatch):
     monkeypatch.setattr(plan, "_STARTING_ROWS", 1)
     table, options = count_table(20_000), OPTIONS | {"method": "gaussian", "workers": 1}

@@ -116,7 +116,7 @@ def test_the_study_counts_each_outcome_and_resumes(monkeypatch, capsys):
     assert "The worst ok: seed 5" in capsys.readouterr().out
 
 
-def test_an_easy_problem_ends_ok_and_right(no_report):
+def test_an_easy_problem_ends_ok_and_right():
     verdicts.main(["--quick", "--out", "out"])
     (run,) = verdicts.scored(pd.read_csv("out/verdicts.csv")).itertuples()
     assert (run.kind, run.verdict, run.right) == ("easy", "ok", True)

@@ -1,42 +1,42 @@
 """The predictive checks: observed outcomes against those that the model replicates."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from consensus_bary.output.report.style import BLUE, new_figure, shown
+from consensus_bary.output.report.chart import BLUE, Axis, Chart, Mark, Panel, Style, bars, shown, strokes
 
-_BAND: dict[str, Any] = {"color": BLUE, "alpha": 0.4, "label": "90% of replicates"}
-_POINTS: dict[str, Any] = {"color": "black", "marker": "o", "markersize": 3, "label": "observed"}
+_BAND, _POINTS = Style(BLUE, width=8, alpha=0.4), Style(marker="o")
+_LEGEND = {"observed": _POINTS, "90% of replicates": _BAND}
 _MOST_NAMED_LEVELS = 10
 
 
-def outcomes(bars: dict[str, Any]) -> Figure:
-    figure, (axis,) = new_figure("Outcomes, observed and replicated")
+def outcomes(counts: dict[str, Any]) -> Chart:
     edges, lower, upper, observed = (
-        np.array(bars[key], float) for key in ("edges", "lower", "upper", "observed")
+        np.array(counts[key], float) for key in ("edges", "lower", "upper", "observed")
     )
     centres = (edges[1:] + edges[:-1]) / 2
-    axis.bar(centres, upper - lower, np.diff(edges), lower, edgecolor=BLUE, **_BAND)
-    axis.plot(centres, observed, linestyle="", clip_on=False, **_POINTS)
-    axis.set(xlabel="outcome", ylabel="share of observations", ylim=(0, 1.15 * max(*upper, *observed)))
-    axis.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    axis.xaxis.set_major_locator(MaxNLocator(6, integer=bool(edges[0] % 1 == 0.5)))
-    if 0 < len(bars["levels"]) <= _MOST_NAMED_LEVELS:
-        axis.set_xticks(centres, [shown(level)[:12] for level in bars["levels"]], parse_math=False)
-    axis.legend()
-    return figure
+    levels = counts["levels"] if len(counts["levels"]) <= _MOST_NAMED_LEVELS else []
+    names = [(centre, shown(level)[:12]) for centre, level in zip(centres, levels, strict=False)]
+    panel = Panel(
+        [
+            bars(edges[:-1], edges[1:], lower, upper, replace(_BAND, width=1)),
+            Mark(centres, observed, _POINTS),
+        ],
+        Axis("outcome", scale="whole" if edges[0] % 1 == 0.5 else "linear", intervals=6, names=names),
+        Axis("share of observations", 0, 1.05 * max(*upper, *observed), "percent"),
+    )
+    return Chart("Outcomes, observed and replicated", [panel], _LEGEND)
 
 
-def calibration(bands: dict[str, Any]) -> Figure:
-    figure, (axis,) = new_figure("Average outcome, by fitted mean")
+def calibration(bands: dict[str, Any]) -> Chart:
     fitted, lower, upper, observed = (
         np.array(bands[key], float) for key in ("fitted", "lower", "upper", "observed")
     )
-    axis.vlines(fitted, lower, upper, linewidth=8, **_BAND)
-    axis.plot(fitted, observed, linewidth=0.5, **_POINTS)
-    axis.set(xlabel="fitted mean, in tenths of the observations", ylabel="average outcome")
-    axis.legend(loc="upper left")
-    return figure
+    marks = [
+        Mark(strokes(fitted, fitted), strokes(lower, upper), _BAND),
+        Mark(fitted, observed, replace(_POINTS, width=0.5)),
+    ]
+    panel = Panel(marks, Axis("fitted mean, in tenths of the observations"), Axis("average outcome"))
+    return Chart("Average outcome, by fitted mean", [panel], _LEGEND, left=62)

@@ -1,20 +1,17 @@
 """A multilevel model's group effects, as sorted intervals."""
 
-from matplotlib.figure import Figure
-
 from consensus_bary.core.numerics import Array, Indices
-from consensus_bary.output.report.style import BLUE, GREY, new_figure, shown
+from consensus_bary.output.report.chart import BLUE, GREY, Axis, Chart, Mark, Panel, Style, shown, strokes
 
 _MOST_NAMED = 25
 
 
-def intervals(title: str, ranks: Indices, levels: list[str], means: Array, ends: Array) -> Figure:
+def intervals(title: str, ranks: Indices, levels: list[str], means: Array, ends: Array) -> Chart:
     is_named = len(levels) <= _MOST_NAMED
-    figure, (axis,) = new_figure(shown(title), height=3.6, left=0.25 if is_named else 0.15)
-    axis.hlines(ranks, *ends, color=GREY, linewidth=0.8)
-    axis.plot(means, ranks, "o", color=BLUE, markersize=3 if is_named else 1.2)
-    if is_named:
-        axis.set_yticks(ranks, [shown(level)[:16] for level in levels], parse_math=False, size=7)
-    else:
-        axis.set_ylabel(f"rank among {ranks[-1]:,} levels")
-    return figure
+    marks = [
+        Mark(strokes(*ends), strokes(ranks, ranks), Style(GREY, 0.8)),
+        Mark(means, ranks, Style(BLUE, marker="o", size=3 if is_named else 1.2)),
+    ]
+    names = [(rank, shown(level)[:16]) for rank, level in zip(ranks, levels, strict=True)]
+    y = Axis(names=names, text_size=7) if is_named else Axis(f"rank among {ranks[-1]:,} levels")
+    return Chart(shown(title), [Panel(marks, y=y)], height=260, left=86 if is_named else 62)

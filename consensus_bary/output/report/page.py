@@ -2,7 +2,6 @@
 
 import base64
 from collections import Counter
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.folder.files import write_atomically
 from consensus_bary.output.folder.run_folder import REPORT
-from consensus_bary.output.report.recipes import Recipe, recipes
+from consensus_bary.output.report.as_svg import to_svg
+from consensus_bary.output.report.recipes import draw_each
 from consensus_bary.output.report.repeat import repeat_text
 from consensus_bary.output.summary import (
     MEANINGS,
@@ -30,19 +30,8 @@ _TABLE_ROWS = 40
 _SHARD_ROWS = 12
 
 
-Svgs = dict[str, bytes | None]
-
-
-def draw_here(wanted: dict[str, Recipe]) -> Svgs:
-    from consensus_bary.output.report.figures import all_svgs
-
-    return all_svgs(wanted)
-
-
-def write_report(
-    folder: Path, contents: Contents, draw: Callable[[dict[str, Recipe]], Svgs] = draw_here
-) -> Path:
-    images = {name: svg and base64.b64encode(svg).decode() for name, svg in draw(recipes(contents)).items()}
+def write_report(folder: Path, contents: Contents) -> Path:
+    images = draw_each(contents, lambda chart: base64.b64encode(to_svg(chart)).decode())
     page = _render(
         "report.html",
         contents,

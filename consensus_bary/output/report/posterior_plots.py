@@ -1,54 +1,42 @@
 """The result beside the shards, the barycenter and the full data."""
 
-from typing import Any
-
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
+from contourpy import contour_generator
 
 from consensus_bary.core.numerics import Array, covariance
-from consensus_bary.output.report.recipes import Series
-from consensus_bary.output.report.style import GREY, SERIES, new_figure, shown
+from consensus_bary.output.report.chart import BLUE, GREY, ORANGE, Axis, Chart, Mark, Panel, Style, shown
 
+Series = list[tuple[str, Array]]
+# Each has its own line as well as its own colour.
+_STYLES = {
+    "shards": Style(GREY, 0.8),
+    "barycenter": Style(ORANGE, 1.8, (3.7, 1.6)),
+    "result": Style(BLUE, 2.2),
+    "full data": Style("black", 1.5, (1, 1.65)),
+}
 _GRID = 511
 _CONTOUR_MASSES = (0.9, 0.5)
 
 
-def marginal(name: str, series: Series, means: list[float]) -> Figure:
+def marginal(name: str, series: Series, means: list[float]) -> Chart:
     """Shard means can lie tens of standard deviations apart, hence one wide view and one close."""
-    figure, (wide, close) = new_figure(
-        shown(name), 2, 2.2, left=0.06, right=0.94, top=0.72, bottom=0.2, wspace=0.2
-    )
-    for label, values in series:
-        curve = _curve(values)
-        for axis in (wide, close):
-            axis.plot(*curve, **SERIES[label])
-    wide.plot(means, np.zeros(len(means)), "|", color=GREY, clip_on=False)
-    _zoom(close, [values for label, values in series if label in ("result", "full data")])
-    for axis, view in ((wide, "wide"), (close, "close")):
-        axis.set_ylim(bottom=0)
-        axis.yaxis.set_visible(False)
-        axis.spines["left"].set_visible(False)
-        axis.set_title(view, loc="left", color="#555", y=0.93)
-    _legend(figure, {label: label for label, _ in series}, 0.88)
-    return figure
+    curves = [Mark(*_curve(values), _STYLES[label]) for label, values in series]
+    rug = Mark(means, np.zeros(len(means)), Style(GREY, marker="|", size=6))
+    ends = _zoom([values for label, values in series if label in ("result", "full data")])
+    height = Axis(start=0, scale="hidden")
+    wide = Panel([*curves, rug], Axis(intervals=2), height, "wide")
+    close = Panel(curves, Axis("", *ends, intervals=2), height, "close")
+    return Chart(shown(name), [wide, close], {label: _STYLES[label] for label, _ in series}, 165, left=24)
 
 
-def pair(names: list[str], series: Series) -> Figure:
-    (first, second), result = map(shown, names), dict(series)["result"]
-    title = f"Correlation {np.atleast_2d(np.corrcoef(result.T))[0, 1]:z.2f}"
-    figure, (axis,) = new_figure(title, height=3.2, left=0.2, top=0.8)
+def pair(names: list[str], series: Series) -> Chart:
+    result, marks, legend = dict(series)["result"], [], {}
     for label, points in series:
-        _contours(axis, points - points.mean(0) + result.mean(0) if label == "barycenter" else points, label)
-    axis.set_xlabel(first, parse_math=False)
-    axis.set_ylabel(second, parse_math=False)
-    _legend(
-        figure,
-        {label: "barycenter, recentred" if label == "barycenter" else label for label, _ in series},
-        0.92,
-    )
-    return figure
+        shift = result.mean(0) - points.mean(0) if label == "barycenter" else 0
+        marks.append(Mark(*_contours(points + shift), _STYLES[label]))
+        legend["barycenter, recentred" if label == "barycenter" else label] = _STYLES[label]
+    title = f"Correlation {np.atleast_2d(np.corrcoef(result.T))[0, 1]:z.2f}"
+    return Chart(title, [Panel(marks, Axis(shown(names[0])), Axis(shown(names[1])))], legend, 230, left=70)
 
 
 def _curve(values: Array) -> tuple[Array, Array]:
@@ -66,42 +54,30 @@ def _curve(values: Array) -> tuple[Array, Array]:
     return np.r_[grid[0], grid, grid[-1]], np.r_[0, density / density.max(), 0]
 
 
-def _zoom(axis: Axes, samples: list[Array]) -> None:
+def _zoom(samples: list[Array]) -> tuple[float | None, float | None]:
     """On the result, and on the full data too unless the result has missed it altogether."""
     low, high = np.quantile(samples[0], [0.001, 0.999])
     for other in samples[1:]:
         if abs(np.median(other) - (low + high) / 2) < high - low:
             low, high = min(low, np.quantile(other, 0.001)), max(high, np.quantile(other, 0.999))
-    if high > low:
-        axis.set_xlim(low - 0.15 * (high - low), high + 0.15 * (high - low))
+    return (low - 0.15 * (high - low), high + 0.15 * (high - low)) if high > low else (None, None)
 
 
-def _legend(figure: Figure, labels: dict[str, str], height: float) -> None:
-    handles = [Line2D([], [], **SERIES[series]) for series in labels]
-    figure.legend(
-        handles,
-        labels.values(),
-        loc="upper left",
-        bbox_to_anchor=(0.01, height),
-        ncols=4,
-        borderaxespad=0,
-        fontsize=8,
-    )
-
-
-def _contours(axis: Axes, points: Array, label: str) -> None:
+def _contours(points: Array) -> tuple[Array, Array]:
     """Smoothed on whitened axes, so that a thin ridge stays thin."""
-    from scipy.ndimage import gaussian_filter
-
     variances, directions = np.linalg.eigh(covariance(points / points.std(0)))
     factor = points.std(0)[:, None] * directions * np.sqrt(np.maximum(variances, 1e-16))
     white = np.linalg.solve(factor, (points - points.mean(0)).T)
     edges = np.linspace(-4, 4, 49)
-    density = gaussian_filter(np.histogram2d(white[0], white[1], bins=[edges, edges])[0], 1.5)
+    centres = (edges[:-1] + edges[1:]) / 2
+    kernel = np.exp(-(((centres - centres[:, None]) / 0.25) ** 2) / 2)
+    density = kernel @ np.histogram2d(white[0], white[1], bins=[edges, edges])[0] @ kernel
     ordered = np.sort(density, axis=None)[::-1]
     levels = np.unique(ordered[np.searchsorted(np.cumsum(ordered) / ordered.sum(), _CONTOUR_MASSES)])
-    centres = (edges[:-1] + edges[1:]) / 2
-    grid = np.stack(np.meshgrid(centres, centres, indexing="ij"), -1) @ factor.T + points.mean(0)
-    style: dict[str, Any] = {f"{name}s": [value] for name, value in SERIES[label].items()}
-    contours = axis.contour(grid[..., 0], grid[..., 1], density, levels=levels, **style)
-    contours.sticky_edges.x[:], contours.sticky_edges.y[:] = [], []
+    tracer, gap = (
+        contour_generator(centres, centres, density.T, line_type="Separate"),
+        np.full((1, 2), np.nan),
+    )
+    lines = [np.vstack([np.asarray(line), gap]) for level in levels for line in tracer.lines(level)]
+    x, y = (np.vstack([gap, *lines]) @ factor.T + points.mean(0)).T
+    return x, y

@@ -1,44 +1,66 @@
-"""Which figures a run gets, and the little that each needs, so that other processes can draw them."""
+"""Which figures a run gets. One that fails is reported, and costs nothing else."""
 
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
+from consensus_bary.core import warn
 from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.output.folder.contents import Contents
+from consensus_bary.output.report import check_plots, effect_plots, posterior_plots, run_plots
+from consensus_bary.output.report.chart import Chart
+from consensus_bary.output.report.posterior_plots import Series
 from consensus_bary.output.summary import featured_columns, featured_shards, parameter_count
 
 _MARGINALS, _SHARD_CURVES = 12, 10
 _PAIRS = 2
 _EFFECTS, _LEVELS = 8, 200
 
-Series = list[tuple[str, Array]]
+T = TypeVar("T")
 
 
-class Recipe(NamedTuple):
-    plot: str  # a key of `figures.PLOTS`
-    arguments: tuple[Any, ...]
+def draw_each(contents: Contents, draw: Callable[[Chart], T]) -> dict[str, T | None]:
+    """None stands for a figure that could not be drawn."""
+    drawn: dict[str, T | None] = {}
+    for name, recipe in recipes(contents).items():
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                drawn[name] = draw(recipe())
+        except Exception as error:
+            warn(f"The figure “{name}” could not be drawn ({error!r}). The result is not affected.")
+            drawn[name] = None
+    return drawn
 
 
-def recipes(contents: Contents) -> dict[str, Recipe]:
+def recipes(contents: Contents) -> dict[str, Callable[[], Chart]]:
     labels, metrics = contents.barycenter.layout.labels, contents.metrics
     shards = [contents.shards[index].values for index in featured_shards(contents, _SHARD_CURVES)]
-    found = {}
+    found: dict[str, Callable[[], Chart]] = {}
     for column in featured_columns(contents, _MARGINALS):
         series = [("shards", values[:, column]) for values in shards] + _merged(contents, column)
         means = [shard.values[:, column].mean() for shard in contents.shards]
-        found[f"marginal {labels[column]}"] = Recipe("marginal", (labels[column], series, means))
+        found[f"marginal {labels[column]}"] = partial(posterior_plots.marginal, labels[column], series, means)
     for columns in _most_correlated(contents):
         names = [labels[column] for column in columns]
-        found[f"pair {' and '.join(names)}"] = Recipe("pair", (names, _merged(contents, columns)))
+        found[f"pair {' and '.join(names)}"] = partial(
+            posterior_plots.pair, names, _merged(contents, columns)
+        )
     for name, (term, levels) in list(_effect_terms(contents).items())[:_EFFECTS]:
-        found[f"effects {name}"] = Recipe("intervals", (name, *_ranked_effects(contents, term, levels)))
-    for name in ("outcomes", "calibration"):
+        found[f"effects {name}"] = partial(
+            effect_plots.intervals, name, *_ranked_effects(contents, term, levels)
+        )
+    for name, plot in (("outcomes", check_plots.outcomes), ("calibration", check_plots.calibration)):
         if plotted := (metrics.get("predictive_checks") or {}).get(name):
-            found[name] = Recipe(name, (plotted,))
-    optional = {"solver": metrics["solver"]["history"], "refinement": metrics.get("refinement")}
-    about_the_run = ["shards", *(name for name, record in optional.items() if record), "time"]
-    return found | {name: Recipe(name, (metrics,)) for name in about_the_run}
+            found[name] = partial(plot, plotted)
+    found["shards"] = partial(run_plots.shard_health, metrics)
+    if metrics["solver"]["history"]:
+        found["solver"] = partial(run_plots.solver, metrics)
+    if metrics.get("refinement"):
+        found["refinement"] = partial(run_plots.refinement, metrics)
+    return found | {"time": partial(run_plots.time_by_stage, metrics)}
 
 
 def _merged(contents: Contents, columns: int | list[int]) -> Series:

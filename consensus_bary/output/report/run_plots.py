@@ -3,65 +3,65 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-from consensus_bary.output.report.style import BLUE, ORANGE, VERMILION, log_scale, new_figure
+from consensus_bary.output.report.chart import BLUE, ORANGE, VERMILION, Axis, Chart, Mark, Panel, Style, bars
 
-
-def shard_health(metrics: dict[str, Any]) -> Figure:
-    figure, axes = new_figure("Shard health", 2, top=0.76)
-    for axis, key, title in zip(
-        axes, ("rhat", "ess_bulk"), ("largest R-hat", "smallest bulk ESS"), strict=True
-    ):
-        for unhealthy, marker, color in ((False, "o", BLUE), (True, "X", VERMILION)):
-            shards = [shard for shard in metrics["shards"] if bool(shard["problems"]) == unhealthy]
-            values = np.array([shard[key] for shard in shards], float)
-            axis.plot(
-                [shard["number"] for shard in shards],
-                values,
-                marker,
-                color=color,
-                markersize=5,
-                clip_on=False,
-            )
-        axis.set(title=title, xlabel="shard")
-        axis.xaxis.set_major_locator(MaxNLocator(4, integer=True))
-    axes[0].set_ylim(min(0.995, axes[0].get_ylim()[0]), max(1.05, 1.02 * axes[0].get_ylim()[1]))
-    axes[1].set_ylim(0, 1.1 * axes[1].get_ylim()[1])
-    return figure
+_HEALTHY, _UNHEALTHY = Style(BLUE, marker="o", size=5), Style(VERMILION, marker="x", size=6)
 
 
-def solver(metrics: dict[str, Any]) -> Figure:
-    history = metrics["solver"]["history"]
-    state = "converged" if metrics["solver"]["converged"] else "did not converge"
-    figure, (left, right) = new_figure(f"The solver {state}", 2, top=0.76)
-    for axis, key, title in ((left, "objective", "objective"), (right, "change", "change in the fit")):
-        axis.plot(history["step"], np.array(history[key], float), "o-", color=ORANGE, markersize=3)
-        axis.set(title=title, xlabel="step")
-    right.set_ylim(bottom=0)
-    right.yaxis.set_major_formatter("{x:.2g}")
-    return figure
-
-
-def refinement(metrics: dict[str, Any]) -> Figure:
-    rounds = [entry for entry in metrics["refinement"]["rounds"] if entry["kind"] == "affine"]
-    figure, (axis,) = new_figure("Refinement: whitened BW-UVP left to correct, %", left=0.17)
-    remaining = np.clip(np.array([entry["remaining"] for entry in rounds], float), 1e-8, 1e12)
-    axis.plot(np.arange(1, len(rounds) + 1), remaining, "o-", color=BLUE)
-    log_scale(axis)
-    axis.set(xlabel="round", ylim=(remaining.min() / 10, remaining.max() * 10))
-    axis.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
-    return figure
-
-
-def time_by_stage(metrics: dict[str, Any]) -> Figure:
-    seconds = {stage: value for stage, value in metrics["seconds"].items() if stage != "total"}
-    figure, (axis,) = new_figure(
-        f"Time by stage: {metrics['seconds']['total']:.1f} s in all", left=0.18, right=0.9
+def shard_health(metrics: dict[str, Any]) -> Chart:
+    numbers, rhat, ess, problems = (
+        np.array([shard[key] if key != "problems" else len(shard[key]) for shard in metrics["shards"]], float)
+        for key in ("number", "rhat", "ess_bulk", "problems")
     )
-    axis.bar_label(axis.barh(range(len(seconds)), list(seconds.values()), color=BLUE), fmt="%.1f", padding=3)
-    axis.set_yticks(range(len(seconds)), list(seconds))
-    axis.set_xlabel("seconds")
-    axis.invert_yaxis()
-    return figure
+    kinds = (problems == 0, _HEALTHY), (problems > 0, _UNHEALTHY)
+    axes = [
+        Axis(start=np.nanmin([0.995, *(rhat - 0.002)]), end=1.02 * rhat[rhat < np.inf].max(initial=1.03)),
+        Axis(start=0, end=1.1 * ess[ess < np.inf].max(initial=1)),
+    ]
+    panels = [
+        Panel(
+            [Mark(numbers[own], values[own], style) for own, style in kinds],
+            Axis("shard", scale="whole"),
+            y,
+            title,
+        )
+        for values, y, title in zip((rhat, ess), axes, ("largest R-hat", "smallest bulk ESS"), strict=True)
+    ]
+    return Chart("Shard health", panels, left=46)
+
+
+def solver(metrics: dict[str, Any]) -> Chart:
+    history, style = metrics["solver"]["history"], Style(ORANGE, 1.5, marker="o")
+    state = "converged" if metrics["solver"]["converged"] else "did not converge"
+    panels = [
+        Panel([Mark(history["step"], history[key], style)], Axis("step", intervals=3), y, title)
+        for key, y, title in (
+            ("objective", Axis(), "objective"),
+            ("change", Axis(start=0), "change in the fit"),
+        )
+    ]
+    return Chart(f"The solver {state}", panels, left=56)
+
+
+def refinement(metrics: dict[str, Any]) -> Chart:
+    rounds = [entry for entry in metrics["refinement"]["rounds"] if entry["kind"] == "affine"]
+    remaining = np.clip(np.array([entry["remaining"] for entry in rounds], float), 1e-8, 1e12)
+    panel = Panel(
+        [Mark(np.arange(1, len(rounds) + 1), remaining, Style(BLUE, 1.5, marker="o", size=6))],
+        Axis("round", scale="whole", intervals=8),
+        Axis("", np.nanmin(remaining) / 10, np.nanmax(remaining) * 10, "log", intervals=5),
+    )
+    return Chart("Refinement: whitened BW-UVP left to correct, %", [panel])
+
+
+def time_by_stage(metrics: dict[str, Any]) -> Chart:
+    seconds = {stage: value for stage, value in metrics["seconds"].items() if stage != "total"}
+    places, values = np.arange(len(seconds)), list(seconds.values())
+    panel = Panel(
+        [bars(0, values, places - 0.4, places + 0.4, Style(BLUE))],
+        Axis("seconds", 0, 1.15 * max(values)),
+        Axis(start=len(seconds) - 0.4, end=-0.6, names=list(enumerate(seconds))),
+        notes=[(value, place, f"{value:.1f}") for place, value in enumerate(values)],
+    )
+    return Chart(f"Time by stage: {metrics['seconds']['total']:.1f} s in all", [panel], left=62)

@@ -186,7 +186,7 @@ def test_it_predicts_replicates_and_leaves_rows_out(name):
 
 
 @pytest.mark.parametrize("name", list(FAMILIES)[4:])  # the first four have whole runs of their own
-def test_a_run_agrees_with_nuts_on_all_the_rows(name, no_report):
+def test_a_run_agrees_with_nuts_on_all_the_rows(name):
     table, options = simulate(name, 600)
     quick = {"shards": 2, "draws": 400, "reference_draws": 1_000, "method": "gaussian", "workers": 1}
     result = cb.run(table, formula="y ~ x + offset(o)", **options, **quick, out_draws=2_000, progress=False)

@@ -16,7 +16,6 @@ from filelock import FileLock
 import consensus_bary as cb
 from tests.support import CONJUGATE_OPTIONS, cli, command, conjugate_data, flags, matrix, wait_until
 
-pytestmark = pytest.mark.usefixtures("no_report")
 OPTIONS = CONJUGATE_OPTIONS | {"out": "run"}
 # The command line, which kills itself on entering a stage or on being about to put a file in place.
 DOOMED = """

@@ -12,7 +12,6 @@ from scipy import stats
 import consensus_bary as cb
 from tests.support import MODELS, conjugate_data, exact_posterior, exact_shards, matrix, noise, write_json
 
-pytestmark = pytest.mark.usefixtures("no_report")
 SIZES = [100, 200, 300]
 CLOSED = {"tempering": "likelihood", "method": "gaussian"}
 

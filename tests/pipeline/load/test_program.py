@@ -9,7 +9,6 @@ from scipy import stats
 import consensus_bary as cb
 from tests.support import CONJUGATE_OPTIONS, MODELS, conjugate_data, exact_posterior, matrix, write_json
 
-pytestmark = pytest.mark.usefixtures("no_report")
 ROWS = 240
 CONSTRAINED = {"model": MODELS / "constrained.stan", "split": "category,success,z", "size": "N"}
 CONSTRAINED |= {"shards": 2, "draws": 400, "method": "gaussian", "out_draws": 4_000}

@@ -8,7 +8,6 @@ import statsmodels.api as sm
 import consensus_bary as cb
 from tests.support import ROOT, count_table, matrix
 
-pytestmark = pytest.mark.usefixtures("no_report")
 QUICK = {"method": "gaussian", "draws": 400}
 
 

@@ -10,7 +10,6 @@ import stanli
 import consensus_bary as cb
 from tests.support import MODELS, conjugate_data, exact_posterior, matrix
 
-pytestmark = pytest.mark.usefixtures("no_report")
 QUICK = {"method": "gaussian", "draws": 400, "out_draws": 4_000, "workers": 1, "sampler": "embedded"}
 DATA = conjugate_data()
 

@@ -110,7 +110,6 @@ def test_an_executable_of_another_program_is_refused(prophet, series):
         run_chain(other, engine_for("auto", prophet / "prophet"), ChainRequest(1, 100, 20))
 
 
-@pytest.mark.usefixtures("no_report")
 def test_a_whole_run_on_a_precompiled_executable(prophet, series):
     # The executable has no likelihood_power, so it can serve only where that is 1: a single shard.
     source = (prophet / "prophet.stan").read_text().replace("int T;", "int T; real likelihood_power;")
@@ -231,7 +230,6 @@ def fake_cmdstan(monkeypatch, tmp_path):
     return install
 
 
-@pytest.mark.usefixtures("no_report")
 def test_auto_tries_to_compile_once_and_falls_back(fake_cmdstan, conjugate_json, conjugate_run):
     fake_cmdstan("2.37.0", "echo g++: not found; exit 2")
     with pytest.warns(cb.ConsensusBaryWarning, match=r"(?s)instead of CmdStan.*g\+\+: not found"):

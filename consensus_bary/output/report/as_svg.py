@@ -1,0 +1,131 @@
+"""A chart as an image for the page. Matplotlib would take a quarter of a small run's time."""
+
+import math
+import re
+from collections.abc import Iterator
+from functools import partial
+from html import escape
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from consensus_bary.core.numerics import Array
+from consensus_bary.output.report.chart import (
+    LEGEND_CORNER,
+    SMALL_SIZE,
+    TEXT_SIZE,
+    TITLE_CORNER,
+    TITLE_SIZE,
+    WIDTH,
+    Axis,
+    Chart,
+    Panel,
+    Style,
+)
+from consensus_bary.output.report.ticks import choose_ticks
+
+_FRAME, _TICK = Style(width=0.8), 3.5
+_KEY_LENGTH, _LETTER_WIDTH = 16, 0.56 * SMALL_SIZE
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+def to_svg(chart: Chart) -> bytes:
+    parts = [_text(*TITLE_CORNER, chart.title, "start", f'font-size="{TITLE_SIZE}" font-weight="bold"')]
+    parts += _legend(chart.legend)
+    for panel, (left, top, width, height) in zip(chart.panels, chart.boxes(), strict=True):
+        inside = "".join(_panel(panel, width, height, room=chart.left))
+        parts.append(f'<g transform="translate({left:.1f} {top:.1f})">{inside}</g>')
+    return (
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}pt" height="{chart.height}pt" '
+        f'viewBox="0 0 {WIDTH} {chart.height}" font-family="DejaVu Sans, sans-serif" font-size="{TEXT_SIZE}" '
+        f'stroke-linejoin="round"><rect width="100%" height="100%" fill="white"/>{"".join(parts)}</svg>'
+    ).encode()
+
+
+def _legend(styles: dict[str, Style]) -> Iterator[str]:
+    x, y = map(float, LEGEND_CORNER)
+    for label, style in styles.items():
+        yield _line(np.array([[x, x + _KEY_LENGTH], [y - 3, y - 3]]), style)
+        yield _markers(np.array([[x + _KEY_LENGTH / 2], [y - 3]]), style)
+        yield _text(x + _KEY_LENGTH + 5, y, label, "start", f'font-size="{SMALL_SIZE}"')
+        x += _KEY_LENGTH + 18 + _LETTER_WIDTH * len(label)
+
+
+def _panel(panel: Panel, width: float, height: float, room: float) -> Iterator[str]:
+    x_limits, y_limits = panel.limits
+    across = partial(_placed, panel.x, x_limits, (0, width))
+    down = partial(_placed, panel.y, y_limits, (height, 0))
+    marks = [(np.array([across(mark.x), down(mark.y)]), mark) for mark in panel.marks]
+    yield f'<svg width="{width:.1f}" height="{height:.1f}">'  # which clips its lines
+    yield from (_line(_in_view(points, width), mark.style, mark.is_filled) for points, mark in marks)
+    yield "</svg>"
+    yield from (_markers(points, mark.style) for points, mark in marks)
+    yield from (_text(across(x) + 3, down(y) + 3, note, "start") for x, y, note in panel.notes)
+    yield _text(width / 2, -5, panel.title)
+
+    ticks, offset = choose_ticks(panel.x, *x_limits)
+    frame = f"M0 {height:.1f}h{width:.1f}" + "".join(
+        f"M{across(x):.1f} {height:.1f}v{_TICK}" for x, _ in ticks
+    )
+    yield from (_text(across(x), height + 14, name) for x, name in ticks)
+    yield _text(width / 2, height + 27, f"{panel.x.label} {offset}".strip())
+    if panel.y.scale != "hidden":
+        ticks, offset = choose_ticks(panel.y, *y_limits)
+        frame += f"M0 0v{height:.1f}" + "".join(f"M0 {down(y):.1f}h-{_TICK}" for y, _ in ticks)
+        small = f'font-size="{panel.y.text_size}"'
+        yield from (_text(-6, down(y) + 3, name, "end", small) for y, name in ticks)
+        label = f"{panel.y.label} {offset}".strip()
+        yield _text(-height / 2, 13 - room, label, more='transform="rotate(-90)"')
+    yield _path(frame, _FRAME)
+
+
+def _placed(axis: Axis, limits: tuple[float, float], ends: tuple[float, float], values: ArrayLike) -> Any:
+    scaled: Any = np.log if axis.scale == "log" else np.asarray
+    start, end = scaled(limits)
+    return ends[0] + (ends[1] - ends[0]) * (scaled(np.asarray(values, float)) - start) / (end - start)
+
+
+def _in_view(points: Array, width: float) -> Array:
+    """Without the stretches that lie wholly to one side."""
+    side = (
+        np.pad(np.sign(points[0] - np.clip(points[0], 0, width)), 1, "edge") if points.size else np.zeros(2)
+    )
+    return np.where(np.abs(side[:-2] + side[1:-1] + side[2:]) == 3, np.nan, points)
+
+
+def _line(points: Array, style: Style, is_filled: bool = False) -> str:
+    if not (style.width or is_filled):
+        return ""
+    steps, is_down = [], False
+    for x, y in points.T.tolist():
+        if is_finite := math.isfinite(x + y):
+            steps.append(f"{' ' if is_down else 'M'}{x:.1f} {y:.1f}")
+        is_down = is_finite
+    return _path("".join(steps), style, is_filled)
+
+
+def _markers(points: Array, style: Style) -> str:
+    if not style.marker:
+        return ""
+    whole, half = style.size, style.size / 2
+    shape = {
+        "o": f"m-{half} 0a{half} {half} 0 0 0 {whole} 0a{half} {half} 0 0 0 -{whole} 0",
+        "x": f"m-{half} -{half}l{whole} {whole}m0 -{whole}l-{whole} {whole}",
+        "|": f"m0 -{half}v{whole}",
+    }[style.marker]
+    steps = "".join(f"M{x:.1f} {y:.1f}{shape}" for x, y in points.T.tolist() if math.isfinite(x + y))
+    return _path(steps, Style(style.color, width=1, alpha=style.alpha), is_filled=True)
+
+
+def _path(steps: str, style: Style, is_filled: bool = False) -> str:
+    dashes = " ".join(f"{length * style.width:.1f}" for length in style.dashes) or "none"
+    return (
+        f'<path d="{steps}" fill="{style.color if is_filled else "none"}" stroke="{style.color}" '
+        f'stroke-width="{style.width}" stroke-dasharray="{dashes}" opacity="{style.alpha}"/>'
+    )
+
+
+def _text(x: float, y: float, text: str, anchor: str = "middle", more: str = "") -> str:
+    safe = escape(_NOT_XML.sub("\N{REPLACEMENT CHARACTER}", text))
+    return text and f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}" {more}>{safe}</text>'
