@@ -17,7 +17,7 @@ from consensus_bary.models.stan.program import Program
 
 # Rows that the worker reads for itself come as a function.
 RowsOrReader = Rows | Callable[[], Rows]
-_WORTH_SINGLE, _CHECKED = 1_000_000, 3  # points times rows, and points
+_WORTH_SINGLE, _CHECKED = 1_000_000, 4  # points times rows, and points
 _MOST_ROUNDING = 0.01  # nats
 
 
@@ -59,16 +59,22 @@ class RegressionModel:
         return self._density(points, self._power)
 
     def rough_density(self, points: Array) -> tuple[Array, Array]:
-        """In single precision, if that agrees with double at the lowest, the middle and the highest point."""
-        if len(points) * len(self._rows.y) >= _WORTH_SINGLE and len(points) > 4 * _CHECKED:
-            values, gradients = self._density(points, self._power, np.float32)
-            checked = np.argsort(values)[np.linspace(0, len(points) - 1, _CHECKED).astype(int)]
-            if np.isfinite(values).all():
-                # Untempered, and with the errors of all the shards added in quadrature.
-                errors = (values[checked] - self.density(points[checked])[0]) / math.sqrt(self._power)
-                if np.abs(errors).max() < _MOST_ROUNDING:
-                    return values, gradients
-        return self.density(points)
+        """In single precision, if that agrees with double at the innermost point and the outermost ones.
+
+        The error that they share is taken out: exp and log round with a bias, which grows with the rows.
+        """
+        if len(points) * len(self._rows.y) < _WORTH_SINGLE or len(points) <= 4 * _CHECKED:
+            return self.density(points)
+        offsets = np.abs(points - np.median(points, axis=0))
+        order = np.argsort((offsets / (offsets.mean(0) + np.finfo(float).tiny)).max(1))
+        checked = points[order[np.arange(1 - _CHECKED, 1)]]
+        with np.errstate(invalid="ignore"):
+            errors = self._density(checked, self._power, np.float32)[0] - self.density(checked)[0]
+            # Untempered, and with the errors of all the shards added in quadrature.
+            if not np.abs(errors - errors.mean()).max() < _MOST_ROUNDING * math.sqrt(self._power):
+                return self.density(points)
+        values, gradients = self._density(points, self._power, np.float32)
+        return (values - errors.mean(), gradients) if np.isfinite(values).all() else self.density(points)
 
     def prior(self, points: Array) -> tuple[Array, Array]:
         return self._density(points, 0.0)

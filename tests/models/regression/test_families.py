@@ -144,6 +144,31 @@ def test_single_precision_is_given_up_where_it_would_show():
     np.testing.assert_array_equal(model.rough_density(points)[0], model.density(points)[0])
 
 
+def counts_model(rows, family):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=rows)
+    return whole_model({"x": x, "y": rng.poisson(np.exp(1 + 0.3 * x))}, "y ~ x", family)
+
+
+def test_single_precision_loses_its_bias_on_many_rows():
+    model, points = counts_model(1_000_000, "poisson"), [1, 0.3] + 5e-4 * random_points(2, 20)
+    assert 0 < np.abs(model.rough_density(points)[0] - model.density(points)[0]).max() < 0.005
+
+
+def test_single_precision_serves_negbin_without_overdispersion():
+    model, points = counts_model(30_000, "negbin"), [1, 0.3, 0] + 3e-3 * random_points(3, 64)
+    points[:, 2] = np.linspace(5, 20, 64)
+    (values, gradients), (rough, slopes) = model.density(points), model.rough_density(points)
+    assert 0 < np.abs(rough - values).max() < 0.01
+    np.testing.assert_allclose(slopes, gradients, atol=0.02)
+
+
+def test_one_point_that_single_precision_gets_wrong_is_noticed():
+    model, points = counts_model(30_000, "gaussian"), 0.01 * random_points(3, 64)
+    points[17, 2] = -7  # a tiny sigma, whose large terms round coarsely
+    np.testing.assert_array_equal(model.rough_density(points)[0], model.density(points)[0])
+
+
 def test_a_worker_without_the_gpu_uses_its_processor():
     table, _ = simulate("poisson", 80)
     asked, plain = (whole_model(table, "y ~ (1 | g)", "poisson", device=name) for name in ("cuda:99", "cpu"))

@@ -13,7 +13,6 @@ from consensus_bary.models.regression.families.family import (
     LOG,
     Family,
     Stan,
-    softplus,
     with_and_without_offset,
 )
 from consensus_bary.models.regression.families.observed import Observed
@@ -36,12 +35,15 @@ class NegativeBinomial(Family):
     )
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
-        phi = _capped(extras[0])
-        log_odds, size = eta - np.log(phi), seen.y + phi
-        log_sum, share = softplus(log_odds)
-        yield seen.once_each(lambda y: gammaln(y + phi) - gammaln(phi)) + seen.y * log_odds - size * log_sum
-        yield (in_eta := seen.y - size * share)
-        in_phi = seen.once_each(lambda y: digamma(y + phi) - digamma(phi)) - log_sum - in_eta / phi
+        """No large terms cancel, so that single precision holds however large phi is."""
+        phi, mean = _capped(extras[0]), np.exp(eta)
+        odds, exact = mean / phi, phi.astype(float)
+        total = 1 + odds
+        log_total = np.log(total) + (odds - (total - 1)) / total  # np.log1p is three times as slow
+        rising = seen.once_each(lambda y: gammaln(y + exact) - gammaln(exact) - y * np.log(exact))
+        yield rising + seen.y * (eta - log_total) - phi * log_total
+        yield (in_eta := (seen.y - mean) / total)
+        in_phi = seen.once_each(lambda y: digamma(y + exact) - digamma(exact)) - log_total - in_eta / phi
         yield in_phi * (phi / extras[0]) ** 2
 
     def constant(self, seen: Observed) -> Array | float:

@@ -20,9 +20,9 @@ class Observed:
         return values.sum(-1, np.float64) if self.weights is None else values @ self.weights
 
     def once_each(self, function: Callable[[Array], Array]) -> Array:
-        """A costly function of y, computed once for each distinct value."""
+        """A costly function of y, computed once for each distinct value, and rounded as y is."""
         values, places = self._distinct
-        return function(values).take(places, axis=-1)
+        return function(values).astype(np.promote_types(self.y.dtype, np.float32)).take(places, axis=-1)
 
     @cached_property
     def log_y(self) -> Array:
