@@ -94,3 +94,8 @@ class Unsplit:
 def ask(model: Model, method: str, *arguments: Any) -> Any:
     """A task that calls a method of whichever model the worker holds."""
     return getattr(model, method)(*arguments)
+
+
+def prior_slope(model: Model, leading: Array) -> Array:
+    """At a point's leading coordinates. Any group effects come last, and are zero."""
+    return model.prior(np.pad(leading, (0, model.dim - len(leading)))[None])[1][0]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from consensus_bary.core import listing, warn
-from consensus_bary.core.numerics import Array, Density, Mixture, in_units, stream
+from consensus_bary.core.numerics import Density, Mixture, in_units, stream
 from consensus_bary.core.numerics.peaks import curvature
 from consensus_bary.diagnostics.importance import weigh
 from consensus_bary.diagnostics.other_modes import ClimbStart, scattered_starts
@@ -16,7 +16,7 @@ from consensus_bary.finish.refine import refine
 from consensus_bary.finish.reshape import reshape
 from consensus_bary.finish.target import Target
 from consensus_bary.models.model import Model
-from consensus_bary.models.sharded import ShardedModel
+from consensus_bary.models.sharded import ShardedModel, prior_slope
 from consensus_bary.pipeline.session import Session
 from consensus_bary.sampling.modes import find_modes
 from consensus_bary.sampling.sampled import Shards
@@ -72,14 +72,9 @@ def _climb_starts(shards: Shards, model: ShardedModel, session: Session) -> list
     return starts
 
 
-def _prior_slope(model: Model, leading: Array) -> Array:
-    """Any group effects come last."""
-    return model.prior(np.pad(leading, (0, model.dim - len(leading)))[None])[1][0]
-
-
 def warn_of_strong_priors(fit: Mixture, model: ShardedModel, session: Session) -> None:
     resident = model.resident(0) if model.grouped else model.summands[0].resident
-    slope = session.pool.submit(resident, _prior_slope, fit.mean).result()
+    slope = session.pool.submit(resident, prior_slope, fit.mean).result()
     cov = fit.cov[: model.weak_priors, : model.weak_priors]
     pull = cov @ slope[: model.weak_priors] / np.sqrt(np.diag(cov))
     if pulled := [label for label, size in zip(model.labels, pull, strict=False) if abs(size) > 1]:

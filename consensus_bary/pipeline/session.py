@@ -9,6 +9,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from consensus_bary.core.errors import collecting_warnings
+from consensus_bary.core.memory import keep_freed_memory
 from consensus_bary.core.settings import Settings
 from consensus_bary.execution.pool import Pool, open_pool
 from consensus_bary.merge.methods import check_method
@@ -45,6 +46,7 @@ class Session:
 @contextmanager
 def open_session(settings: Settings, placement: Placement) -> Iterator[Session]:
     check_method(settings.method, settings.device)
+    keep_freed_memory()
     display = ProgressDisplay(placement.progress)
     # One BLAS thread: the cores belong to the workers, and sums must round the same way on every run.
     with (

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from consensus_bary.core.memory import keep_freed_memory
 from consensus_bary.core.numerics import Array, stream
 from consensus_bary.execution.backend import usable_cores
 from consensus_bary.models.regression.encoding import Encoding
@@ -62,7 +63,6 @@ class Fitted:
             with np.errstate(all="ignore"):
                 return function(rows.take(slice(start, start + size)), start)
 
-        # Once a block this large has been freed, glibc keeps the memory of temporary arrays between calls.
-        np.empty(32_000_000, np.uint8)
+        keep_freed_memory()
         with ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS)) as threads:
             yield from threads.map(on_block, range(0, len(rows.y), size))

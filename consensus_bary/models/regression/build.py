@@ -44,8 +44,8 @@ class RowStore(Protocol):
     def deal(self, shards: int) -> tuple[Callable[[int], Rows], Any]:
         """Each shard's rows, and what fixes them."""
 
-    def summands(self, build: Build) -> list[Summand] | None:
-        """Models of the rows as they lie, if that saves moving them into shards."""
+    def summands(self, build: Build, shards: int | None) -> list[Summand] | None:
+        """Models that add up more cheaply than so many shards. None stands for shards that are all loaded."""
 
 
 def unsplit_regression(
@@ -78,7 +78,8 @@ def unsplit_regression(
 
     def by_rows(shards: int) -> ShardedModel:
         model = sharded(shard_sizes(summary.rows, shards), *store.deal(shards))
-        return replace(model, columns=regression.units, own_summands=store.summands(build))
+        summands = store.summands(build, None if settings.shards else shards)
+        return replace(model, columns=regression.units, own_summands=summands)
 
     def by_groups(shards: int) -> ShardedModel:
         groups = regression.groups(store.codes)

@@ -2,15 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from consensus_bary.core.numerics import Indices, stream
+from consensus_bary.execution.pool import Resident
+from consensus_bary.models.regression.build import Build
 from consensus_bary.models.regression.design import Design
 from consensus_bary.models.regression.rows import Rows
 from consensus_bary.models.regression.summary import Summary
+from consensus_bary.models.sharded import Summand
 from consensus_bary.models.sharding import assign_rows
+
+_FEWEST_SUMMANDS, _ROWS_PER_SUMMAND = 16, 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +51,16 @@ class RowsInMemory:
         numbers = rows_by_shard(homes, shards)
         return lambda shard: self._rows.take(numbers[shard]), homes
 
-    def summands(self, build: object) -> None:
-        return None
+    def summands(self, build: Build, shards: int | None) -> list[Summand] | None:
+        """Each summand costs the client a message for every batch of points, so many shards become fewer."""
+        count = max(_FEWEST_SUMMANDS, self.summary.rows // _ROWS_PER_SUMMAND)
+        if shards is None or shards <= count:
+            return None
+        parts = [self._rows.take(slice(first, None, count)) for first in range(count)]
+        return [
+            Summand(Resident(("rows", k), partial(partial, build, rows)), len(rows.y) / self.summary.rows)
+            for k, rows in enumerate(parts)
+        ]
 
 
 def rows_by_shard(homes: Indices, shards: int) -> list[Indices]:

@@ -169,7 +169,8 @@ class RowsOnWorkers:
         key = "partitioned", self._stratify
         return lambda shard: self._stacked("share", self._places, shard, shards, self._seed), key
 
-    def summands(self, build: Build) -> list[Summand]:
+    def summands(self, build: Build, shards: int | None) -> list[Summand]:
+        """The files as they lie, which saves moving their rows."""
         self._held.teach(build=build)
         sizes = ((bundle, sum(self._sizes.get(n, 0) for n in names)) for bundle, names in self._held.bundles)
         return [Summand(bundle, rows / self.summary.rows) for bundle, rows in sizes if rows]
