@@ -245,12 +245,16 @@ def _conclude(job: str, options: dict[str, Any]) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from consensus_bary.core.settings import NEURAL_METHOD, NEURAL_MODULE
     from consensus_bary.execution.aside import importing_aside
+    from consensus_bary.execution.backend import usable_cores
+    from consensus_bary.execution.forked import forked_ahead
 
     # A device that is named is checked by the client, which then has torch itself.
     needs_torch = options["method"] == NEURAL_METHOD and options["device"] in ("auto", "cpu")
     try:
         with importing_aside(NEURAL_MODULE) if needs_torch else contextlib.nullcontext():
-            result = getattr(cb, job)(**options)
+            function = getattr(cb, job)  # its imports come first, for the workers to inherit
+            with forked_ahead(0 if options.get("scheduler") else options["workers"] or usable_cores()):
+                result = function(**options)
     except KeyboardInterrupt:
         print("Interrupted. Finished shards are kept: run the same command to resume.", file=sys.stderr)
         raise typer.Exit(INTERRUPTED) from None

@@ -1,8 +1,6 @@
 """Fetching fresh memory for each temporary array costs more than the arithmetic on it."""
 
-import numpy as np
-
 
 def keep_freed_memory() -> None:
     """Once a block this large has been freed, glibc keeps smaller ones for the next array."""
-    np.empty(32_000_000, np.uint8)
+    bytes(32_000_000)  # its pages are never touched

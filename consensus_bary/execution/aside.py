@@ -3,23 +3,23 @@
 It pays only in a process that runs one job and ends, as a command does.
 """
 
+import pickle
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from importlib import import_module
+from contextlib import closing, contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 from consensus_bary.core.errors import pass_on, with_warnings
-from consensus_bary.execution.pool import Pool, open_pool
+from consensus_bary.execution.process import WorkerLostError, WorkerProcess, spawn
+from consensus_bary.execution.serve import Call, Reply
 
 T = TypeVar("T")
-_waiting: dict[str, Pool] = {}
+_waiting: dict[str, WorkerProcess] = {}
 
 
 @contextmanager
 def importing_aside(module: str) -> Iterator[None]:
-    with open_pool(1) as pool:
-        pool.submit(None, _import, module)  # a failure shows again when the module is used
-        _waiting[module] = pool
+    with closing(WorkerProcess(partial(spawn, preload=module))) as _waiting[module]:
         try:
             yield
         finally:
@@ -32,11 +32,13 @@ def is_aside(module: str) -> bool:
 
 def call_aside(module: str, function: Callable[..., T], *arguments: Any) -> T:
     """The one call of the process that has the module. It then ends, which frees its memory."""
-    pool = _waiting.pop(module)
-    answer = pool.submit(None, with_warnings, function, *arguments).result()
-    pool.close()
-    return pass_on(*answer)
-
-
-def _import(module: str) -> None:
-    import_module(module)
+    with closing(_waiting.pop(module)) as process:
+        try:
+            reply: Reply = pickle.loads(
+                process.call(pickle.dumps(Call(with_warnings, (function, *arguments))))
+            )
+        except WorkerLostError:
+            return function(*arguments)
+    if reply.error:
+        raise reply.error
+    return pass_on(*reply.value)

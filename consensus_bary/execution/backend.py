@@ -4,7 +4,7 @@ import os
 from collections.abc import Hashable
 from typing import Protocol
 
-from consensus_bary.execution.process import WorkerProcess
+from consensus_bary.execution.forked import spare_or_new
 
 
 class Worker(Protocol):
@@ -42,7 +42,7 @@ class LocalBackend:
         pass
 
     def start(self, seat: Hashable) -> Worker:
-        return WorkerProcess()
+        return spare_or_new()
 
     def close(self) -> None:
         pass

@@ -8,19 +8,20 @@ import subprocess
 import sys
 import tempfile
 import weakref
+from collections.abc import Callable
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, Any, Protocol
 
 from consensus_bary.execution.serve import read_message, write_message
 
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # glibc is to keep the memory of temporary arrays, as fetching it again costs more than the arithmetic.
 # Dask's workers set the opposite, and would hand it down.
 _KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
 # Not multiprocessing, which would run the user's script again in each child.
 _BOOT = (
-    "import sys; sys.path[:] = sys.argv[2:]; "
-    "from consensus_bary.execution.serve import main; main(sys.argv[1])"
+    "import sys; sys.path[:] = sys.argv[3:]; "
+    "from consensus_bary.execution.serve import main; main(*sys.argv[1:3])"
 )
 
 
@@ -32,24 +33,40 @@ class WorkerRetiredError(WorkerLostError):
     """The cluster took the worker away, through no fault of its task."""
 
 
+class Child(Protocol):
+    """As much of `subprocess.Popen` as is used."""
+
+    pid: int
+    stdin: Any
+    stdout: Any
+
+    def kill(self) -> None: ...
+
+    def wait(self) -> int: ...
+
+
+def spawn(scratch: Path, stderr: IO[bytes], preload: str = "") -> Child:
+    return subprocess.Popen(
+        [sys.executable, "-c", _BOOT, str(scratch), preload, *filter(None, sys.path), _package_root()],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=stderr,
+        env=os.environ | ONE_THREAD | _KEEP_MEMORY,
+        start_new_session=True,
+    )
+
+
 class WorkerProcess:
-    def __init__(self) -> None:
+    def __init__(self, start: Callable[[Path, IO[bytes]], Child] = spawn) -> None:
         self._scratch = Path(tempfile.mkdtemp(prefix="consensus-bary-"))
         with (self._scratch / "stderr").open("wb") as stderr:
-            self._process = subprocess.Popen(
-                [sys.executable, "-c", _BOOT, str(self._scratch), *filter(None, sys.path), _package_root()],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=stderr,
-                env=os.environ | _ONE_THREAD | _KEEP_MEMORY,
-                start_new_session=True,
-            )
+            self._process = start(self._scratch, stderr)
         self.close = weakref.finalize(self, _stop, self._process, self._scratch)
 
     def call(self, request: bytes) -> bytes:
         try:
-            write_message(cast(IO[bytes], self._process.stdin), request)
-            return read_message(cast(IO[bytes], self._process.stdout))
+            write_message(self._process.stdin, request)
+            return read_message(self._process.stdout)
         except (EOFError, OSError, ValueError):
             last_words = self._last_words()
             self.close()
@@ -71,13 +88,14 @@ def _describe_exit(status: int) -> str:
     return f"The worker process ended ({ending})"
 
 
-def _stop(process: "subprocess.Popen[bytes]", scratch: Path) -> None:
+def _stop(process: Child, scratch: Path) -> None:
     with contextlib.suppress(OSError):
         if hasattr(os, "killpg"):
             os.killpg(process.pid, signal.SIGKILL)
+    with contextlib.suppress(OSError):  # it may not lead its group yet
         process.kill()
     process.wait()
     for pipe in (process.stdin, process.stdout):
         with contextlib.suppress(OSError):
-            cast(IO[bytes], pipe).close()
+            pipe.close()
     shutil.rmtree(scratch, ignore_errors=True)

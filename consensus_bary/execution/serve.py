@@ -11,7 +11,9 @@ import threading
 import time
 import traceback
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import dataclass
+from importlib import import_module
 from typing import IO, Any
 
 from consensus_bary.core import ConsensusBaryError, RunError
@@ -46,7 +48,7 @@ def read_message(pipe: IO[bytes]) -> bytes:
     return message
 
 
-def main(scratch: str) -> None:
+def main(scratch: str, preload: str = "") -> None:
     tempfile.tempdir = scratch
     gc.set_threshold(100_000)  # imports make many lasting objects, which are slow to search for garbage
     # The pipes move to descriptors of their own. Stan's print() must not reach the replies, and on Windows
@@ -57,6 +59,9 @@ def main(scratch: str) -> None:
     os.dup2(null, 1)
     requests: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(incoming, requests, scratch), daemon=True).start()
+    if preload:
+        with suppress(Exception):  # a failure shows again when the module is used
+            import_module(preload)
     loaded: dict[Hashable, Any] = {}
     while True:
         write_message(replies, pickle.dumps(_answer(requests.get(), loaded)))

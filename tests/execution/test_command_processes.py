@@ -1,0 +1,57 @@
+"""The processes that only a command has: copies of itself, and one that imports torch."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import consensus_bary as cb
+from consensus_bary.execution.aside import call_aside, importing_aside, is_aside
+from tests.execution.tasks import crash
+from tests.support import cli, count_table, flags, matrix
+
+# It prints whether each task's worker knows what only this process was told.
+COPIED = """
+import sys, threading
+from consensus_bary.execution.forked import forked_ahead
+from consensus_bary.execution.pool import open_pool
+from tests.execution.tasks import crash, standard_input
+
+sys.secret, marker = True, sys.argv[1]
+if sys.argv[2] == "threaded":
+    threading.Thread(target=threading.Event().wait, daemon=True).start()
+with forked_ahead(1), open_pool(1) as pool:
+    def is_copy():
+        return pool.submit(None, eval, "hasattr(__import__('sys'), 'secret')").result()
+    before = is_copy()
+    assert pool.submit(None, standard_input).result() == (True, b"")
+    assert pool.submit(None, crash, marker, 1).result() == "done"
+    print(before, is_copy())
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+@pytest.mark.parametrize(("state", "copies"), [("alone", "True False"), ("threaded", "False False")])
+def test_a_worker_is_a_copy_only_where_that_is_safe_and_is_replaced_if_it_dies(state, copies):
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2]), "OPENBLAS_NUM_THREADS": "1"}
+    words = [sys.executable, "-c", COPIED, "marker", state]
+    done = subprocess.run(words, env=environment, capture_output=True, text=True, check=False)
+    assert done.stdout.strip() == copies, done.stderr
+
+
+def test_a_command_gives_the_same_draws_as_python():
+    count_table().to_csv("table.csv", index=False)
+    options = {"formula": "y ~ x + g", "family": "poisson"}
+    assert cli("run", "table.csv", *flags(options), "--out", "command").returncode == 0
+    expected = cb.run("table.csv", **options).posterior
+    np.testing.assert_array_equal(matrix(cb.load("command").posterior), matrix(expected))
+
+
+def test_the_work_is_done_here_if_the_process_aside_dies():
+    with importing_aside("json"):
+        assert call_aside("json", crash, Path("marker").resolve(), 1) == "done"
+        assert not is_aside("json")
+    assert Path("marker").read_text() == "xx"
