@@ -13,12 +13,12 @@ from scipy.special import expit, logit
 
 import consensus_bary as cb
 from workflows.harness import command_line, matrix
-from workflows.speed.measure import measure, measure_command
+from workflows.speed.measure import measure_command
 
 RIVALS = ("default NUTS", "tuned NUTS", "fixed-step NUTS", "Laplace")
 OTHER_RIVALS = ("shortened NUTS", "nutpie")
 PREDICTORS = 10
-_OUR_RUNS = 3
+_TURNS, _ENOUGH_SECONDS = 5, 40  # a rival stops taking turns once it has run so long
 _TRUTH_POINTS = 500
 _FAMILIES = {
     "poisson": (sm.Poisson, np.log, np.exp),
@@ -59,31 +59,49 @@ def race(rows: int, family: str, rivals: Sequence[str], folder: Path, asked: Any
     truth, formula = true_moments(table, family), "y ~ " + " + ".join(table.columns[:-1])
 
     options = ["--formula", formula, "--family", family, "--out", folder / "run", "--force", "--no-progress"]
-    costs = [measure("consensus_bary", "run", path, *options) for _ in range(1 if asked.quick else _OUR_RUNS)]
+    ours = [sys.executable, "-m", "consensus_bary", "run", path, *options]
+    commands = {"consensus-bary": ours} | {
+        rival: rival_command(rival, path, formula, family, folder, asked.bambi_python) for rival in rivals
+    }
+    costs: dict[str, list[dict[str, float]]] = {name: [] for name in commands}
+    # In turns, so that a change in the machine's speed falls on all alike.
+    for _ in range(1 if asked.quick else _TURNS):
+        for name, command in commands.items():
+            if command is ours or sum(cost["seconds"] for cost in costs[name]) < _ENOUGH_SECONDS:
+                costs[name].append(measure_command(*command))
     result = cb.load(folder / "run")
-    print("Our seconds:", [round(cost["seconds"], 1) for cost in costs], result.metrics["seconds"])
     print_limit(result.metrics, rows)
-    error = cb.bw_uvp(matrix(result.posterior, "intercept", "beta"), truth, whitened=True)
-    yield {"fit": f"consensus-bary ({result.verdict})", **pd.DataFrame(costs).median(), "whitened %": error}
-    for rival in rivals:
-        saved = folder / "draws.npy"
-        if rival == "nutpie":
-            script = Path(__file__).with_name("multilevel_rivals.py")
-            cost = measure_command(asked.bambi_python, script, "bambi", path, formula, family, saved)
-        else:
-            cost = measure(
-                "workflows.speed.rival", rival, path, formula, family, result.path / "program.stan", saved
-            )
-        if rival == "shortened NUTS":
-            print(f"The shortened run took {cost['seconds']:.0f} s before scaling.")
+    for name, runs in costs.items():
+        print(name, [f"{run['seconds']:.1f} s ({run['parent CPU s']:.1f} CPU)" for run in runs])
+        cost, saved = pd.DataFrame(runs).median(), folder / f"{name}.npy"
+        if name == "shortened NUTS":
             cost["seconds"] += float(saved.with_suffix(".seconds").read_text())
-        draws = np.load(saved).reshape(-1, PREDICTORS + 1)
-        yield {"fit": rival, **cost, "whitened %": cb.bw_uvp(draws, truth, whitened=True)}
+        draws = np.load(saved) if name in rivals else matrix(result.posterior, "intercept", "beta")
+        error = cb.bw_uvp(draws.reshape(-1, PREDICTORS + 1), truth, whitened=True)
+        yield {"fit": name if name in rivals else f"{name} ({result.verdict})", **cost, "whitened %": error}
+
+
+def rival_command(rival: str, table: Path, formula: str, family: str, folder: Path, bambi: str) -> list[Any]:
+    """It saves its draws under its own name. Those that use Stan take the program of our run."""
+    saved = folder / f"{rival}.npy"
+    if rival == "nutpie":
+        return [
+            bambi,
+            Path(__file__).with_name("multilevel_rivals.py"),
+            "bambi",
+            table,
+            formula,
+            family,
+            saved,
+        ]
+    program = folder / "run" / "program.stan"
+    return [sys.executable, "-m", "workflows.speed.rival", rival, table, formula, family, program, saved]
 
 
 def print_limit(metrics: dict[str, Any], rows: int) -> None:
     passes, seconds = metrics["density"]["evaluations"], sum(metrics["density"]["shard_seconds"])
     print(f"{passes:,} passes over the data, at {1e9 * seconds / passes / rows:.1f} ns a row on one core")
+    print("Our stages:", metrics["seconds"])
 
 
 def main() -> None:
