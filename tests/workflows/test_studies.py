@@ -24,8 +24,8 @@ def test_the_accuracy_study_shows_the_skew_that_laplace_misses():
 
 def test_every_contestant_of_the_speed_benchmark_agrees_with_its_oracle():
     table = quick("speed.against_nuts", "1000")
-    assert len(table) == 5
-    assert table["whitened %"].max() < 3 * noise(11, 2_000)
+    assert len(table) == 6
+    assert table["whitened %"][table.fit != "shortened NUTS"].max() < 3 * noise(11, 2_000)
     assert table["whitened %"][0] < 0.05
 
 

@@ -15,8 +15,8 @@ import consensus_bary as cb
 from workflows.harness import command_line, matrix
 from workflows.speed.measure import measure_command
 
-RIVALS = ("default NUTS", "tuned NUTS", "fixed-step NUTS", "Laplace")
-OTHER_RIVALS = ("shortened NUTS", "nutpie")
+WHOLE_RUNS, QUICK_RUNS = ("default NUTS", "tuned NUTS", "fixed-step NUTS"), ("shortened NUTS", "Laplace")
+_MOST_ROWS_FOR_WHOLE_RUNS = 500_000
 PREDICTORS = 10
 _TURNS, _ENOUGH_SECONDS = 5, 40  # a rival stops taking turns once it has run so long
 _TRUTH_POINTS = 500
@@ -61,7 +61,8 @@ def race(rows: int, family: str, rivals: Sequence[str], folder: Path, asked: Any
     options = ["--formula", formula, "--family", family, "--out", folder / "run", "--force", "--no-progress"]
     ours = [sys.executable, "-m", "consensus_bary", "run", path, *options]
     commands = {"consensus-bary": ours} | {
-        rival: rival_command(rival, path, formula, family, folder, asked.bambi_python) for rival in rivals
+        rival: rival_command(rival, path, formula, family, folder, asked.bambi_python or sys.executable)
+        for rival in rivals
     }
     costs: dict[str, list[dict[str, float]]] = {name: [] for name in commands}
     # In turns, so that a change in the machine's speed falls on all alike.
@@ -104,16 +105,24 @@ def print_limit(metrics: dict[str, Any], rows: int) -> None:
     print("Our stages:", metrics["seconds"])
 
 
+def rivals_at(rows: int, asked: Any) -> Sequence[str]:
+    if asked.rivals is not None:
+        return asked.rivals
+    if rows > _MOST_ROWS_FOR_WHOLE_RUNS:
+        return QUICK_RUNS
+    return [*WHOLE_RUNS, *QUICK_RUNS, *(["nutpie"] if asked.bambi_python else [])]
+
+
 def main() -> None:
     parser = command_line(__doc__, out="results/speed")
     parser.add_argument("--rows", type=int, nargs="+", default=[200_000])
     parser.add_argument("--family", choices=list(_FAMILIES), default="poisson")
-    parser.add_argument("--rivals", nargs="*", choices=[*RIVALS, *OTHER_RIVALS], default=RIVALS)
-    parser.add_argument("--bambi-python", default=sys.executable, help="one that has bambi and nutpie")
+    parser.add_argument("--rivals", nargs="*", choices=[*WHOLE_RUNS, *QUICK_RUNS, "nutpie"])
+    parser.add_argument("--bambi-python", help="one that has bambi and nutpie, which then races too")
     asked = parser.parse_args()
     for rows in [1_000] if asked.quick else asked.rows:
         print(f"\n{rows:,} rows", flush=True)
-        table = pd.DataFrame(race(rows, asked.family, asked.rivals, asked.out / str(rows), asked))
+        table = pd.DataFrame(race(rows, asked.family, rivals_at(rows, asked), asked.out / str(rows), asked))
         table["time over ours"] = table["seconds"] / table["seconds"][0]
         table.to_csv(asked.out / f"{rows}.csv", index=False)
         print(table.to_string(index=False, float_format="{:.3g}".format), flush=True)

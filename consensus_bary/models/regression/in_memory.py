@@ -1,8 +1,10 @@
 """A table's encoded rows, kept by the client."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,10 +58,15 @@ class RowsInMemory:
         count = max(_FEWEST_SUMMANDS, self.summary.rows // _ROWS_PER_SUMMAND)
         if shards is None or shards <= count:
             return None
-        parts = [self._rows.take(slice(first, None, count)) for first in range(count)]
+
+        def builder(span: slice) -> Callable[[], Any]:
+            rows = self._rows.take(span)
+            return partial(build, replace(rows, x=np.asfortranarray(rows.x)))  # or pickle would transpose it
+
+        total = self.summary.rows
         return [
-            Summand(Resident(("rows", k), partial(partial, build, rows)), len(rows.y) / self.summary.rows)
-            for k, rows in enumerate(parts)
+            Summand(Resident(("rows", first), partial(builder, slice(first, end))), (end - first) / total)
+            for first, end in pairwise(k * total // count for k in range(count + 1))
         ]
 
 

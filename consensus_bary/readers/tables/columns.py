@@ -46,7 +46,10 @@ class Origin:
 
 def convert(column: pa.ChunkedArray, origin: Origin, notation: Notation) -> pd.Series:
     if pa.types.is_floating(column.type):
-        return _narrowest(column.to_numpy())
+        # Arrow's own joining would give a read-only array, which would have to be copied again.
+        return _narrowest(
+            np.concatenate([[], *(part.to_numpy(zero_copy_only=False) for part in column.chunks)])
+        )
     text = _trimmed(column)
     if text.null_count == len(text):
         return pd.Series(np.full(len(text), np.nan))
