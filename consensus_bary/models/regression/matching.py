@@ -14,6 +14,7 @@ from consensus_bary.models.regression.formula.dates import BadValue, as_dates, i
 from consensus_bary.models.regression.formula.evaluation import place
 
 _DROPPED_BITS = 32  # of a double's 52, since readers of text differ in the last few
+_CACHED_ROWS = 30_000
 
 
 def plain_label(value: Any) -> Any:
@@ -89,7 +90,9 @@ def fingerprint(table: pd.DataFrame) -> int:
     """Of complete rows in any order. Those of a table's parts add up, modulo 2⁶⁴."""
     rows = np.zeros(len(table), np.uint64)
     for name in sorted(table):
-        rows = pd.util.hash_array(rows + _bits(table[name]))
+        rows += _bits(table[name])
+        for block in np.array_split(rows, 1 + len(rows) // _CACHED_ROWS):
+            block[:] = pd.util.hash_array(block)
     return int(rows.sum())
 
 
@@ -97,7 +100,9 @@ def _bits(column: pd.Series) -> np.ndarray:
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(column.cat.categories.infer_objects().dtype)
     if column.dtype.kind in "biuf":
-        return ((column.to_numpy(float) + 0.0).view(np.uint64) + 2 ** (_DROPPED_BITS - 1)) >> _DROPPED_BITS
+        bits = (column.to_numpy(float) + 0.0).view(np.uint64)
+        bits += 2 ** (_DROPPED_BITS - 1)
+        return np.right_shift(bits, _DROPPED_BITS, out=bits)
     if column.dtype.kind in "mM":
         return pd.util.hash_pandas_object(column.dt.as_unit("us"), index=False).to_numpy()
     codes, found = pd.factorize(column)
