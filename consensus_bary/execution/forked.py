@@ -2,6 +2,8 @@
 
 import os
 import signal
+import sys
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -19,10 +21,10 @@ _spares: list[WorkerProcess] = []
 
 @contextmanager
 def forked_ahead(workers: int) -> Iterator[None]:
-    """Only where it is safe: on Linux, in a process with one thread. Elsewhere workers start afresh."""
+    """Only where it is safe. Elsewhere workers start afresh."""
     try:
-        with suppress(OSError):
-            while len(_spares) < min(workers, _MOST_COPIES) and len(_own("task")) == 1:
+        with suppress(OSError):  # as on any system but Linux, which has no /proc/self/task
+            while len(_spares) < min(workers, _MOST_COPIES) and _is_safe():
                 _spares.append(WorkerProcess(_Copy))
         yield
     finally:
@@ -35,6 +37,11 @@ def spare_or_new() -> WorkerProcess:
         return _spares.pop()
     except IndexError:
         return WorkerProcess()
+
+
+def _is_safe() -> bool:
+    """Another thread could hold a lock, and a closed standard stream would lend its number to a pipe."""
+    return len(_own("task")) == 1 and None not in (sys.stdin, sys.stdout, sys.stderr)
 
 
 def _own(kind: str) -> list[int]:
@@ -72,5 +79,7 @@ def _serve(scratch: Path, standard_streams: list[int]) -> NoReturn:
         threadpool_limits(1)
         keep_freed_memory()
         serve.main(str(scratch))
+    except Exception:
+        traceback.print_exc()  # its last words
     finally:
         os._exit(1)
