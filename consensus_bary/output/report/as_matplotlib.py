@@ -26,7 +26,6 @@ _POINTS_PER_INCH = 72
 _RC: dict[Any, Any] = {
     "font.size": TEXT_SIZE,
     "axes.titlesize": TEXT_SIZE,
-    "axes.titley": 1.0,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.limits": (-4, 6),
