@@ -3,7 +3,6 @@
 It pays only in a process that runs one job and ends, as a command does.
 """
 
-import pickle
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from functools import partial
@@ -11,7 +10,7 @@ from typing import Any, TypeVar
 
 from consensus_bary.core.errors import pass_on, with_warnings
 from consensus_bary.execution.process import WorkerLostError, WorkerProcess, spawn
-from consensus_bary.execution.serve import Call, Reply
+from consensus_bary.execution.serve import Call, exchange
 
 T = TypeVar("T")
 _waiting: dict[str, WorkerProcess] = {}
@@ -34,11 +33,7 @@ def call_aside(module: str, function: Callable[..., T], *arguments: Any) -> T:
     """The one call of the process that has the module. It then ends, which frees its memory."""
     with closing(_waiting.pop(module)) as process:
         try:
-            reply: Reply = pickle.loads(
-                process.call(pickle.dumps(Call(with_warnings, (function, *arguments))))
-            )
+            reply = exchange(process.call, Call(with_warnings, (function, *arguments)))
         except WorkerLostError:
             return function(*arguments)
-    if reply.error:
-        raise reply.error
     return pass_on(*reply.value)

@@ -23,7 +23,7 @@ _spares: list[WorkerProcess] = []
 def forked_ahead(workers: int) -> Iterator[None]:
     """Only where it is safe. Elsewhere workers start afresh."""
     try:
-        with suppress(OSError):  # as on any system but Linux, which has no /proc/self/task
+        with suppress(OSError):  # only Linux has /proc/self/task
             while len(_spares) < min(workers, _MOST_COPIES) and _is_safe():
                 _spares.append(WorkerProcess(_Copy))
         yield

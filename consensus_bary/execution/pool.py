@@ -1,7 +1,6 @@
 """Hands tasks to workers. A shard's model stays loaded where first needed, and lost work is retried."""
 
 import contextlib
-import pickle
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
@@ -13,7 +12,7 @@ from consensus_bary.core import RunError, warn
 from consensus_bary.execution.backend import Backend, LocalBackend, Worker, usable_cores
 from consensus_bary.execution.cluster import DaskBackend
 from consensus_bary.execution.process import WorkerLostError, WorkerRetiredError
-from consensus_bary.execution.serve import Call, Reply
+from consensus_bary.execution.serve import Call, exchange
 
 T = TypeVar("T")
 _ATTEMPTS = 3
@@ -202,10 +201,7 @@ class Pool:
                 raise self._stopped
         key = task.resident.key if task.resident else None
         builder = task.resident.builder() if task.resident and needs_builder else None
-        request = pickle.dumps(Call(task.function, task.arguments, key, builder), protocol=5)
-        reply: Reply = pickle.loads(seat.worker.call(request))
-        if reply.error:
-            raise reply.error
+        reply = exchange(seat.worker.call, Call(task.function, task.arguments, key, builder))
         task.future.seconds = reply.seconds
         return reply.value
 

@@ -34,6 +34,14 @@ class Reply:
     error: ConsensusBaryError | None = None
 
 
+def exchange(send: Callable[[bytes], bytes], call: Call) -> Reply:
+    """The caller's side of one request. The worker's error is raised here."""
+    reply: Reply = pickle.loads(send(pickle.dumps(call, protocol=5)))
+    if reply.error:
+        raise reply.error
+    return reply
+
+
 def write_message(pipe: IO[bytes], message: bytes) -> None:
     pipe.write(len(message).to_bytes(8))
     pipe.write(message)

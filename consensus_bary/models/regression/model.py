@@ -66,8 +66,8 @@ class RegressionModel:
         if len(points) * len(self._rows.y) < _WORTH_SINGLE or len(points) <= 4 * _CHECKED:
             return self.density(points)
         offsets = np.abs(points - np.median(points, axis=0))
-        order = np.argsort((offsets / (offsets.mean(0) + np.finfo(float).tiny)).max(1))
-        checked = points[order[np.arange(1 - _CHECKED, 1)]]
+        outwards = np.argsort((offsets / (offsets.mean(0) + np.finfo(float).tiny)).max(1))
+        checked = points[[*outwards[1 - _CHECKED :], outwards[0]]]
         with np.errstate(invalid="ignore"):
             errors = self._density(checked, self._power, np.float32)[0] - self.density(checked)[0]
             # Untempered, and with the errors of all the shards added in quadrature.

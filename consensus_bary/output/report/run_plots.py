@@ -10,11 +10,12 @@ _HEALTHY, _UNHEALTHY = Style(BLUE, marker="o", size=5), Style(VERMILION, marker=
 
 
 def shard_health(metrics: dict[str, Any]) -> Chart:
-    numbers, rhat, ess, problems = (
-        np.array([shard[key] if key != "problems" else len(shard[key]) for shard in metrics["shards"]], float)
-        for key in ("number", "rhat", "ess_bulk", "problems")
+    shards = metrics["shards"]
+    numbers, rhat, ess = (
+        np.array([shard[key] for shard in shards], float) for key in ("number", "rhat", "ess_bulk")
     )
-    kinds = (problems == 0, _HEALTHY), (problems > 0, _UNHEALTHY)
+    is_unhealthy = np.array([bool(shard["problems"]) for shard in shards])
+    kinds = (~is_unhealthy, _HEALTHY), (is_unhealthy, _UNHEALTHY)
     axes = [
         Axis(start=np.nanmin([0.995, *(rhat - 0.002)]), end=1.02 * rhat[rhat < np.inf].max(initial=1.03)),
         Axis(start=0, end=1.1 * ess[ess < np.inf].max(initial=1)),
