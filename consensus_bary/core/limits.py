@@ -8,6 +8,7 @@ MAX_DESIGN_COLUMNS = 1_000
 MAX_CROSSED_LEVELS = 10_000
 MAX_SHARDS = 2_000
 MAX_TREE_DEPTH = 10  # of NUTS, as in Stan
+MAX_SPLIT_HMC_STEPS = 256  # in one transition of a multilevel chain
 # Draws times columns in one set of draws: 4 GB of doubles.
 MAX_VALUES = 500_000_000
 

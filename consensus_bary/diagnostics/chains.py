@@ -4,17 +4,15 @@ import math
 from collections.abc import Iterator
 from typing import Literal
 
-import numpy as np
-
 from consensus_bary.core import listing, warn
-from consensus_bary.core.numerics import Array
 from consensus_bary.diagnostics.evidence import ChainEvidence, Finding, SeveralModes
-from consensus_bary.diagnostics.mixing import mean_ess
+from consensus_bary.diagnostics.health import MAX_DEPTH_SHARE, MIN_EBFMI
+from consensus_bary.diagnostics.spreads import MAX_SPREAD_ERROR
 
 MAX_RHAT, STUCK_RHAT = 1.01, 1.1
 MIN_ESS, HOPELESS_ESS = 400, 50
 MAX_DIVERGENT_SHARE, HOPELESS_DIVERGENT_SHARE = 0.002, 0.05
-MAX_SPREAD_ERROR = 0.05
+MAX_EFFECT_SPREAD_ERROR = 0.06  # the worst of many estimates, each of which is rough
 MAX_MASS_ERROR, MAX_MASS_GAP = 0.012, 0.03
 MAX_MISSING_VARIANCE, HOPELESS_MISSING_VARIANCE = 0.3, 3.0
 
@@ -32,12 +30,6 @@ def diverges(share: float) -> bool:
     return share > MAX_DIVERGENT_SHARE
 
 
-def spread_errors(chains: Array) -> Array:
-    """The Monte Carlo error of each column's standard deviation, as a share of it."""
-    squares = ((chains - chains.mean((0, 1))) / np.maximum(chains.std((0, 1)), 1e-300)) ** 2
-    return np.nan_to_num(squares.std((0, 1)) / np.sqrt(mean_ess(squares)) / 2, nan=np.inf)
-
-
 def judge_chains(evidence: ChainEvidence) -> list[Finding]:
     return [Finding("failed" if grave else "warning", reason) for _, grave, reason in _faults(evidence)]
 
@@ -49,6 +41,23 @@ def note_modes(modes: SeveralModes) -> None:
             f"`{modes.parameter}`. Means and standard deviations run over all of them."
             + (_RELABELLED if modes.relabelled else "")
         )
+
+
+def judge_search(unweighed: list[str], stalled: list[str]) -> list[Finding]:
+    """Of a multilevel model: effects whose second peak the chains were not shown, and scales not searched."""
+    reasons = []
+    if unweighed:
+        reasons.append(
+            f"Each of {listing((f'`{label}`' for label in unweighed), 5)} has a second peak, beyond a valley "
+            "that the chains seldom cross. They are too many to weigh, so those effects and their scale may "
+            "be wrong. Look at those groups' rows: they may be outliers, or a sign may not be identified."
+        )
+    if stalled:
+        reasons.append(
+            f"The search for other modes failed at far values of {listing(f'`{name}`' for name in stalled)}, "
+            "so one may have been missed. Give it a prior that rules such values out."
+        )
+    return [Finding("warning", reason) for reason in reasons]
 
 
 def shortfalls(evidence: ChainEvidence) -> set[Remedy]:
@@ -74,18 +83,26 @@ def _faults(evidence: ChainEvidence) -> Iterator[tuple[Remedy, bool, str]]:
             f"bulk and {health.ess_tail:.0f} in the tails. Raise --out-draws for longer chains."
         )
         yield remedy, fewest < HOPELESS_ESS, f"{reason} {_REPARAMETERISE}"
-    elif evidence.spread_error > MAX_SPREAD_ERROR:
-        reason = (
-            f"A few extreme draws decide the standard deviation of `{evidence.spread_parameter}`, which is "
-            f"uncertain by {evidence.spread_error:.0%}. {_HEAVY_TAILS}"
-        )
-        yield "length", False, reason
+    else:
+        yield from _spread_faults(evidence)
+    if (hits := health.max_tree_depth_hits or 0) > MAX_DEPTH_SHARE * health.draws:
+        reason = f"{hits:,} of {health.draws:,} transitions were cut short at the limit on their steps."
+        yield "coordinates", False, f"{reason} {_REPARAMETERISE}"
+    if health.ebfmi is not None and health.ebfmi < MIN_EBFMI:
+        reason = f"E-BFMI is {health.ebfmi:.2f}, so the chains may not reach the posterior's tails."
+        yield "coordinates", False, f"{reason} {_REPARAMETERISE}"
     if (effects := evidence.effects) and not (effects.rhat < MAX_RHAT and effects.ess >= MIN_ESS):
         reason = (
             f"The group effects mix poorly: R-hat is {effects.rhat:.3f} for `{effects.rhat_parameter}`, and "
             f"the effective sample size of `{effects.ess_parameter}` is {effects.ess:.0f}."
         )
         yield "coordinates", effects.rhat > STUCK_RHAT, f"{reason} {_REPARAMETERISE}"
+    elif effects and effects.spread_error > MAX_EFFECT_SPREAD_ERROR:
+        reason = (
+            f"A few extreme draws decide the standard deviation of the effect `{effects.spread_parameter}`, "
+            f"which is uncertain by {effects.spread_error:.0%}. {_HEAVY_TAILS}"
+        )
+        yield "none", False, reason
     if tail and tail.missing_variance > MAX_MISSING_VARIANCE:
         reason = (
             f"The posterior of `{tail.parameter}` has mass further out than the chains went, which would add "
@@ -96,6 +113,23 @@ def _faults(evidence: ChainEvidence) -> Iterator[tuple[Remedy, bool, str]]:
         yield remedy, tail.missing_variance > HOPELESS_MISSING_VARIANCE, reason
     if evidence.modes:
         yield from _mode_faults(evidence.modes)
+
+
+def _spread_faults(evidence: ChainEvidence) -> Iterator[tuple[Remedy, bool, str]]:
+    if spreads := evidence.uncertain_spreads:
+        others = listing((f"`{spread.parameter}`" for spread in spreads[1:]), 4)
+        reason = (
+            f"A few extreme draws decide the standard deviation of `{spreads[0].parameter}`, which is "
+            f"uncertain by {spreads[0].error:.0%} or more." + f" The same goes for {others}." * bool(others)
+        )
+        remedy: Remedy = "length" if any(spread.mixes_slowly for spread in spreads) else "none"
+        yield remedy, False, f"{reason} {_HEAVY_TAILS}"
+    elif evidence.spread_error > MAX_SPREAD_ERROR:
+        reason = (
+            f"A few extreme draws decide the spread of `{evidence.spread_parameter}` on its unconstrained "
+            f"scale, which is uncertain by {evidence.spread_error:.0%}. {_HEAVY_TAILS}"
+        )
+        yield "length", False, reason
 
 
 def _mode_faults(found: SeveralModes) -> Iterator[tuple[Remedy, bool, str]]:

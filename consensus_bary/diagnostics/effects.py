@@ -1,12 +1,10 @@
-"""The checks that are particular to multilevel chains: every effect's mixing, and peaks that they missed."""
+"""The checks that are particular to multilevel chains: every effect's mixing and spread."""
 
 import numpy as np
 
 from consensus_bary.core.draws import Layout
 from consensus_bary.core.numerics import Array
-from consensus_bary.diagnostics.evidence import EffectsHealth, Finding
-
-_NEGLIGIBLE = 8.0  # nats below the highest peak
+from consensus_bary.diagnostics.evidence import EffectsHealth
 
 
 def summarise_batches(means: Array, variances: Array, length: int) -> Array:
@@ -26,19 +24,24 @@ def summarise_batches(means: Array, variances: Array, length: int) -> Array:
     return np.array([mean, np.sqrt(total * draws / (draws - 1)), *np.where(varies, [rhat, ess], np.nan)])
 
 
-def effects_health(summary: Array, layout: Layout, draws: int) -> EffectsHealth:
+def batch_spread_errors(means: Array, variances: Array) -> Array:
+    """The Monte Carlo error of each effect's standard deviation, as a share of it, by batch means."""
+    mean = means.mean((0, 1))
+    squares = variances + (means - mean) ** 2
+    total, batches = squares.mean((0, 1)), means.shape[0] * means.shape[1]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(
+            total > (1e-12 * mean) ** 2, squares.std((0, 1)) / total / np.sqrt(batches - 1) / 2, 0
+        )
+
+
+def effects_health(summary: Array, spread_errors: Array, layout: Layout, draws: int) -> EffectsHealth:
     labels, rhat, ess = layout.labels, np.fmax(summary[2], 1.0), np.fmin(summary[3], draws)
-    return EffectsHealth(float(rhat.max()), labels[rhat.argmax()], float(ess.min()), labels[ess.argmin()])
-
-
-def judge_other_peaks(peaks: list[tuple[Array, float]], draws: Array, labels: list[str]) -> list[Finding]:
-    """Each peak is its global parameters, and how many nats less it holds than the highest."""
-    for peak, deficit in peaks:
-        beyond = np.maximum(peak - draws.max(0), draws.min(0) - peak) / np.maximum(draws.std(0), 1e-300)
-        if deficit < _NEGLIGIBLE and beyond.max() > 0:
-            reason = (
-                f"The posterior has another mode, which the chains never visited. It differs most in "
-                f"`{labels[beyond.argmax()]}`. Identify the model, say with an ordering or a sign constraint."
-            )
-            return [Finding("failed", reason)]
-    return []
+    return EffectsHealth(
+        rhat=float(rhat.max()),
+        rhat_parameter=labels[rhat.argmax()],
+        ess=float(ess.min()),
+        ess_parameter=labels[ess.argmin()],
+        spread_error=float(spread_errors.max()),
+        spread_parameter=labels[spread_errors.argmax()],
+    )

@@ -102,6 +102,15 @@ class SpreadGap:
 
 
 @dataclass(frozen=True)
+class UncertainSpread:
+    """A parameter whose standard deviation, on the user's scale, cannot be known from the result's draws."""
+
+    parameter: str
+    error: float  # as a share of it
+    mixes_slowly: bool  # so that as many draws from longer chains would be enough
+
+
+@dataclass(frozen=True)
 class ModeMass:
     """One mode's share of the posterior, by two routes, each with its standard error."""
 
@@ -127,6 +136,8 @@ class EffectsHealth:
     rhat_parameter: str
     ess: float
     ess_parameter: str
+    spread_error: float  # of a standard deviation, as a share of it
+    spread_parameter: str
 
 
 @dataclass(frozen=True)
@@ -134,8 +145,9 @@ class ChainEvidence:
     """The exact sampler's run, before any thinning."""
 
     health: Health
-    spread_error: float  # the largest Monte Carlo error of a standard deviation, as a share of it
+    spread_error: float  # the largest relative Monte Carlo error of an unconstrained coordinate's sd
     spread_parameter: str
-    far_tail: FarTail | None  # not searched in a multilevel model
+    far_tail: FarTail | None  # in a multilevel model, only what its other modes hold
     modes: SeveralModes | None
     effects: EffectsHealth | None = None
+    uncertain_spreads: list[UncertainSpread] = field(default_factory=list)  # after thinning; the worst first

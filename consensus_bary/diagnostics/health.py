@@ -1,5 +1,6 @@
 """Whether one MCMC run can be trusted, by the usual diagnostics."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,11 +50,16 @@ def measure_health(draws: Draws) -> Health:
         ess_tail=float(tail.min()),
         ess_parameter=labels[int(np.minimum(bulk / MIN_BULK_ESS, tail / MIN_TAIL_ESS).argmin())],
         divergences=int(np.sum(stats["diverging"])) if "diverging" in stats else None,
-        max_tree_depth_hits=int(np.sum(stats["tree_depth"] >= MAX_TREE_DEPTH))
-        if "tree_depth" in stats
-        else None,
+        max_tree_depth_hits=_transitions_cut_short(stats),
         ebfmi=float(np.nan_to_num(mixing.ebfmi(energy)).min()) if np.ptp(energy) > 0 else None,
     )
+
+
+def _transitions_cut_short(stats: Mapping[str, np.ndarray]) -> int | None:
+    """Stan reports only the depth. The package's own kernels say when they met their limit."""
+    if "reached_max_treedepth" in stats:
+        return int(np.sum(stats["reached_max_treedepth"]))
+    return int(np.sum(stats["tree_depth"] >= MAX_TREE_DEPTH)) if "tree_depth" in stats else None
 
 
 def symptoms(health: Health) -> list[Symptom]:

@@ -9,7 +9,7 @@ from functools import wraps
 import numpy as np
 from scipy.special import ndtri
 
-from consensus_bary.core.numerics import Array
+from consensus_bary.core.numerics import Array, Indices
 
 _VALUES_AT_ONCE = 1_000_000
 _TAILS = (0.05, 0.95)
@@ -51,6 +51,14 @@ def tail_ess(columns: Array) -> Array:
 @_a_few_columns_at_a_time
 def mean_ess(columns: Array) -> Array:
     return _ess(_split(columns))
+
+
+def visit_shares(visited: Indices, count: int) -> tuple[Array, Array]:
+    """The share of the (chain, draw) labels that each of so many has, and its Monte Carlo error."""
+    visits = (visited[..., None] == np.arange(count)).astype(float)
+    shares = visits.mean((0, 1))
+    effective = np.where(shares * (1 - shares) > 0, mean_ess(visits), 1)
+    return shares, np.sqrt(shares * (1 - shares) / np.nan_to_num(effective, nan=1.0))
 
 
 def ebfmi(energy: Array) -> Array:

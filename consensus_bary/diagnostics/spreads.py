@@ -3,9 +3,48 @@
 import numpy as np
 
 from consensus_bary.core.numerics import Array
-from consensus_bary.diagnostics.evidence import SpreadGap
+from consensus_bary.diagnostics.evidence import SpreadGap, UncertainSpread
+from consensus_bary.diagnostics.mixing import mean_ess
+from consensus_bary.diagnostics.pareto import smooth_tails, tail_length
 
+MAX_SPREAD_ERROR = 0.05
+# From this k̂ of the squared deviations, draws understate their own error (Vehtari and others, 2024).
+_HEAVY_K_HAT, _UNDERSTATEMENT = 0.7, 2.0
 _STANDARD_ERRORS = 2.0
+
+
+def spread_errors(chains: Array) -> Array:
+    """The Monte Carlo error of each column's standard deviation, as a share of it."""
+    squares = _standard_squares(chains)
+    return np.nan_to_num(squares.std((0, 1)) / np.sqrt(mean_ess(squares)) / 2, nan=np.inf)
+
+
+def uncertain_spreads(
+    chains: Array, labels: list[str], deficits: Array | float = 0.0
+) -> list[UncertainSpread]:
+    """The columns of (chain, draw, column) whose standard deviation these draws do not settle.
+
+    `deficits` are by how much another method found each one too small, as a share of it.
+    """
+    with np.errstate(all="ignore"):
+        varies = ~(np.ptp(chains, axis=(0, 1)) <= 1e-9 * np.abs(chains).max((0, 1)))
+        squares = _standard_squares(chains).reshape(-1, len(labels))
+        margins = np.where(_k_hats(squares) > _HEAVY_K_HAT, _UNDERSTATEMENT, 1.0)
+        errors = np.maximum(margins * spread_errors(chains), deficits)
+        if_independent = np.maximum(margins * squares.std(0) / np.sqrt(len(squares)) / 2, deficits)
+    return [
+        UncertainSpread(labels[k], float(min(errors[k], 1.0)), bool(if_independent[k] < MAX_SPREAD_ERROR))
+        for k in np.argsort(-errors, kind="stable")
+        if varies[k] and errors[k] > MAX_SPREAD_ERROR
+    ]
+
+
+def spread_deficits(weighed: Array, weights: Array, draws: Array) -> Array:
+    """By how much each column's weighted standard deviation exceeds that of the `draws`, beyond its noise."""
+    with np.errstate(all="ignore"):
+        logs, parts = log_spread(np.nan_to_num(weighed - np.median(draws, axis=0)), weights)
+        gaps = logs - _STANDARD_ERRORS * np.linalg.norm(parts, axis=0) - np.log(draws.std(0))
+    return np.expm1(np.clip(np.nan_to_num(gaps), 0, 10))
 
 
 def spread_gap(weighed: Array, weights: Array, draws: Array, labels: list[str]) -> SpreadGap:
@@ -28,3 +67,12 @@ def log_spread(values: Array, weights: Array) -> tuple[Array, Array]:
     squares = (values - weights @ values) ** 2
     variances = weights @ squares
     return np.log(variances) / 2, weights[:, None] * (squares / variances - 1) / 2
+
+
+def _standard_squares(chains: Array) -> Array:
+    return ((chains - chains.mean((0, 1))) / np.maximum(chains.std((0, 1)), 1e-300)) ** 2
+
+
+def _k_hats(squares: Array) -> Array:
+    top = np.log(np.sort(squares, axis=0)[-tail_length(len(squares)) - 1 :]).T
+    return smooth_tails(top - top[:, -1:])[1]

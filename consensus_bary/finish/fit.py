@@ -32,7 +32,7 @@ class Hints:
     """Where mass that a fit lacks may be."""
 
     starts: list[ClimbStart]
-    prior_peaks: Mixture | None  # None for a model that is known to have one mode, so that none is guessed
+    prior_peaks: Mixture | None  # None for a regression, whose `starts` come from a search of its own
 
 
 @dataclass(frozen=True)

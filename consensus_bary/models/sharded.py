@@ -45,7 +45,10 @@ class ShardedModel:
     split_digest: str
     # What a worker calls to build a shard's model, counted from zero, or that of all the rows if given None.
     builder: Callable[[int | None], Callable[[], Model]]
-    is_vetted: bool = False  # known to have one mode, and to add up over rows
+    is_regression: bool = False  # built in: its shards add up, and each of its priors has one peak
+    is_unimodal: bool = False  # by a theorem
+    is_log_concave: bool = False  # by a theorem, once the `scales` and any correlations are fixed
+    scales: tuple[int, ...] = ()  # the global coordinates that may be dispersions or group scales
     weak_priors: int = 0  # so many leading coordinates have priors that are meant not to matter
     columns: ColumnMap | None = None  # from points to values, if that needs neither Stan nor the data
     shard_program: Program | None = None  # what the shards run, if that is a rewrite of `program`

@@ -8,6 +8,7 @@ import numpy as np
 
 from consensus_bary.core import counted, listing
 from consensus_bary.core.draws import Draws
+from consensus_bary.core.limits import MAX_SPLIT_HMC_STEPS
 from consensus_bary.core.numerics import Array
 from consensus_bary.output.folder.contents import Contents
 
@@ -69,18 +70,25 @@ def summary_table(contents: Contents, most: int) -> Table:
     columns, labels = featured_columns(contents, most), contents.barycenter.layout.labels
     header = ["parameter", "mean", "sd", "5%", "95%", "barycenter"]
     header += ["full data", "full sd"] if contents.reference else []
-    rows = []
+    uncertain = {one["parameter"] for one in contents.metrics.get("chains", {}).get("uncertain_spreads", [])}
+    rows, notes = [], []
     for column in columns:
         values = contents.posterior.values[:, column]
         numbers = [values.mean(), values.std(ddof=1), *np.quantile(values, [0.05, 0.95])]
         numbers += _mean_and_sd(contents.barycenter, column)[:1] + _mean_and_sd(contents.reference, column)
         spread = numbers[1] if np.ptp(values) > 0 else 0.0
-        rows.append([labels[column], *(_rounded(number, spread) for number in numbers)])
-    hidden = contents.posterior.layout.size - len(columns)
+        if is_uncertain := labels[column] in uncertain:  # a huge sd must not round its quantiles away
+            spread = min(spread, float(np.subtract(*np.quantile(values, [0.75, 0.25]))))
+            notes = ["(?) This sd cannot be known from the draws. Use the quantiles."]
+        cells = [_rounded(number, spread) for number in numbers]
+        cells[1] += " (?)" * is_uncertain
+        rows.append([labels[column], *cells])
     if contents.effects:
         effects = listing(contents.effects.layout.names)
-        return Table(header, rows, f"posterior.nc has the rest, and the group effects: {effects}.")
-    return Table(header, rows, f"{hidden:,} more are in posterior.nc." if hidden else "")
+        notes.append(f"posterior.nc has the rest, and the group effects: {effects}.")
+    elif hidden := contents.posterior.layout.size - len(columns):
+        notes.append(f"{hidden:,} more are in posterior.nc.")
+    return Table(header, rows, " ".join(notes))
 
 
 def origin_sentence(contents: Contents) -> str:
@@ -103,6 +111,7 @@ def chains_table(metrics: dict[str, Any]) -> Table | None:
     health, effects = metrics["chains"]["health"], metrics["chains"].get("effects")
     rows = [["exact sampler", *_health_cells(health)]]
     if effects:
+        titles[titles.index("at max depth")] = f"at {MAX_SPLIT_HMC_STEPS}-step cap"
         known = {"draws": health["draws"], "rhat": effects["rhat"], "ess_bulk": effects["ess"]}
         rows.append(["its group effects", *_health_cells(dict.fromkeys(health) | known)])
     return Table(["", *titles], rows)

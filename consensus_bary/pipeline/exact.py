@@ -16,6 +16,7 @@ from consensus_bary.diagnostics.chains import judge_chains, note_modes
 from consensus_bary.execution.pool import Pool
 from consensus_bary.finish.exact.chains import stacked
 from consensus_bary.finish.exact.leg import Leg, Trace, run_leg
+from consensus_bary.finish.exact.nuts import Stats
 from consensus_bary.finish.exact.sampler import ExactSampler
 from consensus_bary.finish.fit import CheckedFit
 from consensus_bary.finish.groups.leg import GroupLeg
@@ -81,7 +82,7 @@ class LegRunner:
 
     def _saved_or_run(self, legs: Sequence[AnyLeg], folder: RunFolder) -> list[Trace]:
         """A resumed run asks for the same legs again, so each is saved under a digest of its request."""
-        path = folder.path / leg_file(hashlib.sha256(pickle.dumps(legs)).hexdigest())
+        path = folder.path / leg_file(hashlib.sha256(pickle.dumps((legs, Stats._fields))).hexdigest())
         try:
             with np.load(path, allow_pickle=False) as saved:
                 stretch = dict(saved)

@@ -19,11 +19,13 @@ from consensus_bary.models.model import Model
 from consensus_bary.models.sharded import ShardedModel, prior_slope
 from consensus_bary.pipeline.session import Session
 from consensus_bary.sampling.modes import find_modes
+from consensus_bary.sampling.regression_modes import search_regression
 from consensus_bary.sampling.sampled import Shards
 
 _RESULT_DRAWS = 10_000
 # A user's program is checked at up to so many points, as far as this much work (points × data values) allows.
 _CHECK_POINTS, _CHECK_WORK = 4_000, 2e8
+_SEARCHED_ROWS = 20_000
 _PRIOR_PROBES = (2_000, 30_000)  # on one shard, within the same work
 
 
@@ -40,7 +42,7 @@ def fit_and_check(
             fit, refinement = batch.fit, replace(refinement, rounds=refinement.rounds + reshapes)
     with session.display.stage("check", "Checking the result"):
         batch, peaks = batch if refinement else weigh(fit, rough, rng), None
-        if not model.is_vetted:
+        if not model.is_regression:
             affordable = int(_CHECK_WORK / (model.rows * model.values_per_row))
             batch = batch.extended(min(_CHECK_POINTS, affordable), density, search)
             standard, origin = in_units(density, fit.mean, fit.factor), np.zeros(fit.dim)
@@ -48,9 +50,8 @@ def fit_and_check(
             probes = int(np.clip(affordable * len(model.shards), *_PRIOR_PROBES)), stream(seed, "probes")
             peaks = session.pool.submit(model.resident(0), _prior_peaks, fit, *local, *probes).result()
         points = fit.matched_sample(_RESULT_DRAWS, stream(seed, "result"))
-        return check_fit(
-            batch, points, refinement, Hints(_climb_starts(shards, model, session), peaks), target, search
-        )
+        starts = _climb_starts(shards, model, session) + _regression_starts(fit, model, session)
+        return check_fit(batch, points, refinement, Hints(starts, peaks), target, search)
 
 
 def _prior_peaks(model: Model, fit: Mixture, *arguments: Any) -> Mixture:
@@ -62,7 +63,7 @@ def _climb_starts(shards: Shards, model: ShardedModel, session: Session) -> list
     searches = {
         k: session.pool.submit(model.resident(k), find_modes, stream(session.settings.seed, "modes", k), True)
         for k, shard in enumerate(shards.sampled)
-        if not model.is_vetted and not len(shard.modes)
+        if not model.is_regression and not len(shard.modes)
     }
     starts = []
     for k, shard in enumerate(shards.sampled):
@@ -70,6 +71,16 @@ def _climb_starts(shards: Shards, model: ShardedModel, session: Session) -> list
         starts += [ClimbStart(k + 1, point, True) for point in shard.chain_means]
         starts += [ClimbStart(k + 1, point, False) for point in modes]
     return starts
+
+
+def _regression_starts(fit: Mixture, model: ShardedModel, session: Session) -> list[ClimbStart]:
+    """The modes of all the rows, or of one tempered shard if they are many."""
+    if model.is_unimodal or not model.is_regression:
+        return []
+    resident = model.resident(None if model.rows <= _SEARCHED_ROWS else 0)
+    rng = stream(session.settings.seed, "regression modes")
+    found = session.pool.submit(resident, search_regression, fit.mean, model.scales, rng).result()
+    return [ClimbStart(None, point, False) for point in found]
 
 
 def warn_of_strong_priors(fit: Mixture, model: ShardedModel, session: Session) -> None:

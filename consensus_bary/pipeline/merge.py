@@ -15,7 +15,7 @@ from consensus_bary.sampling.sampled import Shards
 
 def merge(shards: Shards, session: Session) -> Merged:
     settings = session.settings
-    if isinstance(shards.model, ShardedModel) and not (shards.model.is_vetted or shards.model.grouped):
+    if isinstance(shards.model, ShardedModel) and not (shards.model.is_regression or shards.model.grouped):
         check_at_draws(shards.model, session.pool, [shard.points for shard in shards.sampled])
     with session.display.stage("merge", f"Merging by {settings.method}") as update:
         arguments = shards.points, shards.weights, settings.method, shards.model.labels

@@ -26,7 +26,7 @@ from consensus_bary.sampling.sampled import Shards
 _POOLED_DRAWS, _WORK = (4_000, 20_000), 3e9
 _FEWEST_DRAWS_PER_SHARD = 400  # for R-hat and ESS to mean something
 _DRAWS_PER_PARAMETER = 10  # for a covariance matrix
-# A model with one mode needs the barycenter only as a start, which a few short shards give.
+# A regression needs the barycenter only as a start, which a few short shards give.
 _STARTING_ROWS, _FEWEST_STARTING_SHARDS = 40_000, 2
 _REFERENCE_DRAWS = (10_000, 40_000)
 
@@ -62,7 +62,7 @@ def plan_run(
     draws = filled.draws or max(_round_up(share), fewest)
     reference = filled.reference_draws or _round_up(np.clip(2 * affordable, *_REFERENCE_DRAWS))
     plan = Plan(model, engine, len(model.shards), draws, reference if filled.reference and engine else None)
-    if model.is_vetted and filled.refine and not filled.shards:
+    if model.is_regression and filled.refine and not filled.shards:
         few = min(len(model.shards), max(_STARTING_ROWS // min(model.shard_rows), _FEWEST_STARTING_SHARDS))
         plan = replace(plan, sampled_shards=few, draws_per_shard=filled.draws or fewest)
     sampling = model.split_digest, len(model.shards), draws, engine and engine.name

@@ -65,7 +65,7 @@ class Scheduler:
             task = self._pool.submit(resident, sample_groups, model.layout, self._draws, seed, self._key)
             self._await(shard, [task], lambda _, results, __: results[0])
         else:
-            arguments = math.ceil(self._draws / CHAINS), seed, not model.is_vetted
+            arguments = math.ceil(self._draws / CHAINS), seed, not model.is_regression
             self._await(shard, [self._pool.submit(resident, plan_chains, *arguments)], self._planned)
 
     def _planned(self, shard: Shard, results: list[Any], seconds: float) -> None:

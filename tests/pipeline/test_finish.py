@@ -132,3 +132,14 @@ def test_options_that_contradict_are_refused():
         cb.run(conjugate_data(), **CONJUGATE_OPTIONS, finish="exact", refine=False)
     with pytest.raises(cb.InputError, match="Give --model"):
         cb.combine(["a.csv", "b.csv"], tempering="prior", finish="exact")
+
+
+def test_an_sd_that_the_draws_cannot_settle_is_marked():
+    with pytest.warns(cb.ConsensusBaryWarning, match="warning"):
+        result, _ = run_own("real<lower=0> a; real b;", "a ~ lognormal(0, 2.5);", "b * x")
+    assert (result.verdict, result.metrics["finish"]) == ("warning", "exact")
+    assert "standard deviation of `a`" in result.reasons[0]
+    assert [line.split()[0] for line in repr(result).splitlines() if " (?)" in line] == ["a"]
+    assert "(?) This sd cannot be known" in (result.path / "report.html").read_text()
+    logs = np.log(matrix(result.posterior, "a"))
+    assert (logs.mean(), logs.std()) == pytest.approx((0, 2.5), abs=4 * 2.5 / 2_000**0.5)

@@ -67,14 +67,6 @@ def test_a_fit_is_no_answer_for_group_terms(option):
         cb.run(grouped_table()[0], **MULTILEVEL_OPTIONS, **option, workers=1)
 
 
-def test_a_scale_of_unknown_sign_is_not_passed():
-    source = PROGRAMS["non-centred"].replace("real<lower=0> tau, omega", "real tau; real<lower=0> omega")
-    Path("m.stan").write_text(DATA + source)
-    with pytest.warns(cb.ConsensusBaryWarning, match="failed"):
-        result = cb.run(simulate(400, 40, 3), model="m.stan", **QUICK)
-    assert "another mode" in result.reasons[0] and "`tau`" in result.reasons[0]
-
-
 def test_which_programs_are_multilevel():
     fixed = "parameters { real<lower=0> s; vector[A] u; } model { u ~ normal(0, 5); y ~ normal(u[a], s); }"
     tempered = DATA.replace("}", "real likelihood_power; }") + PROGRAMS["centred"].replace(

@@ -9,7 +9,7 @@ from consensus_bary.core.numerics import Array, Density, Mixture
 from consensus_bary.core.numerics.peaks import Mode, polish
 from consensus_bary.diagnostics.evidence import ModeMass, SeveralModes
 from consensus_bary.diagnostics.importance import ImportanceSample
-from consensus_bary.diagnostics.mixing import mean_ess
+from consensus_bary.diagnostics.mixing import visit_shares
 from consensus_bary.diagnostics.other_modes import ClimbStart, Peak, find_peaks
 from consensus_bary.diagnostics.verdict import NEGLIGIBLE_MODE_GAP
 from consensus_bary.finish.refine import refine
@@ -86,10 +86,9 @@ def fit_modes(modes: list[Mode], density: Density, labels: list[str], rng: np.ra
 def _masses(fits: Mixture, chains: Array, batch: ImportanceSample) -> list[ModeMass]:
     """Each mode's share of the (chain, draw, D) points, beside its share of the importance weights."""
     numbers = np.arange(len(fits.weights))
-    visits = np.array([fits.log_joint(chain).argmax(1)[:, None] == numbers for chain in chains], float)
-    masses = visits.mean((0, 1))
-    effective = np.where(masses * (1 - masses) > 0, mean_ess(visits), 1)
-    errors = np.sqrt(masses * (1 - masses) / np.nan_to_num(effective, nan=1.0))
+    masses, errors = visit_shares(
+        np.array([fits.log_joint(chain).argmax(1) for chain in chains]), len(numbers)
+    )
     inside = fits.log_joint(batch.points).argmax(1)[:, None] == numbers
     weighed = batch.weights @ inside
     weighed_errors = np.sqrt(batch.weights**2 @ (inside - weighed) ** 2)

@@ -39,6 +39,7 @@ class Stats(NamedTuple):
     n_steps: int
     diverging: bool
     energy: float
+    reached_max_treedepth: bool  # or a kernel's other limit on its steps
 
 
 @dataclass(slots=True)
@@ -125,7 +126,13 @@ def transition(landscape: Landscape, site: Site, step: float, rng: np.random.Gen
         depth += 1
         if not tree.extend(later, rng.random(), True):
             break
-    steps = trajectory.steps
+    steps, is_cut_short = trajectory.steps, depth == MAX_TREE_DEPTH
     return tree.chosen, Stats(
-        trajectory.acceptance / steps, step, depth, steps, trajectory.diverging, tree.chosen_energy
+        trajectory.acceptance / steps,
+        step,
+        depth,
+        steps,
+        trajectory.diverging,
+        tree.chosen_energy,
+        is_cut_short,
     )

@@ -14,6 +14,7 @@ from consensus_bary.finish.exact.chains import CHAINS, Chains, RunLegs, joined, 
 from consensus_bary.finish.exact.guide import Guide
 from consensus_bary.finish.exact.leg import Trace
 from consensus_bary.finish.exact.modes import fit_modes, survey_modes
+from consensus_bary.finish.exact.thinning import FEWEST_DRAWS
 from consensus_bary.finish.fit import CheckedFit
 from consensus_bary.finish.target import Target
 
@@ -21,7 +22,7 @@ from consensus_bary.finish.target import Target
 _TARGET_ACCEPTANCES, _LENGTHS, _MOST_GRADIENTS = (0.8, 0.92, 0.98), (1, 2, 4), 1_000_000
 _PILOTS = (75, 150, 250, 500)  # draws per chain
 _TUNING = 100
-_FEWEST_DRAWS, _TRIAL_DRAWS = 1_000, 500
+_TRIAL_DRAWS = 500
 _WORTH_ANOTHER_PILOT = 0.1  # nats per draw
 _FEWEST_EFFECTIVE_POINTS = 20
 _SELDOM, _CAUTION = 0.03, 0.4  # a chart with so little mass is hardly tuned, so its step starts smaller
@@ -48,7 +49,7 @@ class ExactSampler:
         self._chains = Chains(run_legs, self._starts(batch), derive_seed(seed, "legs"))
 
     def sample(self, count: int) -> Assessed:
-        length = max(math.ceil(count / CHAINS), _FEWEST_DRAWS)
+        length = max(math.ceil(count / CHAINS), FEWEST_DRAWS)
         for acceptance in _TARGET_ACCEPTANCES:
             self.attempts += 1
             self._warm_up(acceptance, _PILOTS if self.attempts == 1 else _PILOTS[2:3])

@@ -38,13 +38,36 @@ class GroupAtlas:
 
         return site_at
 
+    @property
+    def dim(self) -> int:
+        return len(self.marginal.mean) + len(self.conditional.pull)
+
+    @property
+    def log_volume(self) -> float:
+        """The constant part of the log Jacobian, which `landscape` leaves out."""
+        return float(np.linalg.slogdet(self.marginal.factor)[1])
+
+    def place(self, position: Array) -> tuple[Array, float]:
+        """The point, and the whole log Jacobian."""
+        t, noise = np.split(position, [len(self.marginal.mean)])
+        theta, log_jacobian, _ = self.marginal.place(t)
+        if self.bend:
+            noise, slopes, _ = self.bend.apply(noise)
+            log_jacobian += np.log(slopes).sum()
+        placed = self.conditional.place(theta, noise)
+        point = self.conditional.tiers.point(theta, placed.effects)
+        return point, log_jacobian + placed.log_jacobian + self.log_volume
+
     def draw(self, rng: np.random.Generator) -> Array:
-        theta = self.marginal.place(rng.standard_normal(len(self.marginal.mean)))[0]
-        noise = rng.standard_normal(len(self.conditional.pull))
-        placed = self.conditional.place(theta, self.bend.apply(noise)[0] if self.bend else noise)
-        return self.conditional.tiers.point(theta, placed.effects)
+        return self.place(rng.standard_normal(self.dim))[0]
 
     def locate(self, point: Array) -> Array:
         theta, effects = point[self.conditional.tiers.globals], point[self.conditional.tiers.effects]
         noise = self.conditional.place(theta, effects, inverse=True).noise
         return np.concatenate([self.marginal.locate(theta), self.bend.undo(noise) if self.bend else noise])
+
+    def log_prob(self, point: Array) -> float:
+        """The density of `draw`, but for a constant that all atlases share."""
+        position = self.locate(point)
+        value = -position.dot(position) / 2 - self.place(position)[1]
+        return float(value) if np.isfinite(value) else -np.inf

@@ -3,7 +3,9 @@
 Expectations over the effects are taken at a few fixed points ξ = ±1, which is exact for cubics.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import hadamard
@@ -23,14 +25,20 @@ NO_START = (
     "The log density is not finite where the search for its peak starts. Declare each parameter's bounds, so "
     "that all values within them are allowed."
 )
-_MOST_ROUNDS, _ROUNDS_AFTER_A_PILOT = 25, 2
+_MOST_ROUNDS, _ROUNDS_WHILE_HELD, _ROUNDS_AFTER_A_PILOT = 25, 4, 2
 _EVALUATIONS = 20  # in one climb
 _SETTLED = 0.5  # nats gained in a round
 _MOST_PASSES, _STEP = 4, 1e-4
 _MANY_PROBES = 20
 _RADIUS = 3.0  # of the effects' bends: near enough a parabola, where the draws are
-_MOST_GROWTH = 30.0  # of a standard deviation, in one round
+_MOST_GROWTH, _MOST_SHRINKAGE = 30.0, 1e4  # of a standard deviation, in one round
 _WIDEST_SCALE = 2.0  # standard deviation of a log scale
+
+
+class GroupMode(NamedTuple):
+    atlas: GroupAtlas
+    log_mass: float  # about, from the lower bound
+    is_settled: bool  # if not, the climb stalled or ran out of rounds
 
 
 class Learner:
@@ -47,36 +55,47 @@ class Learner:
         patterns = signs * self._tiers.spread(flips[:, np.arange(count) % len(flips)])
         self._noises = np.array([sign * pattern for pattern in patterns for sign in (1, -1)])
 
-    def start(self, guess: Marginal) -> tuple[GroupAtlas, float] | None:
-        """Coordinates at the peak that is reached from a rough idea of θ, and about the log of its mass."""
-        zeros = np.zeros(len(self._tiers.effects))
-        if not np.isfinite(self._density(self._tiers.point(guess.mean, zeros)[None])[0][0]):
+    def start(
+        self, guess: Marginal, effects: Array | None = None, held: Sequence[int] = ()
+    ) -> GroupMode | None:
+        """The mode that is reached from a rough idea of θ. The `held` coordinates wait for the others."""
+        places = (np.zeros(len(self._tiers.effects)) if effects is None else effects)[None]
+        if not np.isfinite(self._density(self._tiers.point(guess.mean, places[0])[None])[0][0]):
             return None
         try:
-            atlas, bound = self._fit(guess, zeros[None], _MOST_ROUNDS, moves=True)
+            if held:
+                atlas = self._fit(guess, places, _ROUNDS_WHILE_HELD, moves=True, held=held).atlas
+                guess = atlas.marginal
+                places = self._places(atlas.conditional, guess.mean, 0.0)
+            mode = self._fit(guess, places, _MOST_ROUNDS, moves=True)
         except np.linalg.LinAlgError:  # the way led through overflow
             return None
-        return (atlas, bound + np.linalg.slogdet(atlas.marginal.factor)[1]) if np.isfinite(bound) else None
+        return mode if np.isfinite(mode.log_mass) else None
 
     def taught(self, atlas: GroupAtlas, draws: Array) -> GroupAtlas:
         """From a pilot's draws of θ. The lower bound's own optimum can be far from their mean."""
         marginal = atlas.marginal.taught(draws, self._roles.coordinates, atlas.conditional.prior.powers)
         places = self._places(atlas.conditional, marginal.mean, 0.0)
-        return self._fit(marginal, places, _ROUNDS_AFTER_A_PILOT, moves=False)[0]
+        return self._fit(marginal, places, _ROUNDS_AFTER_A_PILOT, moves=False).atlas
 
-    def _fit(self, marginal: Marginal, places: Array, rounds: int, moves: bool) -> tuple[GroupAtlas, float]:
+    def _fit(
+        self, marginal: Marginal, places: Array, rounds: int, moves: bool, held: Sequence[int] = ()
+    ) -> GroupMode:
         with np.errstate(all="ignore"):
             for done in range(rounds):
                 conditional, precision = self._tilt(self._measure(marginal.mean, places), marginal.factor)
                 factor = self._factor(marginal.factor, precision) if moves else marginal.factor
-                theta, shift, bounds = self._climb(conditional, factor * moves)
+                theta, shift, bounds = self._climb(conditional, _holding(factor, held) * moves)
+                # Steps in a factor that is still growing as fast as it may are too short to gain anything.
+                is_cramped = np.linalg.norm(np.linalg.solve(marginal.factor, factor), 2) > 0.99 * _MOST_GROWTH
                 marginal = replace(marginal, mean=theta, factor=factor)
                 places = self._places(conditional, theta, shift)
-                if bounds[1] - bounds[0] < _SETTLED and (done or not moves):
+                is_settled = bool(bounds[1] - bounds[0] < _SETTLED and not is_cramped)
+                if is_settled and (done or not moves):
                     break
             roots = np.sqrt(conditional.precisions[1])
             atlas = GroupAtlas(marginal, replace(conditional, pull=conditional.pull + shift * roots), None)
-            return replace(atlas, bend=self._bend(atlas)), bounds[1]
+            return GroupMode(replace(atlas, bend=self._bend(atlas)), bounds[1] + atlas.log_volume, is_settled)
 
     def _bend(self, atlas: GroupAtlas) -> Bend | None:
         """The skews that cancel each effect's own third derivative."""
@@ -96,9 +115,7 @@ class Learner:
 
     def _measure(self, theta: Array, places: Array) -> Conditional:
         prior = Prior.measure(self._density, self._tiers, self._roles, theta)
-        origins, units = np.zeros(places.shape[1]), np.ones(places.shape[1])
-        for tier, centring in prior.centrings.items():
-            origins[self._tiers.spans[tier]], units[self._tiers.spans[tier]] = centring.mean, centring.width
+        origins, units = prior.standardising(self._tiers)
         affordable = places[:2] if len(self._curvature.probes) > _MANY_PROBES else places
         curvature = self._curvature.measure(self._density, theta, affordable, units)
         return Conditional.around(self._tiers, prior, curvature, (places.mean(0) - origins) / units)
@@ -144,7 +161,7 @@ class Learner:
         values, vectors = np.linalg.eigh(precision)
         scales = factor[self._roles.coordinates] / _WIDEST_SCALE
         values, vectors = np.linalg.eigh((vectors * np.abs(values)) @ vectors.T + scales.T @ scales)
-        return factor @ vectors / np.sqrt(np.maximum(values, _MOST_GROWTH**-2))
+        return factor @ vectors / np.sqrt(np.clip(values, _MOST_GROWTH**-2, _MOST_SHRINKAGE**2))
 
     def _climb(self, conditional: Conditional, factor: Array) -> tuple[Array, Array, tuple[float, float]]:
         """A better θ, the shift of ξ that goes with it, and the bound before and after."""
@@ -159,3 +176,9 @@ class Learner:
 
         best = climb(bound, np.zeros(len(theta) + len(conditional.pull)), _EVALUATIONS, slope=0.01)
         return theta + factor @ best[: len(theta)], best[len(theta) :], (heights[0], max(heights))
+
+
+def _holding(factor: Array, held: Sequence[int]) -> Array:
+    """A factor of the covariance, given the `held` coordinates."""
+    rows = factor[list(held)]
+    return factor - factor @ np.linalg.pinv(rows) @ rows if held else factor

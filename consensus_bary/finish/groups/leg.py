@@ -9,7 +9,7 @@ from consensus_bary.core.draws import Layout
 from consensus_bary.core.numerics import Array, derive_seed
 from consensus_bary.finish.exact.leg import Trace, jittered, step_change
 from consensus_bary.finish.exact.nuts import Stats
-from consensus_bary.finish.groups.atlas import GroupAtlas
+from consensus_bary.finish.groups.mixture import ModeMixture, ModeWalker
 from consensus_bary.finish.groups.orbits import transition
 from consensus_bary.models.model import Model
 
@@ -29,40 +29,43 @@ class Wanted:
 
 @dataclass(frozen=True)
 class GroupLeg:
-    atlas: GroupAtlas
+    mixture: ModeMixture
+    mode: int
     start: Array
-    step: float
+    steps: Array  # the step size in each mode
     draws: int
     seed: int
-    target_acceptance: float | None  # if given, the step size is tuned towards it
+    target_acceptance: float | None  # if given, the chain stays in its mode, whose step size is tuned
     wanted: Wanted | None
 
     def run(self, model: Model) -> Trace:
-        """Per draw: `theta`, `lp`, the statistics and what is wanted. And the last `step`, and the `end`."""
-        rng, step, landscape = (
-            np.random.default_rng(self.seed),
-            self.step,
-            self.atlas.landscape(model.density),
-        )
-        batches = []
+        """Per draw: `theta`, `mode`, `lp`, the statistics and what is wanted. Also `steps` and `end`."""
+        rng, steps, batches = np.random.default_rng(self.seed), self.steps.copy(), []
         with np.errstate(all="ignore"):
-            site = landscape(self.atlas.locate(self.start))
+            walker = ModeWalker(self.mixture, model.density, self.mode, self.start)
             for first in range(0, self.draws, BATCH):
                 points, stats = np.empty((min(BATCH, self.draws - first), len(self.start))), []
                 for row in range(len(points)):
-                    site, outcome = transition(landscape, site, jittered(step, rng), rng)
-                    if self.target_acceptance:
-                        change = step_change(outcome, self.target_acceptance, first + row + 1)
-                        step = min(step * math.sqrt(change), math.pi / 2)
-                    points[row] = site.point
-                    stats.append((site.log_density, *outcome))
-                batch = dict(
-                    zip(("lp", *Stats._fields), map(np.array, zip(*stats, strict=True)), strict=True)
-                )
-                batch["theta"] = points[:, self.atlas.conditional.tiers.globals]
+                    outcome = self._iterate(walker, steps, first + row + 1, rng)
+                    points[row] = walker.site.point
+                    stats.append((walker.mode, walker.site.log_density, *outcome))
+                columns = map(np.array, zip(*stats, strict=True))
+                batch = dict(zip(("mode", "lp", *Stats._fields), columns, strict=True))
+                batch["theta"] = points[:, self.mixture.atlases[0].conditional.tiers.globals]
                 batches.append(batch | self._gather(model, points, first))
         trace = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
-        return trace | {"end": site.point, "step": np.array(step)}
+        return trace | {"end": walker.site.point, "steps": steps}
+
+    def _iterate(self, walker: ModeWalker, steps: Array, number: int, rng: np.random.Generator) -> Stats:
+        if len(self.mixture) > 1 and not self.target_acceptance:
+            walker.change_mode(rng)
+        mode = walker.mode
+        site, outcome = transition(walker.landscapes[mode], walker.site, jittered(steps[mode], rng), rng)
+        walker.move(site, rng)
+        if self.target_acceptance:
+            change = step_change(outcome, self.target_acceptance, number)
+            steps[mode] = min(steps[mode] * math.sqrt(change), math.pi / 2)
+        return outcome
 
     def _gather(self, model: Model, points: Array, first: int) -> Trace:
         if not (wanted := self.wanted):

@@ -9,11 +9,11 @@ import math
 
 import numpy as np
 
+from consensus_bary.core.limits import MAX_SPLIT_HMC_STEPS
 from consensus_bary.core.numerics import Array
 from consensus_bary.finish.exact.nuts import Landscape, Site, Stats
 
 _SHORTEST, _LONGEST = 1.2, 2.2  # radians
-_MOST_STEPS = 256
 _DIVERGENCE = 1000.0
 
 
@@ -22,9 +22,10 @@ def transition(
 ) -> tuple[Site, Stats]:
     momentum: Array = rng.standard_normal(len(start.position))
     before = float(momentum.dot(momentum)) / 2 - start.height
-    length = min(rng.uniform(_SHORTEST, _LONGEST), _MOST_STEPS * step)
-    steps = math.ceil(length / step)
-    angle, site = length / steps, start
+    length = rng.uniform(_SHORTEST, _LONGEST)
+    is_cut_short = length > MAX_SPLIT_HMC_STEPS * step
+    steps = MAX_SPLIT_HMC_STEPS if is_cut_short else math.ceil(length / step)
+    angle, site = step if is_cut_short else length / steps, start
     cosine, sine = math.cos(angle), math.sin(angle)
     kick: Array = angle / 2 * (site.slope + site.position)
     for taken in range(1, steps + 1):
@@ -38,7 +39,8 @@ def transition(
         momentum += kick
         after = float(momentum.dot(momentum)) / 2 - site.height
         if not after - before < _DIVERGENCE:
-            return start, Stats(0.0, angle, 0, taken, True, before)
+            return start, Stats(0.0, angle, taken.bit_length(), taken, True, before, False)
     acceptance = math.exp(min(0.0, before - after))
     site, energy = (site, after) if rng.random() < acceptance else (start, before)
-    return site, Stats(acceptance, angle, 0, steps, False, energy)
+    # There is no tree. The depth is that of one with so many steps.
+    return site, Stats(acceptance, angle, steps.bit_length(), steps, False, energy, is_cut_short)

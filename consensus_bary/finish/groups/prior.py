@@ -54,6 +54,13 @@ class Prior:
             found[later] |= {earlier, *found[earlier]}
         return [sorted(earlier) for earlier in found]
 
+    def standardising(self, tiers: Tiers) -> tuple[Array, Array]:
+        """The origin and unit of each effect at θ₀, which turn it into z."""
+        origins, units = np.zeros(len(tiers.effects)), np.ones(len(tiers.effects))
+        for tier, centring in self.centrings.items():
+            origins[tiers.spans[tier]], units[tiers.spans[tier]] = centring.mean, centring.width
+        return origins, units
+
     def mixing(self, theta: Array) -> tuple[Array, Callable[[Array], Array]]:
         """R(θ), and the way from a gradient in R to one in θ."""
         scales = np.exp(self.powers.dot(theta - self.reference))

@@ -1,26 +1,33 @@
 """A multilevel model's exact draws. A run that falls short teaches a longer one, with smaller steps."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from consensus_bary.core.draws import Draws, Effects, Layout
-from consensus_bary.core.numerics import Array
-from consensus_bary.diagnostics.chains import diverges, shortfalls, spread_errors
-from consensus_bary.diagnostics.effects import effects_health, summarise_batches
-from consensus_bary.diagnostics.evidence import ChainEvidence
+from consensus_bary.core.numerics import Array, Indices
+from consensus_bary.diagnostics.chains import diverges, shortfalls
+from consensus_bary.diagnostics.effects import batch_spread_errors, effects_health, summarise_batches
+from consensus_bary.diagnostics.evidence import ChainEvidence, FarTail, SeveralModes
 from consensus_bary.diagnostics.health import measure_health
+from consensus_bary.diagnostics.spreads import spread_errors, uncertain_spreads
 from consensus_bary.finish.exact.chains import CHAINS, LEG_DRAWS, joined, pooled
 from consensus_bary.finish.exact.leg import Trace
+from consensus_bary.finish.exact.thinning import FEWEST_DRAWS, evenly_spaced, judged_draws
 from consensus_bary.finish.groups.chains import GroupChains
 from consensus_bary.finish.groups.leg import Wanted
+from consensus_bary.finish.groups.mixture import ModeMixture
 
 # The budget: each attempt's target acceptance and widest step. After a whole one, the next is twice as long.
 _ATTEMPTS = ((0.85, 1.0), (0.95, 0.4), (0.98, 0.2))
 _PILOTS, _TUNING = (50, 150), 50  # draws per chain
-_FEWEST_DRAWS, _TRIAL_LEGS = 1_000, 2
+_TRIAL_LEGS = 2
 MAX_EFFECT_VALUES = 64_000_000  # 0.5 GB
+
+# Compares each draw's mode, as (chain, draw), with the masses that importance weights give.
+CheckModes = Callable[[ModeMixture, Indices], tuple[SeveralModes, FarTail]]
 
 
 @dataclass(frozen=True)
@@ -41,7 +48,7 @@ class WantedDraws:
         return math.ceil(self.count * self.effects.size / MAX_EFFECT_VALUES)
 
     def length(self, multiple: int) -> int:
-        return LEG_DRAWS * multiple * math.ceil(max(self.per_chain, _FEWEST_DRAWS) / LEG_DRAWS)
+        return LEG_DRAWS * multiple * math.ceil(max(self.per_chain, FEWEST_DRAWS) / LEG_DRAWS)
 
 
 @dataclass(frozen=True)
@@ -53,7 +60,7 @@ class GroupSample:
     attempts: int
 
 
-def sample_groups(chains: GroupChains, request: WantedDraws) -> GroupSample:
+def sample_groups(chains: GroupChains, request: WantedDraws, check_modes: CheckModes) -> GroupSample:
     multiple = 1
     for attempt, (acceptance, widest_step) in enumerate(_ATTEMPTS, start=1):
         chains.warm_up(_PILOTS if attempt == 1 else (), _TUNING, acceptance, widest_step)
@@ -63,12 +70,15 @@ def sample_groups(chains: GroupChains, request: WantedDraws) -> GroupSample:
             if legs == _TRIAL_LEGS and not is_last and diverges(run.trace["diverging"].mean()):
                 break
         else:
-            sample = run.finish(attempt, chains.scales)
+            modes = (
+                check_modes(chains.mixture, run.trace["mode"]) if len(chains.mixture) > 1 else (None, None)
+            )
+            sample = run.finish(attempt, chains.scales, *modes)
             if is_last or not shortfalls(sample.evidence):
                 break
             multiple *= 2
             del sample  # or two sets of effects would be held at once
-        chains.learn(run.trace["theta"])
+        chains.learn(run.trace)
     return sample
 
 
@@ -77,7 +87,7 @@ class _Run:
 
     def __init__(self, request: WantedDraws, length: int) -> None:
         self._request, self.length = request, length
-        self._rows = np.arange(request.per_chain) * length // request.per_chain
+        self._rows = evenly_spaced(length, request.per_chain)
         masks = (np.isin(np.arange(length), rows) for rows in (self._rows[:: request.stride], self._rows))
         self.wanted = Wanted(request.parameters, request.effects, request.derived, *masks)
         self._layout = Layout(
@@ -102,9 +112,11 @@ class _Run:
         self._stretches = [joined(self._stretches)]
         return self._stretches[0]
 
-    def finish(self, attempt: int, scales: np.ndarray) -> GroupSample:
+    def finish(
+        self, attempt: int, scales: np.ndarray, modes: SeveralModes | None, tail: FarTail | None
+    ) -> GroupSample:
         request, trace = self._request, self.trace
-        stats = {name: values for name, values in trace.items() if values.ndim == 2}
+        stats = {name: values for name, values in trace.items() if values.ndim == 2 and name != "mode"}
         whole = Draws(
             request.parameters,
             pooled(trace["parameters"]),
@@ -114,13 +126,18 @@ class _Run:
         summary = summarise_batches(trace["batch_means"], trace["batch_variances"], self.length)
         # The logarithm of a scale near zero has a long tail, which is of no account to the scale itself.
         errors = np.where(scales, 0.0, spread_errors(trace["theta"]))
+        judged = judged_draws(trace["parameters"], request.count)
+        # Thinning can raise an error by no more than this.
+        growth = np.sqrt(self.length / judged.shape[1])
+        effect_errors = growth * batch_spread_errors(trace["batch_means"], trace["batch_variances"])
         evidence = ChainEvidence(
             health=measure_health(whole),
             spread_error=float(errors.max()),
             spread_parameter=request.labels[int(errors.argmax())],
-            far_tail=None,
-            modes=None,
-            effects=effects_health(summary, request.effects, len(whole)),
+            far_tail=tail,
+            modes=modes,
+            effects=effects_health(summary, effect_errors, request.effects, len(whole)),
+            uncertain_spreads=uncertain_spreads(judged, request.parameters.labels),
         )
 
         self._parameters[:] = trace["parameters"][:, self._rows]

@@ -11,6 +11,7 @@ from consensus_bary.finish.exact.chains import CHAINS, joined, pooled
 from consensus_bary.finish.groups.chains import GroupChains
 from consensus_bary.finish.groups.learning import NO_START, Learner
 from consensus_bary.finish.groups.marginal import Marginal
+from consensus_bary.finish.groups.mixture import ModeMixture
 from consensus_bary.models.model import GroupedModel
 
 _PILOT, _TUNING, _ACCEPTANCE, _WIDEST_STEP = 25, 15, 0.85, 1.0
@@ -21,8 +22,10 @@ def sample_shard(model: GroupedModel, layout: Layout, draws: int, seed: int) -> 
     learner, length = Learner(model.density, model.groups, seed), math.ceil(draws / CHAINS)
     if not (found := learner.start(Marginal.near(np.zeros(len(model.groups.globals))))):
         raise RunError(NO_START)
-    chains = GroupChains(found[0], lambda legs: [leg.run(model) for leg in legs], learner.taught, seed)
+    mixture = ModeMixture.of_one(found.atlas)
+    chains = GroupChains(mixture, lambda legs: [leg.run(model) for leg in legs], learner.taught, seed)
     chains.warm_up([_PILOT], _TUNING, _ACCEPTANCE, _WIDEST_STEP)
     stats = {name: pooled(values) for name, values in joined(list(chains.advance(length))).items()}
+    del stats["mode"]
     thetas = np.ascontiguousarray(stats.pop("theta"))
     return Draws(layout, model.constrain(thetas, layout.names), (length,) * CHAINS, stats), thetas

@@ -76,6 +76,16 @@ class RegressionModel:
         values, gradients = self._density(points, self._power, np.float32)
         return (values - errors.mean(), gradients) if np.isfinite(values).all() else self.density(points)
 
+    def elemental_fits(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Coefficients that each fit a few random rows, and how closely they fit the nearest quarter of all.
+
+        Robust regression starts this way (Rousseeuw, 1984). It needs a family that standardises its outcome.
+        """
+        x, y = self._rows.x, self._rows.y
+        subsets = rng.integers(len(y), size=(count, x.shape[1] + 1))
+        fits = np.array([np.linalg.lstsq(x[rows], y[rows])[0] for rows in subsets])
+        return fits, np.array([np.quantile(np.abs(y - x @ fit), 0.25) for fit in fits])
+
     def prior(self, points: Array) -> tuple[Array, Array]:
         return self._density(points, 0.0)
 

@@ -32,6 +32,12 @@ class Regression:
         return slice(self.units.layout.size, self.units.layout.size + len(self.scaling.term_scale))
 
     @property
+    def scales(self) -> tuple[int, ...]:
+        """The coordinates of the groups' log sds, and of those extras that may part one mode from another."""
+        first = self.sds.start if self.family.is_unimodal else len(self.scaling.scale)
+        return tuple(range(first, self.sds.stop))
+
+    @property
     def dim(self) -> int:
         return self.blocks[-1].z.stop if self.blocks else self.sds.stop
 

@@ -52,6 +52,7 @@ def load_grouped(original: Original, rows: Rows, settings: RunSettings, pool: Po
         )
     derived = derived_layout(whole, name, pool) if original.program.derives_quantities else Layout()
     layout, labels, grouped = pool.submit(whole, sort_variables, derived).result()
+    scales = pool.submit(whole, _positive_coordinates, layout.names).result()
     # With its transformed data computed once, on all the rows.
     candidate = next(iter(offered(original, rows, False, pool)))
     program = replace(original.program, source=candidate.source)
@@ -74,6 +75,7 @@ def load_grouped(original: Original, rows: Rows, settings: RunSettings, pool: Po
             data_digest=digest(original.data),
             split_digest=digest(assignment, groups.effects),
             builder=builder,
+            scales=scales,
             grouped=grouped,
         )
 
@@ -127,6 +129,13 @@ def _inspect(model: StanModel, claims: list[Claim]) -> tuple[Groups, bool]:
     roles = find_roles(model.density, Tiers.of(groups), stream(0))
     # It takes another global parameter to tell a multiplier from the residual scale.
     return groups, bool(roles.widths or (roles.multipliers and len(groups.globals) > 1))
+
+
+def _positive_coordinates(model: GroupedStanModel, names: list[str]) -> tuple[int, ...]:
+    """The global coordinates that are logarithms of parameters, any of which may be a scale."""
+    theta = np.linspace(0.3, 0.6, len(model.groups.globals))
+    values = model.constrain(theta[None], names)[0]
+    return tuple(np.flatnonzero(np.isclose(np.exp(theta)[:, None], values, rtol=1e-12).any(1)).tolist())
 
 
 def _is_sound(model: GroupedStanModel, global_count: int) -> bool:

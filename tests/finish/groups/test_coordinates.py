@@ -42,7 +42,8 @@ def test_the_jacobian_the_gradient_and_the_inverse_are_those_of_the_map(program,
         np.testing.assert_allclose(atlas.locate(site.point), position, atol=1e-7)
         log_volume = np.linalg.slogdet([(up.point - down.point) / 2e-5 for up, down in pairs])[1]
         constants.append(site.height - site.log_density - log_volume)
-    assert np.ptp(constants) < 1e-5
+        assert atlas.log_prob(site.point) == pytest.approx(-position @ position / 2 - log_volume, abs=1e-4)
+    np.testing.assert_allclose(constants, -atlas.log_volume, atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from consensus_bary.finish.groups import sampler
 from consensus_bary.finish.groups.chains import GroupChains
 from consensus_bary.finish.groups.learning import Learner
 from consensus_bary.finish.groups.marginal import Marginal
+from consensus_bary.finish.groups.mixture import ModeMixture
 from consensus_bary.models.stan.groups.results import sort_variables
 from tests.finish.groups.programs import grouped, simulate
 
@@ -13,10 +14,12 @@ from tests.finish.groups.programs import grouped, simulate
 def sample(model, count):
     learner = Learner(model.density, model.groups, 0)
     atlas = learner.start(Marginal.near(np.zeros(3)))[0]
-    chains = GroupChains(atlas, lambda legs: [leg.run(model) for leg in legs], learner.taught, 0)
+    chains = GroupChains(
+        ModeMixture.of_one(atlas), lambda legs: [leg.run(model) for leg in legs], learner.taught, 0
+    )
     layout, labels, rest = sort_variables(model, model.derived_layout())
     return sampler.sample_groups(
-        chains, sampler.WantedDraws(count, labels, layout, rest.effects, rest.derived)
+        chains, sampler.WantedDraws(count, labels, layout, rest.effects, rest.derived), check_modes=None
     )
 
 
@@ -52,7 +55,7 @@ def test_crossed_factors_with_a_scale_near_zero_agree_with_quadrature(program, l
 
 
 def test_thinned_effects_are_those_of_the_numbered_draws_and_keep_exact_summaries(monkeypatch):
-    monkeypatch.setattr(sampler, "_FEWEST_DRAWS", 250)
+    monkeypatch.setattr(sampler, "FEWEST_DRAWS", 250)
     monkeypatch.setattr(sampler, "_PILOTS", ())
     monkeypatch.setattr(sampler, "_ATTEMPTS", sampler._ATTEMPTS[:1])
     model = grouped("centred", simulate(60, 6, 4))
@@ -66,3 +69,13 @@ def test_thinned_effects_are_those_of_the_numbered_draws_and_keep_exact_summarie
         thinned.by_chain(thinned.values), found.draws.by_chain(whole[:count])[:, numbers]
     )
     np.testing.assert_allclose(found.effects.summary[:2], [whole.mean(0), whole.std(0, ddof=1)])
+
+
+def test_transitions_that_meet_the_step_cap_are_counted_and_judged(monkeypatch):
+    monkeypatch.setattr("consensus_bary.finish.groups.orbits.MAX_SPLIT_HMC_STEPS", 1)
+    monkeypatch.setattr(sampler, "_ATTEMPTS", sampler._ATTEMPTS[:1])
+    found = sample(grouped("centred", simulate(60, 6, 4)), 4_000)
+    assert (
+        found.evidence.health.max_tree_depth_hits == found.draws.stats["reached_max_treedepth"].sum() > 3_000
+    )
+    assert any("cut short" in finding.reason for finding in judge_chains(found.evidence))

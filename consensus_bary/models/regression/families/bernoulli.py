@@ -28,6 +28,7 @@ _YES_OR_NO = Outcome(
 
 class Bernoulli(Family):
     name, link, outcome = "bernoulli", LOGIT, _YES_OR_NO
+    is_log_concave = is_unimodal = True
     stan = Stan(
         "Logistic regression.",
         "array[N] int<lower=0, upper=1> y;",

@@ -19,6 +19,7 @@ from consensus_bary.models.regression.families.observed import Observed
 
 class Binomial(Family):
     name, link, outcome, has_trials = "binomial", LOGIT, COUNTS, True
+    is_log_concave = is_unimodal = True
     stan = Stan(
         "Binomial regression with a logit link.",
         "array[N] int<lower=0> y;\narray[N] int<lower=0> trials;",

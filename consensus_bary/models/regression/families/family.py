@@ -64,6 +64,9 @@ class Family(ABC):
     stan: Stan
     extras: tuple[Extra, ...] = ()
     standardises = False  # whether it is fitted to the outcome less the offset, standardised
+    # What is proved of a row's log likelihood. Whatever is not proved is searched for other modes.
+    is_log_concave = False  # in eta, whatever the extras are
+    is_unimodal = False  # log-concave in eta and the extras together, whose own priors are so too
     has_trials = False
     is_ordered = False
     levels: tuple[Label, ...] = ()  # of an ordered outcome, which is then their position from 1

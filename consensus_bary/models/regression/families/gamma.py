@@ -19,6 +19,7 @@ from consensus_bary.models.regression.families.observed import Observed
 
 class Gamma(Family):
     name, link, outcome, extras = "gamma", LOG, POSITIVE, (Precision("shape"),)
+    is_log_concave = True
     stan = Stan(
         "Gamma regression with a log link: the variance is mu^2 / shape.",
         "vector<lower=0>[N] y;",

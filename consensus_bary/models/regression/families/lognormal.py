@@ -22,6 +22,7 @@ _OF_LOGARITHM = Gaussian()
 
 class Lognormal(Family):
     name, link, outcome, extras = "lognormal", LOG, POSITIVE, (Noise("sigma"),)
+    is_log_concave = True
     stan = Stan("Lognormal regression.", "vector<lower=0>[N] y;", "lognormal_lupdf(y[n] | eta[n], sigma)")
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:

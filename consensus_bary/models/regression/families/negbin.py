@@ -21,6 +21,7 @@ from consensus_bary.models.regression.families.poisson import random_counts
 
 class NegativeBinomial(Family):
     name, link, outcome, extras = "negbin", LOG, COUNTS, (Precision("phi"),)
+    is_log_concave = True
     stan = Stan(
         "Negative binomial regression with a log link: the variance is mu + mu^2 / phi.",
         "array[N] int<lower=0> y;",

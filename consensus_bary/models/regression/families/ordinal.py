@@ -37,6 +37,7 @@ class Gaps(Extra):
 
 class Ordinal(Family):
     name, link, is_ordered = "ordinal", LOGIT, True
+    is_log_concave = is_unimodal = True  # in the cutpoints too (Pratt, 1981)
     outcome = Outcome("the levels that --levels lists", np.isfinite, is_discrete=True)
     stan = Stan(
         "Cumulative logit regression. The first cutpoint is zero, and theta[1] stands for it.",
