@@ -1,6 +1,7 @@
 """What the workflows share: their command line, the bike table, their clock and their output."""
 
 import argparse
+import hashlib
 import json
 import time
 import warnings
@@ -16,6 +17,8 @@ ROOT = Path(__file__).resolve().parents[1]
 BIKE_TABLE = ROOT / "data" / "bike.csv"
 BIKE_PREDICTORS = ["season", "hr", "workingday", "weathersit", "temp", "atemp", "hum", "windspeed"]
 
+SOURCES = (Path(cb.__file__).parent, ROOT / "stan_models", ROOT / "data", ROOT / "workflows")
+
 Row = dict[str, Any]
 
 
@@ -24,6 +27,27 @@ def command_line(description: str | None, out: str = "results") -> argparse.Argu
     parser.add_argument("--quick", action="store_true", help="a small version that takes seconds")
     parser.add_argument("--out", type=Path, default=Path(out), help="the folder to write to")
     return parser
+
+
+def code_version(sources: Sequence[Path] = SOURCES) -> str:
+    """A hash of the package and the workflows as they are on disk, committed or not."""
+    digest = hashlib.sha256()
+    for folder in sources:
+        for path in sorted(folder.rglob("*")):
+            if path.is_file() and "__pycache__" not in path.parts:
+                digest.update(path.relative_to(folder).as_posix().encode() + b"\0")
+                digest.update(path.read_bytes() + b"\0")
+    return digest.hexdigest()[:12]
+
+
+def cache_folder(out: Path) -> Path:
+    """For all that a later command may reuse: results, simulated tables, and run folders, which resume.
+
+    Each version of the code has its own, so a rerun never prints the figures of another.
+    """
+    folder = out / f"code-{code_version()}"
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
 
 
 def matrix(draws: Any, *names: str) -> np.ndarray:

@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from tests.support import ROOT, noise
+from workflows.harness import cache_folder
 
 
 def quick(workflow, table):
@@ -38,5 +39,6 @@ def test_the_bike_benchmark():
 def test_the_multilevel_benchmark():
     command = [sys.executable, "-m", "workflows.speed.multilevel", "--quick", "--out", Path("out").resolve()]
     subprocess.run(command, cwd=ROOT, check=True)
-    ours, nuts = (json.loads(Path(f"out/400-{name}.json").read_text()) for name in ("ours", "nuts"))
+    cache = cache_folder(Path("out"))
+    ours, nuts = (json.loads((cache / f"400-{name}.json").read_text()) for name in ("ours", "nuts"))
     assert ours["verdict"] == "ok" and ours["ESS"] > 1_000 > nuts["ESS"] > 10

@@ -1,6 +1,7 @@
 import itertools
 import json
 from functools import cache
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,6 +12,7 @@ import xarray as xr
 from scipy import stats
 
 import consensus_bary as cb
+from workflows import harness
 from workflows.accuracy import verdicts
 from workflows.accuracy.known_answers import KINDS, kind_of, problem
 from workflows.accuracy.known_answers.laws import axis, quadrature
@@ -91,12 +93,18 @@ def test_the_problems_converge_and_span_the_sizes():
     assert np.array_equal(problem(7).data["y"], problems[7].data["y"])
 
 
-def test_the_study_counts_each_outcome_and_resumes(monkeypatch, capsys):
+def saved_rows():
+    return harness.cache_folder(Path("out")) / "verdicts.csv"
+
+
+@pytest.fixture
+def asked(monkeypatch):
+    """The seeds and options of the runs, which are scripted: each has a verdict, and an error in sds."""
     scripted = {0: ("ok", 0), 1: ("ok", 1), 2: ("warning", 0), 3: ("failed", 1), 5: ("ok", np.nan)}
     asked = []
 
     def run(data, seed, **options):
-        asked.append(seed)
+        asked.append((seed, options.get("finish"), options.get("refine")))
         if seed not in scripted:
             raise cb.RunError("Two\nlines, and a comma.")
         known, (verdict, shift) = made(seed), scripted[seed]
@@ -107,16 +115,50 @@ def test_the_study_counts_each_outcome_and_resumes(monkeypatch, capsys):
         return SimpleNamespace(posterior=posterior, verdict=verdict, reasons=[], metrics=metrics)
 
     monkeypatch.setattr(cb, "run", run)
+    return asked
+
+
+def test_the_study_counts_each_outcome_and_resumes(asked, capsys):
     verdicts.main(["--seeds", "0", "2", "--out", "out"])
     verdicts.main(["--seeds", "0", "6", "--out", "out"])
-    assert asked == list(range(6))
-    figures = verdicts.summary(pd.read_csv("out/verdicts.csv")).loc["all"]
-    assert figures[["problems", "ok", "wrong ok", "right but flagged %"]].tolist() == [6, 3, 2, 50]
-    assert figures[["right %", "exact %"]].tolist() == pytest.approx([100 / 3, 200 / 3])
+    assert asked == [(seed, None, None) for seed in range(6)]
+    figures = verdicts.summary(pd.read_csv(saved_rows())).loc["all"]
+    assert figures[["problems", "ok", "raised", "right", "right but flagged"]].tolist() == [6, 3, 1, 2, 1]
+    assert figures[["wrong", "caught", "wrong ok"]].tolist() == [3, 1, 2]
+    assert figures["exact %"] == pytest.approx(200 / 3)
     assert "The worst ok: seed 5" in capsys.readouterr().out
+
+
+def test_each_setting_is_run_and_summarised_on_its_own(asked, capsys):
+    verdicts.main(["--quick", "--out", "out"])
+    verdicts.main(["--quick", "--settings", "default", "fit", "no-refine", "--out", "out"])
+    capsys.readouterr()
+    verdicts.main(["--summarise", str(saved_rows())])
+    assert asked == [(0, None, None), (0, "fit", None), (0, None, False)]
+    totals = [line.split()[1] for line in capsys.readouterr().out.splitlines() if line.startswith("all")]
+    assert totals == ["1", "1", "1"]
+
+
+def test_the_rows_of_other_code_are_not_reused(asked, monkeypatch):
+    verdicts.main(["--quick", "--out", "out"])
+    monkeypatch.setattr(harness, "code_version", lambda: "edited")
+    verdicts.main(["--quick", "--out", "out"])
+    assert len(asked) == 2
+
+
+def test_the_version_follows_the_sources_and_not_their_bytecode(tmp_path):
+    def after_writing(name, text):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text)
+        return harness.code_version([tmp_path])
+
+    versions = [after_writing(*file) for file in [("a/b.py", "1"), ("a/b.py", "2"), ("a/c.stan", "")]]
+    assert len(set(versions)) == 3
+    assert after_writing("a/__pycache__/b.pyc", "3") == versions[-1]
+    assert all(folder.is_dir() for folder in harness.SOURCES)
 
 
 def test_an_easy_problem_ends_ok_and_right():
     verdicts.main(["--quick", "--out", "out"])
-    (run,) = verdicts.scored(pd.read_csv("out/verdicts.csv")).itertuples()
+    (run,) = verdicts.scored(pd.read_csv(saved_rows())).itertuples()
     assert (run.kind, run.verdict, run.right) == ("easy", "ok", True)

@@ -15,7 +15,7 @@ import pandas as pd
 import stanli
 
 import consensus_bary as cb
-from workflows.harness import ROOT, Row, command_line, matrix, print_table
+from workflows.harness import ROOT, Row, cache_folder, command_line, matrix, print_table
 from workflows.speed.multilevel_rivals import CORES, intercepts_model
 
 CHAINS = 2
@@ -146,8 +146,9 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", choices=list(PROBLEMS), default=list(PROBLEMS))
     parser.add_argument("--reference-draws", type=int, default=10_000)
     asked = parser.parse_args()
+    cache = cache_folder(asked.out)
     for name in ["eight-schools"] if asked.quick else asked.problems:
-        result, pairs = PROBLEMS[name](asked.reference_draws, out=asked.out / name, progress=False)
+        result, pairs = PROBLEMS[name](asked.reference_draws, out=cache / name, progress=False)
         print_table(f"{name}: {result.verdict}", [{"of": kind} | gaps(*pair) for kind, pair in pairs.items()])
 
 

@@ -17,7 +17,7 @@ from scipy.stats import wasserstein_distance
 import consensus_bary as cb
 from workflows import rivals
 from workflows.accuracy.problems import StudyProblem, all_problems
-from workflows.harness import command_line, matrix
+from workflows.harness import cache_folder, command_line, matrix
 
 METHODS = ("vwb-cmr", "gaussian", "location-scatter", "swiss", "consensus")
 
@@ -78,9 +78,9 @@ def main() -> None:
     if asked.quick:
         asked.problems, asked.methods, asked.reference_draws = ["skewed"], ["gaussian"], 4_000
     warnings.simplefilter("ignore", cb.ConsensusBaryWarning)
-    rows = []
+    rows, cache = [], cache_folder(asked.out)
     for name in asked.problems:
-        scored = study(problems[name](), asked.methods, asked.out / name, asked.reference_draws, asked.seed)
+        scored = study(problems[name](), asked.methods, cache / name, asked.reference_draws, asked.seed)
         found = [{"problem": name} | row for row in scored]
         print(pd.DataFrame(found).to_string(index=False, na_rep="", float_format="{:.3g}".format), flush=True)
         rows += found

@@ -1,10 +1,12 @@
-"""How far the verdict can be trusted: default runs on random problems whose answers are known.
+"""How far the verdict can be trusted: runs on random problems whose answers are known.
 
 A result is wrong if a mean is off by 0.2 sd, an sd by 15%, or a mode's mass by 0.05. Each problem's row is
-added to verdicts.csv as it ends, and seeds that are already there are not run again.
+added to verdicts.csv as it ends, and rows that this version of the code has saved are not run again.
+Default runs are seldom wrong, so the other settings show whether a wrong result is caught.
 """
 
 import argparse
+import itertools
 import multiprocessing
 import tempfile
 import time
@@ -19,24 +21,26 @@ import pandas as pd
 
 import consensus_bary as cb
 from workflows.accuracy.known_answers import KINDS, KnownProblem, kind_of, problem
+from workflows.harness import cache_folder
 
 LIMITS = {"mean error": 0.2, "sd error": 0.15, "mass error": 0.05}
-_ABOUT = ["seed", "kind", "family", "difficulty", "dimensions", "rows"]
+SETTINGS = {"default": {}, "fit": {"finish": "fit"}, "no-refine": {"refine": False}}
+_ABOUT = ["settings", "seed", "kind", "family", "difficulty", "dimensions", "rows"]
 COLUMNS = [*_ABOUT, "verdict", "finish", *LIMITS, "seconds", "reasons"]
 
 
-def examine(seed: int) -> dict[str, Any]:
+def examine(settings: str, seed: int) -> dict[str, Any]:
     known = problem(seed)
-    about = (seed, kind_of(seed), known.family, known.difficulty, known.data["D"], known.data["N"])
+    about = (settings, seed, kind_of(seed), known.family, known.difficulty, known.data["D"], known.data["N"])
     started = time.perf_counter()
-    outcome = _outcome(known, seed)
+    outcome = _outcome(known, known.options | SETTINGS[settings], seed)
     return dict(zip(_ABOUT, about, strict=True)) | outcome | {"seconds": time.perf_counter() - started}
 
 
-def _outcome(known: KnownProblem, seed: int) -> dict[str, Any]:
+def _outcome(known: KnownProblem, options: dict[str, Any], seed: int) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         try:
-            result = cb.run(known.data, **known.options, seed=seed, out=folder, workers=1, progress=False)
+            result = cb.run(known.data, **options, seed=seed, out=folder, workers=1, progress=False)
         except Exception as error:  # whatever the cause, the user has no answer
             return {"verdict": "raised", "reasons": " ".join(f"{type(error).__name__}: {error}".split())}
         chains = np.concatenate([result.posterior.posterior[name] for name in known.variables], axis=2)
@@ -47,35 +51,37 @@ def _outcome(known: KnownProblem, seed: int) -> dict[str, Any]:
         }
 
 
-def _examine_all(seeds: Sequence[int], jobs: int) -> Iterator[dict[str, Any]]:
+def _examine_all(cases: Sequence[tuple[str, int]], jobs: int) -> Iterator[dict[str, Any]]:
     if jobs == 1:
-        yield from map(examine, seeds)
+        yield from itertools.starmap(examine, cases)
         return
     pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"))
     try:
-        for done in as_completed([pool.submit(examine, seed) for seed in seeds]):
+        for done in as_completed([pool.submit(examine, *case) for case in cases]):
             yield done.result()
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def study(seeds: Sequence[int], jobs: int, path: Path) -> pd.DataFrame:
+def study(settings: Sequence[str], seeds: Sequence[int], jobs: int, path: Path) -> pd.DataFrame:
     if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
         pd.DataFrame(columns=COLUMNS).to_csv(path, index=False)
-    finished = set(pd.read_csv(path).seed)
-    for row in _examine_all([seed for seed in seeds if seed not in finished], jobs):
+    finished = set(pd.read_csv(path)[["settings", "seed"]].itertuples(index=False))
+    # Seed by seed, so that a stopped study has as many problems of each setting.
+    cases = [(name, seed) for seed in seeds for name in settings]
+    for row in _examine_all([case for case in cases if case not in finished], jobs):
         line = pd.DataFrame([row], columns=COLUMNS)
         line.to_csv(path, mode="a", header=False, index=False)
         print(_describe(scored(line).iloc[0]), flush=True)
     table = pd.read_csv(path)
-    return table[table.seed.isin(seeds)]
+    return table[table.settings.isin(settings) & table.seed.isin(seeds)]
 
 
 def scored(table: pd.DataFrame) -> pd.DataFrame:
     """`error` is the largest of the three, as a multiple of its limit. A missing one is infinite."""
     error = (table[list(LIMITS)].astype(float) / pd.Series(LIMITS)).fillna(np.inf).max(axis=1)
-    return table.assign(error=error, right=error < 1, ok=table.verdict == "ok")
+    raised = table.verdict == "raised"  # no result, so neither right nor wrong
+    return table.assign(error=error, right=error < 1, wrong=(error >= 1) & ~raised, ok=table.verdict == "ok")
 
 
 def summary(table: pd.DataFrame) -> pd.DataFrame:
@@ -83,9 +89,12 @@ def summary(table: pd.DataFrame) -> pd.DataFrame:
         return {
             "problems": len(runs),
             "ok": runs.ok.sum(),
-            "wrong ok": (runs.ok & ~runs.right).sum(),
-            "right %": 100 * runs.right.mean(),
-            "right but flagged %": 100 * (~runs.ok[runs.right]).mean(),
+            "raised": runs.verdict.eq("raised").sum(),
+            "wrong": runs.wrong.sum(),
+            "caught": (runs.wrong & ~runs.ok).sum(),
+            "wrong ok": (runs.wrong & runs.ok).sum(),
+            "right": runs.right.sum(),
+            "right but flagged": (runs.right & ~runs.ok).sum(),
             "worst ok / limit": runs.error[runs.ok].max(),
             "exact %": 100 * runs.finish.eq("exact").mean(),
             "median s": runs.seconds.median(),
@@ -97,28 +106,42 @@ def summary(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame.from_dict({name: figures(runs) for name, runs in parts.items() if len(runs)}, "index")
 
 
+def print_summaries(table: pd.DataFrame) -> None:
+    for settings, runs in table.groupby("settings"):
+        print(f"\nSettings: {settings}")
+        print(summary(runs).to_string(na_rep="", float_format="{:.2f}".format))
+        for _, run in scored(runs).query("ok").nlargest(1, "error").iterrows():
+            print(f"The worst ok: {_describe(run)}")
+
+
 def _describe(run: pd.Series) -> str:
     errors = ", ".join(f"{name} {run[name]:.3f}" for name in LIMITS)
     judged = f"{run.verdict} and {'right' if run.right else 'wrong'}"
-    return f"seed {run.seed}, {run.kind} ({run.family}): {judged}; {errors}; {run.seconds:.1f} s"
+    return (
+        f"seed {run.seed}, {run.kind} ({run.family}), {run.settings}: {judged}; {errors}; {run.seconds:.1f} s"
+    )
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", nargs=2, type=int, default=(0, 200), metavar=("FIRST", "COUNT"))
     parser.add_argument("--kinds", nargs="+", choices=list(KINDS), default=list(KINDS), help="of those seeds")
+    parser.add_argument("--settings", nargs="+", choices=list(SETTINGS), default=["default"])
+    parser.add_argument("--summarise", type=Path, metavar="CSV", help="run nothing, and summarise these rows")
     parser.add_argument("--jobs", type=int, default=1, help="problems to run at once")
     parser.add_argument("--out", type=Path, default=Path("results/verdicts"))
     parser.add_argument("--quick", action="store_true", help="only the first problem")
     asked = parser.parse_args(arguments)
+    if asked.summarise:
+        print_summaries(pd.read_csv(asked.summarise))
+        return
     first, count = asked.seeds
     seeds = [seed for seed in range(first, first + count) if kind_of(seed) in asked.kinds]
     if not seeds or first < 0 or asked.jobs < 1:
         parser.error("give a seed of one of those kinds, none below 0, and at least one job")
-    table = study(seeds[:1] if asked.quick else seeds, asked.jobs, asked.out / "verdicts.csv")
-    print(summary(table).to_string(na_rep="", float_format="{:.2f}".format))
-    for _, run in scored(table).query("ok").nlargest(1, "error").iterrows():
-        print(f"The worst ok: {_describe(run)}")
+    path = cache_folder(asked.out) / "verdicts.csv"
+    print(f"The rows are in {path}", flush=True)
+    print_summaries(study(asked.settings, seeds[:1] if asked.quick else seeds, asked.jobs, path))
 
 
 if __name__ == "__main__":

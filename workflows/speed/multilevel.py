@@ -1,6 +1,6 @@
 """Multilevel models as whole commands: consensus-bary, default NUTS, Bambi with nutpie, and lme4 for scale.
 
-Each result is saved as it comes, and is not measured again unless its file is removed.
+Each result is saved as it comes, and is measured again only if its file is removed or the code changes.
 """
 
 import json
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import consensus_bary as cb
-from workflows.harness import Row, command_line, print_table
+from workflows.harness import Row, cache_folder, command_line, print_table
 from workflows.speed.measure import measure, measure_command
 
 _SIMULATED = "y ~ x1 + x2 + x3 + (1 | g)", "poisson"
@@ -69,14 +69,14 @@ def main() -> None:
     parser.add_argument("--contestants", nargs="+", choices=CONTESTANTS, default=["ours", "nuts"])
     parser.add_argument("--bambi-python", default=sys.executable, help="one that has bambi and nutpie")
     asked = parser.parse_args()
-    asked.out.mkdir(parents=True, exist_ok=True)
+    cache = cache_folder(asked.out)
     options = ["--out-draws", "1000", "--method", "gaussian"] if asked.quick else []
     for name in ["400"] if asked.quick else asked.tables:
         rows = []
         for contestant in CONTESTANTS:
-            saved = asked.out / f"{name}-{contestant}.json"
+            saved = cache / f"{name}-{contestant}.json"
             if contestant in asked.contestants and not saved.exists():
-                row = contest(name, contestant, asked.out, asked.bambi_python, options)
+                row = contest(name, contestant, cache, asked.bambi_python, options)
                 del row["parent CPU s"]
                 row |= {"ESS a second": row["ESS"] / row["seconds"]} if "ESS" in row else {}
                 saved.write_text(json.dumps({"fit": contestant} | row))

@@ -5,7 +5,7 @@ from pathlib import Path
 from distributed import LocalCluster
 
 import consensus_bary as cb
-from workflows.harness import Row, command_line, print_table, save_rows
+from workflows.harness import Row, cache_folder, command_line, print_table, save_rows
 from workflows.speed.against_nuts import simulate
 from workflows.speed.measure import measure
 
@@ -34,7 +34,7 @@ def main() -> None:
     asked = parser.parse_args()
     with LocalCluster(threads_per_worker=1, dashboard_address=None) as cluster:
         sizes = [2_000] if asked.quick else asked.rows
-        found = [fit(rows, cluster.scheduler_address, asked.out) for rows in sizes]
+        found = [fit(rows, cluster.scheduler_address, cache_folder(asked.out)) for rows in sizes]
     save_rows(asked.out, "parquet", found)
     print_table("The memory is the command's own, without the cluster's", found)
 

@@ -3,15 +3,15 @@
 import pandas as pd
 
 import consensus_bary as cb
-from workflows.harness import command_line
+from workflows.harness import cache_folder, command_line
 from workflows.speed.against_nuts import simulate
 from workflows.speed.measure import measure
 
 
 def main() -> None:
     asked = command_line(__doc__, out="results/predictive").parse_args()
-    asked.out.mkdir(parents=True, exist_ok=True)
-    path, run = asked.out / "table.csv", asked.out / "run"
+    cache = cache_folder(asked.out)
+    path, run = cache / "table.csv", cache / "run"
     simulate(2_000 if asked.quick else 2_000_000).to_csv(path, index=False)
     result = cb.run(path, formula="y ~ .", family="poisson", method="gaussian", out=run)
     costs = {
