@@ -94,7 +94,7 @@ def test_the_problems_converge_and_span_the_sizes():
 
 
 def saved_rows():
-    return harness.cache_folder(Path("out")) / "verdicts.csv"
+    return harness.cache_folder(Path("out")) / "flat.csv"
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 """How far the verdict can be trusted: runs on random problems whose answers are known.
 
 A result is wrong if a mean is off by 0.2 sd, an sd by 15%, or a mode's mass by 0.05. Each problem's row is
-added to verdicts.csv as it ends, and rows that this version of the code has saved are not run again.
+added to a CSV file as it ends, and rows that this version of the code has saved are not run again.
 Default runs are seldom wrong, so the other settings show whether a wrong result is caught.
 """
 
@@ -20,38 +20,41 @@ import numpy as np
 import pandas as pd
 
 import consensus_bary as cb
-from workflows.accuracy.known_answers import KINDS, KnownProblem, kind_of, problem
+from workflows.accuracy import known_answers, known_multilevel
 from workflows.harness import cache_folder
 
+Problem = known_answers.KnownProblem | known_multilevel.MultilevelProblem
+PROBLEMS = {"flat": known_answers, "multilevel": known_multilevel}
+KINDS = [*known_answers.KINDS, *known_multilevel.KINDS]
 LIMITS = {"mean error": 0.2, "sd error": 0.15, "mass error": 0.05}
 SETTINGS = {"default": {}, "fit": {"finish": "fit"}, "no-refine": {"refine": False}}
-_ABOUT = ["settings", "seed", "kind", "family", "difficulty", "dimensions", "rows"]
-COLUMNS = [*_ABOUT, "verdict", "finish", *LIMITS, "seconds", "reasons"]
+_ABOUT = ["settings", "seed", "kind", "family", "form", "difficulty", "dimensions", "rows", "far tails"]
+COLUMNS = [*_ABOUT, "verdict", "finish", *LIMITS, "worst", "seconds", "reasons"]
 
 
-def examine(settings: str, seed: int) -> dict[str, Any]:
-    known = problem(seed)
-    about = (settings, seed, kind_of(seed), known.family, known.difficulty, known.data["D"], known.data["N"])
+def examine(problems: str, settings: str, seed: int) -> dict[str, Any]:
+    known = PROBLEMS[problems].problem(seed)
+    row = {"settings": settings, "seed": seed, "kind": PROBLEMS[problems].kind_of(seed)}
+    row |= {"family": known.family, "difficulty": known.difficulty} | known.about
     started = time.perf_counter()
-    outcome = _outcome(known, known.options | SETTINGS[settings], seed)
-    return dict(zip(_ABOUT, about, strict=True)) | outcome | {"seconds": time.perf_counter() - started}
+    return row | _outcome(known, SETTINGS[settings], seed) | {"seconds": time.perf_counter() - started}
 
 
-def _outcome(known: KnownProblem, options: dict[str, Any], seed: int) -> dict[str, Any]:
+def _outcome(known: Problem, settings: dict[str, Any], seed: int) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        arguments = known.arguments(Path(folder)) | settings
         try:
-            result = cb.run(known.data, **options, seed=seed, out=folder, workers=1, progress=False)
+            result = cb.run(**arguments, seed=seed, out=Path(folder, "run"), workers=1, progress=False)
         except Exception as error:  # whatever the cause, the user has no answer
             return {"verdict": "raised", "reasons": " ".join(f"{type(error).__name__}: {error}".split())}
-        chains = np.concatenate([result.posterior.posterior[name] for name in known.variables], axis=2)
-        return known.errors(np.vstack(chains)) | {
+        return known.errors(known.draws(result.posterior.posterior)) | {
             "verdict": result.verdict,
             "finish": result.metrics.get("finish"),
             "reasons": " ".join(result.reasons),
         }
 
 
-def _examine_all(cases: Sequence[tuple[str, int]], jobs: int) -> Iterator[dict[str, Any]]:
+def _examine_all(cases: Sequence[tuple[str, str, int]], jobs: int) -> Iterator[dict[str, Any]]:
     if jobs == 1:
         yield from itertools.starmap(examine, cases)
         return
@@ -63,13 +66,15 @@ def _examine_all(cases: Sequence[tuple[str, int]], jobs: int) -> Iterator[dict[s
         pool.shutdown(cancel_futures=True)
 
 
-def study(settings: Sequence[str], seeds: Sequence[int], jobs: int, path: Path) -> pd.DataFrame:
+def study(
+    problems: str, settings: Sequence[str], seeds: Sequence[int], jobs: int, path: Path
+) -> pd.DataFrame:
     if not path.exists():
         pd.DataFrame(columns=COLUMNS).to_csv(path, index=False)
     finished = set(pd.read_csv(path)[["settings", "seed"]].itertuples(index=False))
     # Seed by seed, so that a stopped study has as many problems of each setting.
     cases = [(name, seed) for seed in seeds for name in settings]
-    for row in _examine_all([case for case in cases if case not in finished], jobs):
+    for row in _examine_all([(problems, *case) for case in cases if case not in finished], jobs):
         line = pd.DataFrame([row], columns=COLUMNS)
         line.to_csv(path, mode="a", header=False, index=False)
         print(_describe(scored(line).iloc[0]), flush=True)
@@ -124,8 +129,9 @@ def _describe(run: pd.Series) -> str:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", choices=list(PROBLEMS), default="flat")
     parser.add_argument("--seeds", nargs=2, type=int, default=(0, 200), metavar=("FIRST", "COUNT"))
-    parser.add_argument("--kinds", nargs="+", choices=list(KINDS), default=list(KINDS), help="of those seeds")
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS, help="of those seeds")
     parser.add_argument("--settings", nargs="+", choices=list(SETTINGS), default=["default"])
     parser.add_argument("--summarise", type=Path, metavar="CSV", help="run nothing, and summarise these rows")
     parser.add_argument("--jobs", type=int, default=1, help="problems to run at once")
@@ -136,12 +142,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
         print_summaries(pd.read_csv(asked.summarise))
         return
     first, count = asked.seeds
+    kind_of = PROBLEMS[asked.problems].kind_of
     seeds = [seed for seed in range(first, first + count) if kind_of(seed) in asked.kinds]
     if not seeds or first < 0 or asked.jobs < 1:
         parser.error("give a seed of one of those kinds, none below 0, and at least one job")
-    path = cache_folder(asked.out) / "verdicts.csv"
+    if asked.problems == "multilevel" and asked.settings != ["default"]:
+        parser.error("a formula with group terms refuses all but the default settings")
+    path = cache_folder(asked.out) / f"{asked.problems}.csv"
     print(f"The rows are in {path}", flush=True)
-    print_summaries(study(asked.settings, seeds[:1] if asked.quick else seeds, asked.jobs, path))
+    seeds = seeds[:1] if asked.quick else seeds
+    print_summaries(study(asked.problems, asked.settings, seeds, asked.jobs, path))
 
 
 if __name__ == "__main__":

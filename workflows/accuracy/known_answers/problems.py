@@ -47,6 +47,17 @@ class KnownProblem:
         return {"model": model, "split": ["x", "y", *self.shape.by_row], "size": "N"}
 
     @property
+    def about(self) -> dict[str, Any]:
+        return {"form": "program", "dimensions": self.data["D"], "rows": self.data["N"]}
+
+    def arguments(self, folder: Path) -> dict[str, Any]:
+        return {"data": self.data, **self.options}
+
+    def draws(self, posterior: Any) -> Array:
+        """The points in a result's `posterior` group."""
+        return np.vstack(np.concatenate([posterior[name] for name in self.variables], axis=2))
+
+    @property
     def variables(self) -> list[str]:
         return ["edge", "theta"] if self.shape.bounded else ["theta"]
 
