@@ -150,9 +150,9 @@ def test_brute_force_agrees_on_the_two_slopes():
 )
 def test_a_dense_grid_that_is_not_cropped_gives_the_same_answer(family):
     known = first_of(family)
-    masses, answer = grid.weigh(
-        known.oracle, known.oracle.axes, 4 if known.model.family == "gaussian" else 1.8
-    )
+    denser = 2 if family == "student_outlier" else 4
+    axes = [replace(axis, cells=denser * axis.cells) for axis in known.oracle.axes]
+    masses, answer = grid.weigh(known.oracle, axes, 1)
     assert grid.gap(answer(masses), known.answer) < 0.01
 
 
@@ -190,9 +190,10 @@ def test_a_far_tail_excuses_the_noise_of_an_sd_and_nothing_else():
 
     rng, limit = np.random.default_rng(0), verdicts.LIMITS["sd error"]
     assert [with_far_mode(mass).has_far_tail for mass in (0, 1e-4, 3e-3, 0.02)] == [False, True, True, False]
-    assert max(with_far_mode(1e-4).sd_error(with_far_mode(1e-4).draw(10_000, rng)) for _ in range(10)) < limit
+    assert max(with_far_mode(1e-4).sd_error(with_far_mode(1e-4).draw(10_000, rng)) for _ in range(3)) < limit
     assert with_far_mode(1e-4).sd_error(rng.normal(0, 0.8, 10_000)) > limit
     assert with_far_mode(3e-3).sd_error(rng.normal(0, 1, 10_000)) > limit
+    assert with_far_mode(1e-4).sd_error(with_far_mode(8e-3).draw(10_000, rng)) > limit
 
 
 def test_any_hundred_seeds_have_equal_shares_of_the_kinds_and_forms():

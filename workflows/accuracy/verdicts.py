@@ -21,12 +21,13 @@ import pandas as pd
 
 import consensus_bary as cb
 from workflows.accuracy import known_answers, known_multilevel
+from workflows.accuracy.known_multilevel.marginal import SD_LIMIT
 from workflows.harness import cache_folder
 
 Problem = known_answers.KnownProblem | known_multilevel.MultilevelProblem
 PROBLEMS = {"flat": known_answers, "multilevel": known_multilevel}
 KINDS = [*known_answers.KINDS, *known_multilevel.KINDS]
-LIMITS = {"mean error": 0.2, "sd error": 0.15, "mass error": 0.05}
+LIMITS = {"mean error": 0.2, "sd error": SD_LIMIT, "mass error": 0.05}
 SETTINGS = {"default": {}, "fit": {"finish": "fit"}, "no-refine": {"refine": False}}
 _ABOUT = ["settings", "seed", "kind", "family", "form", "difficulty", "dimensions", "rows", "far tails"]
 COLUMNS = [*_ABOUT, "verdict", "finish", *LIMITS, "worst", "seconds", "reasons"]

@@ -4,14 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from workflows.accuracy.known_answers.laws import Array
 
+SD_LIMIT = 0.15
 _DRAWS = 10_000  # in a default result
-_MOST_NOISE = 0.05  # a third of the limit on an sd's error
-_CLIPPED_MASS = 0.01
+_PERFECT_RUNS = 500
 
 
 @dataclass(frozen=True)
@@ -37,23 +36,14 @@ class Marginal:
         return np.sqrt(self.weights @ ((self.means - self.mean) ** 2 + self.sds**2))
 
     @cached_property
-    def sd_noise(self) -> float:
-        """The standard error, as a share, of the sd of a default result's draws if they were independent."""
+    def has_far_tail(self) -> bool:
+        """Even independent draws would give the sd with a standard error over 5%: a kurtosis over 101."""
         gaps, variances = (self.means - self.mean) ** 2, self.sds**2
         kurtosis = self.weights @ (gaps**2 + 6 * gaps * variances + 3 * variances**2) / self.sd**4
-        return np.sqrt((kurtosis - 1) / (4 * _DRAWS))
-
-    @property
-    def has_far_tail(self) -> bool:
-        """Even a perfect sampler would often miss the sd. That is a kurtosis over 101."""
-        return self.sd_noise > _MOST_NOISE
+        return np.sqrt((kurtosis - 1) / (4 * _DRAWS)) > SD_LIMIT / 3
 
     def below(self, value: float) -> float:
         return self.weights @ ndtr((value - self.means) / self.sds)
-
-    def quantile(self, share: float) -> float:
-        reach = self.sd / np.sqrt(min(share, 1 - share))  # Chebyshev's inequality
-        return brentq(lambda value: self.below(value) - share, self.mean - reach, self.mean + reach)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         chosen = rng.choice(len(self.weights), count, p=self.weights / self.weights.sum())
@@ -63,13 +53,16 @@ class Marginal:
         return abs(draws.mean() - self.mean) / self.sd
 
     def sd_error(self, draws: Array) -> float:
-        """With a far tail, the limit widens to three of a perfect sampler's standard errors.
+        """With a far tail, the limit widens by the worst error, on that side, of 500 perfect runs.
 
-        The usual limit then holds for the sd with both sides clipped at the true 1% and 99% quantiles.
+        The error is scaled to match. The usual limit then holds for the sd of values that are clipped at the
+        true 1% and 99% quantiles.
         """
-        error = abs(draws.std() / self.sd - 1)
+        error = draws.std() / self.sd - 1
         if not self.has_far_tail:
-            return error
-        ends = self.quantile(_CLIPPED_MASS), self.quantile(1 - _CLIPPED_MASS)
-        clipped = self.draw(20 * _DRAWS, np.random.default_rng(0)).clip(*ends)
-        return max(error * _MOST_NOISE / self.sd_noise, abs(draws.clip(*ends).std() / clipped.std() - 1))
+            return abs(error)
+        perfect = self.draw(_PERFECT_RUNS * _DRAWS, np.random.default_rng(0)).reshape(_PERFECT_RUNS, -1)
+        excused = np.max(np.sign(error) * (perfect.std(1) / self.sd - 1), initial=0)
+        ends = np.quantile(perfect, [0.01, 0.99])
+        clipped_error = draws.clip(*ends).std() / perfect.clip(*ends).std() - 1
+        return np.max([abs(error) * SD_LIMIT / (SD_LIMIT + excused), abs(clipped_error)])
