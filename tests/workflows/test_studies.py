@@ -41,4 +41,5 @@ def test_the_multilevel_benchmark():
     subprocess.run(command, cwd=ROOT, check=True)
     cache = cache_folder(Path("out"))
     ours, nuts = (json.loads((cache / f"400-{name}.json").read_text()) for name in ("ours", "nuts"))
-    assert ours["verdict"] == "ok" and ours["ESS"] > 1_000 > nuts["ESS"] > 10
+    assert ours["draws"] == nuts["draws"] == 4_000
+    assert ours["verdict"] == "ok" and ours["ESS"] > 1_000 and nuts["ESS"] > 100

@@ -9,6 +9,7 @@ from workflows.harness import command_line, matrix
 from workflows.speed.against_nuts import simulate
 from workflows.speed.measure import measure
 
+_NUTS_DRAWS = 4_000  # ours too, so that both spread their warm-up over as many
 _RARE_EVENTS = {"b": 1, "c": 2, "d": 4}
 
 
@@ -36,7 +37,7 @@ def main() -> None:
     table.to_csv(path, index=False)
     formula = "y ~ " + " + ".join(table.columns.drop("y"))
     options = ["--formula", formula, "--family", "poisson", "--finish", "exact", "--force", "--no-progress"]
-    costs = [measure("consensus_bary", "run", path, "--out", run, *options)]
+    costs = [measure("consensus_bary", "run", path, "--out", run, "--out-draws", _NUTS_DRAWS, *options)]
     saved = asked.out / "draws.npy"
     costs += [
         measure(

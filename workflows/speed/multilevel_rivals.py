@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 PROGRAM = Path(__file__).resolve().parents[1] / "models" / "multilevel.stan"
-CORES = min(len(os.sched_getaffinity(0)), 4)
+CHAINS, DRAWS = 4, 4_000  # of every sampler, ours too
+CORES = min(len(os.sched_getaffinity(0)), CHAINS)
 _INTERCEPTS = re.compile(r" \+ \(1 \| (\w+)\)")
 
 
@@ -48,9 +49,11 @@ def intercepts_model(table: pd.DataFrame, formula: str, family: str) -> tuple[An
 
 
 def default_nuts(table: pd.DataFrame, formula: str, family: str) -> np.ndarray:
-    """Stan's 1,000 warm-up and 1,000 kept draws, in one chain for each core."""
+    """Stan's default: four chains, each of 1,000 warm-up and 1,000 kept draws."""
     model, centre, _ = intercepts_model(table, formula, family)
-    draws = model.sample(seed=1, chains=CORES, parallel_chains=CORES, refresh=0).draws()
+    draws = model.sample(
+        seed=1, chains=CHAINS, samples=DRAWS // CHAINS, parallel_chains=CORES, refresh=0
+    ).draws()
     return np.asarray(draws)[
         :, :, : 1 + len(centre) + len(_INTERCEPTS.findall(formula)) + (family == "gaussian")
     ]
@@ -63,7 +66,14 @@ def bambi(table: pd.DataFrame, formula: str, family: str) -> np.ndarray:
     factors = _INTERCEPTS.findall(formula)
     bambi.config["SPARSE_DOT"] = True  # or the effects' design is dense
     model = bambi.Model(formula, table.astype(dict.fromkeys(factors, str)), family=family)
-    fit = model.fit(inference_method="nutpie", chains=4, cores=CORES, random_seed=1, progressbar=False)
+    fit = model.fit(
+        DRAWS // CHAINS,
+        inference_method="nutpie",
+        chains=CHAINS,
+        cores=CORES,
+        random_seed=1,
+        progressbar=False,
+    )
     shared = {name: draws for name, draws in fit.posterior.data_vars.items() if draws.ndim == 2}
     order = sorted(shared, key=lambda name: list(table).index(name) if name in table else -1)
     return np.stack([shared[name] for name in order], axis=2)
