@@ -2,12 +2,17 @@
 
 Python blocks run, and so do shell blocks that start with `consensus-bary`. A comment above a block can say
 `not run`, or `file: NAME` to save it.
+
+A text block that comes next in the same section is part of what the example prints, unless it is a command.
+Every run must end `ok`, unless that block, or a comment beside `.verdict`, shows another verdict.
 """
 
+import json
 import os
 import re
 import subprocess
 import sys
+from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
@@ -15,32 +20,108 @@ import typer
 
 import consensus_bary as cb
 from consensus_bary.cli import app
+from tests.printed import differences
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?:<!-- ([^\n]*) -->\n)?^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+SHOWN_VERDICT = re.compile(r"(?:^Verdict: |\.verdict\b.*# )(ok|unverified|warning|failed)\b", re.MULTILINE)
+STARTS_A_RUN = re.compile(r"cb\.(run|combine)\(|consensus-bary (run|combine) ")
 
 
-def steps(page):
-    for note, language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
+@dataclass
+class Step:
+    line: int
+    note: str
+    language: str
+    code: str
+    shown: str
+
+
+def steps(text):
+    blocks = list(BLOCK.finditer(text))
+    for block, following in zip(blocks, [*blocks[1:], None], strict=False):
+        note, language, code = block.groups("")
         runs = language == "python" or (language == "sh" and code.startswith("consensus-bary"))
         if note.startswith("file: ") or (runs and note != "not run"):
-            yield note, language, code
+            line = text.count("\n", 0, block.start()) + 1
+            yield Step(line, note, language, code, shown_output(text, block, following) if runs else "")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if any(steps(page))], ids=lambda page: page.name)
-def test_examples_run(page, monkeypatch):
-    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+def shown_output(text, block, following):
+    if following is None or "\n#" in text[block.end() : following.start()]:
+        return ""
+    note, language, code = following.groups("")
+    return code if language == "text" and note != "not run" and not code.startswith("consensus-bary") else ""
+
+
+def finished_runs():
+    return {(path, path.stat().st_mtime_ns) for path in Path().rglob("metrics.json")}
+
+
+def execute(step, names, capfd):
+    """What it printed."""
+    if step.note.startswith("file: "):
+        Path(step.note.removeprefix("file: ")).write_text(step.code)
+    elif step.language == "python":
+        exec(compile(step.code, f"the example at line {step.line}", "exec"), names)
+    else:
+        done = subprocess.run(["sh", "-ec", step.code], check=False)
+        assert done.returncode == 0, capfd.readouterr().err
+    printed = capfd.readouterr()
+    return printed.err + printed.out
+
+
+def faults_of(text, capfd):
     names = {}
-    for note, language, code in steps(page):
-        if note.startswith("file: "):
-            Path(note.removeprefix("file: ")).write_text(code)
-        elif language == "python":
-            exec(compile(code, page.name, "exec"), names)
-        else:
-            done = subprocess.run(["sh", "-ec", code], capture_output=True, text=True, check=False)
-            assert done.returncode == 0, done.stderr
-    assert all(value.verdict != "failed" for value in names.values() if isinstance(value, cb.Result))
+    for step in steps(text):
+        before = finished_runs()
+        printed = execute(step, names, capfd)
+        runs = [json.loads(path.read_text(encoding="utf-8")) for path, _ in finished_runs() - before]
+        expected = set(SHOWN_VERDICT.findall(step.code + step.shown)) or {"ok"}
+        faults = differences(step.shown, printed)
+        if (runs or STARTS_A_RUN.search(step.code)) and {run["verdict"] for run in runs} != expected:
+            found = [(run["verdict"], *run["reasons"]) for run in runs]
+            faults.append(f"The page has the verdict {' and '.join(expected)}, and the runs {found}.")
+        if faults:
+            yield "\n".join([f"The example at line {step.line}:", *faults, f"```text\n{printed}```"])
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if any(steps(page.read_text(encoding="utf-8")))],
+    ids=lambda page: page.name,
+)
+def test_examples_run(page, monkeypatch, capfd):
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    monkeypatch.setenv("COLUMNS", "110")
+    if faults := list(faults_of(page.read_text(encoding="utf-8"), capfd)):
+        pytest.fail("\n\n".join(faults), pytrace=False)
+
+
+def page_with(verdict, after=""):
+    metrics = json.dumps({"verdict": verdict, "reasons": []})
+    return f"```python\nfrom pathlib import Path\nPath('metrics.json').write_text('{metrics}')\n{after}```\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "fault"),
+    [
+        (page_with("ok"), None),
+        (page_with("warning"), "the runs [('warning',)]"),
+        (page_with("warning", "# result.verdict  # warning\n"), None),
+        (page_with("ok", "# result.verdict  # warning\n"), "the verdict warning"),
+        (page_with("failed", "print('Verdict: failed.')\n") + "```text\nVerdict: failed.\n```\n", None),
+        ("```python\n# cb.run() that saved nothing\n```\n", "the runs []"),
+        ("```python\nprint(1)\n```\nIt prints:\n```text\n2\n```\n", "```text\n1\n```"),
+        ("```python\nprint(1)\n```\n## Next\n```text\n2\n```\n", None),
+        ("```python\nprint(1)\n```\n```text\nconsensus-bary run bike\n```\n", None),
+        ("```sh\nconsensus-bary 2>/dev/null || true; echo 1\n```\n```text\n2.5 nats\n```\n", "2.5 nats"),
+    ],
+)
+def test_a_page_is_held_to_what_it_shows(text, fault, capfd):
+    faults = list(faults_of(text, capfd))
+    assert [fault in found for found in faults] == [True] if fault else faults == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
