@@ -20,19 +20,22 @@ def deal_groups(groups: Groups, shards: int, settings: RunSettings) -> Indices:
             f"{settings.flat_only} does not apply to a multilevel model, whose groups go to shards whole, "
             "and which the exact sampler always finishes. Leave it out."
         )
-    # The levels of all factors but the largest may be coupled, and then need a square matrix.
-    for factor in sorted(groups.factors, key=levels_present)[:-1]:
-        if not all(
-            _is_nested(other, factor) for other in groups.factors if len(other.levels) > len(factor.levels)
-        ):
-            cure = "Only the largest of several crossed factors may have more."
-            check_limit(len(factor.levels), MAX_CROSSED_LEVELS, f"Levels of {factor.name}", cure)
+    _check_crossed_levels(groups.factors)
     factor = factor_to_shard(groups.factors, shards)
     count = levels_present(factor)
     most = count if settings.shards else max(count // GROUPS_PER_SHARD, min(count // 2, 2), 1)
     if settings.shards and shards > most:
         warn(f"{factor.name} has {counted(count, 'group')}, which stay whole, so there are as many shards.")
     return assign_groups(factor.rows, min(shards, most), stream(settings.seed, "split"))
+
+
+def _check_crossed_levels(factors: tuple[Factor, ...]) -> None:
+    """The levels of all factors but one, the largest, may be coupled, and then need a square matrix."""
+    by_size = sorted(factors, key=lambda factor: len(factor.levels))
+    for place, factor in enumerate(by_size):
+        if not all(_is_nested(later, factor) for later in by_size[place + 1 :]):
+            cure = "Only one of several crossed factors may have more."
+            check_limit(len(factor.levels), MAX_CROSSED_LEVELS, f"Levels of {factor.name}", cure)
 
 
 def factor_to_shard(factors: tuple[Factor, ...], shards: int) -> Factor:

@@ -51,3 +51,17 @@ def test_only_crossed_factors_have_a_limit_on_their_levels():
     assert deal(2, rows // 2, rows // 4).max() == 1
     with pytest.raises(InputError, match="11,000 is over the limit"):
         deal(2, rows // 2, rows % 11_000)
+
+
+def test_a_tie_between_crossed_factors_does_not_lift_the_limit():
+    rows = np.arange(44_000)
+    assert deal(2, rows // 4, 10_999 - rows // 4).max() == 1
+    for others in ([], [rows % 7], [rows // 2]):
+        with pytest.raises(InputError, match="11,000 is over the limit"):
+            deal(2, rows // 4, rows % 11_000, *others)
+
+
+def test_levels_that_a_program_declares_count_though_no_row_has_them():
+    rows = np.arange(44_000)
+    with pytest.raises(InputError, match="11,000 is over the limit"):
+        deal(2, rows % 11_000, rows // 440 * 200)
