@@ -1,22 +1,19 @@
 """A partitioned Parquet data set. Everything here runs on workers: the client may not even see the files."""
 
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow
-import pyarrow.dataset
+import pyarrow as pa
 
 from consensus_bary.core import InputError
 from consensus_bary.models.regression.design import (
-    Design,
     counted_rows,
     drop_incomplete,
     levels_of_incomplete,
+    without_unused_levels,
 )
-from consensus_bary.models.regression.families.family import Family
 from consensus_bary.models.regression.formula.evaluation import level_codes
 from consensus_bary.models.regression.formula.functions import kind_of
 from consensus_bary.models.regression.formula.parse import ModelFormula, tree_of
@@ -24,7 +21,9 @@ from consensus_bary.models.regression.formula.response import MOST_ORDERED_LEVEL
 from consensus_bary.models.regression.formula.row_wise import is_row_wise
 from consensus_bary.models.regression.formula.values import predictor_values
 from consensus_bary.models.regression.grouping import group_keys
-from consensus_bary.readers.tables.read import tidy_frame
+from consensus_bary.readers.tables.common_types import CommonTypes
+from consensus_bary.readers.tables.labels import Labels
+from consensus_bary.readers.tables.parquet_folder import count_rows, read_file
 
 _SPECIMEN_ROWS = 20
 _MOST_LEVELS = 5_000  # enough to be refused as too wide
@@ -36,28 +35,21 @@ class Partition:
     file: str
     columns: list[str]
     weights: str | None = None
-
-    def complete_rows(self) -> pd.DataFrame:
-        return drop_incomplete(self.read())[0]
+    common: CommonTypes = field(default_factory=CommonTypes)
 
     def count(self) -> int:
-        return _open(self.root)[1][self.file].count_rows()
+        return count_rows(self.root, self.file)
 
-    def read(self) -> pd.DataFrame:
-        dataset, fragments = _open(self.root)
-        try:
-            table = fragments[self.file].to_table(
-                schema=dataset.schema, columns=self.columns, use_threads=False
-            )
-        except (pyarrow.ArrowException, OSError) as error:
-            raise InputError(
-                f"{self.file} cannot be read like the other files ({error}). Write it again."
-            ) from None
-        frame = table.to_pandas(ignore_metadata=True)
-        frame.index = pd.RangeIndex(1, len(frame) + 1, name="row")
-        # Each file has its own dictionary, so only the labels can be compared between files.
-        plain = {name: frame[name].astype(object) for name in frame.select_dtypes("category")}
-        return counted_rows(tidy_frame(frame.assign(**plain), self.file), self.weights)
+    def read(self) -> pa.Table:
+        return read_file(self.root, self.file, self.columns)
+
+    def rows(self, stored: pa.Table | None = None) -> pd.DataFrame:
+        """`stored` saves reading the file again."""
+        table = self.common.frame(self.read() if stored is None else stored, self.columns, self.file)
+        return counted_rows(table, self.weights)
+
+    def complete_rows(self) -> pd.DataFrame:
+        return drop_incomplete(self.rows())[0]
 
 
 @dataclass(frozen=True)
@@ -69,42 +61,30 @@ class Survey:
     specimen: pd.DataFrame  # a few rows, with every level of every factor among them
 
 
-@cache
-def _open(root: str) -> tuple[Any, dict[str, Any]]:
-    try:
-        dataset = pyarrow.dataset.dataset(root, format="parquet", partitioning="hive")
-        fragments = {fragment.path: fragment for fragment in dataset.get_fragments()}
-    except (pyarrow.ArrowException, OSError) as error:
-        raise InputError(
-            f"{root} is not a folder of Parquet files that the workers can read ({error}). Check the path, "
-            "and move other files out of it."
-        ) from None
-    if not fragments:
-        raise InputError(f"{root} holds no Parquet files. Give a table, or a folder of Parquet files.")
-    return dataset, fragments
-
-
-def list_contents(root: str) -> tuple[list[str], list[str]]:
-    """The data set's files and column names."""
-    _open.cache_clear()  # the folder may have changed since this process last looked
-    dataset, fragments = _open(root)
-    return sorted(fragments), dataset.schema.names
+def with_common_types(partitions: list[Partition]) -> list[Partition]:
+    """For files that one process reads in turn. Labels are left as they are, for a model to match."""
+    columns = [name for name in partitions[0].columns if not isinstance(name, Labels)]
+    common = CommonTypes.of_schemas({part.file: part.read().schema for part in partitions})
+    vocabularies = [common.vocabulary(part.read(), columns, part.file) for part in partitions]
+    common = common.with_vocabularies(vocabularies, columns, partitions[0].root)
+    return [replace(partition, common=common) for partition in partitions]
 
 
 def survey(
-    partition: Partition, formula: ModelFormula, is_ordered: bool = False
+    whole: pd.DataFrame, file: str, formula: ModelFormula, is_ordered: bool
 ) -> tuple[pd.DataFrame, Survey]:
     """The file's complete rows, and what the client must know of them."""
-    whole = partition.read()
     table, missing = drop_incomplete(whole)
     picked = [np.arange(min(len(table), _SPECIMEN_ROWS))]
+    for name in table.select_dtypes("category"):
+        picked.append(np.flatnonzero(~table[name].duplicated())[:_MOST_LEVELS])
     for factor in formula.factors if len(table) else []:
-        if (codes := level_codes(predictor_values(factor, table, partition.file, None))) is not None:
+        if (codes := level_codes(predictor_values(factor, table, file, None))) is not None:
             picked.append(np.unique(codes, return_index=True)[1][:_MOST_LEVELS])
     for term in formula.group_terms if len(table) else []:
-        picked.append(np.flatnonzero(~group_keys(term.groups, table, partition.file).duplicated()))
+        picked.append(np.flatnonzero(~group_keys(term.groups, table, file).duplicated()))
     if is_ordered and len(table):
-        outcome = outcome_column(formula.outcome, table, partition.file, None)
+        outcome = outcome_column(formula.outcome, table, file, None)
         picked.append(np.flatnonzero(~outcome.duplicated())[: MOST_ORDERED_LEVELS + 1])
     specimen = table.iloc[np.unique(np.concatenate(picked))]
     return table, Survey(len(whole), len(table), missing, levels_of_incomplete(formula, whole), specimen)
@@ -121,10 +101,8 @@ def check_row_wise(formula: ModelFormula, root: str) -> None:
             )
 
 
-def settle_design(
-    formula: ModelFormula, family: Family, specimens: dict[str, pd.DataFrame], root: str
-) -> Design:
-    """From each file's specimen rows."""
+def join_specimens(specimens: dict[str, pd.DataFrame], formula: ModelFormula) -> pd.DataFrame:
+    """A table that shows every level, from each file's specimen rows."""
     for name in formula.columns:
         file_of = {kind_of(rows[name]) in "biuf": file for file, rows in specimens.items()}
         if len(file_of) > 1:
@@ -134,4 +112,4 @@ def settle_design(
             )
     specimen = pd.concat(specimens.values())
     specimen.index = pd.Index([f"{row} of {file}" for file, rows in specimens.items() for row in rows.index])
-    return Design.settle(formula, family, specimen, root)[0]
+    return without_unused_levels(specimen)

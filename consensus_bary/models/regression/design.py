@@ -1,6 +1,5 @@
 """The design matrix. Its columns are settled once, so that every shard has the same ones."""
 
-import ast
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +14,7 @@ from consensus_bary.models.regression.coding import code_columns, settle_columns
 from consensus_bary.models.regression.effects import Varying
 from consensus_bary.models.regression.families.family import Family
 from consensus_bary.models.regression.formula.evaluation import evaluate, level_codes
+from consensus_bary.models.regression.formula.label_columns import factor_arguments
 from consensus_bary.models.regression.formula.parse import ModelFormula, tree_of
 from consensus_bary.models.regression.formula.response import observed_values, outcome_values, settle_family
 from consensus_bary.models.regression.formula.spelling import column_of
@@ -100,9 +100,12 @@ def drop_incomplete(table: pd.DataFrame) -> tuple[pd.DataFrame, "pd.Series[int]"
     complete = table
     if missing.any(axis=None):
         complete = complete[~missing.any(axis=1).to_numpy()]
-    for name in complete.select_dtypes("category"):
-        complete = complete.assign(**{name: complete[name].cat.remove_unused_categories()})
     return complete, missing.sum()
+
+
+def without_unused_levels(table: pd.DataFrame) -> pd.DataFrame:
+    factors = table.select_dtypes("category")
+    return table.assign(**{name: table[name].cat.remove_unused_categories() for name in factors})
 
 
 def counted_rows(table: pd.DataFrame, weights: str | None) -> pd.DataFrame:
@@ -114,12 +117,11 @@ def levels_of_incomplete(formula: ModelFormula, table: pd.DataFrame) -> dict[str
     """For each column that is a factor as it stands, the levels in the rows that will be dropped."""
     dropped, levels = table[table.isna().any(axis=1).to_numpy()], {}
     for factor in formula.factors:
-        match tree := tree_of(factor, formula.columns):
-            case ast.Call(ast.Name("C"), [first, *_]):
-                name, is_marked = column_of(first), True
-            case _:
-                name, is_marked = column_of(tree), False
-        if name is not None and (is_marked or level_codes(dropped[name]) is not None):
+        tree = tree_of(factor, formula.columns)
+        names = list(factor_arguments(tree))
+        if (bare := column_of(tree)) is not None and level_codes(dropped[bare]) is not None:
+            names.append(bare)
+        for name in names:
             levels[name] = dropped[name].dropna().drop_duplicates().head(MAX_DESIGN_COLUMNS).tolist()
     return levels
 

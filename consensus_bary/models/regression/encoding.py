@@ -18,20 +18,21 @@ from consensus_bary.models.regression.families.family import Family
 from consensus_bary.models.regression.families.observed import Observed
 from consensus_bary.models.regression.formula.evaluation import freeze, learn_from, unwrapped
 from consensus_bary.models.regression.formula.frozen import can_freeze
+from consensus_bary.models.regression.formula.label_columns import factor_arguments, marked_columns
 from consensus_bary.models.regression.formula.parse import ModelFormula, parse_formula, tree_of
 from consensus_bary.models.regression.formula.response import counts_of, observed_values
-from consensus_bary.models.regression.formula.spelling import columns_in
+from consensus_bary.models.regression.formula.spelling import column_of, columns_in
 from consensus_bary.models.regression.formula.values import offset_values, predictor_values
 from consensus_bary.models.regression.grouping import by_groups, group_keys
 from consensus_bary.models.regression.matching import (
     as_kind,
+    as_known,
     as_levels,
     column_kind,
-    level_places,
-    meaning,
     plain_label,
 )
 from consensus_bary.models.regression.rows import Rows
+from consensus_bary.readers.tables.labels import Labels, ValueLabel, has_codes, level_places, meaning
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,10 +109,25 @@ class Encoding:
 
     def conformed(self, table: pd.DataFrame, source: str) -> pd.DataFrame:
         """Complete rows, with columns of the types and in the units that the formula saw."""
-        ids = self._ids
-        columns = {n: table[n] if n in ids else as_kind(table, n, self.kinds[n], source) for n in table}
+        columns = {name: self._conformed(table, name, source) for name in table}
         columns |= {name: (columns[name] - mean) / sd for name, (mean, sd) in self.standardised.items()}
         return pd.DataFrame({name: c.array for name, c in columns.items()}, table.index, copy=False)
+
+    def _conformed(self, table: pd.DataFrame, name: str, source: str) -> pd.Series:
+        column, kind = table[name], self.kinds[name]
+        stored = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
+        if kind["kind"] == "ordered" and name in self._ids:
+            kind = {"kind": "labels"}  # which may be new
+        if kind["kind"] not in ("labels", "text") and not (kind["kind"] == "numbers" and name in self._ids):
+            return as_kind(table, name, kind, source)
+        if stored.dtype.kind in "mM" and kind["kind"] != "text":
+            return column
+        if name not in self._known_labels:
+            is_named = kind["kind"] == "labels" and has_codes(column)
+            return column.cat.rename_categories(str) if is_named else as_kind(table, name, kind, source)
+        # Earlier releases read ids such as 001 as numbers, and kept only their values.
+        column = as_known(column, self._known_labels[name], kind["kind"] == "numbers", source)
+        return column.astype(str) if kind["kind"] == "text" else column
 
     def rows(self, table: pd.DataFrame, source: str, observed: bool) -> tuple[Rows, list[list[str]]]:
         """Of a conformed table, and each factor's new groups. Their codes follow on from the known ones."""
@@ -161,10 +177,29 @@ class Encoding:
 
     @cached_property
     def _ids(self) -> set[str]:
-        """Columns that only name groups. A new id may be of any type."""
-        formula = self.formula
-        names = {factor.expr for term in formula.group_terms for factor in term.groups}
-        return names - set(self._columns([*formula.factors, *formula.offsets]))
+        """Columns that only name groups or levels. A new id may be of any type."""
+        return {name for name in marked_columns(self.formula) if isinstance(name, Labels)}
+
+    @cached_property
+    def _known_labels(self) -> dict[str, list[Any]]:
+        """Of each column, where they were saved: with its kind, or else with a term that it makes."""
+        known: dict[Any, list[Any]] = {}
+        for factor in self.formula.factors:
+            tree = tree_of(factor, self.header)
+            if factor.expr in self.levels:
+                name = next(factor_arguments(tree), None) if factor.expr.startswith("C(") else column_of(tree)
+                known[name] = self.levels[factor.expr]
+        for (factors, _), parts in zip(
+            by_groups(self.formula.group_terms), self.groups.values(), strict=True
+        ):
+            for factor, ids in zip(factors, parts, strict=True):
+                known[column_of(tree_of(factor, self.header))] = list(dict.fromkeys(ids))
+        for name, kind in self.kinds.items():
+            if "codes" in kind:
+                known[name] = list(map(ValueLabel.of, kind["levels"], kind["codes"]))
+            elif "levels" in kind:
+                known[name] = kind["levels"]
+        return known
 
     @cached_property
     def _cancelled(self) -> list[str]:

@@ -3,11 +3,12 @@
 import functools
 import operator
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from consensus_bary.core.numerics import Array, Indices, stream
 from consensus_bary.execution.pool import Pool, Resident
@@ -22,6 +23,7 @@ from consensus_bary.models.regression.summary import Summary
 from consensus_bary.models.regression.training import sample_rows
 from consensus_bary.models.sharded import Summand, ask
 from consensus_bary.models.sharding import assign_rows
+from consensus_bary.readers.tables.common_types import CommonTypes, Vocabulary
 
 _MOST_BUNDLES = 100  # each costs a task for every batch of points
 
@@ -34,14 +36,16 @@ class _File:
 
 
 class _Bundle:
-    """Some files, inside a worker. It is told of the design and the model once they are settled."""
+    """Some files, inside a worker. It is told of the types, design and model once they are settled."""
 
+    common: CommonTypes
     design: Design
     stratify: str | None
     build: Build
 
     def __init__(self, partitions: list[Partition], known: dict[str, Any]) -> None:
-        self._partitions = partitions
+        self._untyped = partitions
+        self._stored: dict[str, pa.Table] = {}
         self._tables: dict[str, pd.DataFrame] = {}
         self._dealt: dict[tuple[str, int], list[Indices]] = {}
         self.learn(known)
@@ -49,10 +53,27 @@ class _Bundle:
     def learn(self, known: dict[str, Any]) -> None:
         vars(self).update(known)
 
+    @property
+    def _partitions(self) -> list[Partition]:
+        return [replace(partition, common=self.common) for partition in self._untyped]
+
+    def _read(self, partition: Partition) -> pa.Table:
+        if partition.file not in self._stored:
+            self._stored[partition.file] = partition.read()
+        return self._stored[partition.file]
+
+    def schemas(self) -> dict[str, pa.Schema]:
+        return {partition.file: self._read(partition).schema for partition in self._untyped}
+
+    def vocabularies(self, common: CommonTypes) -> dict[str, Vocabulary]:
+        return {p.file: common.vocabulary(self._read(p), p.columns, p.file) for p in self._untyped}
+
     def surveys(self, *arguments: Any) -> dict[str, Survey]:
         found = {}
         for partition in self._partitions:
-            self._tables[partition.file], found[partition.file] = survey(partition, *arguments)
+            name = partition.file
+            rows = partition.rows(self._stored.pop(name, None))
+            self._tables[name], found[name] = survey(rows, name, *arguments)
         return found
 
     @functools.cached_property
@@ -120,6 +141,14 @@ class HeldFiles:
     def _bundle(self, own: list[Partition]) -> tuple[Resident, list[str]]:
         resident = Resident(("files", own[0].file), lambda: functools.partial(_Bundle, own, self._known))
         return resident, [partition.file for partition in own]
+
+    def settle_types(self) -> None:
+        """From now on, each file's columns are read as those of all the files together would be."""
+        first, common = self.partitions[0], CommonTypes.of_schemas(self.ask("schemas"))
+        vocabularies = list(self.ask("vocabularies", common).values())
+        common = common.with_vocabularies(vocabularies, first.columns, first.root)
+        self.partitions = [replace(partition, common=common) for partition in self.partitions]
+        self.teach(common=common)
 
     def teach(self, **known: Any) -> None:
         self._known |= known

@@ -12,7 +12,7 @@ from consensus_bary.models.regression.encoding import Encoding
 from consensus_bary.models.regression.presets import bike_table
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.folder.run_folder import ENCODING
-from consensus_bary.readers.tables.columns import Labels
+from consensus_bary.readers.tables.labels import Labels
 from consensus_bary.readers.tables.read import as_frame, read_table, tidy_frame
 
 _PIECE_VALUES = 5_000_000  # of the design matrix, at a time
@@ -37,10 +37,13 @@ class Pieces:
             self._table = tidy_frame(bike_table(), self.source, lambda _: columns)
         elif "://" in self.source or Path(data).is_dir():
             from consensus_bary.models.regression import dataset
+            from consensus_bary.readers.tables.parquet_folder import list_contents
 
-            files, header = dataset.list_contents(self.source)
+            files, header = list_contents(self.source)
             tidy_frame(pd.DataFrame(columns=header), self.source, lambda _: columns)  # names a missing one
-            self._files = [dataset.Partition(self.source, file, columns) for file in files]
+            self._files = dataset.with_common_types(
+                [dataset.Partition(self.source, f, columns) for f in files]
+            )
         else:
             self._table = read_table(Path(data), lambda _: columns, sheet)
         self.rows = sum(file.count() for file in self._files) if self._files else len(self._table)
@@ -57,4 +60,4 @@ class Pieces:
 
 
 def _read(file: Any) -> pd.DataFrame:
-    return file.read() if file.columns else pd.DataFrame(index=range(file.count()))
+    return file.rows() if file.columns else pd.DataFrame(index=range(file.count()))

@@ -18,15 +18,18 @@ from consensus_bary.models.regression.design import (
     counted_rows,
     drop_incomplete,
     levels_of_incomplete,
+    without_unused_levels,
 )
 from consensus_bary.models.regression.encoding import Encoding
 from consensus_bary.models.regression.families import FAMILIES
 from consensus_bary.models.regression.families.family import Family
+from consensus_bary.models.regression.formula.label_columns import marked_columns
 from consensus_bary.models.regression.formula.parse import ModelFormula, parse_formula
 from consensus_bary.models.regression.in_memory import Mix, RowsInMemory
 from consensus_bary.models.regression.matching import fingerprint
 from consensus_bary.models.regression.training import Training, sample_rows
 from consensus_bary.models.sharded import Unsplit
+from consensus_bary.readers.tables.labels import settle_labels
 from consensus_bary.readers.tables.read import as_frame, read_table, tidy_frame
 
 
@@ -36,6 +39,7 @@ def load_table(data: Any, source: str, settings: RunSettings, standardised: Any 
     formula, table = _formula(header, source, settings), counted_rows(table, settings.weights)
     total, dropped_levels = len(table), levels_of_incomplete(formula, table)
     table, missing = drop_incomplete(table)
+    table = without_unused_levels(table)
     _report_dropped(total, len(table), missing, source)
     _report_lost_levels([dropped_levels], table, source)
     design, rows = Design.settle(formula, family, table, source)
@@ -50,22 +54,25 @@ def load_dataset(root: str, settings: RunSettings, pool: Pool) -> Unsplit:
     """A folder of Parquet files. Workers read it, and keep its rows."""
     from consensus_bary.models.regression import dataset
     from consensus_bary.models.regression.on_workers import HeldFiles, RowsOnWorkers
+    from consensus_bary.readers.tables.parquet_folder import list_contents
 
     family = _family(settings)
-    files, header = pool.submit(None, dataset.list_contents, root).result()
+    files, header = pool.submit(None, list_contents, root).result()
     formula = _formula(header, root, settings)
     dataset.check_row_wise(formula, root)
     columns = _used_columns(header, root, settings)
     held = HeldFiles([dataset.Partition(root, file, columns, settings.weights) for file in files], pool)
+    held.settle_types()
     surveys = list(held.ask("surveys", formula, family.is_ordered).values())
     complete = sum(survey.complete_rows for survey in surveys)
     missing = functools.reduce(operator.add, (survey.missing for survey in surveys))
     _report_dropped(sum(survey.rows for survey in surveys), complete, missing, root)
     specimens = {file: s.specimen for file, s in zip(files, surveys, strict=True) if s.complete_rows}
-    design = dataset.settle_design(formula, family, specimens, root)
-    _report_lost_levels([s.dropped_levels for s in surveys], pd.concat(specimens.values()), root)
+    specimen = dataset.join_specimens(specimens, formula)
+    design = Design.settle(formula, family, specimen, root)[0]
+    _report_lost_levels([s.dropped_levels for s in surveys], specimen, root)
     store = RowsOnWorkers(held, design, settings.stratify, settings.seed)
-    encoding = Encoding.of(design, pd.concat(specimens.values()), header)
+    encoding = Encoding.of(design, specimen, header)
     training = Training(encoding, store.fingerprint, store.sample(), store.parts)
     return unsplit_regression(design, store, training, settings, root)
 
@@ -94,14 +101,14 @@ def _read(data: Any, source: str, settings: RunSettings) -> tuple[pd.DataFrame, 
         return _used_columns(names, source, settings)
 
     if isinstance(data, str | os.PathLike):
-        return read_table(Path(data), wanted, settings.sheet), header
-    frame = as_frame(data)
-    used = wanted([str(name) for name in frame.columns])
-    return tidy_frame(frame.loc[:, [name in used for name in header]], source), header
+        table = read_table(Path(data), wanted, settings.sheet)
+    else:
+        table = tidy_frame(as_frame(data), source, wanted)
+    return settle_labels(table, _used_columns(header, source, settings), source), header
 
 
 def _used_columns(header: list[str], source: str, settings: RunSettings) -> list[str]:
-    columns = _formula(header, source, settings).columns
+    columns = marked_columns(_formula(header, source, settings))
     if settings.stratify is None or settings.stratify in columns:
         return columns
     if settings.stratify not in header:

@@ -12,13 +12,15 @@ from consensus_bary.core import InputError
 from consensus_bary.readers.text import first_bytes, is_gzip, open_bytes
 
 Pick = Callable[[list[str]], list[str]]
+# With a missing value among them, these would otherwise become doubles, and lose digits.
+LONG_INTEGERS = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
 
 
 def read_parquet(path: Path, pick: Pick) -> pd.DataFrame:
     import pyarrow.parquet
 
     with _opened(path, "Parquet") as content, pyarrow.parquet.ParquetFile(content) as file:
-        return _to_frame(file.read(pick(file.schema_arrow.names)))
+        return to_frame(file.read(pick(file.schema_arrow.names)))
 
 
 def read_feather(path: Path, pick: Pick) -> pd.DataFrame:
@@ -29,10 +31,10 @@ def read_feather(path: Path, pick: Pick) -> pd.DataFrame:
     with _opened(path, "Feather") as content:
         if head == b"ARROW1":
             names = pick(pa.ipc.open_file(content).schema.names)
-            return _to_frame(pyarrow.feather.read_table(content, names).select(names))
+            return to_frame(pyarrow.feather.read_table(content, names).select(names))
         is_stream = head.startswith(b"\xff")
         table = pa.ipc.open_stream(content).read_all() if is_stream else pyarrow.feather.read_table(content)
-        return _to_frame(table.select(pick(table.column_names)))
+        return to_frame(table.select(pick(table.column_names)))
 
 
 @contextmanager
@@ -48,5 +50,5 @@ def _opened(path: Path, kind: str) -> Iterator[pa.NativeFile]:
         ) from None
 
 
-def _to_frame(table: pa.Table) -> pd.DataFrame:
-    return table.replace_schema_metadata().to_pandas(split_blocks=True)
+def to_frame(table: pa.Table) -> pd.DataFrame:
+    return table.replace_schema_metadata().to_pandas(split_blocks=True, types_mapper=LONG_INTEGERS.get)

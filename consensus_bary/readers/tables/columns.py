@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from consensus_bary.core import InputError, warn
 from consensus_bary.readers.tables import notation as spelling
+from consensus_bary.readers.tables.labels import AlsoLabels, Labels
 from consensus_bary.readers.tables.notation import Notation
 
 # Up to this many distinct numbers can be the levels of a factor, as in 1, 2, 3, 4+.
@@ -20,10 +21,6 @@ _LEAST_SHARE_OF_WORDS = 0.1
 _MOST_LEVELS_COMPARED = 5_000
 _OPEN_ENDED = r"[0-9]+ ?(?:\+|(?:or )?more)|(?:>=?|≥) ?[0-9]+"
 _PLACEHOLDER = r"[^\pL\pN]+|#.*|(?i:missing|error|n\.a\.?|n\.d\.?)"
-
-
-class Labels(str):
-    """The name of a column that is known to hold labels, so that a word among its numbers is no mistake."""
 
 
 @dataclass(frozen=True)
@@ -53,12 +50,26 @@ def convert(column: pa.ChunkedArray, origin: Origin, notation: Notation) -> pd.S
     text = _trimmed(column)
     if text.null_count == len(text):
         return pd.Series(np.full(len(text), np.nan))
+    if isinstance(origin.column, Labels):
+        return _levels(text, origin)
     numbers = _numbers(text, origin, notation)
-    if numbers is not None:
-        return numbers
-    if not isinstance(origin.column, Labels):
+    if numbers is None:
         _refuse_spoiled_numbers(text, origin)
-    return _levels(text, origin)
+        return _levels(text, origin)
+    if isinstance(origin.column, AlsoLabels):
+        _warn_of_merged_labels(text, numbers, origin)
+    return numbers
+
+
+def _warn_of_merged_labels(text: pa.ChunkedArray, numbers: pd.Series, origin: Origin) -> None:
+    pairs = pd.DataFrame({"text": text.to_pandas(), "number": numbers}).dropna().drop_duplicates()
+    if len(merged := pairs[pairs["number"].duplicated(keep=False)]):
+        first, second = merged.sort_values("number", kind="stable")["text"].iloc[:2]
+        warn(
+            f"{origin.source}, column {origin.column!r}: {first!r} and {second!r} are read as one label, "
+            "because the formula also computes with the column. To keep them apart, give the labels a "
+            "column of their own."
+        )
 
 
 def _trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:

@@ -30,12 +30,14 @@ class Cells:
     restarts: list[int] = field(default_factory=list)  # Rows that follow a repeat of the header.
 
 
-def read_cells(path: Path, dialect: Dialect, positions: list[int], *, may_be_cut_off: bool = False) -> Cells:
+def read_cells(
+    path: Path, dialect: Dialect, positions: list[int], as_text: set[int], *, may_be_cut_off: bool = False
+) -> Cells:
     line_count, last_line = count_lines(path)
     if total := _TOTALS.match(last_line):
         warn(f"{path}: the last row is labelled {total[1]!r}, and is read as data. Delete it if it is a sum.")
     lines = range(dialect.lines_above_data + 1, line_count + 1)
-    table = _read_with_arrow(path, dialect, positions)
+    table = _read_with_arrow(path, dialect, positions, as_text)
     # One row for each line proves that no stray quote has swallowed any.
     if table is not None and len(table) == len(lines) and not _needs_care(table, dialect, positions):
         return Cells(table.columns, lines)
@@ -55,11 +57,14 @@ def count_lines(path: Path) -> tuple[int, str]:
     return count - tail[len(content) :].count(b"\n") + 1, last_line
 
 
-def _read_with_arrow(path: Path, dialect: Dialect, positions: list[int]) -> pa.Table | None:
+def _read_with_arrow(
+    path: Path, dialect: Dialect, positions: list[int], as_text: set[int]
+) -> pa.Table | None:
     if encoding_of(path) != UTF8 or dialect.delimiter == " ":
         return None
     # Left to infer the types, Arrow would hold the whole parsed text in memory.
-    types = {str(i): pa.float64() if dialect.holds_plain_numbers(i) else pa.string() for i in positions}
+    numeric = {i for i in positions if i not in as_text and dialect.holds_plain_numbers(i)}
+    types = {str(i): pa.float64() if i in numeric else pa.string() for i in positions}
     reading = pyarrow.csv.ReadOptions(
         skip_rows=dialect.lines_above_data,
         column_names=[str(i) for i in range(dialect.width)],

@@ -14,10 +14,11 @@ import pandas as pd
 import pyarrow as pa
 
 from consensus_bary.core import InputError, listing, suggestion
-from consensus_bary.readers.tables.columnar import read_feather, read_parquet
+from consensus_bary.readers.tables.columnar import LONG_INTEGERS, read_feather, read_parquet
 from consensus_bary.readers.tables.columns import Origin, convert
 from consensus_bary.readers.tables.delimited import Cells, read_cells
 from consensus_bary.readers.tables.dialect import UNNAMED, Dialect, clean_name, sniff
+from consensus_bary.readers.tables.labels import LARGEST_EXACT, AlsoLabels, Labels
 from consensus_bary.readers.tables.notation import Notation
 from consensus_bary.readers.tables.stata import read_stata
 from consensus_bary.readers.text import table_format
@@ -54,7 +55,8 @@ def read_delimited(
     chosen = _choose([name for name, _ in fields], wanted, str(path))
     # With no column chosen, one is still read to count the rows.
     positions = [fields[i][1] for i in chosen.values() or [0]]
-    cells = read_cells(path, dialect, positions, may_be_cut_off=may_be_cut_off)
+    as_text = {fields[i][1] for name, i in chosen.items() if isinstance(name, Labels | AlsoLabels)}
+    cells = read_cells(path, dialect, positions, as_text, may_be_cut_off=may_be_cut_off)
     if not len(cells.lines):
         raise InputError(f"{path} has a header but no rows. Export it again with its data.")
     return _converted(cells, list(chosen), str(path), dialect.notation), cells.restarts
@@ -67,6 +69,8 @@ def as_frame(data: Any) -> pd.DataFrame:
     # A LazyFrame of Polars. Its type is asked, so that Polars need not be imported.
     table = data.collect() if hasattr(type(data), "sink_parquet") else data
     table = table.read_all() if isinstance(table, pa.RecordBatchReader) else table
+    if isinstance(table, pa.Table | pa.RecordBatch) or hasattr(type(table), "write_ipc"):
+        return table.to_pandas(types_mapper=LONG_INTEGERS.get)
     if hasattr(table, "to_pandas") and isinstance(frame := table.to_pandas(), pd.DataFrame):
         return frame
     if not isinstance(data, Mapping):
@@ -75,11 +79,21 @@ def as_frame(data: Any) -> pd.DataFrame:
             "of columns."
         )
     try:
-        return pd.DataFrame(dict(data))
+        return pd.DataFrame({name: _with_all_digits(cells) for name, cells in data.items()})
     except ValueError as error:
         raise InputError(
             f"The data are not a table ({error}). Give one value per row in every column."
         ) from None
+
+
+def _with_all_digits(cells: Any) -> Any:
+    """pandas would make doubles of long integers that have a missing value among them."""
+    if isinstance(cells, pa.Array | pa.ChunkedArray) or hasattr(type(cells), "null_count"):  # or of Polars
+        return cells.to_pandas(types_mapper=LONG_INTEGERS.get)
+    if not isinstance(cells, list | tuple):
+        return cells
+    integers = (int(cell) for cell in cells if isinstance(cell, int | np.integer))
+    return np.fromiter(cells, object) if any(abs(n) > LARGEST_EXACT for n in integers) else cells
 
 
 def tidy_frame(frame: pd.DataFrame, source: str, wanted: Wanted | None = None) -> pd.DataFrame:
@@ -134,12 +148,18 @@ def _name_of(label: object, position: int) -> str:
     return clean_name("_".join(filter(None, map(str, parts)))) or f"{UNNAMED}{position}"
 
 
+def stored_columns(stored: list[str]) -> tuple[list[str], list[str]]:
+    """A typed file's columns without pandas's row labels: as it names them, and as a formula does."""
+    stored = [name for name in stored if not name.startswith("__index_level_")]
+    return stored, [_name_of(name, i) for i, name in enumerate(stored)]
+
+
 def _read_typed(path: Path, kind: str, wanted: Wanted | None) -> pd.DataFrame:
     chosen: dict[str, int] = {}
 
     def pick(stored: list[str]) -> list[str]:
-        stored = [name for name in stored if not name.startswith("__index_level_")]
-        chosen.update(_choose([_name_of(name, i) for i, name in enumerate(stored)], wanted, str(path)))
+        stored, names = stored_columns(stored)
+        chosen.update(_choose(names, wanted, str(path)))
         # With no column chosen, one is still read to count the rows.
         return [stored[i] for i in chosen.values() or [0]]
 
@@ -177,11 +197,13 @@ def _read_workbook(path: Path, wanted: Wanted | None, asked: str | int | None) -
 
 
 def _tidy_column(column: pd.Series, origin: Origin) -> pd.Series:
-    dtype = column.dtype
+    dtype, is_labels = column.dtype, isinstance(origin.column, Labels)
     if isinstance(dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
     if dtype.kind == "b":
         return column.astype("boolean" if column.hasnans else bool)
+    if dtype.kind in "iu" and is_labels:
+        return column.astype("Int64" if dtype.kind == "i" else "UInt64")
     if dtype.kind in "iuf":
         # Narrow integers would overflow in a formula's arithmetic.
         whole = dtype.kind != "f" and not column.hasnans and not (column >= 2**63).any()
@@ -190,6 +212,10 @@ def _tidy_column(column: pd.Series, origin: Origin) -> pd.Series:
         )
     if dtype.kind in "mM":
         return column.copy()
+    # As labels, dates without a time are best left as 2024-01-31.
+    if not is_labels and pd.api.types.infer_dtype(column) in ("date", "datetime"):
+        with contextlib.suppress(pa.ArrowException):
+            return pa.array(column, from_pandas=True).to_pandas(date_as_object=False)
     return convert(_as_text(column, origin), origin, Notation())
 
 

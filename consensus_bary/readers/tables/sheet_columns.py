@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from consensus_bary.readers.tables.columns import Origin, convert
+from consensus_bary.readers.tables.labels import LARGEST_EXACT, Labels
 from consensus_bary.readers.tables.notation import MISSING, NUMBER, Notation
 from consensus_bary.readers.tables.workbook import Fault
 
@@ -28,6 +29,8 @@ def convert_cells(cells: list[Any], origin: Origin, notation: Notation) -> pd.Se
     if present and all(isinstance(cell, datetime.timedelta) for cell in present):
         return pd.Series(pd.to_timedelta(cells))
     others = [cell for cell in present if not is_number(cell)]
+    if isinstance(origin.column, Labels) and others:
+        return convert(_texts(cells), origin, notation)
     if len(others) == len(present) or not all(re.fullmatch(NUMBER, cell_text(cell)) for cell in others):
         return convert(_texts(cells), origin, notation)
     numbers = np.array([cell if is_number(cell) else np.nan for cell in cells], float)
@@ -35,7 +38,9 @@ def convert_cells(cells: list[Any], origin: Origin, notation: Notation) -> pd.Se
         # Apart, because a true number says nothing about the decimal mark of those stored as text.
         stored = convert(_texts([None if is_number(cell) else cell for cell in cells]), origin, notation)
         numbers = np.where(np.isnan(numbers), stored.to_numpy(float), numbers)
-    return convert(pa.chunked_array([numbers]), origin, notation)
+    column = convert(pa.chunked_array([numbers]), origin, notation)
+    is_whole = ((column.dropna() % 1 == 0) & (column.dropna().abs() <= LARGEST_EXACT)).all()
+    return column.astype("Int64") if isinstance(origin.column, Labels) and is_whole else column
 
 
 def is_number(cell: Any) -> bool:

@@ -3,13 +3,20 @@
 import inspect
 import pickle
 from dataclasses import fields
+from pathlib import Path
 
 import numpy as np
 
 import consensus_bary as cb
 from consensus_bary.core.settings import RunSettings
 from consensus_bary.execution.pool import TimedFuture
-from consensus_bary.pipeline.load.table import load_table
+from consensus_bary.models.regression.design import drop_incomplete
+from consensus_bary.models.regression.encoding import Encoding
+from consensus_bary.models.regression.matching import fingerprint
+from consensus_bary.models.regression.rows import Rows
+from consensus_bary.output.folder.files import as_saved
+from consensus_bary.pipeline.load.again import Pieces
+from consensus_bary.pipeline.load.table import load_dataset, load_table
 
 
 def settings(formula, family="gaussian", **options):
@@ -51,3 +58,24 @@ def assert_same_density(first, second, points):
     assert np.isfinite(expected).all()
     np.testing.assert_allclose(values - values[0], expected - expected[0], rtol=1e-8, atol=1e-7)
     np.testing.assert_allclose(gradients, slopes, rtol=1e-7, atol=1e-7)
+
+
+def training_of(data, formula, family="gaussian", **options):
+    """Of a table, a file or a folder: the encoding as a run folder keeps it, the rows, their fingerprint."""
+    if isinstance(data, Path) and data.is_dir():
+        unsplit = load_dataset(str(data), settings(formula, family, **options), Here())
+    else:
+        unsplit = load(data, formula, family, **options)
+    training = unsplit.split(1).training
+    rows = Rows.stack([rows for _, rows in training.parts()])
+    return Encoding(**as_saved(training.saved)["encoding"]), rows, training.fingerprint % 2**64
+
+
+def encode_again(encoding, data, observed=False):
+    """As predict does, or as loo does: the complete rows, the new groups, the fingerprint."""
+    columns = encoding.formula.columns if observed else encoding.predictor_columns
+    complete = [drop_incomplete(table)[0] for table, _ in Pieces(data, encoding, columns, None)]
+    tables = [encoding.conformed(table, "new") for table in complete if len(table)]
+    parts, new = zip(*(encoding.rows(table, "new", observed) for table in tables), strict=True)
+    new_groups = [label for piece in new for factor in piece for label in factor]
+    return Rows.stack(parts), new_groups, sum(map(fingerprint, tables)) % 2**64

@@ -15,6 +15,7 @@ from consensus_bary.models.regression.formula.parse import parse_formula
 from consensus_bary.models.regression.rows import Rows
 from consensus_bary.models.regression.summary import Summary
 from consensus_bary.models.regression.variation import check_variation
+from consensus_bary.readers.tables.parquet_folder import list_contents
 
 
 def from_folder(text, table):
@@ -22,12 +23,13 @@ def from_folder(text, table):
     root.mkdir()
     for number in range(4):
         table.iloc[50 * number : 50 * number + 50].to_parquet(root / f"{number}.parquet", index=False)
-    files, header = dataset.list_contents(str(root))
+    files, header = list_contents(str(root))
     formula = parse_formula(text, header, "parts")
     dataset.check_row_wise(formula, "parts")
     parts = [dataset.Partition(str(root), file, formula.columns) for file in files]
-    specimens = {part.file: dataset.survey(part, formula)[1].specimen for part in parts}
-    design = dataset.settle_design(formula, FAMILIES["gaussian"], specimens, "parts")
+    specimens = {p.file: dataset.survey(p.rows(), p.file, formula, False)[1].specimen for p in parts}
+    specimen = dataset.join_specimens(specimens, formula)
+    design = Design.settle(formula, FAMILIES["gaussian"], specimen, "parts")[0]
     rows = [design.rows(part.complete_rows(), part.file) for part in parts]
     summary = functools.reduce(operator.add, map(Summary.of, rows))
     check_variation(design, summary, "parts")
@@ -110,9 +112,3 @@ def test_a_bad_value_is_named_by_its_file_and_row(table, text, row):
     table.iloc[100 + row - 1, table.columns.get_loc("z")] = 0.0
     with pytest.raises(InputError, match=rf"(2\.parquet, row {row}|row {row} of \S*2\.parquet): .*`z` is 0"):
         from_folder(text, table)
-
-
-def test_labels_that_one_file_reads_as_numbers_are_refused(table):
-    table["ward"] = ["1", "2"] * 25 + ["a", "b"] * 75
-    with pytest.raises(InputError, match=r"`ward` holds numbers in \S*0\.parquet"):
-        from_folder("y ~ ward", table)

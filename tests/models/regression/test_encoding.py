@@ -9,8 +9,9 @@ import pytest
 
 import consensus_bary as cb
 from consensus_bary.models.regression.encoding import Encoding
-from consensus_bary.models.regression.matching import fingerprint, level_places
+from consensus_bary.models.regression.matching import fingerprint
 from consensus_bary.output.folder.files import as_saved
+from consensus_bary.readers.tables.labels import level_places
 from consensus_bary.readers.tables.read import read_table
 from tests.models.regression.loading import load
 
@@ -96,7 +97,7 @@ def test_a_value_that_the_model_cannot_take_is_named(table, terms, change, messa
 
 def test_labels_match_across_types_only_where_that_is_unambiguous():
     values = pd.Series([7.0, 2**53 + 1, "1.0", "b"], dtype=object)
-    assert level_places(values, ["007", 2**53, "1", "01", "B"]).tolist() == [0, -1, -1, -1]
+    assert level_places(values, ["007", 2**53, "1", "01", "B"]).tolist() == [0, -1, 2, -1]
 
 
 def test_a_fingerprint_ignores_order_and_sees_a_swap(table):

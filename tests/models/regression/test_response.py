@@ -1,11 +1,12 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from consensus_bary.core import ConsensusBaryWarning, InputError
-from tests.models.regression.loading import load, random_points
+from tests.models.regression.loading import load, random_points, training_of
 
 ORDER = ["low", "mid", "High"]
 
@@ -74,3 +75,12 @@ def test_two_ordered_levels_are_a_logistic_regression(table):
 def test_what_a_family_cannot_take_is_refused(table, formula, family, options, message):
     with pytest.raises(InputError, match=message):
         load(table, formula, family, **options)
+
+
+@pytest.mark.parametrize("option", ["trials", "weights"])
+def test_shares_of_trials_are_told_what_to_write(option):
+    table = pd.DataFrame({"germinated": [0.0, 0.25, 0.6], "seeds sown": [2, 4, 5]})
+    term = "np.round(germinated * `seeds sown`)"
+    with pytest.raises(InputError, match=re.escape(f"{term}, with --trials 'seeds sown'")):
+        load(table, "germinated ~ 1", "binomial", **{option: "seeds sown"})
+    assert training_of(table, f"{term} ~ 1", "binomial", trials="seeds sown")[1].y.tolist() == [0, 1, 3]

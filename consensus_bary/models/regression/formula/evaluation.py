@@ -1,6 +1,7 @@
 """The values of one factor of a formula, checked, before any coding into columns."""
 
 import ast
+import copy
 import functools
 import warnings
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from consensus_bary.core import InputError, listing, suggestion
 from consensus_bary.models.regression.formula.dates import ORDERINGS, BadValue, is_text, with_dates_read
 from consensus_bary.models.regression.formula.frozen import Learnt, frozen, learn, restored
 from consensus_bary.models.regression.formula.functions import FUNCTIONS, OPERATORS, in_real_numbers, kind_of
+from consensus_bary.models.regression.formula.label_columns import as_levels_of, with_labels_read
 from consensus_bary.models.regression.formula.parse import tree_of
 from consensus_bary.models.regression.formula.row_wise import RECALL
 
@@ -85,6 +87,7 @@ class _Scope:
         return cls(table.reset_index(drop=True), factor.expr, notes)
 
     def call(self, name: str, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+        arguments = tuple(with_labels_read(name, list(arguments)))
         _check_arguments(name, function, arguments)
         if name == "bs" and options.get("_state") and options.get("extrapolation", "raise") == "raise":
             _check_range(np.asarray(arguments[0]), options["_state"])
@@ -107,6 +110,10 @@ class _Scope:
             raise BadValue(f"has a level where a coding belongs. To make it the reference, write {cure}.")
         column = pd.Series(unwrapped(data))
         found = column.dropna().drop_duplicates()
+        levels = None if levels is None else as_levels_of(column, list(levels))
+        if isinstance(base := getattr(contrasts, "base", None), str | int | float):
+            contrasts = copy.copy(contrasts)
+            contrasts.base = base = as_levels_of(column, [base])[0]
         if levels is not None and len(unlisted := found[~found.isin(list(levels))]):
             raise BadValue(
                 f"does not list {listing(map(repr, unlisted.tolist()))}, which the table has. List every "
@@ -115,7 +122,6 @@ class _Scope:
             )
         if self.notes is not None:
             known = found.tolist() if levels is None else list(levels)
-            base = getattr(contrasts, "base", None)
             if isinstance(base, str | int | float) and base not in known:
                 cure = suggestion(str(base), [str(level) for level in known])
                 raise BadValue(f"has no level {base!r} to be the reference. {cure}")

@@ -1,5 +1,6 @@
 """The outcome, its trials and the rows' weights as numbers. A value that cannot be fitted is named."""
 
+import shlex
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,7 +16,14 @@ from consensus_bary.models.regression.families.family import COUNTS, Family
 from consensus_bary.models.regression.families.observed import Observed
 from consensus_bary.models.regression.formula.evaluation import evaluate, unwrapped
 from consensus_bary.models.regression.formula.parse import ModelFormula
-from consensus_bary.models.regression.formula.values import as_labels, check_numbers, refuse_dates, value_at
+from consensus_bary.models.regression.formula.values import (
+    as_labels,
+    as_operand,
+    check_numbers,
+    refuse_dates,
+    value_at,
+)
+from consensus_bary.readers.tables.labels import as_codes, has_codes
 
 MOST_ORDERED_LEVELS = 200
 
@@ -25,6 +33,10 @@ def settle_family(
 ) -> Family:
     """With the levels of an ordered outcome, from a table that shows them all."""
     if family.has_trials != bool(formula.trials or formula.failures):
+        if family.has_trials and formula.weights:
+            shares = outcome_column(formula.outcome, table, source, None)
+            if cure := _cure_for_shares(formula.outcome, shares, formula.weights):
+                raise InputError(f"The family binomial takes its trials from --trials, not --weights. {cure}")
         raise InputError(
             "The family binomial needs the number of trials. Give --trials COLUMN, or write the outcome as "
             "cbind(yes, no). For one trial a row, use --family bernoulli."
@@ -41,7 +53,7 @@ def settle_family(
     family = family.with_levels(tuple(formula.levels) or _own_order(formula.outcome, values, source))
     cure = "Merge levels, or choose a family for numbers."
     check_limit(len(family.levels), MOST_ORDERED_LEVELS, f"{source}: levels of the outcome", cure)
-    seen = family.read(values)
+    seen = family.read(_codes_or_labels(values, family))
     if absent := [repr(level) for place, level in enumerate(family.levels, 1) if place not in seen]:
         notes.append(f"--levels lists {listing(absent)}, which no row has.")
     return family
@@ -50,7 +62,7 @@ def settle_family(
 def observed_values(
     formula: ModelFormula, family: Family, table: pd.DataFrame, source: str, notes: list[str] | None
 ) -> Observed:
-    y = outcome_values(formula.outcome, family, table, source, notes)
+    y = outcome_values(formula.outcome, family, table, source, notes, formula.trials)
     trials = formula.trials and counts_of(formula.trials, "Trials", table, source)
     if formula.failures:
         trials = y + counts_of(formula.failures, "Both columns of cbind()", table, source)
@@ -77,20 +89,48 @@ def outcome_column(factor: Factor, table: pd.DataFrame, source: str, notes: list
 
 
 def outcome_values(
-    factor: Factor, family: Family, table: pd.DataFrame, source: str, notes: list[str] | None
+    factor: Factor,
+    family: Family,
+    table: pd.DataFrame,
+    source: str,
+    notes: list[str] | None,
+    trials: Factor | None = None,
 ) -> Array:
-    values = outcome_column(factor, table, source, notes)
+    values = _codes_or_labels(outcome_column(factor, table, source, notes), family)
     y = family.read(values)
     # Removing rows for their outcome would bias the fit, so that is never the advice.
     if np.isnan(y).any():
         row = int(np.isnan(y).argmax())
+        cure = trials and _cure_for_shares(factor, values, trials)
+        cure = cure or f"Correct the value, or choose another outcome or --family.{_takers(values, family)}"
         raise InputError(
             f"{value_at(factor, values.iloc[row], table, row, source, 'the outcome ')}. The family "
-            f"{family.name} takes {family.outcome.described}. Correct the value, or choose another outcome "
-            f"or --family.{_takers(values, family)}"
+            f"{family.name} takes {family.outcome.described}. {cure}"
         )
     check_numbers(factor, y, table, source, "Correct the values.")
     return y
+
+
+def _codes_or_labels(values: pd.Series, family: Family) -> pd.Series:
+    """Value labels name an ordered outcome's levels. Another is its codes, unless only the labels will do."""
+    if not has_codes(values):
+        return values
+    # By all the levels, so that any part of the rows is read alike.
+    levels = pd.Series(pd.Categorical.from_codes(range(len(values.cat.categories)), dtype=values.dtype))
+    labels_do, codes_do = (not np.isnan(family.read(v)).any() for v in (levels, as_codes(levels)))
+    takes_labels = labels_do or not codes_do if family.is_ordered else labels_do and not codes_do
+    return values if takes_labels else as_codes(values)
+
+
+def _cure_for_shares(outcome: Factor, values: pd.Series, trials: Factor) -> str:
+    """Empty unless the outcome is a share of the trials, which R's glm() would take."""
+    if values.dtype.kind != "f" or not values.between(0, 1).all() or values.isin([0, 1]).all():
+        return ""
+    option = f"--trials {shlex.quote(trials.expr)}"
+    return (
+        f"For a share of the trials, write the outcome as np.round({as_operand(outcome)} * "
+        f"{as_operand(trials)}), with {option}."
+    )
 
 
 def _takers(values: pd.Series, refused: Family) -> str:
@@ -105,7 +145,7 @@ def _takers(values: pd.Series, refused: Family) -> str:
 
 def _own_order(factor: Factor, values: pd.Series, source: str) -> tuple[Label, ...]:
     found = values.drop_duplicates()
-    if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered:
+    if has_codes(values) or (isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered):
         return as_labels(pd.Index(found.sort_values().tolist()))
     numbers = pd.to_numeric(found.astype(object), errors="coerce")
     if numbers.isna().any():
@@ -118,6 +158,7 @@ def _own_order(factor: Factor, values: pd.Series, source: str) -> tuple[Label, .
 
 def counts_of(factor: Factor, role: str, table: pd.DataFrame, source: str) -> Array:
     values = outcome_column(factor, table, source, None)
+    values = as_codes(values) if has_codes(values) else values
     if np.isnan(counts := COUNTS.read(values)).any():
         row = int(np.isnan(counts).argmax())
         raise InputError(

@@ -15,6 +15,7 @@ from consensus_bary.models.regression.formula.evaluation import evaluate, level_
 from consensus_bary.models.regression.formula.functions import as_real, kind_of
 from consensus_bary.models.regression.formula.parse import tree_of
 from consensus_bary.models.regression.formula.spelling import columns_in
+from consensus_bary.readers.tables.labels import as_codes, has_codes
 
 _LARGEST = 1e140  # so that sums of squares are finite
 _ROWS_CURE = "Correct or remove those rows."
@@ -33,7 +34,7 @@ def predictor_values(factor: Factor, table: pd.DataFrame, source: str, notes: li
                 f"{value_at(factor, 'missing', table, row, source)}. Give every row a level in that term."
             )
         return values
-    refuse_dates(factor, plain, source, f"For a level each, write C({_code(factor)}). ")
+    refuse_dates(factor, plain, source, f"For a level each, write C({as_operand(factor)}). ")
     for column in columns:
         check_numbers(factor, np.asarray(column, float), table, source)
     # formulaic multiplies the factors of an interaction in their own type.
@@ -42,6 +43,7 @@ def predictor_values(factor: Factor, table: pd.DataFrame, source: str, notes: li
 
 def offset_values(factor: Factor, table: pd.DataFrame, source: str, notes: list[str] | None) -> Array:
     values = unwrapped(evaluate(factor, table, source, notes))
+    values = as_codes(values) if has_codes(values) else values
     refuse_dates(factor, values, source)
     try:
         numbers = np.broadcast_to(np.asarray(values, float), len(table))
@@ -93,7 +95,7 @@ def value_at(factor: Factor, value: Any, table: pd.DataFrame, row: int, source: 
     return f"{place(table, row, source)}: {role}{factor.expr} is {value}{causes and f', as {causes}'}"
 
 
-def _code(factor: Factor) -> str:
+def as_operand(factor: Factor) -> str:
     if factor.eval_method is Factor.EvalMethod.LOOKUP:
         return factor.expr if factor.expr.isidentifier() else f"`{factor.expr}`"
     call = re.fullmatch(r"(?:I|offset)(\([^()]*\))", factor.expr)
@@ -104,5 +106,5 @@ def refuse_dates(factor: Factor, values: Any, source: str, other_cure: str = "")
     if kind_of(values) in "mM":
         raise InputError(
             f"{source}: {factor.expr} holds {'dates' if kind_of(values) == 'M' else 'durations'}, not "
-            f"numbers. {other_cure}For elapsed days, write {elapsed_days(_code(factor), values)}."
+            f"numbers. {other_cure}For elapsed days, write {elapsed_days(as_operand(factor), values)}."
         )
