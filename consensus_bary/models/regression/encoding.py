@@ -199,6 +199,8 @@ class Encoding:
                 known[name] = list(map(ValueLabel.of, kind["levels"], kind["codes"]))
             elif "levels" in kind:
                 known[name] = kind["levels"]
+            elif kind["kind"] == "numbers" and name in known:  # those beyond int64 were saved as text
+                known[name] = [float(label) if isinstance(label, str) else label for label in known[name]]
         return known
 
     @cached_property

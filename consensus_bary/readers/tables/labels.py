@@ -7,6 +7,7 @@ result, and only those match another spelling, as 7.0 does 7.
 import re
 from collections.abc import Callable, Sequence
 from decimal import Decimal
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -72,7 +73,7 @@ def _as_factor(column: pd.Series, source: str) -> pd.Series:
     labels = found.tolist()
     if column.dtype.kind not in "iuf":
         labels = _as_plain_numbers(labels, f"{source}, column {column.name!r}") or labels
-    levels = pd.Index(_in_order(set(labels)))
+    levels = pd.Index(_in_order(labels) if isinstance(next(iter(labels), 0), str) else sorted(set(labels)))
     places = np.append(levels.get_indexer(pd.Index(labels)), -1)
     return pd.Series(pd.Categorical.from_codes(places[codes], levels), column.index, name=column.name)
 
@@ -97,11 +98,12 @@ def _as_plain_numbers(labels: list[str], where: str) -> list[Any] | None:
     return numbers
 
 
-def _in_order(labels: set[Any]) -> list[Any]:
+def _in_order(labels: list[str]) -> list[str]:
     ordered = sorted(labels)
-    if ordered and isinstance(ordered[0], str) and all(_value(label) is not None for label in ordered):
-        ordered.sort(key=lambda label: _value(label) or 0)
-    return ordered
+    values: list[Any] = list(takewhile(lambda value: value is not None, map(_value, ordered)))
+    if len(values) < len(ordered):
+        return ordered
+    return [label for _, label in sorted(zip(values, ordered, strict=True))]
 
 
 def warn_of_rounded_labels(column: pd.Series, source: str) -> None:
@@ -135,7 +137,9 @@ def plain_number(label: Any) -> int | float | None:
 def meaning(label: Any) -> str:
     """The same for 7 and 7.0, for TRUE and true, and for a date with or without its midnight."""
     if (number := plain_number(label)) is not None:
-        return str(number)
+        # In single precision, as Stata stores it, 1.1 is 1.100000023841858.
+        is_single = isinstance(number, float) and float(np.float32(number)) == number
+        return str(np.float32(number) if is_single else number)
     text = str(label).removesuffix(" 00:00:00")
     return text.lower() if text.lower() in ("true", "false") else text
 
@@ -189,9 +193,11 @@ def _if_rounded(level: Any) -> float | None:
 
 def _value(label: Any) -> int | float | None:
     """Of a numeral in any spelling."""
+    if (text := str(label)).isdecimal() and len(text) <= 100:
+        return int(text)
     if (plain := plain_number(label)) is not None:
         return plain
-    if not _FINITE.fullmatch(text := str(label)):
+    if not _FINITE.fullmatch(text):
         return None
     for form, grouping in ((WITH_POINT, ","), (WITH_COMMA, ".")):
         if re.fullmatch(form, text):

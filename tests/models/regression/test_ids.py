@@ -119,6 +119,11 @@ def test_seven_matches_with_or_without_its_point(ids, seven):
         assert float(encoding.groups["g"][0][rows.codes.item()]) == 7 and not new
 
 
+def test_an_id_in_single_precision_matches_its_text():
+    encoding = training_of(frame(columns_of([1.1, 1.2] * 3), "float32"), "y ~ (1 | g)")[0]
+    assert encode_again(encoding, {"g": ["1.2", "1.20"]})[0].codes[:, 0].tolist() == [1, 2]
+
+
 def test_the_parts_of_an_interaction_are_labels_too():
     columns = columns_of(["1", "01"] * 4) | {"h": ["1.1", "1.1", "1.10", "1.10"] * 2}
     encoding = training_of(columns, "y ~ (1 | g:h)")[0]
@@ -172,7 +177,12 @@ def test_text_levels_do_not_become_numbers_when_they_come_alone():
 
 @pytest.mark.parametrize(
     ("stored", "given"),
-    [([1, 2], ["001", "002"]), ([1.1, 1.2], ["1.10", "1.20"]), ([1e18, 2e18], [10**18 + 1, 2 * 10**18 + 1])],
+    [
+        ([1, 2], ["001", "002"]),
+        ([1.1, 1.2], ["1.10", "1.20"]),
+        ([1e18, 2e18], [10**18 + 1, 2 * 10**18 + 1]),
+        ([1e20, 2e20], [10**20 + 1, 2 * 10**20 + 1]),
+    ],
 )
 @pytest.mark.filterwarnings("ignore:.*last digits")
 def test_a_folder_of_an_earlier_release_kept_only_the_ids_values(stored, given):

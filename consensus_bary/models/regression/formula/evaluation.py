@@ -87,11 +87,11 @@ class _Scope:
         return cls(table.reset_index(drop=True), factor.expr, notes)
 
     def call(self, name: str, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
-        arguments = tuple(with_labels_read(name, list(arguments)))
-        _check_arguments(name, function, arguments)
+        values, options = with_labels_read(name, list(arguments), options)
+        _check_arguments(name, function, tuple(values))
         if name == "bs" and options.get("_state") and options.get("extrapolation", "raise") == "raise":
-            _check_range(np.asarray(arguments[0]), options["_state"])
-        values = with_dates_read(name, list(arguments))
+            _check_range(np.asarray(values[0]), options["_state"])
+        values = with_dates_read(name, values)
         if self.notes is not None and name in ORDERINGS and is_text(values[0]) and is_text(values[1]):
             self.notes.append(f"{self.term} compares text letter by letter, so that '10' comes before '9'.")
         return in_real_numbers(functools.partial(function, **options), name, values)
@@ -113,7 +113,7 @@ class _Scope:
         levels = None if levels is None else as_levels_of(column, list(levels))
         if isinstance(base := getattr(contrasts, "base", None), str | int | float):
             contrasts = copy.copy(contrasts)
-            contrasts.base = base = as_levels_of(column, [base])[0]
+            contrasts.base = base = as_levels_of(column, base)
         if levels is not None and len(unlisted := found[~found.isin(list(levels))]):
             raise BadValue(
                 f"does not list {listing(map(repr, unlisted.tolist()))}, which the table has. List every "

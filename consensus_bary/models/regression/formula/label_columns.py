@@ -3,19 +3,21 @@
 import ast
 from collections import Counter
 from collections.abc import Iterator
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from consensus_bary.models.regression.formula.dates import is_text
 from consensus_bary.models.regression.formula.parse import ModelFormula, tree_of
-from consensus_bary.models.regression.formula.spelling import column_of
+from consensus_bary.models.regression.formula.spelling import column_of, columns_in
 from consensus_bary.readers.tables.labels import AlsoLabels, Labels, as_codes, has_codes, level_places
 
-_FACTOR_FUNCTIONS = {"C", "factor", "as.factor", "as_factor", "relevel", "interaction"}
-_EQUALITIES = {"eq", "ne", "isin"}
+_FACTOR_FUNCTIONS = {"C", "factor", "as_factor", "ordered", "relevel", "interaction"}
+_NAMING_LEVELS = {"eq", "ne", "isin", "is_element", "factor", "as_factor", "ordered"}  # in argument two
 _ON_CODES_FIRST = {"where", "ifelse", "cut"}  # text among their other arguments is for the result
-_ON_NAMES = {*_FACTOR_FUNCTIONS, "hashed", "groupby"}
+_ON_NAMES = {*_FACTOR_FUNCTIONS, "as_character", "hashed", "groupby"}
 
 
 def marked_columns(formula: ModelFormula) -> list[str]:
@@ -46,36 +48,41 @@ def factor_arguments(node: ast.AST) -> Iterator[str]:
 def _compared_with_constants(node: ast.AST) -> str | None:
     """The g of g == "a", which serves for labels as well as for numbers."""
     match node:
-        case ast.Compare(column, [ast.Eq() | ast.NotEq()], [ast.Constant()]):
+        case (
+            ast.Compare(column, [ast.Eq() | ast.NotEq()], [other])
+            | ast.Call(ast.Attribute(column, "isin"), [other])
+            | ast.Call(ast.Name("is_element"), [column, other])
+        ) if not columns_in(other):
             return column_of(column)
-        case ast.Call(ast.Attribute(column, "isin"), [ast.List(items)]):
-            return column_of(column) if all(isinstance(item, ast.Constant) for item in items) else None
     return None
 
 
-def as_levels_of(column: pd.Series, constants: list[Any]) -> list[Any]:
-    """Each as the level that it names, if any: 2 for "02", "2" for 2, or a code for its value label."""
-    if not isinstance(column.dtype, pd.CategoricalDtype):
+def as_levels_of(column: Any, constants: Any) -> Any:
+    """One or several, each as the level that it names, if any: 2 for "02", or a code for its value label."""
+    if not isinstance(getattr(column, "dtype", None), pd.CategoricalDtype):
         return constants
-    levels = column.cat.categories.tolist()
-    places = [level_places(pd.Series([constant], dtype=object), levels)[0] for constant in constants]
-    return [
-        constant if place < 0 else levels[place] for constant, place in zip(constants, places, strict=True)
-    ]
+    if isinstance(constants, list | tuple | set | range | np.ndarray):
+        levels, several = column.cat.categories.tolist(), list(constants)
+        places = level_places(pd.Series(several, dtype=object), levels)
+        return [own if place < 0 else levels[place] for own, place in zip(several, places, strict=True)]
+    return as_levels_of(column, [constants])[0] if isinstance(constants, str | Real) else constants
 
 
-def with_labels_read(name: str, values: list[Any]) -> list[Any]:
+def with_labels_read(
+    name: str, values: list[Any], options: dict[str, Any]
+) -> tuple[list[Any], dict[str, Any]]:
     """The arguments of a function. Value labels count as their codes, unless they meet text."""
-    if name in _ON_CODES_FIRST and values and has_codes(values[0]):
-        values = [as_codes(values[0]), *values[1:]]
-    if any(map(has_codes, values)) and name not in _ON_NAMES and not any(map(_is_wording, values)):
-        return [as_codes(value) if has_codes(value) else value for value in values]
-    match values:
-        case [pd.Series() as column, str() | int() | float() as constant] if name in _EQUALITIES:
-            return [column, *as_levels_of(column, [constant])]
-        case [pd.Series() as column, list() as constants] if name in _EQUALITIES:
-            return [column, as_levels_of(column, constants)]
-    return values
+    if not values:
+        return values, options
+    if name not in _ON_NAMES and not any(map(_is_wording, values)):
+        values = [as_codes(value) if has_codes(value) else value for value in values]
+    column, *others = values
+    if name in _ON_CODES_FIRST and has_codes(column):
+        column = as_codes(column)
+    if name in _NAMING_LEVELS:
+        others[:1] = [as_levels_of(column, other) for other in others[:1]]
+        options = {k: as_levels_of(column, v) if k == "levels" else v for k, v in options.items()}
+    return [column, *others], options
 
 
 def _is_wording(value: Any) -> bool:
