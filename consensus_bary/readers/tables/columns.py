@@ -30,7 +30,6 @@ class Origin:
     source: str
     column: str
     place_of: Callable[[int], str]
-    cure_for_levels: str = "If the column is a factor, start each of its levels with a letter."
 
     def error(self, text: pa.ChunkedArray, wrong: np.ndarray, complaint: str) -> InputError:
         row, others = int(wrong.argmax()), int(wrong.sum()) - 1
@@ -153,9 +152,8 @@ def _refuse_spoiled_numbers(text: pa.ChunkedArray, origin: Origin) -> None:
         cure = "Correct it or leave it empty. If this is a row of units or a second header, delete the row."
     else:
         cure = "Correct it, or leave the cell empty if the value is missing."
-    raise origin.error(
-        text, wrong, f"is not a plain number, in a column of numbers. {cure} {origin.cure_for_levels}"
-    )
+    cure += " If the column is a factor, put it in C() in the formula."
+    raise origin.error(text, wrong, f"is not a plain number, in a column of numbers. {cure}")
 
 
 def _is_meant_as_numbers(

@@ -103,9 +103,8 @@ def tidy_frame(frame: pd.DataFrame, source: str, wanted: Wanted | None = None) -
     def place_of(row: int) -> str:
         return f"row {frame.index[row]}"
 
-    cure = "If the column is a factor, give it the dtype 'category'."
     columns = {
-        name: _tidy_column(frame.iloc[:, i].reset_index(drop=True), Origin(source, name, place_of, cure))
+        name: _tidy_column(frame.iloc[:, i].reset_index(drop=True), Origin(source, name, place_of))
         for name, i in chosen.items()
     }
     return _indexed(columns, frame.index.to_flat_index(), "row")
