@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from consensus_bary.core import InputError, warn
 from consensus_bary.readers.tables import notation as spelling
+from consensus_bary.readers.tables.labels import AlsoLabels, Labels
 from consensus_bary.readers.tables.notation import Notation
 
 # Up to this many distinct numbers can be the levels of a factor, as in 1, 2, 3, 4+.
@@ -22,10 +23,6 @@ _OPEN_ENDED = r"[0-9]+ ?(?:\+|(?:or )?more)|(?:>=?|≥) ?[0-9]+"
 _PLACEHOLDER = r"[^\pL\pN]+|#.*|(?i:missing|error|n\.a\.?|n\.d\.?)"
 
 
-class Labels(str):
-    """The name of a column that is known to hold labels, so that a word among its numbers is no mistake."""
-
-
 @dataclass(frozen=True)
 class Origin:
     """Where a column came from, for messages."""
@@ -33,7 +30,6 @@ class Origin:
     source: str
     column: str
     place_of: Callable[[int], str]
-    cure_for_levels: str = "If the column is a factor, start each of its levels with a letter."
 
     def error(self, text: pa.ChunkedArray, wrong: np.ndarray, complaint: str) -> InputError:
         row, others = int(wrong.argmax()), int(wrong.sum()) - 1
@@ -53,12 +49,26 @@ def convert(column: pa.ChunkedArray, origin: Origin, notation: Notation) -> pd.S
     text = _trimmed(column)
     if text.null_count == len(text):
         return pd.Series(np.full(len(text), np.nan))
+    if isinstance(origin.column, Labels):
+        return _levels(text, origin)
     numbers = _numbers(text, origin, notation)
-    if numbers is not None:
-        return numbers
-    if not isinstance(origin.column, Labels):
+    if numbers is None:
         _refuse_spoiled_numbers(text, origin)
-    return _levels(text, origin)
+        return _levels(text, origin)
+    if isinstance(origin.column, AlsoLabels):
+        _warn_of_merged_labels(text, numbers, origin)
+    return numbers
+
+
+def _warn_of_merged_labels(text: pa.ChunkedArray, numbers: pd.Series, origin: Origin) -> None:
+    pairs = pd.DataFrame({"text": text.to_pandas(), "number": numbers}).dropna().drop_duplicates()
+    if len(merged := pairs[pairs["number"].duplicated(keep=False)]):
+        first, second = merged.sort_values("number", kind="stable")["text"].iloc[:2]
+        warn(
+            f"{origin.source}, column {origin.column!r}: {first!r} and {second!r} are read as one label, "
+            "because the formula also computes with the column. To keep them apart, give the labels a "
+            "column of their own."
+        )
 
 
 def _trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -142,9 +152,8 @@ def _refuse_spoiled_numbers(text: pa.ChunkedArray, origin: Origin) -> None:
         cure = "Correct it or leave it empty. If this is a row of units or a second header, delete the row."
     else:
         cure = "Correct it, or leave the cell empty if the value is missing."
-    raise origin.error(
-        text, wrong, f"is not a plain number, in a column of numbers. {cure} {origin.cure_for_levels}"
-    )
+    cure += " If the column is a factor, put it in C() in the formula."
+    raise origin.error(text, wrong, f"is not a plain number, in a column of numbers. {cure}")
 
 
 def _is_meant_as_numbers(
