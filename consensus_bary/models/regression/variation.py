@@ -4,6 +4,7 @@ import numpy as np
 
 from consensus_bary.core import InputError, listing, warn
 from consensus_bary.models.regression.design import Design
+from consensus_bary.models.regression.effects import Varying
 from consensus_bary.models.regression.summary import OUTCOME, RESIDUAL, Summary
 
 
@@ -25,8 +26,17 @@ def check_variation(design: Design, summary: Summary, source: str) -> None:
             "coefficients apart. Look for a term that repeats others, or for levels that no row combines."
         )
     for factor in design.varying:
-        if len(factor.levels) == summary.count and any(extra.in_outcome_units for extra in family.extras):
-            warn(
-                f"{source}: every level of {factor.name} has one row, so the data can hardly tell "
-                f"sd_{factor.name} from sigma. Leave its group term out."
-            )
+        if any(extra.name == "sigma" for extra in family.extras):
+            _check_effects(factor, summary.count, source)
+
+
+def _check_effects(factor: Varying, rows: float, source: str) -> None:
+    """With an effect for each row, the effects can take up all the noise. lme4 refuses such a model."""
+    name, effects = factor.name, len(factor.levels) * len(factor.terms)
+    if len(factor.levels) == rows:
+        cause, cure = f"every level of {name} has one row", "Leave its group term out."
+    else:
+        cause = f"{name} has {effects:,} effects for {rows:,.0f} rows"
+        cure = f"Let fewer coefficients vary, as in (1 | {name})."
+    if effects >= rows:
+        warn(f"{source}: {cause}, so the data can hardly tell sd_{name} from sigma. {cure}")
