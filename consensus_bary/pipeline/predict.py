@@ -18,7 +18,7 @@ from consensus_bary.output.progress import ProgressDisplay
 from consensus_bary.pipeline.load.again import Pieces, saved_encoding
 from consensus_bary.predictive.fitted import Fitted
 from consensus_bary.predictive.joint_draws import JointDraws
-from consensus_bary.predictive.predictions import column_names, new_outcomes, summaries
+from consensus_bary.predictive.predictions import column_names, predicted_outcomes, summaries
 
 _WORK, _FEWEST_DRAWS = 50_000_000, 500  # the work is draws times rows
 
@@ -54,7 +54,7 @@ class Prediction:
 
         cure = "Ask for fewer draws, or predict some rows at a time."
         check_limit(count * self._pieces.rows, MAX_VALUES, "Draws times rows", cure)
-        values, name = self._compute(new_outcomes, count, count), self._encoding.formula.outcome.expr
+        values, name = self._compute(predicted_outcomes, count, count), self._encoding.formula.outcome.expr
         axes = {"chain": [0], "draw": np.arange(count), "row": self._index.to_flat_index().to_numpy()}
         name = name.replace("/", "∕") + "_" * (name in axes)
         group = xarray.Dataset({name: (list(axes), values[None])}, axes)

@@ -1,5 +1,6 @@
 """Means, intervals and new outcomes for encoded rows."""
 
+import contextlib
 from typing import cast
 
 import numpy as np
@@ -20,14 +21,32 @@ def new_outcomes(fitted: Fitted, rows: Rows, eta: Array, rng: np.random.Generato
     return fitted.family.random(rng, eta, *fitted.extras, trials=rows.trials).astype(float, copy=False)
 
 
+def predicted_outcomes(fitted: Fitted, rows: Rows, eta: Array, rng: np.random.Generator) -> Array:
+    """New outcomes as the user would write them."""
+    outcomes = new_outcomes(fitted, rows, eta, rng)
+    return (
+        _level_numbers(fitted.family)[outcomes.astype(np.intp) - 1] if fitted.family.is_ordered else outcomes
+    )
+
+
 def summaries(fitted: Fitted, rows: Rows, eta: Array, rng: np.random.Generator, prob: float) -> Array:
     """(columns, rows)."""
-    family = fitted.family
-    means = family.mean(eta, *fitted.extras, trials=rows.trials)
-    columns = [means.mean(0), *_interval(means, prob), *_interval(new_outcomes(fitted, rows, eta, rng), prob)]
+    family, outcomes = fitted.family, predicted_outcomes(fitted, rows, eta, rng)
     if family.is_ordered:
-        columns += list(cast(Ordinal, family).probabilities(eta, *fitted.extras).mean(0).T)
-    return np.array(columns)
+        probabilities = cast(Ordinal, family).probabilities(eta, *fitted.extras)
+        means: Array = probabilities @ _level_numbers(family)
+        of_levels = list(probabilities.mean(0).T)
+    else:
+        means, of_levels = family.mean(eta, *fitted.extras, trials=rows.trials), []
+    return np.array([means.mean(0), *_interval(means, prob), *_interval(outcomes, prob), *of_levels])
+
+
+def _level_numbers(family: Family) -> Array:
+    """The levels themselves if they are all numbers, and otherwise their places from 1."""
+    with contextlib.suppress(ValueError):
+        if np.isfinite(numbers := np.array(family.levels, float)).all():
+            return numbers
+    return np.arange(1.0, len(family.levels) + 1)
 
 
 def _interval(draws: Array, prob: float) -> Array:

@@ -103,3 +103,19 @@ def test_an_old_folder_needs_its_data_again():
         cb.predict("table", count_table())
     with pytest.raises(cb.InputError, match="has no formula"):
         cb.predict("model", count_table())
+
+
+@pytest.mark.parametrize(
+    ("levels", "options", "numbers"),
+    [
+        ([1, 2, 5], {}, [1, 2, 5]),
+        ([5, 0.5, -1], {"levels": ["5", "0.5", "-1"]}, [5, 0.5, -1]),
+        (["0", "1", "many"], {"levels": ["0", "1", "many"]}, [1, 2, 3]),
+    ],
+)
+def test_ordinal_predictions_are_on_the_outcomes_own_numbers(levels, options, numbers):
+    table = count_table(30).assign(y=levels * 10)
+    result = run_at({"beta": [0.0], "cutpoints": [0, np.log(3)]}, table, "y ~ x", family="ordinal", **options)
+    first, mean = cb.predict(result, table).iloc[0], np.dot(numbers, [0.5, 0.25, 0.25])
+    np.testing.assert_allclose(first.iloc[:5], [mean, mean, mean, min(numbers), max(numbers)])
+    assert set(cb.predict(result, table, draws=20).posterior_predictive.y.values.flat) == set(numbers)
