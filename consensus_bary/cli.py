@@ -51,6 +51,9 @@ Workers = Annotated[int | None, _option("Worker processes. By default, one per c
 Scheduler = Annotated[str | None, _option("Run on this Dask scheduler.", "ADDRESS")]
 Progress = Annotated[bool, _option("Show progress on the standard error.")]
 Sheet = Annotated[str | None, _option("Of a workbook. By default, the first.", "NAME|NUMBER")]
+TrustFormula = Annotated[
+    bool, typer.Option("--trust-formula", help="Evaluate a run's formula, whatever code it holds.")
+]
 Vars = Annotated[str | None, _option("Use only these variables.", "NAMES")]
 
 
@@ -202,6 +205,7 @@ def predict(
     sheet: Sheet = None,
     seed: Seed = 0,
     progress: Progress = True,
+    trust_formula: TrustFormula = False,
 ) -> None:
     """Predict each row's mean and a new outcome, with intervals."""
     from pathlib import Path
@@ -210,7 +214,9 @@ def predict(
 
     if out is not None:
         check_destination(Path(out), Path(table))
-    predictions = cb.predict(folder, table, prob=prob, sheet=sheet, seed=seed, progress=progress)
+    predictions = cb.predict(
+        folder, table, prob=prob, sheet=sheet, seed=seed, progress=progress, trust_formula=trust_formula
+    )
     write_predictions(predictions, None if out is None else Path(out))
 
 
@@ -222,11 +228,12 @@ def loo(
     ] = None,
     sheet: Sheet = None,
     progress: Progress = True,
+    trust_formula: TrustFormula = False,
 ) -> None:
     """Rank runs by leave-one-out cross-validation."""
     from consensus_bary.output.predictions import ranking_text
 
-    print(ranking_text(cb.loo(folders, data, sheet=sheet, progress=progress)))
+    print(ranking_text(cb.loo(folders, data, sheet=sheet, progress=progress, trust_formula=trust_formula)))
 
 
 @app.command()

@@ -12,6 +12,7 @@ from consensus_bary.core import InputError, warn
 from consensus_bary.core.settings import MAX_DRAWS, check_count
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.result import Result
+from consensus_bary.pipeline.load.saved_formula import with_formula_guarded
 from consensus_bary.pipeline.loo import score
 from consensus_bary.pipeline.predict import Prediction
 from consensus_bary.predictive.loo import ranking
@@ -28,6 +29,7 @@ def predict(
     seed: int = 0,
     sheet: str | int | None = None,
     progress: bool = True,
+    trust_formula: bool = False,
 ) -> Any:
     """A DataFrame with a row for each of the table's: `mean`, `lower`, `upper`, `y_lower` and `y_upper`.
 
@@ -40,17 +42,23 @@ def predict(
         prob: The probability inside each interval.
         seed: For the new outcomes, and the effects of new groups.
         progress: Show progress on the standard error.
+        trust_formula: Evaluate the run's formula even if it is not known to be a pure calculation.
     """
     check_count("draws", 1 if draws is None else draws, 1, MAX_DRAWS)
     if not isinstance(prob, float) or not 0 < prob < 1:
         raise InputError(f"--prob is {prob!r}. Give a probability between 0 and 1, such as 0.95.")
-    prediction = Prediction(*_opened(result), table, sheet, seed, progress)
+    prediction = Prediction(*_opened(result, trust_formula), table, sheet, seed, progress)
     with threadpool_limits(1):
         return prediction.table(prob) if draws is None else prediction.draws(draws)
 
 
 def loo(
-    result: Run | Sequence[Run], data: Any = None, *, sheet: str | int | None = None, progress: bool = True
+    result: Run | Sequence[Run],
+    data: Any = None,
+    *,
+    sheet: str | int | None = None,
+    progress: bool = True,
+    trust_formula: bool = False,
 ) -> Any:
     """PSIS leave-one-out cross-validation, as ArviZ's ELPD record. For a list, a DataFrame that ranks them.
 
@@ -58,9 +66,10 @@ def loo(
         result: A `Result` or its folder, or a list of runs on the same rows. A Stan program needs `log_lik`.
         data, sheet: What the runs were fitted to. By default, the file that each was read from.
         progress: Show progress on the standard error.
+        trust_formula: Evaluate the run's formula even if it is not known to be a pure calculation.
     """
     is_list = isinstance(result, list | tuple)
-    runs = [_opened(run) for run in (result if isinstance(result, list | tuple) else [result])]
+    runs = [_opened(run, trust_formula) for run in (result if isinstance(result, list | tuple) else [result])]
     if not runs:
         raise InputError("`loo` was given no run. Give at least one.")
     # Only the data can show that two programs, which may declare different variables, saw the same rows.
@@ -74,10 +83,10 @@ def loo(
     return ranking(scores) if is_list else scores[0].to_arviz()
 
 
-def _opened(run: Any) -> tuple[Path, Contents]:
+def _opened(run: Any, trust_formula: bool) -> tuple[Path, Contents]:
     if not isinstance(run, Result | str) and not hasattr(run, "__fspath__"):
         raise InputError(f"A run is a `Result` or its folder, not a {type(run).__name__}.")
     result = run if isinstance(run, Result) else load(run)
     if result.verdict in ("warning", "failed"):
         warn(f"The verdict on {result.path} is `{result.verdict}`. {result.reasons[0]}")
-    return result.path, result._contents
+    return result.path, with_formula_guarded(result.path, result._contents, trust_formula)

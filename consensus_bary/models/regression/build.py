@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from consensus_bary.core import InputError, listing
 from consensus_bary.core.draws import Layout
 from consensus_bary.core.hashing import digest
 from consensus_bary.core.limits import MAX_PARAMETERS, check_limit
@@ -14,6 +15,7 @@ from consensus_bary.core.numerics import Indices
 from consensus_bary.core.settings import RunSettings
 from consensus_bary.models.group_sharding import deal_groups
 from consensus_bary.models.regression.design import Design
+from consensus_bary.models.regression.formula.saved import remember_typed
 from consensus_bary.models.regression.model import RegressionModel, RowsOrReader
 from consensus_bary.models.regression.priors import choose_priors
 from consensus_bary.models.regression.program import stan_program
@@ -52,6 +54,13 @@ def unsplit_regression(
     design: Design, store: RowStore, training: Training, settings: RunSettings, source: str
 ) -> Unsplit:
     summary = store.summary
+    if store.is_on_workers and training.encoding.learnt:
+        # Only a column's type tells that as.numeric() is of a factor, and the code does not show it.
+        raise InputError(
+            f"{source}: {listing(training.encoding.learnt)} looks across rows for its levels or breaks, and "
+            'a folder is read one file at a time. Write them out, as in factor(g, levels=c("a", "b")).'
+        )
+    remember_typed(design.formula.text)
     check_variation(design, summary, source)
     scaling = formula_scaling(design, summary)
     priors = choose_priors(design, summary, scaling, settings)

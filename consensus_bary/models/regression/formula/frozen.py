@@ -15,6 +15,7 @@ import pandas as pd
 
 from consensus_bary.models.regression.formula.dates import BadValue
 from consensus_bary.models.regression.formula.functions import has_state
+from consensus_bary.models.regression.formula.r_functions import WITH_STATE
 from consensus_bary.models.regression.formula.row_wise import RECALL, is_row_wise
 from consensus_bary.models.regression.formula.spelling import columns_in
 
@@ -25,16 +26,18 @@ _MOST_VALUES = 1_000  # in a summary
 
 def learn(node: ast.AST, compute: Compute, rows: int) -> Learnt:
     """The outermost parts that sum the rows up, and the states of transforms."""
-    if is_row_wise(node) or ".random" in (text := ast.unparse(node)):
+    if _takes_nothing(node) or ".random" in (text := ast.unparse(node)):
         return {}
     learnt: Learnt = {}
     part: Any = copy.deepcopy(node)
     state: dict[str, Any] = {}
     with contextlib.suppress(Exception):  # it is no summary, or has no value on its own, as a slice has not
-        if not _is_transform(part):
+        if _is_transform(part):
+            compute(_with_state(part, text), lambda _: state)
+            if state or not is_row_wise(node):
+                learnt[text] = _plain(state, None)
+        elif not is_row_wise(node):
             return {text: _plain(compute(part, lambda _: None), rows)}
-        compute(_with_state(part, text), lambda _: state)
-        learnt[text] = _plain(state, None)
     for child in ast.iter_child_nodes(node):
         learnt |= learn(child, compute, rows)
     return learnt
@@ -59,9 +62,11 @@ def can_freeze(tree: ast.expr, learnt: Learnt) -> bool:
 def restored(value: Any) -> Any:
     match value:
         case {"array": values}:
-            return np.array(values)
+            return np.array(restored(values))
         case {"pairs": pairs}:
             return {key: restored(item) for key, item in pairs}
+        case {"infinite": sign}:
+            return math.copysign(math.inf, sign)
         case {"time": text}:
             return pd.Timestamp(text)
         case {"duration": text}:
@@ -84,9 +89,11 @@ def _plain(value: Any, rows: int | None) -> Any:
             return value
         case float() if math.isfinite(value):
             return value
+        case float() if math.isinf(value):
+            return {"infinite": math.copysign(1, value)}
         case dict() if rows is None:
             return {"pairs": [[key, _plain(item, rows)] for key, item in value.items()]}
-        case np.ndarray() if value.dtype.kind in "biufU" and value.size <= _MOST_VALUES:
+        case np.ndarray() if value.dtype.kind in "biufU" and rows != value.size <= _MOST_VALUES:
             return {"array": _plain(value.tolist(), rows)}
         case list() | tuple() if rows != len(value) <= _MOST_VALUES:
             return [_plain(item, rows) for item in value]
@@ -98,7 +105,7 @@ class _Freezer(ast.NodeTransformer):
         self._learnt = learnt
 
     def visit(self, node: Any) -> Any:
-        if is_row_wise(node):
+        if _takes_nothing(node):
             return node
         if (text := ast.unparse(node)) in self._learnt:
             return _with_state(self.generic_visit(node), text) if _is_transform(node) else _recalled(text)
@@ -107,8 +114,14 @@ class _Freezer(ast.NodeTransformer):
         return node
 
 
+def _takes_nothing(node: ast.AST) -> bool:
+    """as_numeric() works row by row, and yet it needs a factor's levels."""
+    return is_row_wise(node) and not any(_is_transform(part) and columns_in(part) for part in ast.walk(node))
+
+
 def _is_transform(node: ast.AST) -> bool:
-    return isinstance(node, ast.Call) and has_state(getattr(node.func, "id", ""))
+    name = getattr(node.func, "id", "") if isinstance(node, ast.Call) else ""
+    return has_state(name) or name in WITH_STATE
 
 
 def _with_state(call: Any, text: str) -> ast.Call:

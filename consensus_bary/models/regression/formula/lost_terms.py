@@ -59,9 +59,13 @@ def _offset_fault(node: ASTNode, sides: list[list[Term]], offsets: list[Factor])
 
 def _arithmetic_fault(node: ASTNode, sides: list[list[Term]]) -> str | None:
     symbol = node.operator.symbol.replace("^", "**")
-    if symbol in ("-", "in"):
+    if symbol == "-":
         return None
     left, right = sides
+    if symbol == "in":
+        is_value = not right or any(not term.degree or str(term).startswith("c(") for term in right)
+        cure = "To test a column's values, put it in I(), as in I(g %in% c(1, 2))."
+        return f"has %in% outside I(), where it nests one term in another. {cure}" if is_value else None
     has_number = any(isinstance(side, Token) and side.kind is Token.Kind.VALUE for side in node.args)
     if symbol == "**":
         is_lost = len(left) == 1 and _typed(node.args[0]) != "." and _typed(node.args[1]) != "1"

@@ -13,16 +13,24 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term, Token
 
 from consensus_bary.core import InputError, suggestion
-from consensus_bary.models.regression.formula.bars import MISPLACED, Bar, cut_bars, outline
+from consensus_bary.models.regression.formula.advice import check_functions
+from consensus_bary.models.regression.formula.bars import MISPLACED, Bar, cut_bars
 from consensus_bary.models.regression.formula.lost_terms import lost_terms
+from consensus_bary.models.regression.formula.nesting import Nesting
+from consensus_bary.models.regression.formula.outcome import parse_left
+from consensus_bary.models.regression.formula.purity import impure_part
+from consensus_bary.models.regression.formula.saved import SYNTAX, SavedFormula
 from consensus_bary.models.regression.formula.spelling import (
     as_python,
+    as_typed,
     columns_in,
     syntax_tree,
+    without_packages,
     without_quoted_text,
 )
 
 _QUOTING = "Put a name with spaces or symbols in backticks, as in `Wind speed (m/s)`."
+_UNTRUSTED = "untrusted"  # in a factor's metadata: the folder that it came from
 
 
 @dataclass(frozen=True)
@@ -56,6 +64,10 @@ class ModelFormula:
         return variable_factors([*self.predictors, *(term for g in self.group_terms for term in g.effects)])
 
     @property
+    def weight_column(self) -> str | None:
+        return self.weights.expr if self.weights else None
+
+    @property
     def all_factors(self) -> list[Factor]:
         groups = [factor for term in self.group_terms for factor in term.groups]
         counts = [factor for factor in (self.failures, self.trials, self.weights) if factor]
@@ -77,12 +89,22 @@ def parse_formula(
     except (FormulaicError, SyntaxError, ValueError) as error:
         reason = error.msg if isinstance(error, SyntaxError) else re.sub(r"\x1b\[[\d;]*m", "", str(error))
         cure = f"Put arithmetic in I(), as in I(a / 2). {_QUOTING}"
+        if re.search(r"\$|&&|\w\([^()]*\|\|", without_quoted_text(text)):
+            cure = "Name a column alone, not as data$x, and join conditions with a single & or |."
         raise InputError(f"The formula {text!r} cannot be read: {reason.strip()}\n{cure}") from None
 
 
 def tree_of(factor: Factor, columns: Collection[str]) -> ast.expr:
+    """The only way from a factor to code that can run, so here a folder's formula must prove to be pure."""
     is_name = factor.eval_method is Factor.EvalMethod.LOOKUP
-    return syntax_tree(f"Q({factor.expr!r})" if is_name else factor.expr, columns)
+    tree = syntax_tree(f"Q({factor.expr!r})" if is_name else factor.expr, columns)
+    if (folder := factor.metadata.get(_UNTRUSTED)) and (part := impure_part(tree)):
+        raise InputError(
+            f"The formula of the run in {folder} has the term {factor.expr}, in which {as_typed(part)} is "
+            "not known to be a pure calculation. A formula is Python code, and could do anything on this "
+            "machine. If you trust it, give --trust-formula, or trust_formula=True in Python."
+        )
+    return tree
 
 
 class _Parser:
@@ -93,13 +115,9 @@ class _Parser:
     def parse(self, trials: str | None, weights: str | None, levels: Sequence[str]) -> ModelFormula:
         left, right = _sides(self._text)
         right, bars = cut_bars(right, self._text)
-        self._outcome, failures = _outcomes(left, self._available)
-        if failures and trials:
-            raise InputError(f"{left} already gives the trials. Leave out --trials.")
-        trial, weight = (Factor(name, eval_method="lookup") if name else None for name in (trials, weights))
-        self._reserved = self._columns(
-            filter(None, [self._outcome, failures, trial, weight])
-        )  # not part of `.`
+        side = parse_left(left, self._text, self._available, trials, weights)
+        self._outcome = side.outcome
+        self._reserved = self._columns(filter(None, vars(side).values()))  # not part of `.`
         groups = [self._groups(bar) for bar in bars]
         self._reserved += self._columns(factor for found in groups for group in found for factor in group)
         predictors, offsets = self._terms(right)
@@ -120,18 +138,23 @@ class _Parser:
             predictors,
             offsets,
             terms,
-            failures,
-            trial,
-            weight,
+            side.failures,
+            side.trials,
+            side.weights,
             levels,
             [],
             self._notes,
         )
+        if isinstance(self._text, SavedFormula) and not self._text.is_trusted:
+            for factor in formula.all_factors:
+                factor.metadata = {_UNTRUSTED: self._text.folder}
         return replace(formula, columns=self._columns(formula.all_factors))
 
-    def _terms(self, right: str) -> tuple[SimpleFormula, list[Factor]]:
+    def _terms(self, right: str, are_groups: bool = False) -> tuple[SimpleFormula, list[Factor]]:
         """The predictors and the offsets, from a `~` on."""
         text, outcome, parser = self._text, self._outcome, DefaultFormulaParser()
+        if not isinstance(text, SavedFormula) or text.syntax == SYNTAX:
+            parser = DefaultFormulaParser(Nesting(outer_first=are_groups))
         context = {
             "__formulaic_variables_available__": [n for n in self._available if n not in self._reserved]
         }
@@ -163,7 +186,7 @@ class _Parser:
 
     def _groups(self, bar: Bar) -> list[tuple[Factor, ...]]:
         """a/b stands for a and a:b."""
-        terms, offsets = self._terms(f"~ 0 + {bar.groups}")
+        terms, offsets = self._terms(f"~ 0 + {bar.groups}", are_groups=True)
         if offsets or not len(terms) or not all(term.degree for term in terms):
             raise InputError(
                 f"The formula {self._text!r} has {bar.groups} right of a bar, where a column of groups "
@@ -172,7 +195,10 @@ class _Parser:
         return [tuple(term.factors) for term in terms]
 
     def _columns(self, factors: Iterable[Factor]) -> list[str]:
-        names = [name for factor in factors for name in columns_in(tree_of(factor, self._available))]
+        trees = [tree_of(factor, self._available) for factor in factors]
+        for tree in trees:
+            check_functions(tree, self._text)
+        names = [name for tree in trees for name in columns_in(tree)]
         for name in names:
             if name not in self._available:
                 cure = f"{suggestion(name, self._available)} {_QUOTING}"
@@ -188,28 +214,8 @@ def _sides(text: str) -> tuple[str, str]:
         raise InputError(
             f"The formula {text!r} needs one outcome left of a `~`, as in y ~ a + C(b). {_QUOTING}"
         )
+    text = without_packages(text)
     return text[: tildes[0]].strip(), text[tildes[0] :].rjust(len(text))  # errors point into the whole text
-
-
-def _outcomes(left: str, available: Sequence[str]) -> tuple[Factor, Factor | None]:
-    """The outcome, and the failures if it is the first half of cbind()."""
-    if not (pair := re.fullmatch(r"cbind\s*\((.*)\)", left, re.DOTALL)):
-        return _outcome(left, available), None
-    halves = re.fullmatch(r"([^,]+),([^,]+)", outline(without_quoted_text(pair[1])))
-    if not halves:
-        raise InputError(
-            f"{left} needs two columns, the successes and the failures, as in cbind(yes, n - yes)."
-        )
-    yes, no = (_outcome(pair[1][slice(*halves.span(half))].strip(), available) for half in (1, 2))
-    return yes, no
-
-
-def _outcome(left: str, available: Sequence[str]) -> Factor:
-    """As in R, the left side is one expression, not a list of terms."""
-    if re.fullmatch(r"[\w.]+|`[^`]+`", left):
-        return Factor(left.strip("`"), eval_method="lookup")
-    code = left[1:-1] if re.fullmatch(r"\{.*\}", left) else left
-    return Factor(as_python(code, available), eval_method="python")
 
 
 def _tokens(

@@ -17,6 +17,8 @@ _IN_EVERY_ARGUMENT = {
     *("I", "offset", "log", "log2", "log10", "log1p", "exp", "exp2", "exp10", "sqrt", "sin", "cos"),
     *("abs", "pow", "round", "np.where", "np.select", "np.clip", "np.round", "np.around", "np.isclose"),
     *(f"np.{name}" for name, f in vars(np).items() if isinstance(f, np.ufunc) and f.signature is None),
+    *("ifelse", "pmin", "pmax", "interaction", "as_character", "floor", "ceiling", "sign", "tan", "tanh"),
+    *("expm1", "plogis", "qlogis"),
     *(".abs", ".round", ".clip", ".between", ".where", ".mask", ".isna", ".notna", ".astype", ".to_numpy"),
     *(".add", ".sub", ".mul", ".div", ".floordiv", ".mod", ".pow", ".eq", ".ne", ".lt", ".le", ".gt", ".ge"),
 }
@@ -24,6 +26,7 @@ _IN_EVERY_ARGUMENT = {
 _IN_FIRST_ARGUMENT = {
     *("C", "hashed", "np.isin", "np.digitize", "np.interp", "np.asarray", "np.array", "np.nan_to_num"),
     *("np.float64", "np.int64", ".isin", ".map", ".replace", ".fillna"),
+    *("relevel", "is_element", "as_numeric", "as_integer"),
 }
 _ACROSS_ROWS_OF_TEXT_OR_DATES = {"cat", "get_dummies", "extractall", "freq", "unit"}
 
@@ -57,6 +60,25 @@ def _is_row_wise_call(call: ast.Call) -> bool:
     if options.keys() & {"limit", "method"} or (name == "np.where" and len(arguments) == 1):
         return False  # these fill from neighbours, or give positions
     is_frozen = options.get("_state", "").startswith(RECALL)
-    if is_frozen or name in _IN_FIRST_ARGUMENT or (name == "poly" and options.get("raw") == "True"):
+    if is_frozen or name in _IN_FIRST_ARGUMENT or _is_written_out(name, call):
         return is_row_wise(arguments[0]) and not any(map(columns_in, arguments[1:]))
     return name in _IN_EVERY_ARGUMENT and all(map(is_row_wise, arguments))
+
+
+def _is_written_out(name: str, call: ast.Call) -> bool:
+    """Whether the arguments give all that the function would otherwise take from the rows."""
+
+    def argument(position: int, keyword: str) -> ast.expr | None:
+        named = (option.value for option in call.keywords if option.arg == keyword)
+        return call.args[position] if position < len(call.args) else next(named, None)
+
+    match name:
+        case "poly":
+            return getattr(argument(2, "raw"), "value", None) is True
+        case "factor" | "as_factor" | "ordered":
+            return bool(argument(1, "levels") or not argument(2, "labels"))
+        case "cut":
+            return not isinstance(argument(1, "breaks"), ast.Constant)
+        case "ns":
+            return bool(argument(2, "knots") and argument(4, "Boundary_knots"))
+    return False

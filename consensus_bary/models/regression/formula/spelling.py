@@ -10,9 +10,15 @@ from collections.abc import Collection
 from consensus_bary.models.regression.formula.functions import FUNCTIONS
 
 _QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
-# Python's `and`, `or` and `not` bind as R's &, | and ! do. A plus marks the right side of %% and %/%.
-_OPERATORS = {"^": "**", "%%": "% +", "%/%": "// +", "&": " and ", "|": " or ", "!": " not "}
-_CONSTANTS = {"TRUE": "True", "FALSE": "False"}
+_PIECES = (
+    rf"{_QUOTED}|%%|%/%|%in%|[&|^]|!(?!=)|(?P<bracket>[][(){{}}])|(?<![\w.])(?P<name>[^\W\d][\w.]*)"
+    r"|(?<=[(,=%])\s*(?P<range>-?\d+L?\s*:\s*-?\d+L?)(?![\w.]|\s*\^)|(?<![\w.])(?P<whole>\d+L)\b"
+)
+# Python's `and`, `or` and `not` bind as R's &, | and ! do. A plus marks the right side of %%, %/% and %in%.
+_OPERATORS = {"^": "**", "%%": "% +", "%/%": "// +", "%in%": "@ +", "&": " and ", "|": " or ", "!": " not "}
+_CONSTANTS = {"TRUE": "True", "FALSE": "False", "T": "True", "F": "False", "NULL": "None"}
+_CONSTANTS |= {"Inf": "np.inf", "NA": "np.nan", "pi": "np.pi"}
+_PACKAGES = "base|stats|splines|lme4|brms|mgcv|survival|rms|dplyr|forcats"
 
 
 def without_quoted_text(text: str) -> str:
@@ -20,21 +26,43 @@ def without_quoted_text(text: str) -> str:
     return re.sub(_QUOTED, lambda quoted: quoted[0][0] + "_" * (len(quoted[0]) - 2) + quoted[0][0], text)
 
 
+def without_packages(text: str) -> str:
+    """Of the same length, with splines::ns(x) as ns(x)."""
+    return re.sub(rf"({_QUOTED})|\b(?:{_PACKAGES})::", lambda match: match[1] or " " * len(match[0]), text)
+
+
 def as_python(code: str, columns: Collection[str]) -> str:
     """The term as Python would write it, which is also how its coefficients are named."""
     names: list[str] = []
+    brackets = ["("]
 
     def translated(match: re.Match[str]) -> str:
-        piece = match[0]
+        piece, before, after = match[0], code[: match.start()], code[match.end() :]
+        if match["name"] and re.match(r"\s*=(?!=)", after):
+            return "start" if piece == "from" else piece.replace(".", "_")  # an argument's name
         if piece[0] == "`" or (piece in columns and ("." in piece or keyword.iskeyword(piece))):
             names.append(piece.strip("`"))
             return f" __column{len(names) - 1}__ "
-        return piece if piece in columns else (_OPERATORS | _CONSTANTS).get(piece, piece)
+        if match["range"]:  # Python's own colons are in slices and dicts
+            return f"seq({piece.replace(':', ',').replace('L', '')})" if brackets[-1] == "(" else piece
+        if match["whole"]:
+            return piece.removesuffix("L")
+        if match["bracket"]:
+            brackets[:] = [*brackets, piece] if piece in "([{" else brackets[:-1] or brackets
+        if piece in columns or (piece in ("T", "F") and not re.search(r"\w\s*=\s*$", before)):
+            return piece
+        if piece.startswith(("as.", "is.")):
+            return piece.replace(".", "_")
+        return (_OPERATORS | _CONSTANTS).get(piece, piece)
 
-    pieces = rf"{_QUOTED}|%%|%/%|[&|^]|!(?!=)|(?<![\w.])[^\W\d][\w.]*"
-    tree = ast.parse(re.sub(pieces, translated, code).replace("\n", " ").strip(), mode="eval")
+    tree = ast.parse(re.sub(_PIECES, translated, code).replace("\n", " ").strip(), mode="eval")
     python = ast.unparse(_Precedence().visit(tree))
     return re.sub(r"__column(\d+)__", lambda match: _quoted(names[int(match[1])]), python)
+
+
+def as_typed(tree: ast.AST) -> str:
+    """The text of a syntax tree, with its columns under their own names."""
+    return re.sub(r"\bQ\('(\w+)'\)", r"\1", ast.unparse(tree))
 
 
 def syntax_tree(python: str, columns: Collection[str]) -> ast.expr:
@@ -76,13 +104,20 @@ class _Precedence(ast.NodeTransformer):
         """In R, a * b %% 2 is a * (b %% 2)."""
         self.generic_visit(node)
         match node:
-            case ast.BinOp(left, ast.Mod() | ast.FloorDiv(), ast.UnaryOp(ast.UAdd(), right)):
-                node.right = right
+            case ast.BinOp(left, ast.Mod() | ast.FloorDiv() | ast.MatMult(), ast.UnaryOp(ast.UAdd(), right)):
                 is_bare = left.col_offset == node.col_offset  # not in parentheses
                 if is_bare and isinstance(left, ast.BinOp) and isinstance(left.op, ast.Mult | ast.Div):
-                    left.right = ast.BinOp(left.right, node.op, right)
+                    left.right = _special(left.right, node.op, right)
                     return left
+                return ast.copy_location(_special(left, node.op, right), node)
         return node
+
+
+def _special(left: ast.expr, op: ast.operator, right: ast.expr) -> ast.expr:
+    """One of R's operators between percent signs."""
+    if isinstance(op, ast.MatMult):
+        return ast.Call(ast.Name("is_element", ast.Load()), [left, right], [])
+    return ast.BinOp(left, op, right)
 
 
 class _Columns(ast.NodeTransformer):
@@ -93,6 +128,7 @@ class _Columns(ast.NodeTransformer):
         function = node.func
         self.generic_visit(node)
         node.func = function if isinstance(function, ast.Name) else node.func
+        node.keywords = [option for option in node.keywords if option.arg != "na_rm"]  # rows are complete
         return node
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
