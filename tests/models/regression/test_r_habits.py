@@ -167,6 +167,7 @@ def test_columns_keep_names_that_r_has_a_use_for(table):
         ("y ~ poly(x, z, degree=2)", "poly(x, 2) * poly(z, 2)"),
         ("y ~ k %in% 1:4", "put it in I()"),
         ("y ~ f %in% c('a')", "put it in I()"),
+        ("y ~ I(k %in% c('04', '8'))", "factor(g) %in%"),
         ("y | weights(2 * k) ~ x", "name of a column"),
         ("y ~ cut(x, quantile(x))", "no interval for 0.5. Add include.lowest=TRUE"),
         ("y ~ cut(x, c(0, 5))", "row 1: cut(x, c(0, 5)) has no interval for 7"),

@@ -125,6 +125,11 @@ def is_element(x: Any, table: Any) -> pd.Series:
     column, wanted = _column(x), _column(table)
     if kind_of(column) in "biuf" and kind_of(wanted) in "biuf":
         return pd.Series(np.isin(column, wanted))
+    if kind_of(column) in "iuf":
+        for text, number in zip(wanted, pd.to_numeric(wanted, errors="coerce"), strict=True):
+            if pd.notna(number) and as_text(number) != text:
+                cure = "To keep a column's spelling, write factor(g) %in% c(...)."
+                raise BadValue(f"looks for {text!r} among numbers, none of which is spelt so. {cure}")
     return as_character(column).isin(_texts(wanted))
 
 
