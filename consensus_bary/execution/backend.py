@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Hashable
-from typing import Protocol
+from typing import Protocol, cast
 
 from consensus_bary.execution.forked import spare_or_new
 
@@ -24,6 +24,9 @@ class Backend(Protocol):
     def ask_for(self, seats: int) -> None:
         """Say how many more seats could be put to work now."""
 
+    def local_rank(self, seat: Hashable) -> int:
+        """The seat's number, from zero, among those on its machine."""
+
     def start(self, seat: Hashable) -> Worker: ...
 
     def close(self) -> None: ...
@@ -40,6 +43,9 @@ class LocalBackend:
 
     def ask_for(self, seats: int) -> None:
         pass
+
+    def local_rank(self, seat: Hashable) -> int:
+        return cast(int, seat)
 
     def start(self, seat: Hashable) -> Worker:
         return spare_or_new()

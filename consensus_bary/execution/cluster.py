@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Hashable, Iterator
 from concurrent.futures import CancelledError, wait
 from typing import Any, cast
+from urllib.parse import urlsplit
 
 from consensus_bary.core import InputError, RunError
 from consensus_bary.execution.backend import Worker
@@ -15,6 +16,7 @@ from consensus_bary.execution.process import WorkerLostError, WorkerRetiredError
 _POLL_SECONDS = 0.5
 _CONNECT_SECONDS = 20
 _CALL = "consensus_bary_call"
+_Seat = tuple[int, str]  # a thread, and its worker's address
 
 
 class DaskBackend:
@@ -58,8 +60,11 @@ class DaskBackend:
             while len(self._placeholders) < seats:
                 self._placeholders.append(self._client.submit(int, key=_new_key(_CALL), resources={_CALL: 1}))
 
+    def local_rank(self, seat: Hashable) -> int:
+        return rank_on_host(cast(_Seat, seat), cast(list[_Seat], self._seats))
+
     def start(self, seat: Hashable) -> Worker:
-        return _RemoteWorker(self._client, cast(tuple[int, str], seat)[1])
+        return _RemoteWorker(self._client, cast(_Seat, seat)[1])
 
     def close(self) -> None:
         self._placeholders = []
@@ -129,6 +134,11 @@ class _RemoteWorker:
     def close(self) -> None:
         self._closed = True
         self._lease.release()
+
+
+def rank_on_host(seat: _Seat, seats: list[_Seat]) -> int:
+    host = urlsplit(seat[1]).hostname
+    return sum(other < seat and urlsplit(other[1]).hostname == host for other in seats)
 
 
 def _new_key(prefix: str) -> str:

@@ -48,6 +48,7 @@ class _Task:
 @dataclass(eq=False)
 class _Seat:
     worker: Worker | None = None
+    local_rank: int = 0
     holds: set[Hashable] = field(default_factory=set)
 
 
@@ -195,13 +196,13 @@ class Pool:
 
     def _run(self, name: Hashable, seat: _Seat, task: _Task, needs_builder: bool) -> Any:
         if seat.worker is None:
-            seat.worker = self._backend.start(name)
+            seat.worker, seat.local_rank = self._backend.start(name), self._backend.local_rank(name)
         with self._changed:
             if self._stopped:
                 raise self._stopped
         key = task.resident.key if task.resident else None
         builder = task.resident.builder() if task.resident and needs_builder else None
-        reply = exchange(seat.worker.call, Call(task.function, task.arguments, key, builder))
+        reply = exchange(seat.worker.call, Call(task.function, task.arguments, key, builder, seat.local_rank))
         task.future.seconds = reply.seconds
         return reply.value
 

@@ -14,7 +14,10 @@ from typing import IO, Any, Protocol
 
 from consensus_bary.execution.serve import read_message, write_message
 
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# The last is for Apple's Accelerate, which threadpoolctl cannot reach.
+ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
 # glibc is to keep the memory of temporary arrays, as fetching it again costs more than the arithmetic.
 # Dask's workers set the opposite, and would hand it down.
 _KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}

@@ -12,11 +12,19 @@ import time
 import traceback
 from collections.abc import Callable, Hashable
 from contextlib import suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from importlib import import_module
 from typing import IO, Any
 
 from consensus_bary.core import ConsensusBaryError, RunError
+
+_local_rank: ContextVar[int] = ContextVar("local rank", default=0)
+
+
+def local_rank() -> int:
+    """This worker's number, from zero, among those of the run on its machine."""
+    return _local_rank.get()
 
 
 @dataclass(frozen=True)
@@ -25,6 +33,7 @@ class Call:
     arguments: tuple[Any, ...]
     key: Hashable | None = None  # the loaded object to pass as the first argument
     builder: Callable[[], Any] | None = None  # builds that object, if this worker lacks it
+    local_rank: int = 0
 
 
 @dataclass(frozen=True)
@@ -90,6 +99,7 @@ def _listen(incoming: IO[bytes], requests: "queue.SimpleQueue[bytes]", scratch: 
 def _answer(message: bytes, loaded: dict[Hashable, Any]) -> Reply:
     try:
         request: Call = pickle.loads(message)
+        _local_rank.set(request.local_rank)
         if request.builder is not None:
             loaded[request.key] = request.builder()
         resident = () if request.key is None else (loaded[request.key],)

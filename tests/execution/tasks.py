@@ -5,6 +5,8 @@ import signal
 import time
 from pathlib import Path
 
+from consensus_bary.execution.serve import local_rank
+
 
 def crash(marker, times):
     """Segfault on the first so many calls."""
@@ -31,3 +33,10 @@ def standard_input():
 def count_use(uses):
     uses.append(None)
     return len(uses)
+
+
+def rank_once_all_are_busy(folder, workers):
+    (folder / str(os.getpid())).touch()
+    while len(list(folder.iterdir())) < workers:
+        time.sleep(0.01)
+    return local_rank()

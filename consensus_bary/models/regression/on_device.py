@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from consensus_bary.execution.serve import local_rank
+
 # Where torch has another name than NumPy or SciPy.
 _FUNCTIONS: dict[str, Any] = {
     "gammaln": torch.lgamma,
@@ -23,7 +25,7 @@ class OnDevice(NDArrayOperatorsMixin):
 
     @classmethod
     def of(cls, values: np.ndarray, device: str) -> "OnDevice":
-        return cls(torch.tensor(values, device=device))
+        return cls(torch.tensor(values, device=own_card(device)))
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return self.tensor.cpu().numpy()
@@ -52,6 +54,15 @@ class OnDevice(NDArrayOperatorsMixin):
         if isinstance(values, OnDevice):
             return values.tensor
         return torch.tensor(np.asarray(values, float), device=self.tensor.device)
+
+
+def own_card(device: str) -> str:
+    """A machine's workers take its cards in turn, unless one is named. torch would put them all on card 0."""
+    if device != "cuda":
+        return device
+    card = local_rank() % torch.cuda.device_count()
+    torch.cuda.set_device(card)  # so that no other card gets a context
+    return f"cuda:{card}"
 
 
 def has_gpu(name: str) -> bool:

@@ -1,0 +1,38 @@
+"""Each worker's threads and graphics card. The cards are stand-ins."""
+
+import os
+from unittest.mock import Mock
+
+import numpy as np
+import pytest
+import torch
+
+from consensus_bary.execution.cluster import rank_on_host
+from consensus_bary.execution.pool import open_pool
+from consensus_bary.models.regression import on_device
+from tests.execution.tasks import rank_once_all_are_busy
+
+
+def test_workers_have_ranks_of_their_own_and_one_thread(tmp_path):
+    with open_pool(2) as pool:
+        tasks = [pool.submit(None, rank_once_all_are_busy, tmp_path, 2) for _ in range(2)]
+        assert sorted(task.result() for task in tasks) == [0, 1]
+        assert pool.submit(None, os.getenv, "VECLIB_MAXIMUM_THREADS").result() == "1"
+
+
+def test_ranks_on_a_cluster_start_again_on_each_machine():
+    addresses = ["tcp://one:1", "tcp://one:2", "tcp://two:1"]
+    seats = [(thread, address) for address in addresses for thread in range(2)]
+    assert [rank_on_host(seat, seats) for seat in seats] == [0, 2, 1, 3, 0, 1]
+
+
+@pytest.mark.parametrize(("asked", "cards"), [("cuda", [0, 1, 2, 0]), ("cuda:1", [1, 1, 1, 1])])
+def test_workers_take_the_cards_in_turn_unless_one_is_named(monkeypatch, asked, cards):
+    tensor = Mock(return_value=torch.zeros(1))
+    monkeypatch.setattr(torch, "tensor", tensor)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
+    monkeypatch.setattr(torch.cuda, "set_device", Mock())
+    monkeypatch.setattr(on_device, "local_rank", Mock(side_effect=range(4)))
+    for _ in cards:
+        on_device.OnDevice.of(np.zeros(1), asked)
+    assert [call.kwargs["device"] for call in tensor.call_args_list] == [f"cuda:{card}" for card in cards]
