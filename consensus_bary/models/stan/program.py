@@ -99,22 +99,21 @@ def _expanded_lines(
     source = source or read_text(path)
     lines = zip(source.split("\n"), _blank_comments(source).split("\n"), strict=True)
     for number, (line, code) in enumerate(lines, start=1):
-        origin = (str(path), number)
-        match = _INCLUDE.match(line, code.index("#include")) if "#include" in code else None
-        if match is None:
-            yield line, origin
-            continue
-        included = _find_include(next(name for name in match.groups() if name), trail, number)
-        yield line[: match.start()], origin
-        yield from _expanded_lines((*trail, included))
-        yield line[match.end() :], origin
+        origin, done = (str(path), number), 0
+        while (start := code.find("#include", done)) >= 0 and (match := _INCLUDE.match(line, start)):
+            included = _find_include(next(name for name in match.groups() if name), trail, number)
+            yield line[done:start], origin
+            yield from _expanded_lines((*trail, included))
+            done = match.end()
+        yield line[done:], origin
 
 
 def _find_include(name: str, trail: tuple[Path, ...], line: int) -> Path:
-    place = f"{trail[-1]}, line {line}"
-    for folder in (trail[0].parent, trail[-1].parent):
-        if (folder / name).is_file():
-            if (folder / name).resolve() in [path.resolve() for path in trail]:
+    """stanc joins its include path to any name, even to one that starts with a slash."""
+    place, folders = f"{trail[-1]}, line {line}", (trail[0].parent, trail[-1].parent)
+    for file in (*(folder / name.lstrip("/") for folder in folders), folders[0] / name):
+        if file.is_file():
+            if file.resolve() in [path.resolve() for path in trail]:
                 raise InputError(f"{place}: {name} includes itself. Remove one of the #include lines.")
-            return folder / name
+            return file
     raise InputError(f"{place}: the included file {name} is not in {trail[0].parent}. Put it there.")

@@ -33,3 +33,12 @@ def test_an_error_in_an_include_names_that_file_and_line():
 def test_an_include_cycle_is_refused():
     with pytest.raises(InputError, match="includes itself"):
         read("#include part", part="#include m.stan")
+
+
+def test_includes_are_found_as_stanc_finds_them():
+    Path("parts").mkdir()
+    parts = {"parts/a.stan": "real a;", "b.stan": "real b;", "c.stan": "real c;"}
+    source = (
+        'parameters {\n#include /parts/a.stan #include "b.stan" real d; #include <c.stan> // #include no\n}'
+    )
+    assert list(read(source, **parts).declared("parameters")) == ["a", "b", "d", "c"]
