@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 import consensus_bary as cb
+from consensus_bary.sampling.engines.installation import installed_version
 from tests.support import (
     CONJUGATE_OPTIONS,
     EXACT_OPTIONS,
@@ -14,7 +15,7 @@ from tests.support import (
 )
 
 # Skips that even a complete CI machine may need.
-_EXCUSED = ("CUDA", "full CmdStan", "CONSENSUS_BARY_CORPUS")
+_EXCUSED = ("CUDA", "CONSENSUS_BARY_CORPUS")
 
 
 @pytest.hookimpl(wrapper=True)
@@ -29,6 +30,27 @@ def pytest_runtest_makereport():
 @pytest.fixture(autouse=True)
 def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _hidden_cmdstan(tmp_path_factory):
+    """`--sampler auto` would compile every test's program. Yields the CMDSTAN variable as it was."""
+    with pytest.MonkeyPatch.context() as patch:
+        installed, shared = os.environ.get("CMDSTAN", ""), tmp_path_factory.getbasetemp()
+        patch.setenv("CMDSTAN", str(shared / "no-cmdstan"))
+        if not os.environ.get("CONSENSUS_BARY_CACHE"):
+            shared = shared.parent if "PYTEST_XDIST_WORKER" in os.environ else shared
+            patch.setenv("CONSENSUS_BARY_CACHE", str(shared / "compiled"))
+        yield installed
+
+
+@pytest.fixture
+def real_cmdstan(_hidden_cmdstan, monkeypatch):
+    monkeypatch.setenv("CMDSTAN", _hidden_cmdstan)
+    if not _hidden_cmdstan:
+        monkeypatch.delenv("CMDSTAN")
+    if not installed_version():
+        pytest.skip("install CmdStan, and activate its environment if it is conda's")
 
 
 @pytest.fixture(scope="session")

@@ -26,8 +26,8 @@ def choose_engine(sampler: str, executable: str | None, compile_program: Callabl
     if sampler == "cmdstan":
         raise InputError(
             "No usable CmdStan was found. Install one with `install_cmdstan` (it needs make and a C++ "
-            "compiler) or `conda install -c conda-forge cmdstan`, or point the CMDSTAN variable at yours. "
-            "`--sampler embedded` needs no set-up."
+            "compiler) or `conda install -c conda-forge cmdstan` (and activate that environment), or point "
+            "the CMDSTAN variable at yours. `--sampler embedded` needs no set-up."
         )
     return EmbeddedEngine()
 

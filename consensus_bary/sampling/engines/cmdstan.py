@@ -15,8 +15,9 @@ from consensus_bary.core.limits import MAX_TREE_DEPTH
 from consensus_bary.core.numerics import Array
 from consensus_bary.models.stan.model import StanModel
 from consensus_bary.models.stan.program import Program
+from consensus_bary.sampling.engines.compilation import compiled
 from consensus_bary.sampling.engines.engine import FULL_WARMUP, ChainRequest, EngineOutput
-from consensus_bary.sampling.engines.installation import compiled, dotted, load_cmdstanpy, tail, too_old
+from consensus_bary.sampling.engines.installation import dotted, load_cmdstanpy, tail, too_old
 
 _FULL_PRECISION = 18
 _METRIC_ROUNDING = 1e-5  # CmdStanPy 1.3 reads the metric from a comment with six digits
@@ -139,6 +140,7 @@ def _arguments(model: StanModel, team: list[ChainRequest]) -> dict[str, Any]:
         "inv_metric": for_each([one.inverse_metric for one in team if one.inverse_metric is not None]),
         "step_size": request.step_size,
         "sig_figs": _FULL_PRECISION,
+        "save_profile": True,  # with the draws. Otherwise a `profile` block writes to the working folder.
         "show_progress": False,
     }
 

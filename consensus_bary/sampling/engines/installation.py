@@ -1,17 +1,14 @@
-"""The installed CmdStan: whether it can be used, and compiling with it."""
+"""The installed CmdStan: whether it can be used."""
 
-import hashlib
 import logging
 import os
 import shutil
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-from consensus_bary.core import InputError, RunError
-from consensus_bary.models.stan.program import Program
+from consensus_bary.core import InputError
 
-_EXE_SUFFIX = ".exe" if os.name == "nt" else ""
+EXE_SUFFIX = ".exe" if os.name == "nt" else ""
 _QUOTED_LINES, _QUOTED_WIDTH = 15, 500
 
 
@@ -43,7 +40,7 @@ def too_old(version: tuple[int, ...]) -> str | None:
 
 def installed_version() -> str | None:
     """The version of the installed CmdStan, None if there is none, or an error if it is of no use."""
-    if not os.environ.get("CMDSTAN") and not (Path.home() / ".cmdstan").is_dir():
+    if not Path(os.environ.get("CMDSTAN") or Path.home() / ".cmdstan").is_dir():
         return None  # spares the import
     cmdstanpy = load_cmdstanpy()
     try:
@@ -52,36 +49,8 @@ def installed_version() -> str | None:
         return None
     if version and (reason := too_old(version)):
         raise InputError(f"{home} holds {reason}. Get a newer one with `install_cmdstan`.")
-    if not (version and (home / "src" / "cmdstan").is_dir() and (home / f"bin/stanc{_EXE_SUFFIX}").exists()):
+    if not (version and (home / "src" / "cmdstan").is_dir() and (home / f"bin/stanc{EXE_SUFFIX}").exists()):
         raise InputError(f"The CmdStan in {home} is incomplete. Get a whole one with `install_cmdstan`.")
     if not (shutil.which(os.environ.get("MAKE", "make")) or shutil.which("mingw32-make")):
         raise InputError(f"The CmdStan in {home} needs `make`, which is not on the PATH. Install it.")
     return dotted(version)
-
-
-def cache_folder(program: Program, cmdstan_home: str) -> Path:
-    from platformdirs import user_cache_path
-
-    root = Path(os.environ.get("CONSENSUS_BARY_CACHE") or user_cache_path("consensus-bary"))
-    return root / hashlib.sha256(f"{program.digest} {cmdstan_home}".encode()).hexdigest()[:24]
-
-
-@cache
-def compiled(program: Program) -> Path:
-    """The program's executable in the user's cache. Of several workers, one compiles and the rest wait."""
-    from filelock import FileLock
-
-    cmdstanpy = load_cmdstanpy()
-    try:
-        folder = cache_folder(program, f"{cmdstanpy.cmdstan_path()} {installed_version()}")
-        folder.mkdir(parents=True, exist_ok=True)
-        executable = folder / f"model{_EXE_SUFFIX}"
-        with FileLock(folder / "lock"):
-            if not ((folder / "complete").exists() and executable.exists()):
-                (folder / "complete").unlink(missing_ok=True)
-                (folder / "model.stan").write_text(program.source, encoding="utf-8")
-                cmdstanpy.compile_stan_file(folder / "model.stan", force=True)
-                (folder / "complete").touch()
-    except (OSError, RuntimeError, ValueError) as error:
-        raise RunError(f"CmdStan could not compile {program.name}:\n{tail(str(error))}") from None
-    return executable

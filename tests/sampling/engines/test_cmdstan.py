@@ -1,8 +1,10 @@
-"""The CmdStan engine, on the real executable in the prophet wheel, and on a full CmdStan if there is one."""
+"""The CmdStan engine, on a real CmdStan, which compiles two programs, and on stand-ins that fail."""
 
+import json
 import os
+import re
 import shutil
-import warnings
+import subprocess
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,9 +19,10 @@ from consensus_bary.output.folder.run_folder import read_folder
 from consensus_bary.sampling.chains import plan_chains, retune, run_chains
 from consensus_bary.sampling.engines import cmdstan
 from consensus_bary.sampling.engines.choice import choose_engine
+from consensus_bary.sampling.engines.compilation import cache_folder, compiled
 from consensus_bary.sampling.engines.engine import ChainRequest
-from consensus_bary.sampling.engines.installation import cache_folder, compiled, installed_version
-from tests.support import CONJUGATE_OPTIONS, MODELS, ROOT, matrix, noise
+from consensus_bary.sampling.engines.installation import installed_version
+from tests.support import CONJUGATE_OPTIONS, MODELS, ROOT, cli, conjugate_data, exact_posterior, matrix, noise
 
 
 def run_chain(model, engine, request):
@@ -30,40 +33,41 @@ def engine_for(sampler, executable=None):
     return choose_engine(sampler, executable, lambda: cmdstan.CmdStanEngine(f"CmdStan {installed_version()}"))
 
 
-with warnings.catch_warnings(action="ignore"):
-    needs_full_cmdstan = pytest.mark.skipif(
-        "embedded" in engine_for("auto").name, reason="needs a full CmdStan"
-    )
-ROWS = 200
+DATA, PROGRAM = conjugate_data(), MODELS / "profiled.stan"
+QUICK = {"method": "gaussian", "workers": 1, "out_draws": 2_000}
 
 
 @pytest.fixture(scope="module")
-def prophet():
-    folder = os.environ.get("CONSENSUS_BARY_PROPHET")
-    if not folder:
-        pytest.skip("set CONSENSUS_BARY_PROPHET to the unzipped prophet 1.5.0 wheel")
-    folder = Path(folder, "prophet", "stan_model")
-    (folder / "prophet").chmod(0o755)
+def split(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("split") / "line"
+    cb.split(DATA, model=PROGRAM, shards=4, out=folder)
     return folder
 
 
 @pytest.fixture(scope="module")
-def series():
-    rng, t = np.random.default_rng(0), np.linspace(0, 1, ROWS)
-    x = rng.normal(size=(ROWS, 2))
-    rows = {"t": t, "cap": np.ones(ROWS), "X": x, "y": 0.5 * t + x @ [0.2, -0.1] + rng.normal(0, 0.01, ROWS)}
-    fixed = {"S": 1, "t_change": np.array([0.5]), "sigmas": np.ones(2), "tau": 1.0, "trend_indicator": 0}
-    return {"T": ROWS, "K": 2, "s_a": np.ones(2), "s_m": np.zeros(2), **rows, **fixed}
+def shard_data(split):
+    return json.loads((split / "shard-1" / "data.json").read_text())
 
 
 @pytest.fixture(scope="module")
-def model(prophet, series):
-    return StanModel(Program.read(prophet / "prophet.stan"), series)
+def model(split, shard_data):
+    return StanModel(Program.read(split / "shard.stan"), shard_data)
 
 
-def test_both_engines_sample_the_same_posterior(prophet, model):
-    engines = engine_for("auto", prophet / "prophet"), engine_for("embedded")
-    requests = plan_chains(model, 1_000, seed=0).requests
+@pytest.fixture
+def executable(real_cmdstan, split):
+    """Of the shards' program, with its very text, so that a run finds it in the cache."""
+    return compiled(Program("shard.stan", (split / "shard.stan").read_text(), ()))
+
+
+def is_exact(result):
+    error = cb.bw_uvp(matrix(result.posterior, "b"), exact_posterior(DATA), whitened=True)
+    return result.verdict == "ok" and error < noise(3, 2_000)
+
+
+def test_both_engines_sample_the_same_posterior(executable, model):
+    engines = engine_for("auto", executable), engine_for("embedded")
+    requests = [replace(one, warmup=25, tune=True) for one in plan_chains(model, 1_000, seed=0).requests]
     external, embedded = ([run_chain(model, engine, request) for request in requests] for engine in engines)
     points = [np.vstack([chain.points for chain in chains]) for chains in (external, embedded)]
     assert cb.bw_uvp(*points, whitened=True) < 3 * 2 * noise(model.dim, 2_000)
@@ -75,8 +79,8 @@ def test_both_engines_sample_the_same_posterior(prophet, model):
 
 
 @pytest.mark.parametrize("planned", [True, False], ids=["from the mode", "Stan's own warm-up"])
-def test_chains_share_one_process_and_keep_their_draws(prophet, model, monkeypatch, planned):
-    engine, teams, arguments = engine_for("auto", prophet / "prophet"), [], cmdstan._arguments
+def test_chains_share_one_process_and_keep_their_draws(executable, model, monkeypatch, planned):
+    engine, teams, arguments = engine_for("auto", executable), [], cmdstan._arguments
     requests = [ChainRequest(1, 150, 20, chain=chain) for chain in range(4)]
     requests = plan_chains(model, 20, seed=0).requests if planned else requests
     apart = [run_chain(model, engine, request) for request in requests]
@@ -88,50 +92,59 @@ def test_chains_share_one_process_and_keep_their_draws(prophet, model, monkeypat
         np.testing.assert_array_equal(first.resume.inverse_metric, second.resume.inverse_metric)
 
 
-def test_a_given_step_size_is_kept_when_tuning_is_off(prophet, model):
+def test_a_given_step_size_is_kept_when_tuning_is_off(executable, model):
     request = replace(plan_chains(model, 50, seed=0).requests[0], warmup=10, step_size=0.25, tune=False)
-    for engine in (engine_for("auto", prophet / "prophet"), engine_for("embedded")):
+    for engine in (engine_for("auto", executable), engine_for("embedded")):
         assert run_chain(model, engine, request).stats["step_size"].tolist() == [0.25] * 50
 
 
-def test_a_seed_repeats_stans_own_warmup(prophet, model):
-    engine = engine_for("cmdstan", prophet / "prophet")
+def test_a_seed_repeats_stans_own_warmup(executable, model):
+    engine = engine_for("cmdstan", executable)
     first, again, other = (run_chain(model, engine, ChainRequest(seed, 200, 50)).values for seed in (1, 1, 2))
     np.testing.assert_array_equal(first, again)
     assert not np.array_equal(first, other)
 
 
-def test_an_executable_of_another_program_is_refused(prophet, series):
-    Path("other.stan").write_text(
-        (prophet / "prophet.stan").read_text().replace("k ~ normal(0, 5)", "k ~ normal(0, 0.1)")
-    )
-    other = StanModel(Program.read(Path("other.stan")), series)
+def test_an_executable_of_another_program_is_refused(executable, model, shard_data):
+    other = StanModel(Program("other.stan", model.program.source.replace("0.2", "0.1"), ()), shard_data)
     with pytest.raises(cb.InputError, match=r"does not compute the log density of other\.stan"):
-        run_chain(other, engine_for("auto", prophet / "prophet"), ChainRequest(1, 100, 20))
+        run_chain(other, engine_for("auto", executable), ChainRequest(1, 100, 20))
 
 
-def test_a_whole_run_on_a_precompiled_executable(prophet, series):
-    # The executable has no likelihood_power, so it can serve only where that is 1: a single shard.
-    source = (prophet / "prophet.stan").read_text().replace("int T;", "int T; real likelihood_power;")
-    Path("m.stan").write_text(source)
-    options = {
-        "model": "m.stan",
-        "split": "t,cap,y,X",
-        "size": "T",
-        "shards": 1,
-        "draws": 800,
-        "out_draws": 500,
-    }
-    result = cb.run(series, **options, method="gaussian", executable=prophet / "prophet")
-    assert result.verdict == "ok"
-    assert result.metrics["engine"].startswith("CmdStan")
-    np.testing.assert_allclose(matrix(result.posterior, "beta").mean(0), [0.2, -0.1], atol=0.003)
+def test_a_whole_run_on_a_precompiled_executable(executable, split):
+    result = cb.run(DATA, model=split / "shard.stan", shards=2, draws=400, executable=executable, **QUICK)
+    assert result.metrics["engine"].startswith("CmdStan (executable")
+    assert is_exact(result)
 
 
-def test_cmdstans_own_message_reaches_the_user(prophet, series):
-    broken = StanModel(Program.read(prophet / "prophet.stan"), series | {"K": 0})
+def test_an_own_program_is_compiled_once_and_writes_only_to_the_run_folder(executable):
+    Path("profile.csv").write_text("mine")
+    built = executable.stat().st_mtime_ns
+    result = cb.run(DATA, model=PROGRAM, sampler="cmdstan", shards=2, draws=400, out="out", **QUICK)
+    assert result.metrics["engine"] == f"CmdStan {installed_version()}"
+    assert is_exact(result)
+    assert sorted(path.name for path in Path().iterdir()) == ["out", "profile.csv"]
+    assert Path("profile.csv").read_text() == "mine"
+    assert executable.stat().st_mtime_ns == built
+    assert compiled(Program("shard.stan", Path("out/shard.stan").read_text(), ())) == executable
+
+
+def test_the_manuals_job_array(executable, split):
+    shutil.copytree(split, "line")
+    shutil.copy(executable, "line/shard")
+    job = re.search(r"(?s)```sh\n(#!/bin/sh\n#SBATCH.*?)```", (ROOT / "docs/own-shards.md").read_text())[1]
+    for task in "1234":
+        environment = os.environ | {"SLURM_ARRAY_TASK_ID": task}
+        subprocess.run(["sh", "-ec", job], env=environment, check=True, capture_output=True)
+    result = cb.combine("line", **QUICK)
+    assert [shard.posterior.sizes["chain"] for shard in result.shards] == [4] * 4
+    assert is_exact(result)
+
+
+def test_cmdstans_own_message_reaches_the_user(executable, model, shard_data):
+    broken = StanModel(model.program, shard_data | {"K": 0})
     with pytest.raises(cb.RunError, match="K is 0"):
-        engine_for("auto", prophet / "prophet").sample(broken, [ChainRequest(1, 100, 20)])
+        engine_for("auto", executable).sample(broken, [ChainRequest(1, 100, 20)])
 
 
 def script(path, body):
@@ -144,10 +157,10 @@ def answering_info(minor):
     return f'[ "$1" = info ] && printf "stan_version_major = 2\\nstan_version_minor = {minor}\\n" && exit'
 
 
-def test_a_message_of_any_wording_is_quoted(prophet, model):
+def test_a_message_of_any_wording_is_quoted(executable, model):
     request = ChainRequest(1, 10, 10, inverse_metric=np.ones((model.dim, model.dim)) - 2 * np.eye(model.dim))
     with pytest.raises(cb.RunError, match="not positive definite") as failure:
-        engine_for("auto", prophet / "prophet").sample(model, [request])
+        engine_for("auto", executable).sample(model, [request])
     assert "stdout" not in str(failure.value)  # that file is gone
 
 
@@ -158,8 +171,8 @@ def test_a_crash_is_reported_with_the_end_of_the_log(model):
 
 
 @pytest.mark.parametrize("warmup", [25, 150], ids=["kept", "learnt"])
-def test_a_metric_read_at_six_digits_stays_positive_definite(prophet, model, monkeypatch, warmup):
-    request = replace(plan_chains(model, 60, seed=0).requests[0], warmup=warmup)
+def test_a_metric_read_at_six_digits_stays_positive_definite(executable, model, monkeypatch, warmup):
+    request = replace(plan_chains(model, 60, seed=0).requests[0], warmup=warmup, tune=True)
     # As for an intercept beside one-hot columns: one direction is far wider than the others.
     wide = np.random.default_rng(0).normal(size=model.dim)
     thin = 1e-4 * np.outer(wide, wide) + 1e-13 * np.eye(model.dim)
@@ -168,7 +181,7 @@ def test_a_metric_read_at_six_digits_stays_positive_definite(prophet, model, mon
     monkeypatch.setattr(cmdstanpy.CmdStanMCMC, "inv_metric", rounded[None])
     request = replace(request, inverse_metric=thin) if warmup == 25 else request
 
-    chain = run_chain(model, engine_for("auto", prophet / "prophet"), request)
+    chain = run_chain(model, engine_for("auto", executable), request)
     assert len(chain.values) == 60  # the program has transformed parameters, so the chain was continued
     np.testing.assert_allclose(chain.resume.inverse_metric, thin, rtol=0 if warmup == 25 else 1e-4)
 
@@ -181,14 +194,12 @@ def test_a_metric_read_at_six_digits_stays_positive_definite(prophet, model, mon
         ("ordered[3] /* no simplex */", 35, True),
     ],
 )
-def test_metrics_do_not_cross_between_transforms(prophet, series, monkeypatch, declaration, minor, gets_ours):
+def test_metrics_do_not_cross_between_transforms(
+    executable, model, shard_data, monkeypatch, declaration, minor, gets_ours
+):
     # An array of length zero leaves the executable's density as it is.
-    source = (prophet / "prophet.stan").read_text().replace("real k; ", f"real k; array[0] {declaration} p;")
-    Path("m.stan").write_text(source)
-    model, engine = (
-        StanModel(Program.read(Path("m.stan")), series),
-        engine_for("auto", prophet / "prophet"),
-    )
+    source = model.program.source.replace("vector[K] b;", f"vector[K] b; array[0] {declaration} p;")
+    model, engine = StanModel(Program("m.stan", source, ()), shard_data), engine_for("auto", executable)
     sent, arguments = [], cmdstan._arguments
     monkeypatch.setattr(cmdstan, "_version", lambda _: (2, minor))
     monkeypatch.setattr(cmdstan, "_arguments", lambda *given: sent.extend(given[1]) or arguments(*given))
@@ -248,6 +259,49 @@ def test_a_cmdstan_that_was_asked_for_is_not_replaced(fake_cmdstan, conjugate_js
     assert Path("calls").read_text() == "called\n"
 
 
+def failure_of(source):
+    with pytest.raises(cb.RunError) as failure:
+        compiled(Program("m.stan", source, ()))
+    return str(failure.value), Path("calls").read_text().count("called")
+
+
+def test_a_failed_compile_is_repeated_only_once_its_cause_may_have_changed(fake_cmdstan, monkeypatch):
+    fake_cmdstan("2.37.0", "echo undefined reference; exit 2")
+    assert failure_of("// a")[1] == 1
+    message, calls = failure_of("// a")
+    assert calls == 1 and "undefined reference" in message and "conda" not in message
+    Path(re.search(r"delete (.*)\.$", message)[1]).unlink()
+    assert failure_of("// a")[1] == 2
+    monkeypatch.setenv("CXX", "another")
+    assert failure_of("// a")[1] == 3
+    Path("cmdstan/make").mkdir()
+    Path("cmdstan/make/local").write_text("O=1")
+    assert failure_of("// a")[1] == 4
+    for record in Path("cache").rglob("failure-*"):
+        os.utime(record, (0, 0))
+    assert failure_of("// a")[1] == 5
+    assert failure_of("// b")[1] == 6
+
+
+def test_a_compiler_that_was_killed_is_tried_again(fake_cmdstan):
+    fake_cmdstan("2.37.0", "echo g++: fatal error: Killed signal terminated program cc1plus; exit 2")
+    assert [failure_of("// a")[1] for _ in range(2)] == [1, 2]
+
+
+def test_a_conda_cmdstan_that_is_not_activated_fails_once_for_all_programs(
+    fake_cmdstan, monkeypatch, tmp_path
+):
+    fake_cmdstan("2.37.0", "echo undefined reference; exit 2")
+    Path("conda-meta").mkdir()
+    monkeypatch.setenv("CONDA_PREFIX", str(tmp_path / "another"))
+    for source in ("// a", "// b"):
+        message, calls = failure_of(source)
+        assert calls == 1 and f"conda activate {tmp_path}`" in message
+    monkeypatch.setenv("CONDA_PREFIX", str(tmp_path))
+    message, calls = failure_of("// a")
+    assert calls == 2 and "conda activate" not in message
+
+
 def test_a_build_that_does_not_start_is_no_engine(fake_cmdstan):
     broken = script("broken", "echo libtbb.so.2: cannot open >&2; exit 127")
     fake_cmdstan("2.37.0", f'cp {broken} "$target"')
@@ -255,12 +309,13 @@ def test_a_build_that_does_not_start_is_no_engine(fake_cmdstan):
         cmdstan.build_engine(Program("unstartable", "", ()))
 
 
-def test_the_engine_is_named_after_the_workers_cmdstan(fake_cmdstan, prophet, model):
-    fake_cmdstan("2.38.0", f'ln -s {prophet}/prophet "$target"')
+def test_the_engine_is_named_after_the_workers_cmdstan(fake_cmdstan, executable, model):
+    real = installed_version()
+    fake_cmdstan("2.99.0", f'ln -s {executable} "$target"')
     engine = cmdstan.build_engine(model.sampling_program)
-    assert engine.name == "CmdStan 2.37"
+    assert engine.name == f"CmdStan {real}"
     assert len(engine.sample(model, [ChainRequest(1, 10, 5)])[0].rows) == 5
-    with pytest.raises(cb.RunError, match=r"uses CmdStan 2\.38, but one of its workers has CmdStan 2\.37"):
+    with pytest.raises(cb.RunError, match=rf"uses CmdStan 2\.99, but one of its workers has CmdStan {real}"):
         engine_for("auto").sample(model, [ChainRequest(1, 10, 5)])
     compiled.cache_clear()
 
@@ -301,19 +356,10 @@ def test_the_cache_is_keyed_by_content_with_includes(monkeypatch, tmp_path):
     assert ROOT not in original.parents
 
 
-@needs_full_cmdstan
-def test_a_program_is_compiled_once(monkeypatch, tmp_path):
-    monkeypatch.setenv("CONSENSUS_BARY_CACHE", str(tmp_path))
-    program = Program.read(MODELS / "conjugate.stan")
-    built = compiled(program).stat().st_mtime_ns
-    compiled.cache_clear()
-    assert tmp_path in compiled(program).parents
-    assert compiled(program).stat().st_mtime_ns == built
-
-
-@needs_full_cmdstan
-def test_bike_runs_on_cmdstan(bike):
-    result = cb.run("bike", reference=False)
-    assert result.metrics["engine"].startswith("CmdStan")
+def test_bike_runs_on_cmdstan(real_cmdstan, bike):
+    done = cli("run", "bike", "--sampler", "cmdstan", "--no-reference", "--out", "out")
+    assert done.returncode == 0, done.stderr
+    result = cb.load("out")
+    assert result.metrics["engine"] == f"CmdStan {installed_version()}"
     assert result.verdict == "ok"
     assert cb.compare(result, bike)["whitened"] < 0.01
