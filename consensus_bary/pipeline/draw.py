@@ -49,6 +49,16 @@ def values_at(
     return layout, np.vstack([piece.result() for piece in list(pieces)])
 
 
+def warn_of_undefined(draws: Draws) -> None:
+    undefined = np.isnan(draws.values)
+    counts = {name: undefined[:, span].any(1).sum() for name, span in draws.layout.spans.items()}
+    if found := [f"`{name}` at {count:,}" for name, count in counts.items() if count]:
+        warn(
+            f"The program fails to compute {listing(found)} of the {len(draws):,} draws, as when a value "
+            "overflows or is out of a function's range. The result has NaN there."
+        )
+
+
 def derived_layout(whole: Resident, program: str, pool: Pool) -> Layout:
     derived = pool.submit(whole, ask, "derived_layout").result()
     if derived is None:

@@ -1,12 +1,14 @@
 """The two ways from input to a run folder."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from consensus_bary.core.settings import CombineSettings, RunSettings, SplitSettings
 from consensus_bary.execution.pool import open_pool
 from consensus_bary.output.result import Result
+from consensus_bary.pipeline.draw import warn_of_undefined
 from consensus_bary.pipeline.finish import finish
 from consensus_bary.pipeline.judge import judge
 from consensus_bary.pipeline.load.inputs import load, load_finished, split
@@ -28,6 +30,7 @@ def run(data: Any, settings: RunSettings, placement: Placement) -> Result:
         shards = sample(plan, session)
         barycenter = merge(shards, session)
         posterior = finish(barycenter, shards, session)
+        warn_of_undefined(posterior.draws)
         judgement = judge(posterior, barycenter, shards)
         return save(posterior, judgement, barycenter, shards, sample_reference(plan, session), session)
 
@@ -47,10 +50,16 @@ def combine(
     sources: Sequence[Any], data: Sequence[Any], settings: CombineSettings, placement: Placement
 ) -> Result:
     with open_session(settings, placement) as session:
-        shards = load_finished(sources, data, settings, session)
+        shards, cut = load_finished(sources, data, settings, session)
         plan_combine(sources, data, settings, shards, session)
         if earlier := earlier_result(session):
             return earlier
         barycenter = merge(shards, session)
         posterior = finish(barycenter, shards, session)
+        if cut:
+            from consensus_bary.pipeline.agreement import judge_agreement
+
+            doubts = judge_agreement(posterior.draws, shards, cut, settings, session.pool)
+            posterior = replace(posterior, findings=[*doubts, *posterior.findings])
+        warn_of_undefined(posterior.draws)
         return save(posterior, judge(posterior, barycenter, shards), barycenter, shards, None, session)

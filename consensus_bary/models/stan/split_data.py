@@ -14,6 +14,10 @@ from consensus_bary.models.stan.model import POWER, StanData
 from consensus_bary.models.stan.rewrite.rows import Rows, plausible_rows, rows_of, shape
 from consensus_bary.models.stan.syntax.tree import Tree
 
+RENUMBER = (
+    "give every group a number of its own across the shards, and fit all the rows with `consensus-bary run`."
+)
+
 
 def find_rows(tree: Tree, data: StanData, settings: ModelSettings, source: str) -> list[Rows]:
     """The ways to cut the data that the options leave open, the one with most rows first."""
@@ -83,9 +87,11 @@ def join_shard_data(
     differing = {name for name in parts[0] if len({digest(part[name]) for part in parts}) > 1}
     rows = min(choices, key=lambda rows: len(differing - {*rows.axes, *rows.sizes}))
     if stray := sorted(differing - {*rows.axes, *rows.sizes}):
+        has_counts = any(isinstance(parts[0][name], int) for name in stray)
         raise InputError(
             f"{listing(labels, 3)} differ in {listing(stray)}. The shards' data must differ only in their "
             f"rows: {listing([*rows.sizes, *rows.axes])}. If those are wrong, give --split and --size."
+            + (f" If each shard numbers its own groups: {RENUMBER}" if has_counts else "")
         )
     joined = {name: np.concatenate([part[name] for part in parts], axis) for name, axis in rows.axes.items()}
     name, axis = next(iter(rows.axes.items()))

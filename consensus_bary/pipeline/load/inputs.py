@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from consensus_bary.core import InputError, path_of
 from consensus_bary.core.settings import CombineSettings, RunSettings
@@ -13,6 +13,9 @@ from consensus_bary.models.sharding import choose_shard_count
 from consensus_bary.pipeline.preload import preload_workers
 from consensus_bary.pipeline.session import Session
 from consensus_bary.sampling.sampled import Shards
+
+if TYPE_CHECKING:
+    from consensus_bary.models.stan.cut import Cut  # which would import the parser
 
 _FORMULA_OPTIONS = (
     *("formula", "family", "trials", "weights", "levels", "sheet"),
@@ -77,19 +80,20 @@ def split(unsplit: Unsplit, settings: RunSettings, session: Session) -> ShardedM
 
 def load_finished(
     sources: Sequence[Any], data: Sequence[Any], settings: CombineSettings, session: Session
-) -> Shards:
+) -> tuple[Shards, "Cut | None"]:
+    """The shards, and the program with its rows if there is one."""
     from consensus_bary.pipeline.load.draws import load_for_model, load_without_model, shard_labels
     from consensus_bary.pipeline.load.tempering import temper
 
     labels = shard_labels(sources)
     with session.display.stage("prepare", f"Reading {len(labels)} shards"):
         if not settings.model:
-            return temper(*load_without_model(sources, labels, settings), settings, None, session.pool)
-        from consensus_bary.pipeline.load.program import load_shard_data
+            return temper(*load_without_model(sources, labels, settings), settings, None, session.pool), None
+        from consensus_bary.pipeline.load.program import cut_shard_data
 
-        model = load_shard_data(data, len(labels), settings, session.pool)
+        cut, model = cut_shard_data(data, len(labels), settings, session.pool)
         sampled = load_for_model(sources, labels, model, session.pool)
-        return temper(sampled, model, settings, model.weights if len(data) > 1 else None, session.pool)
+        return temper(sampled, model, settings, model.weights if len(data) > 1 else None, session.pool), cut
 
 
 def _refuse(settings: RunSettings, options: tuple[str, ...], belongs_with: str) -> None:

@@ -21,6 +21,7 @@ from consensus_bary.models.stan.program import Program
 from consensus_bary.models.stan.rewrite.hoist import Shardable, draws_random_data, hoist
 from consensus_bary.models.stan.rewrite.rows import Rows
 from consensus_bary.models.stan.shapes import fit_to_declarations
+from consensus_bary.models.stan.sizes import check_declared_sizes
 from consensus_bary.models.stan.split_data import (
     as_integers,
     find_rows,
@@ -59,6 +60,10 @@ def cut_flat(
 
 
 def load_shard_data(data: Sequence[Any], shards: int, settings: ModelSettings, pool: Pool) -> ShardedModel:
+    return cut_shard_data(data, shards, settings, pool)[1]
+
+
+def cut_shard_data(data: Sequence[Any], shards: int, settings: ModelSettings, pool: Pool) -> Proven:
     """The model behind finished shards, from each shard's data or from all the rows at once."""
     if len(data) == 1:
         # Any split of the rows adds up to the same density.
@@ -70,7 +75,7 @@ def load_shard_data(data: Sequence[Any], shards: int, settings: ModelSettings, p
             stratify=None,
             seed=0,
         )
-        return load_program(data[0], anyhow, pool)[1]
+        return load_program(data[0], anyhow, pool)
     if len(data) != shards:
         raise InputError(
             f"There are {shards} shards and {len(data)} --data files. Give one for each, or one in all."
@@ -82,7 +87,7 @@ def load_shard_data(data: Sequence[Any], shards: int, settings: ModelSettings, p
         parts, labels, find_rows(program.tree, parts[0], settings, labels[0])
     )
     original = _original(program, whole, listing(labels, 3), pool)
-    return choose_cut(original, [rows], lambda _: np.repeat(np.arange(shards), sizes), False, pool)[1]
+    return choose_cut(original, [rows], lambda _: np.repeat(np.arange(shards), sizes), False, pool)
 
 
 def _read_program(settings: ModelSettings, pool: Pool) -> Program:
@@ -114,4 +119,5 @@ def _original(program: Program, data: StanData, source: str, pool: Pool) -> Orig
         # Stan would draw them afresh for every chain.
         drawn = hoist(Shardable(program.tree, data, Rows(-1, (), {})), probe_runner(program, pool))
         fixed = replace(program, source=drawn.tree.source), drawn.data
+    check_declared_sizes(*fixed, probe_runner(program, pool))
     return Original(program, data, source, fixed)
