@@ -6,8 +6,10 @@ stanli is not safe off the main thread, so this class is used only inside worker
 import math
 import re
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -17,7 +19,7 @@ import orjson
 from consensus_bary.core import InputError
 from consensus_bary.core.draws import Layout
 from consensus_bary.core.draws.column_names import parse_columns
-from consensus_bary.core.numerics import Array, Indices
+from consensus_bary.core.numerics import Array, Indices, derive_seed
 from consensus_bary.models.stan.data_json import to_json
 from consensus_bary.models.stan.program import Program
 
@@ -33,7 +35,7 @@ class StanModel:
         self.sampling_program = program.without_generated_quantities()
         self.data_json = to_json(data)
         self._empty_parameters: dict[str, list[float]] = {}
-        self._outputs: dict[tuple[bool, bool], tuple[Layout, Indices]] = {}
+        self._outputs: dict[tuple[bool, bool], _Outputs] = {}
 
     @cached_property
     def interpreter(self) -> Any:
@@ -46,10 +48,19 @@ class StanModel:
 
     @cached_property
     def _bridge(self) -> Any:
+        """Without the generated quantities: stanli runs them even if they are not asked for."""
+        return self._bridge_to(self.sampling_program)
+
+    @cached_property
+    def _whole_bridge(self) -> Any:
+        is_same = self.program.source == self.sampling_program.source
+        return self._bridge if is_same else self._bridge_to(self.program)
+
+    def _bridge_to(self, program: Program) -> Any:
         import stanli
 
         # Ten times slower to build than the interpreter, and the only way to the constrained scale.
-        return self._build(stanli.bridgestan_model, self.program)
+        return self._build(stanli.bridgestan_model, program)
 
     def _build(self, constructor: Callable[..., Any], program: Program) -> Any:
         mir = compile_program(program)
@@ -129,11 +140,15 @@ class StanModel:
         spans = self.layout.spans
         return {v.name: spans[v.name] if v.axes else spans[v.name].start for v in self.layout}
 
-    def output_layout(self, transformed: bool, generated: bool) -> tuple[Layout, Indices]:
+    def _outputs_with(self, transformed: bool, generated: bool) -> "_Outputs":
         if (transformed, generated) not in self._outputs:
-            names = self._bridge.param_names(include_tp=transformed, include_gq=generated)
-            self._outputs[transformed, generated] = parse_columns(names)
+            bridge = self._whole_bridge if generated else self._bridge
+            self._outputs[transformed, generated] = _Outputs(bridge, transformed, generated)
         return self._outputs[transformed, generated]
+
+    def output_layout(self, transformed: bool, generated: bool) -> tuple[Layout, Indices]:
+        outputs = self._outputs_with(transformed, generated)
+        return outputs.layout, outputs.order
 
     def derived_layout(self) -> Layout | None:
         import stanli
@@ -149,39 +164,75 @@ class StanModel:
     def constrain(self, points: Array, names: list[str] | None = None, seed: int = 0) -> Array:
         """The named variables at unconstrained points: the parameters, unless others are asked for.
 
-        A row is NaN from where the program rejects it.
+        A variable is NaN at a point where the program fails to compute it.
         """
         parameters = self.output_layout(False, False)[0].names
         names = parameters if names is None else names
         transformed = not set(names) <= set(parameters)
         generated = transformed and not set(names) <= set(self.output_layout(True, False)[0].names)
-        layout, order = self.output_layout(transformed, generated)
-        wanted = order[layout.columns(names)]
-        rng = self._bridge.new_rng(seed)
-        rows = np.empty((len(points), len(wanted)))
-        for index, point in enumerate(np.ascontiguousarray(points)):
-            try:
-                row = self._bridge.param_constrain(
-                    point, include_tp=transformed, include_gq=generated, rng=rng
-                )
-            except RuntimeError:
-                row = np.full(len(order), np.nan)
-                if transformed:
-                    known = self._bridge.param_constrain(point)
-                    row[: len(known)] = known
-            rows[index] = row[wanted]
+        rows, failed = self._outputs_with(transformed, generated).at(points, names, seed)
+        if generated and failed.any():
+            rows[failed] = self._salvage(points[failed], names, derive_seed(seed, "salvage"))
+        return rows
+
+    def _salvage(self, points: Array, names: list[str], seed: int) -> Array:
+        """Add the generated quantities one by one, and at each point skip those that fail.
+
+        A point's values all come from its last run that succeeded, so random ones agree with one another.
+        """
+        from consensus_bary.models.stan.rewrite.quantities import BLOCK, generating_only
+
+        layout, tree = self.output_layout(True, True)[0].select(names), self.program.tree
+        generated = [name for name in tree.declared(BLOCK) if name in names]
+        others = [name for name in names if name not in generated]
+        rows = np.full((len(points), layout.size), np.nan)
+        if others:
+            rows[:, layout.columns(others)] = self._outputs_with(True, False).at(points, others, seed)[0]
+        computable: list[tuple[str, ...]] = [()] * len(points)
+        for name in generated:
+            attempts = defaultdict(list)
+            for index, known in enumerate(computable):
+                attempts[*known, name].append(index)
+            for tried, indices in attempts.items():
+                program = replace(self.program, source=generating_only(tree, tried).source)
+                outputs = _Outputs(self._bridge_to(program), transformed=True, generated=True)
+                values, failed = outputs.at(points[indices], [*tried], derive_seed(seed, *tried))
+                succeeded = np.array(indices)[~failed]
+                rows[np.ix_(succeeded, layout.columns([*tried]))] = values[~failed]
+                for index in succeeded:
+                    computable[index] = tried
         return rows
 
     def generated(self) -> Array:
         """The generated quantities of a program that has no parameters, in Stan's order."""
+        bridge = self._whole_bridge
         try:
-            return self._bridge.param_constrain(np.zeros(0), include_gq=True, rng=self._bridge.new_rng(0))
+            return bridge.param_constrain(np.zeros(0), include_gq=True, rng=bridge.new_rng(0))
         except RuntimeError as error:
             raise InputError(_explain(self.program, str(error))) from None
 
     def named_values(self, point: Array) -> dict[str, Array]:
         row, spans = self.constrain(point[None])[0], self.layout.spans
         return {variable.name: row[spans[variable.name]].reshape(variable.shape) for variable in self.layout}
+
+
+class _Outputs:
+    """What a program writes for a draw: its parameters, and perhaps what it derives from them."""
+
+    def __init__(self, bridge: Any, transformed: bool, generated: bool) -> None:
+        self._bridge, self._blocks = bridge, {"include_tp": transformed, "include_gq": generated}
+        self.layout, self.order = parse_columns(bridge.param_names(**self._blocks))
+
+    def at(self, points: Array, names: list[str], seed: int) -> tuple[Array, np.ndarray]:
+        """The named variables, and the points at which the program fails. Their rows are NaN."""
+        wanted, rng = self.order[self.layout.columns(names)], self._bridge.new_rng(seed)
+        rows, failed = np.full((len(points), len(wanted)), np.nan), np.zeros(len(points), bool)
+        for index, point in enumerate(np.ascontiguousarray(points)):
+            try:
+                rows[index] = self._bridge.param_constrain(point, **self._blocks, rng=rng)[wanted]
+            except RuntimeError:
+                failed[index] = True
+        return rows, failed
 
 
 def generate(program: Program, data: StanData) -> Array:
@@ -194,21 +245,22 @@ def compile_program(program: Program) -> str:
 
     try:
         mir = stanli.stan_to_mir(program.source)
-        if re.search(r"\bjacobian\s*\+=|\bqr_thin_", program.source):
-            from consensus_bary.models.stan.rewrite.supplement import supplemented
-
-            return stanli.stan_to_mir(supplemented(program.tree).source)
-        return mir
     except RuntimeError as error:
         raise InputError(f"{program.name} does not compile.\n{program.locate(str(error))}") from None
+    if re.search(r"\bjacobian\s*\+=|\bqr_thin_", program.source):
+        from consensus_bary.models.stan.rewrite.supplement import supplemented
+
+        for through_target in (True, False):
+            with suppress(RuntimeError):
+                return stanli.stan_to_mir(supplemented(program.tree, through_target).source)
+    return mir
 
 
 def _explain(program: Program, message: str) -> str:
+    from consensus_bary.models.stan.unsupported import describe_unsupported, is_unsupported
+
     message = program.locate(message)
-    if "unsupported" in message:
-        return (
-            f"{program.name} uses something that stanli, which evaluates the log density for both engines, "
-            f"lacks: {message}. Write it with plain real variables, vectors and matrices."
-        )
+    if is_unsupported(message):
+        return describe_unsupported(program, message)
     message = message.replace("unknown data variable", "the data have no variable")
     return f"The data do not fit the `data` block of {program.name}: {message}. Correct one or the other."

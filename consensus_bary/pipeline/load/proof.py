@@ -9,6 +9,7 @@ from consensus_bary.execution.pool import Pool
 from consensus_bary.models.sharded import ShardedModel
 from consensus_bary.models.stan import checks
 from consensus_bary.models.stan.additivity import check_at_draws, check_before_sampling
+from consensus_bary.models.stan.bad_rows import check_rows, has_density
 from consensus_bary.models.stan.cut import Cut, Original
 from consensus_bary.models.stan.model import POWER, generate
 from consensus_bary.models.stan.program import Program
@@ -68,6 +69,8 @@ def _first_proven(cuts: Iterable[Cut], rows: Rows, pool: Pool) -> Proven:
     failures: list[tuple[Cut, InputError]] = []
     for cut in cuts:
         # The original's own faults must not be blamed on sharding.
+        if not pool.submit(cut.resident(None), has_density).result():
+            pool.submit(None, check_rows, *cut.original.fixed, rows, cut.original.source).result()
         pool.submit(cut.resident(None), checks.check_dimension).result()
         try:
             model = _prove(cut, pool)

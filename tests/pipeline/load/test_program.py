@@ -163,10 +163,9 @@ def test_data_that_cannot_be_split_are_refused(data, options, message):
 
 
 def test_a_shard_that_keeps_failing_stops_the_run_with_stans_message():
-    poison = {"model {": 'model { if (max(y) > 99) reject("an impossible outcome");'}
-    y = np.r_[100, conjugate_data()["y"][1:]]
-    with pytest.raises(cb.RunError, match=r"(?s)Shard \d could not be sampled.*an impossible outcome"):
-        run_edited(poison, {"y": y})
+    poison = {"model {": 'model { if (N < 600) reject("too few rows");'}
+    with pytest.raises(cb.RunError, match=r"(?s)Shard \d could not be sampled.*too few rows"):
+        run_edited(poison)
 
 
 def run_source(source, data, **options):
