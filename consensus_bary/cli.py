@@ -250,6 +250,7 @@ def report(folder: Annotated[str, typer.Argument(metavar="DIR", help="A run fold
 def _conclude(job: str, options: dict[str, Any]) -> None:
     # A job uses one BLAS thread. Any others would spin while NumPy and SciPy are imported.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
     from consensus_bary.core.settings import NEURAL_METHOD, NEURAL_MODULE
     from consensus_bary.execution.aside import importing_aside
     from consensus_bary.execution.backend import usable_cores

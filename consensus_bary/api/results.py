@@ -72,7 +72,14 @@ def _check_comparable(draws: Draws, label: str) -> None:
         )
 
 
-def redraw(result: Result | PathLike, draws: int = 10_000, *, seed: int = 0, data: Any = None) -> Any:
+def redraw(
+    result: Result | PathLike,
+    draws: int = 10_000,
+    *,
+    seed: int = 0,
+    data: Any = None,
+    trust_formula: bool = False,
+) -> Any:
     """New draws from a finished run, as an ArviZ object. Its shards are not sampled again.
 
     Args:
@@ -81,11 +88,13 @@ def redraw(result: Result | PathLike, draws: int = 10_000, *, seed: int = 0, dat
         data: The run's data, which its folder does not keep. The fit of your own Stan program needs them, if
             they are no longer where they were read from. A run that was finished exactly samples new draws
             if it has them, and otherwise picks from its saved ones, with a warning.
+        trust_formula: Evaluate the run's formula even if it is not known to be a pure calculation.
     """
+    from consensus_bary.pipeline.load.saved_formula import with_formula_guarded
     from consensus_bary.pipeline.redraw import redraw as draw_again
 
     check_count("draws", draws, 1, MAX_DRAWS)
     folder = result.path if isinstance(result, Result) else Path(result)
-    contents = read_folder(folder)
+    contents = with_formula_guarded(folder, read_folder(folder), trust_formula)
     drawn, effects = draw_again(folder, contents, draws, seed, data)
     return to_arviz(drawn, contents.verdict_attributes, effects)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from consensus_bary.models.regression.encoding import Encoding
+from consensus_bary.models.regression.formula.saved import SYNTAX
 from consensus_bary.models.regression.rows import Rows
 
 SAMPLE_SIZE = 10_000  # observations, for the predictive checks
@@ -22,7 +23,8 @@ class Training:
 
     @property
     def saved(self) -> dict[str, Any]:
-        return {"encoding": asdict(self.encoding), "fingerprint": f"{self.fingerprint % 2**64:016x}"}
+        fingerprint = f"{self.fingerprint % 2**64:016x}"
+        return {"encoding": asdict(self.encoding), "fingerprint": fingerprint, "syntax": SYNTAX}
 
 
 def sample_rows(rows: Rows, total: float, rng: np.random.Generator) -> Rows:

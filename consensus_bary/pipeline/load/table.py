@@ -36,7 +36,8 @@ from consensus_bary.readers.tables.read import as_frame, read_table, tidy_frame
 def load_table(data: Any, source: str, settings: RunSettings, standardised: Any = None) -> Unsplit:
     family = _family(settings)
     table, header = _read(data, source, settings)
-    formula, table = _formula(header, source, settings), counted_rows(table, settings.weights)
+    formula = _formula(header, source, settings)
+    table = counted_rows(table, formula.weight_column)
     total, dropped_levels = len(table), levels_of_incomplete(formula, table)
     table, missing = drop_incomplete(table)
     table = without_unused_levels(table)
@@ -61,7 +62,7 @@ def load_dataset(root: str, settings: RunSettings, pool: Pool) -> Unsplit:
     formula = _formula(header, root, settings)
     dataset.check_row_wise(formula, root)
     columns = _used_columns(header, root, settings)
-    held = HeldFiles([dataset.Partition(root, file, columns, settings.weights) for file in files], pool)
+    held = HeldFiles([dataset.Partition(root, file, columns, formula.weight_column) for file in files], pool)
     held.settle_types()
     surveys = list(held.ask("surveys", formula, family.is_ordered).values())
     complete = sum(survey.complete_rows for survey in surveys)

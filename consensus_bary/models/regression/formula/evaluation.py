@@ -18,6 +18,7 @@ from consensus_bary.models.regression.formula.frozen import Learnt, frozen, lear
 from consensus_bary.models.regression.formula.functions import FUNCTIONS, OPERATORS, in_real_numbers, kind_of
 from consensus_bary.models.regression.formula.label_columns import as_levels_of, with_labels_read
 from consensus_bary.models.regression.formula.parse import tree_of
+from consensus_bary.models.regression.formula.r_functions import r_functions
 from consensus_bary.models.regression.formula.row_wise import RECALL
 
 _LEARNT = "learnt"
@@ -48,11 +49,12 @@ def learn_from(table: pd.DataFrame, factor: Factor) -> Learnt:
 
 def freeze(factor: Factor, learnt: Learnt) -> None:
     """From now on the factor takes nothing from a table as a whole, and is refused if it would have to."""
-    factor.metadata = {_LEARNT: learnt}
+    factor.metadata = factor.metadata | {_LEARNT: learnt}
 
 
 def _compute(scope: "_Scope", node: ast.expr, recall: Callable[[str], Any]) -> Any:
     names = FUNCTIONS | OPERATORS | {"Q": scope.table.__getitem__, "C": scope.categorical, RECALL: recall}
+    names |= r_functions(len(scope.table), scope.notes)
     tree = ast.fix_missing_locations(ast.Expression(_ThroughScope().visit(node)))
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         return eval(compile(tree, "formula", "eval"), names | {"__scope__": scope})

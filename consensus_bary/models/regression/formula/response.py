@@ -108,6 +108,9 @@ def outcome_values(
             f"{family.name} takes {family.outcome.described}. {cure}"
         )
     check_numbers(factor, y, table, source, "Correct the values.")
+    is_made_factor = factor.eval_method is Factor.EvalMethod.PYTHON and hasattr(values, "cat")
+    if notes is not None and family.name == "bernoulli" and is_made_factor and y[values.cat.codes.argmin()]:
+        notes.append(f"1, yes or true is the success, though it is the first level of {factor.expr}.")
     return y
 
 
