@@ -184,14 +184,13 @@ def test_a_lost_mode_is_an_error_of_its_mass():
     assert known.errors(draws)["mass error"] == pytest.approx(0.5)
 
 
-def test_a_far_tail_excuses_the_noise_of_an_sd_and_nothing_else():
+def test_a_far_tail_is_reported_and_excuses_nothing():
     def with_far_mode(mass):
         return Marginal.of(np.array([1 - mass, mass]), np.array([0, 100]), 1)
 
     rng, limit = np.random.default_rng(0), verdicts.LIMITS["sd error"]
     assert [with_far_mode(mass).has_far_tail for mass in (0, 1e-4, 3e-3, 0.02)] == [False, True, True, False]
-    assert max(with_far_mode(1e-4).sd_error(with_far_mode(1e-4).draw(10_000, rng)) for _ in range(3)) < limit
-    assert with_far_mode(1e-4).sd_error(rng.normal(0, 0.8, 10_000)) > limit
+    assert with_far_mode(1e-4).sd_error(rng.normal(0, 1, 10_000)) > limit
     assert with_far_mode(3e-3).sd_error(rng.normal(0, 1, 10_000)) > limit
     assert with_far_mode(1e-4).sd_error(with_far_mode(8e-3).draw(10_000, rng)) > limit
 

@@ -10,7 +10,6 @@ from workflows.accuracy.known_answers.laws import Array
 
 SD_LIMIT = 0.15
 _DRAWS = 10_000  # in a default result
-_PERFECT_RUNS = 500
 
 
 @dataclass(frozen=True)
@@ -36,11 +35,16 @@ class Marginal:
         return np.sqrt(self.weights @ ((self.means - self.mean) ** 2 + self.sds**2))
 
     @cached_property
-    def has_far_tail(self) -> bool:
-        """Even independent draws would give the sd with a standard error over 5%: a kurtosis over 101."""
+    def sd_noise(self) -> float:
+        """The standard error, as a share, of the sd of a default result's draws if they were independent."""
         gaps, variances = (self.means - self.mean) ** 2, self.sds**2
         kurtosis = self.weights @ (gaps**2 + 6 * gaps * variances + 3 * variances**2) / self.sd**4
-        return np.sqrt((kurtosis - 1) / (4 * _DRAWS)) > SD_LIMIT / 3
+        return np.sqrt((kurtosis - 1) / (4 * _DRAWS))
+
+    @property
+    def has_far_tail(self) -> bool:
+        """Even a perfect sampler would sometimes miss the limit. That is reported, and excuses nothing."""
+        return self.sd_noise > SD_LIMIT / 3
 
     def below(self, value: float) -> float:
         return self.weights @ ndtr((value - self.means) / self.sds)
@@ -53,16 +57,4 @@ class Marginal:
         return abs(draws.mean() - self.mean) / self.sd
 
     def sd_error(self, draws: Array) -> float:
-        """With a far tail, the limit widens by the worst error, on that side, of 500 perfect runs.
-
-        The error is scaled to match. The usual limit then holds for the sd of values that are clipped at the
-        true 1% and 99% quantiles.
-        """
-        error = draws.std() / self.sd - 1
-        if not self.has_far_tail:
-            return abs(error)
-        perfect = self.draw(_PERFECT_RUNS * _DRAWS, np.random.default_rng(0)).reshape(_PERFECT_RUNS, -1)
-        excused = np.max(np.sign(error) * (perfect.std(1) / self.sd - 1), initial=0)
-        ends = np.quantile(perfect, [0.01, 0.99])
-        clipped_error = draws.clip(*ends).std() / perfect.clip(*ends).std() - 1
-        return np.max([abs(error) * SD_LIMIT / (SD_LIMIT + excused), abs(clipped_error)])
+        return abs(draws.std() / self.sd - 1)
