@@ -17,8 +17,10 @@ _BUILD_VARIABLES = (
     *("CPATH", "LIBRARY_PATH", "LD_LIBRARY_PATH", "SDKROOT", "DEVELOPER_DIR"),
 )
 _PASSING_TROUBLE = re.compile(
-    r"Killed|Terminated|Interrupt|No space left|quota|out of memory|exhausted|allocate"
+    r"Killed|by signal|Terminated|Interrupt|No space left|quota|out of memory|exhausted|allocate"
 )
+# Commands with hundreds of flags, and CmdStanPy's reading of make's exit status as an errno.
+_ECHOES = re.compile(r"(?m)^(.* -I |--- |Command \[|\s*exited with code).*")
 _FAILURE_SECONDS = 24 * 3600  # not every cure can be seen, such as a library that was installed
 
 
@@ -57,8 +59,7 @@ def _compile(program: Program, home: Path, folder: Path) -> None:
     try:
         load_cmdstanpy().compile_stan_file(folder / "model.stan", force=True)
     except (RuntimeError, ValueError) as error:
-        # make echoes each command, with hundreds of flags.
-        message = tail(re.sub(r"(?m)^.* -I .*", "", str(error)))
+        message = tail(_ECHOES.sub("", str(error)))
         if _PASSING_TROUBLE.search(message):
             raise RuntimeError(message) from None
         if conda:
