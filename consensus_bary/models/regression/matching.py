@@ -26,7 +26,9 @@ _CACHED_ROWS = 30_000
 
 def plain_label(value: Any) -> Any:
     value = value.item() if isinstance(value, np.number | np.bool_) else value
-    return value if isinstance(value, int | float) and abs(value) < 2**63 else str(value)
+    if isinstance(value, float):
+        return value if np.isfinite(value) else str(value)
+    return value if isinstance(value, int) and -(2**63) <= value < 2**64 else str(value)
 
 
 def as_known(column: pd.Series, known: list[Any], by_value: bool, source: str) -> pd.Series:

@@ -155,7 +155,7 @@ def test_types_that_no_one_type_holds_are_refused(first, second, message):
 )
 def test_partitions_open_with_the_key_in_the_path_or_in_both(writer, keys, term):
     table = pd.DataFrame({"key": pd.Series(keys).repeat(5), " x ": np.sqrt(np.arange(5 * len(keys)))})
-    table = table.assign(y=np.cos(table[" x "]))
+    table = table.assign(y=np.cos(table[" x "]))[["y", " x ", "key"]]
     table.to_parquet(FILE)
     if writer == "polars":
         pl.from_pandas(table).write_parquet(FOLDER, partition_by="key")

@@ -119,6 +119,13 @@ def test_seven_matches_with_or_without_its_point(ids, seven):
         assert float(encoding.groups["g"][0][rows.codes.item()]) == 7 and not new
 
 
+def test_unsigned_ids_beyond_int64_are_exact():
+    ids = [2**63 + 1, 2**63 + 2]
+    table = frame(columns_of([*ids, None] * 3), "UInt64")
+    encoding, _, fingerprint = training_of(table, "y ~ (1 | g)")
+    assert encoding.groups == {"g": [ids]} and encode_again(encoding, table, observed=True)[2] == fingerprint
+
+
 def test_an_id_in_single_precision_matches_its_text():
     encoding = training_of(frame(columns_of([1.1, 1.2] * 3), "float32"), "y ~ (1 | g)")[0]
     assert encode_again(encoding, {"g": ["1.2", "1.20"]})[0].codes[:, 0].tolist() == [1, 2]
