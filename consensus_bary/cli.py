@@ -3,21 +3,28 @@
 import atexit
 import contextlib
 import gc
+import inspect
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Annotated, Any
 
+import attrs
 import typer
 
 import consensus_bary as cb
 from consensus_bary.core import printable
+from consensus_bary.core.options import flag_of
+from consensus_bary.core.settings import (
+    NEURAL_METHOD,
+    NEURAL_MODULE,
+    CombineArguments,
+    RunArguments,
+    SplitArguments,
+)
 
 RUN_FAILED, BAD_INPUT, VERDICT_FAILED, INTERRUPTED = 1, 2, 3, 130
-_FAMILIES = (
-    "The likelihood: poisson, negbin, zero-inflated-poisson, zero-inflated-negbin, bernoulli, binomial, "
-    "ordinal, gaussian, student, lognormal, gamma or beta."
-)
 
 app = typer.Typer(
     help="Bayesian inference on sharded data: sample shards with Stan, merge them, and check the result.",
@@ -32,29 +39,36 @@ def _option(help: str, metavar: str | None = None) -> Any:
     return typer.Option(help=help, metavar=metavar)
 
 
-Method = Annotated[str, _option("vwb-cmr, gaussian, location-scatter, swiss or consensus.", "M")]
-Model = Annotated[str | None, _option("A Stan program, as it is.", "MODEL.stan")]
-Split = Annotated[
-    str | None, _option("Data variables to cut. By default, all with one entry per row.", "X,Y")
-]
-Size = Annotated[str | None, _option("The integer that counts the rows. By default, found.", "N")]
-Shards = Annotated[int | None, _option("By default, chosen from the number of rows.", "K")]
-Stratify = Annotated[str | None, _option("Give each shard the same mix of this column.", "NAME")]
-OutDraws = Annotated[int, _option("Draws in the result.", "N")]
-Seed = Annotated[int, _option("The same seed gives the same draws.", "S")]
-Out = Annotated[str | None, _option("The run folder. By default, one under runs/.", "DIR")]
-Force = Annotated[bool, typer.Option("--force", help="Start afresh, replacing any run in the folder.")]
-Refine = Annotated[bool, _option("Correct the barycenter towards the full posterior.")]
-Finish = Annotated[str, _option("auto samples exactly if the fit fails its checks.", "auto|fit|exact")]
-Device = Annotated[str, _option("Where vwb-cmr runs.", "auto|cpu|cuda|mps")]
-Workers = Annotated[int | None, _option("Worker processes. By default, one per core.", "N")]
-Scheduler = Annotated[str | None, _option("Run on this Dask scheduler.", "ADDRESS")]
-Progress = Annotated[bool, _option("Show progress on the standard error.")]
-Sheet = Annotated[str | None, _option("Of a workbook. By default, the first.", "NAME|NUMBER")]
+def _annotation(option: "attrs.Attribute[Any]") -> Any:
+    """How typer is to read an option of core/settings.py."""
+    plain = (kind for kind in (bool, int, float) if option.type in (kind, kind | None))
+    kind = option.metadata["on_command_line"] or next(plain, str)
+    shown = {"help": option.metadata["help"], "metavar": option.metadata["metavar"]}
+    flags = [flag_of(option)] if option.default is False else []  # with no --no-… beside it
+    read = typer.Option(*flags, **shown) if option.kw_only else typer.Argument(**shown)
+    return Annotated[kind | None if option.default is None else kind, read]
+
+
+def _command(arguments: Any) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Register a command whose options are the fields of a class."""
+
+    def register(command: Callable[..., None]) -> Callable[..., None]:
+        declared, parameters = attrs.fields_dict(arguments), inspect.signature(arguments).parameters
+        annotated = [p.replace(annotation=_annotation(declared[name])) for name, p in parameters.items()]
+        command.__signature__ = inspect.Signature(annotated)  # type: ignore[attr-defined]
+        command.__annotations__ = {parameter.name: parameter.annotation for parameter in annotated}
+        return app.command()(command)
+
+    return register
+
+
+_SHARED = attrs.fields_dict(RunArguments)
+Seed = Annotated[int, _option(_SHARED["seed"].metadata["help"], "S")]
+Progress = Annotated[bool, _option(_SHARED["progress"].metadata["help"])]
+Sheet = Annotated[str | None, _option(_SHARED["sheet"].metadata["help"], "NAME|NUMBER")]
 TrustFormula = Annotated[
     bool, typer.Option("--trust-formula", help="Evaluate a run's formula, whatever code it holds.")
 ]
-Vars = Annotated[str | None, _option("Use only these variables.", "NAMES")]
 
 
 def _show_version(asked: bool) -> None:
@@ -72,118 +86,29 @@ def _root(
     pass
 
 
-@app.command()
-def run(
-    context: typer.Context,
-    data: Annotated[
-        str, typer.Argument(help="bike, a table, a folder of Parquet files, or Stan data in JSON.")
-    ],
-    formula: Annotated[str | None, _option('For a table, such as "y ~ a + C(b) + (1 | g)".', "F")] = None,
-    family: Annotated[str | None, _option(_FAMILIES, "NAME")] = None,
-    trials: Annotated[str | None, _option("For binomial: the column of trials.", "COLUMN")] = None,
-    weights: Annotated[str | None, _option("How many times each row counts.", "COLUMN")] = None,
-    levels: Annotated[str | None, _option("For ordinal: the levels, lowest first.", "A,B,...")] = None,
-    sheet: Sheet = None,
-    model: Model = None,
-    split: Split = None,
-    size: Size = None,
-    group: Annotated[str | None, _option("Its group indices. By default, found.", "A,B,...")] = None,
-    shards: Shards = None,
-    stratify: Stratify = None,
-    draws: Annotated[int | None, _option("Draws per shard; more if one falls short.", "N")] = None,
-    out_draws: OutDraws = 10_000,
-    method: Method = "vwb-cmr",
-    seed: Seed = 0,
-    out: Out = None,
-    force: Force = False,
-    refine: Refine = True,
-    finish: Finish = "auto",
-    reference: Annotated[bool | None, _option("Also sample the full data. On for bike alone.")] = None,
-    reference_draws: Annotated[int | None, _option("Draws from the full data.", "N")] = None,
-    prior_scale: Annotated[
-        float | None, _option("Prior sd of standardised slopes. Default: 2.5.", "S")
-    ] = None,
-    intercept_prior: Annotated[
-        str | None, _option("Normal prior at the average predictors.", "MEAN,SD")
-    ] = None,
-    noise_prior_scale: Annotated[float | None, _option("Widens the prior of sigma or phi.", "S")] = None,
-    sd_prior: Annotated[
-        str | None, _option("Half-normal or half-t prior of group sds. Default: 2.5,3.", "SCALE[,DF]")
-    ] = None,
-    cor_prior: Annotated[float | None, _option("LKJ prior of correlations. Default: 1.", "SHAPE")] = None,
-    sampler: Annotated[str, _option("The Stan engine.", "auto|cmdstan|embedded")] = "auto",
-    executable: Annotated[str | None, _option("The model, already compiled by CmdStan.", "FILE")] = None,
-    device: Device = "auto",
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    progress: Progress = True,
-) -> None:
+@_command(RunArguments)
+def run(**options: Any) -> None:
     """Split, sample, merge and check. Start with: run bike"""
-    _conclude("run", context.params)
+    _conclude("run", options)
 
 
-@app.command()
-def split(
-    context: typer.Context,
-    data: Annotated[str, typer.Argument(help="Stan data in JSON.")],
-    model: Annotated[str, _option("A Stan program, as it is.", "MODEL.stan")],
-    out: Annotated[str, _option("A new folder.", "DIR")],
-    shards: Shards = None,
-    split: Split = None,
-    size: Size = None,
-    stratify: Stratify = None,
-    seed: Seed = 0,
-) -> None:
+@_command(SplitArguments)
+def split(**options: Any) -> None:
     """Write each shard's data and program, to sample them yourself."""
-    print(*map(printable, cb.split(**context.params).split("\n")), sep="\n")
+    print(*map(printable, cb.split(**options).split("\n")), sep="\n")
 
 
-@app.command()
-def combine(
-    context: typer.Context,
-    shards: Annotated[
-        list[str],
-        typer.Argument(
-            help="For each shard a file, or a folder or quoted glob of its chains. Or the folder of `split`."
-        ),
-    ],
-    tempering: Annotated[
-        str | None, _option("How the shards were run. Required.", "likelihood|prior|none")
-    ] = None,
-    prior_draws: Annotated[str | None, _option("For none: draws from the prior.", "FILE")] = None,
-    method: Method = "vwb-cmr",
-    weights: Annotated[
-        str | None, _option("The shards' sizes, or their shares of the data.", "W,W,...")
-    ] = None,
-    vars: Vars = None,
-    positive: Annotated[str | None, _option("Variables that must stay above zero.", "NAMES")] = None,
-    bounds: Annotated[str | None, _option("Other supports, such as p=0:1,x=:5.", "NAME=LOW:HIGH")] = None,
-    model: Model = None,
-    data: Annotated[
-        list[str] | None, _option("Stan data: once per shard, or all rows once.", "DATA.json")
-    ] = None,
-    split: Split = None,
-    size: Size = None,
-    out_draws: OutDraws = 10_000,
-    seed: Seed = 0,
-    out: Out = None,
-    force: Force = False,
-    refine: Refine = True,
-    finish: Finish = "auto",
-    device: Device = "auto",
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    progress: Progress = True,
-) -> None:
+@_command(CombineArguments)
+def combine(**options: Any) -> None:
     """Merge shards that are already sampled."""
-    _conclude("combine", context.params)
+    _conclude("combine", options)
 
 
 @app.command()
 def compare(
     draws: Annotated[str, typer.Argument(help="A file of draws, or a run folder.")],
     reference: Annotated[str, typer.Argument(help="The draws to score them against.")],
-    vars: Vars = None,
+    vars: Annotated[str | None, _option("Use only these variables.", "NAMES")] = None,
     json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Score one posterior against another by BW-UVP."""
@@ -251,15 +176,14 @@ def _conclude(job: str, options: dict[str, Any]) -> None:
     # A job uses one BLAS thread. Any others would spin while NumPy and SciPy are imported.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
-    from consensus_bary.core.settings import NEURAL_METHOD, NEURAL_MODULE
-    from consensus_bary.execution.aside import importing_aside
     from consensus_bary.execution.backend import usable_cores
+    from consensus_bary.execution.background_import import importing_in_background
     from consensus_bary.execution.forked import forked_ahead
 
     # A device that is named is checked by the client, which then has torch itself.
     needs_torch = options["method"] == NEURAL_METHOD and options["device"] in ("auto", "cpu")
     try:
-        with importing_aside(NEURAL_MODULE) if needs_torch else contextlib.nullcontext():
+        with importing_in_background(NEURAL_MODULE) if needs_torch else contextlib.nullcontext():
             function = getattr(cb, job)  # its imports come first, for the workers to inherit
             with forked_ahead(0 if options.get("scheduler") else options["workers"] or usable_cores()):
                 result = function(**options)

@@ -1,6 +1,8 @@
 import os
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import consensus_bary as cb
@@ -90,3 +92,21 @@ def multilevel_run(tmp_path_factory):
     return cb.run(
         grouped_table()[0], **MULTILEVEL_OPTIONS, out=tmp_path_factory.mktemp("runs") / "groups", workers=1
     )
+
+@pytest.fixture
+def table():
+    """Indexed as a text file is, by lines."""
+    rng, count = np.random.default_rng(0), 200
+    columns = {
+        "y": rng.normal(size=count),
+        "x": rng.normal(size=count),
+        "z": rng.uniform(1, 2, count),
+        "k": rng.integers(1, 6, count),
+        "people": rng.integers(3_000_000, 9_000_000, count),
+        "p": rng.random(count) < 0.5,
+        "q": rng.random(count) < 0.5,
+        "dose": np.resize(["low", "mid", "High"], count),
+        "when": pd.Timestamp("2021-01-01") + pd.to_timedelta(np.arange(count) * 2, "D"),
+    }
+    table = pd.DataFrame(columns).set_axis(pd.RangeIndex(2, count + 2, name="line"))
+    return table.assign(iso=table.when.dt.strftime("%Y-%m-%d"), day=table.when.dt.strftime("%d/%m/%Y"))

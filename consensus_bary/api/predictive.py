@@ -6,15 +6,15 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from consensus_bary.api.options import PathLike
 from consensus_bary.api.results import load
 from consensus_bary.core import InputError, warn
-from consensus_bary.core.settings import MAX_DRAWS, check_count
+from consensus_bary.core.options import PathLike, check_count
+from consensus_bary.core.settings import MAX_DRAWS
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.result import Result
-from consensus_bary.pipeline.load.saved_formula import with_formula_guarded
-from consensus_bary.pipeline.loo import score
-from consensus_bary.pipeline.predict import Prediction
+from consensus_bary.postprocess.loo import score
+from consensus_bary.postprocess.predict import Prediction
+from consensus_bary.postprocess.prediction_data import with_formula_guarded
 from consensus_bary.predictive.loo import ranking
 
 Run = Result | PathLike

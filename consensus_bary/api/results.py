@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from consensus_bary.api.options import Names, PathLike, names
 from consensus_bary.core import InputError, listing, path_of, warn
 from consensus_bary.core.draws import Draws
-from consensus_bary.core.settings import MAX_DRAWS, check_count
+from consensus_bary.core.options import Names, PathLike, check_count, names
+from consensus_bary.core.settings import MAX_DRAWS
 from consensus_bary.diagnostics.distances import noise_floors, uvp_scores
 from consensus_bary.output.folder.netcdf import to_arviz
 from consensus_bary.output.folder.run_folder import read_folder
@@ -90,11 +90,11 @@ def redraw(
             if it has them, and otherwise picks from its saved ones, with a warning.
         trust_formula: Evaluate the run's formula even if it is not known to be a pure calculation.
     """
-    from consensus_bary.pipeline.load.saved_formula import with_formula_guarded
-    from consensus_bary.pipeline.redraw import redraw as draw_again
+    from consensus_bary.postprocess.prediction_data import with_formula_guarded
+    from consensus_bary.postprocess.redraw import redraw as new_draws
 
     check_count("draws", draws, 1, MAX_DRAWS)
     folder = result.path if isinstance(result, Result) else Path(result)
     contents = with_formula_guarded(folder, read_folder(folder), trust_formula)
-    drawn, effects = draw_again(folder, contents, draws, seed, data)
+    drawn, effects = new_draws(folder, contents, draws, seed, data)
     return to_arviz(drawn, contents.verdict_attributes, effects)

@@ -14,7 +14,7 @@ from consensus_bary.barycenters.weighted_inputs import is_number
 from consensus_bary.core import InputError, suggestion
 from consensus_bary.core.limits import check_limit
 from consensus_bary.core.numerics import Array
-from consensus_bary.core.settings import check_choice, check_count
+from consensus_bary.core.options import check_choice, check_count
 
 _MOST_COMPONENTS = 256
 _CHOICES = {

@@ -16,7 +16,7 @@ from consensus_bary.barycenters.variational.laws import Law, TorchLaw
 from consensus_bary.barycenters.weighted_inputs import real_array
 from consensus_bary.core import InputError
 from consensus_bary.core.numerics import Array, Mixture, stream, symmetric
-from consensus_bary.core.settings import check_count
+from consensus_bary.core.options import check_count
 
 _FORMAT_VERSION = 1
 

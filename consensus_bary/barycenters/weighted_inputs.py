@@ -12,7 +12,7 @@ import numpy as np
 from consensus_bary.core import InputError
 from consensus_bary.core.limits import MAX_PARAMETERS, MAX_SHARDS, check_limit
 from consensus_bary.core.numerics import Array, derive_seed, stream
-from consensus_bary.core.settings import check_count
+from consensus_bary.core.options import check_count
 
 _DRAWS_PER_SAMPLER = 100_000
 _DRAWS_FROM_ALL_SAMPLERS = 1_000_000

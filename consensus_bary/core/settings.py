@@ -1,14 +1,35 @@
-"""The options of `run` and `combine`, checked before any work starts."""
+"""Every option of `run`, `combine` and `split`, with its default, its check and its help.
+
+The functions' signatures, their docstrings and the command line are all made from these classes.
+"""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
+
+from attrs import field, fields, frozen
 
 from consensus_bary.core.errors import InputError
 from consensus_bary.core.limits import MAX_SHARDS
+from consensus_bary.core.options import (
+    Numbers,
+    PathLike,
+    about,
+    check_choice,
+    check_column,
+    check_count,
+    check_scale,
+    file_name,
+    must,
+    names,
+    numbers,
+    supports,
+    text,
+)
 
+S = TypeVar("S")
+
+_MAX_WORKERS = 10_000
 MIN_DRAWS = 40
 MAX_DRAWS = 10_000_000
 TEMPERING_HELP = (
@@ -19,86 +40,190 @@ TEMPERING_HELP = (
     "  --tempering none        each shard ran the unchanged model, with its whole prior\n"
     "Chains of one data set are not shards: pool those, and do not combine them."
 )
+_FAMILIES = (
+    "poisson, negbin, zero-inflated-poisson, zero-inflated-negbin, bernoulli, binomial, ordinal, gaussian, "
+    "student, lognormal, gamma or beta"
+)
 
 NEURAL_METHOD, NEURAL_MODULE = "vwb-cmr", "consensus_bary.barycenters.vwb_cmr"
 
 
-@dataclass(frozen=True, kw_only=True)
-class Settings:
-    """What `run` and `combine` share. These, with the data, decide the result."""
-
-    method: str
-    seed: int
-    out_draws: int
-    refine: bool
-    finish: str
-    device: str
-
-    def __post_init__(self) -> None:
-        check_count("--seed", self.seed, 0, 2**63 - 1)
-        check_count("--out-draws", self.out_draws, 10, MAX_DRAWS)
-        check_choice("--finish", self.finish, ("auto", "fit", "exact"))
-        if self.finish == "exact" and not self.refine:
-            raise InputError("--no-refine makes the barycenter the answer. Leave it out, or --finish exact.")
-        check_choice("--device", str(self.device).partition(":")[0], ("auto", "cpu", "cuda", "mps"))
+def _intercept_prior(value: Numbers) -> tuple[float, ...] | None:
+    if (prior := numbers("--intercept-prior", value)) is not None:
+        if len(prior) != 2 or not math.isfinite(prior[0]):
+            raise InputError("--intercept-prior takes a location and a scale, such as 0,2.5.")
+        check_scale("The scale of --intercept-prior", prior[1])
+    return prior
 
 
-@dataclass(frozen=True, kw_only=True)
+def _sd_prior(value: Numbers | float) -> tuple[float, ...] | None:
+    prior = numbers("--sd-prior", [value] if isinstance(value, int | float) else value)
+    if prior is not None and len(prior) not in (1, 2):
+        raise InputError("--sd-prior takes a half-normal's scale, or a half-t's and its df, as in 2.5,3.")
+    for number in prior or ():
+        check_scale("Each number of --sd-prior", number)
+    return prior
+
+
+def _shard_weights(value: Numbers) -> tuple[float, ...] | None:
+    for weight in (weights := numbers("--weights", value)) or ():
+        check_scale("Each of --weights", weight)
+    return weights
+
+
+def _device(value: Any) -> str:
+    check_choice("--device", str(value).partition(":")[0], ("auto", "cpu", "cuda", "mps"))
+    return str(value)
+
+
+@frozen(kw_only=True, slots=False)
+class RegressionSettings:
+    """A built-in regression on a table."""
+
+    formula: str | None = field(
+        default=None, metadata=about('For a table, such as "y ~ a + C(b) + (1 | g)".', "F")
+    )
+    family: str | None = field(default=None, metadata=about(f"The likelihood: {_FAMILIES}.", "NAME"))
+    trials: str | None = field(
+        default=None,
+        validator=must(check_column),
+        metadata=about("For binomial: the column of trials.", "COLUMN"),
+    )
+    weights: str | None = field(
+        default=None,
+        validator=must(check_column),
+        metadata=about("How many times each row counts.", "COLUMN"),
+    )
+    levels: list[str] | None = field(
+        default=None, converter=names, metadata=about("For ordinal: the levels, lowest first.", "A,B,...")
+    )
+    sheet: str | None = field(
+        default=None, converter=text, metadata=about("Of a workbook. By default, the first.", "NAME|NUMBER")
+    )
+    prior_scale: float | None = field(
+        default=None,
+        validator=must(check_scale),
+        metadata=about("Prior sd of standardised slopes. Default: 2.5.", "S"),
+    )
+    intercept_prior: tuple[float, ...] | None = field(
+        default=None,
+        converter=_intercept_prior,
+        metadata=about("Normal prior at the average predictors.", "MEAN,SD"),
+    )
+    noise_prior_scale: float | None = field(
+        default=None,
+        validator=must(check_scale),
+        metadata=about("Widens the prior of sigma, phi, shape or the gaps between cutpoints.", "S"),
+    )
+    sd_prior: tuple[float, ...] | None = field(
+        default=None,
+        converter=_sd_prior,
+        metadata=about("Half-normal or half-t prior of group sds. Default: 2.5,3.", "SCALE[,DF]"),
+    )
+    cor_prior: float | None = field(
+        default=None,
+        validator=must(check_scale),
+        metadata=about("LKJ prior of correlations. Default: 1.", "SHAPE"),
+    )
+
+
+@frozen(kw_only=True, slots=False)
 class ModelSettings:
     """A user's Stan program, and how its data are cut."""
 
-    model: str | None
-    split: list[str] | None
-    size: str | None
+    model: str | None = field(
+        default=None, converter=file_name, metadata=about("A Stan program, as it is.", "MODEL.stan")
+    )
+    split: list[str] | None = field(
+        default=None,
+        converter=names,
+        metadata=about("Data variables to cut. By default, all with one entry per row.", "X,Y"),
+    )
+    size: str | None = field(
+        default=None, metadata=about("The integer that counts the rows. By default, found.", "N")
+    )
 
 
-@dataclass(frozen=True, kw_only=True)
-class SplitSettings(ModelSettings):
-    shards: int | None
-    stratify: str | None
-    seed: int
+@frozen(kw_only=True, slots=False)
+class Seeded:
+    seed: int = field(
+        default=0,
+        validator=must(check_count, 0, 2**63 - 1),
+        metadata=about("The same seed gives the same draws.", "S"),
+    )
 
 
-@dataclass(frozen=True, kw_only=True)
-class RunSettings(Settings, SplitSettings):
-    formula: str | None
-    family: str | None
-    group: list[str] | None
-    trials: str | None
-    weights: str | None
-    levels: list[str] | None
-    sheet: str | None
-    prior_scale: float | None
-    intercept_prior: tuple[float, ...] | None
-    noise_prior_scale: float | None
-    sd_prior: tuple[float, ...] | None
-    cor_prior: float | None
-    draws: int | None
-    reference: bool | None
-    reference_draws: int | None
-    sampler: str
-    executable: str | None
+@frozen(kw_only=True, slots=False)
+class SplitSettings(Seeded, ModelSettings):
+    shards: int | None = field(
+        default=None,
+        validator=must(check_count, 1, MAX_SHARDS),
+        metadata=about("By default, one for each 20,000 rows, from 4 to 100.", "K"),
+    )
+    stratify: str | None = field(
+        default=None, metadata=about("Give each shard the same mix of this column.", "NAME")
+    )
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_count("--shards", 1 if self.shards is None else self.shards, 1, MAX_SHARDS)
-        for option, draws in (("--draws", self.draws), ("--reference-draws", self.reference_draws)):
-            check_count(option, MIN_DRAWS if draws is None else draws, MIN_DRAWS, MAX_DRAWS)
-        check_choice("--sampler", self.sampler, ("auto", "cmdstan", "embedded"))
-        _check_scale("--prior-scale", self.prior_scale)
-        _check_scale("--noise-prior-scale", self.noise_prior_scale)
-        if self.intercept_prior is not None:
-            if len(self.intercept_prior) != 2 or not math.isfinite(self.intercept_prior[0]):
-                raise InputError("--intercept-prior takes a location and a scale, such as 0,2.5.")
-            _check_scale("The scale of --intercept-prior", self.intercept_prior[1])
-        _check_scale("--cor-prior", self.cor_prior)
-        if self.sd_prior is not None and len(self.sd_prior) not in (1, 2):
-            raise InputError("--sd-prior takes a half-normal's scale, or a half-t's and its df, as in 2.5,3.")
-        for number in self.sd_prior or ():
-            _check_scale("Each number of --sd-prior", number)
-        for option, column in (("--trials", self.trials), ("--weights", self.weights)):
-            if not isinstance(column, str | None):
-                raise InputError(f"{option} takes the name of a column. Put the values in the table.")
+
+@frozen(kw_only=True, slots=False)
+class Settings(Seeded):
+    """What `run` and `combine` share. These, with the data, decide the result."""
+
+    method: str = field(
+        default=NEURAL_METHOD, metadata=about("vwb-cmr, gaussian, location-scatter, swiss or consensus.", "M")
+    )
+    out_draws: int = field(
+        default=10_000,
+        validator=must(check_count, 10, MAX_DRAWS),
+        metadata=about("Draws in the result.", "N"),
+    )
+    refine: bool = field(
+        default=True, converter=bool, metadata=about("Correct the barycenter towards the full posterior.")
+    )
+    finish: str = field(
+        default="auto",
+        validator=must(check_choice, ("auto", "fit", "exact")),
+        metadata=about("auto samples exactly if the fit fails its checks.", "auto|fit|exact"),
+    )
+    device: str = field(
+        default="auto",
+        converter=_device,
+        metadata=about("Where vwb-cmr runs. cuda also refines a regression.", "auto|cpu|cuda|mps"),
+    )
+
+    def __attrs_post_init__(self) -> None:
+        if self.finish == "exact" and not self.refine:
+            raise InputError("--no-refine makes the barycenter the answer. Leave it out, or --finish exact.")
+
+
+@frozen(kw_only=True, slots=False)
+class RunSettings(Settings, SplitSettings, RegressionSettings):
+    group: list[str] | None = field(
+        default=None,
+        converter=names,
+        metadata=about("A program's group indices. By default, found.", "A,B,..."),
+    )
+    draws: int | None = field(
+        default=None,
+        validator=must(check_count, MIN_DRAWS, MAX_DRAWS),
+        metadata=about("Draws per shard; more if one falls short.", "N"),
+    )
+    reference: bool | None = field(
+        default=None, metadata=about("Also sample the full data, to score the result. On for bike alone.")
+    )
+    reference_draws: int | None = field(
+        default=None,
+        validator=must(check_count, MIN_DRAWS, MAX_DRAWS),
+        metadata=about("Draws from the full data.", "N"),
+    )
+    sampler: str = field(
+        default="auto",
+        validator=must(check_choice, ("auto", "cmdstan", "embedded")),
+        metadata=about("The Stan engine.", "auto|cmdstan|embedded"),
+    )
+    executable: str | None = field(
+        default=None, converter=file_name, metadata=about("The model, already compiled by CmdStan.", "FILE")
+    )
 
     @property
     def flat_only(self) -> str | None:
@@ -112,17 +237,35 @@ class RunSettings(Settings, SplitSettings):
         return next((option for option, given in options.items() if given), None)
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True, slots=False)
 class CombineSettings(Settings, ModelSettings):
-    tempering: str | None
-    prior_draws: str | None
-    weights: tuple[float, ...] | None
-    vars: list[str] | None
-    positive: list[str] | None
-    bounds: dict[str, tuple[float, float]] | None
+    tempering: str | None = field(
+        default=None, metadata=about("How the shards were run. Required.", "likelihood|prior|none")
+    )
+    prior_draws: str | None = field(
+        default=None,
+        converter=file_name,
+        metadata=about("For none without a model: draws from the prior.", "FILE"),
+    )
+    weights: tuple[float, ...] | None = field(
+        default=None,
+        converter=_shard_weights,
+        metadata=about("The shards' sizes, or their shares of the data.", "W,W,..."),
+    )
+    vars: list[str] | None = field(
+        default=None, converter=names, metadata=about("Merge only these variables.", "NAMES")
+    )
+    positive: list[str] | None = field(
+        default=None, converter=names, metadata=about("Variables that must stay above zero.", "NAMES")
+    )
+    bounds: dict[str, tuple[float, float]] | None = field(
+        default=None,
+        converter=supports,
+        metadata=about("Other supports, such as p=0:1,x=:5.", "NAME=LOW:HIGH"),
+    )
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def check(self, has_data: bool) -> None:
+        """What must hold once the folder of `split`, if there is one, has filled in its own."""
         if self.tempering not in ("likelihood", "prior", "none"):
             raise InputError(
                 "Say how the shards were run. A wrong guess would give a confidently wrong width.\n"
@@ -134,21 +277,64 @@ class CombineSettings(Settings, ModelSettings):
             raise InputError(
                 "--prior-draws goes with `--tempering none`, when there is no --model. Leave it out."
             )
-        for weight in self.weights or ():
-            _check_scale("Each of --weights", weight)
+        if bool(self.model) != has_data or ((self.split or self.size) and not self.model):
+            raise InputError(
+                "--model and --data go together, and --split and --size with them. Give both or neither."
+            )
+        if self.model and (self.vars or self.positive or self.bounds):
+            raise InputError(
+                "The model names the parameters and their bounds. Leave out --vars, --positive and --bounds."
+            )
 
 
-def check_count(option: str, value: Any, least: float = -math.inf, most: float = math.inf) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
-        span = f" from {least:,} to {most:,}" if most < math.inf else f" of at least {least}" * (least >= 0)
-        raise InputError(f"{option} must be a whole number{span}, not {value!r}.")
+@frozen(kw_only=True, slots=False)
+class Placement:
+    """Where a job runs and is kept. None of it changes the draws, or is saved."""
+
+    out: PathLike | None = field(
+        default=None, metadata=about("The run folder. By default, one under runs/.", "DIR")
+    )
+    force: bool = field(default=False, metadata=about("Start afresh, replacing any run in the folder."))
+    workers: int | None = field(
+        default=None,
+        validator=must(check_count, 1, _MAX_WORKERS),
+        metadata=about("Worker processes. By default, one per core.", "N"),
+    )
+    scheduler: Any = field(
+        default=None, metadata=about("A Dask scheduler, or in Python a client.", "ADDRESS")
+    )
+    progress: bool = field(default=True, metadata=about("Show progress on the standard error."))
 
 
-def check_choice(option: str, value: Any, choices: Sequence[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{option} must be one of {', '.join(choices)}, not {value!r}.")
+@frozen(slots=False)
+class RunArguments(Placement, RunSettings):
+    data: Any = field(metadata=about("bike, a table, a folder of Parquet files, or Stan data in JSON."))
 
 
-def _check_scale(option: str, value: Any) -> None:
-    if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
-        raise InputError(f"{option} must be a positive number, not {value!r}.")
+@frozen(slots=False)
+class CombineArguments(Placement, CombineSettings):
+    shards: Sequence[Any] | PathLike = field(
+        metadata=about(
+            "For each shard a file, or a folder or quoted glob of its chains. Or the folder of `split`.",
+            on_command_line=list[str],
+        )
+    )
+    data: Any = field(
+        default=None,
+        kw_only=True,
+        metadata=about("Stan data: once per shard, or all rows once.", "DATA.json", list[str]),
+    )
+
+
+@frozen(slots=False)
+class SplitArguments(SplitSettings):
+    data: Any = field(metadata=about("Stan data in JSON."))
+    model: str | None = field(
+        kw_only=True, converter=file_name, metadata=fields(ModelSettings).model.metadata
+    )
+    out: PathLike = field(kw_only=True, metadata=about("A new folder.", "DIR"))
+
+
+def part_of(arguments: Any, kind: type[S]) -> S:
+    """Only the fields of one base class, without the data or a Dask client, which must not travel."""
+    return kind(**{option.name: getattr(arguments, option.name) for option in fields(kind)})  # type: ignore[arg-type]

@@ -1,8 +1,8 @@
 """Look for mass beyond the fit, as under a heavy-tailed or spike-and-slab prior. No draw lands there.
 
 On spheres around the fit, an optimiser finds the places where the density is highest, in any direction.
-Where it has fallen much less than a Gaussian's would, an *outpost* is set: a Gaussian with the curvature
-there. Importance weights of draws from the outposts then say how much mass the fit lacks.
+Where it has fallen much less than a Gaussian's would, a *tail component* is set: a Gaussian with the
+curvature there. Importance weights of draws from the tails then say how much mass the fit lacks.
 """
 
 from collections.abc import Sequence
@@ -19,12 +19,12 @@ from consensus_bary.diagnostics.importance import ImportanceSample
 RADII = (6.0, 21.0, 74.0)  # in standard deviations
 _AXIS_STARTS, _HEAVY_STARTS, _RANDOM_PAIRS = 4, 2, 2
 _CLIMB_EVALUATIONS = 12
-_MAX_OUTPOSTS = 18
-_POINTS_PER_OUTPOST = 100
+_MOST_COMPONENTS = 18
+_POINTS_PER_COMPONENT = 100
 _TAIL = 3.0  # standard deviations, from which mass counts as far
 
 
-def find_outposts(
+def find_tail_components(
     fit: Mixture, batch: ImportanceSample, density: Density, rng: np.random.Generator
 ) -> Mixture:
     """Equally weighted Gaussians that cover the heavy tails. There are none if the tails are light."""
@@ -41,9 +41,9 @@ def find_outposts(
     jobs += [partial(_follow, start, RADII[::-1]) for start in (*random, *-random)]
     ends = np.vstack(in_lockstep(standard, jobs))
     top = np.quantile(batch.values, 0.5, method="higher") + fit.dim / 2
-    heights = standard(ends)[0]
-    slow = heights > top - np.sum(ends**2, axis=1) / 4
-    places = _distinct(ends[slow][np.argsort(-heights[slow], kind="stable")], _MAX_OUTPOSTS)
+    log_densities = standard(ends)[0]
+    slow = log_densities > top - np.sum(ends**2, axis=1) / 4
+    places = _distinct(ends[slow][np.argsort(-log_densities[slow], kind="stable")], _MOST_COMPONENTS)
     shapes = in_lockstep(standard, [partial(_local_factor, place) for place in places])
     factors = factor @ np.reshape(shapes, (len(places), fit.dim, fit.dim))
     return Mixture(np.ones(len(places)) / max(len(places), 1), fit.mean + places @ factor.T, factors)
@@ -52,7 +52,7 @@ def find_outposts(
 def measure_far_tail(
     fit: Mixture,
     batch: ImportanceSample,
-    outposts: Mixture,
+    tails: Mixture,
     density: Density,
     labels: list[str],
     rng: np.random.Generator,
@@ -60,19 +60,19 @@ def measure_far_tail(
 ) -> FarTail:
     """What the batch's own fit lacks, or else what `draws` do, in the units of `fit`.
 
-    That is the most variance along any parameter or towards any outpost, and the most mass at any outpost.
+    That is the most variance along any parameter or towards any tail component, and the most mass at one.
     """
-    count, points, values = _POINTS_PER_OUTPOST * len(outposts.means), batch.points, batch.values
+    count, points, values = _POINTS_PER_COMPONENT * len(tails.means), batch.points, batch.values
     if count:
-        far = outposts.sample(count, rng)
+        far = tails.sample(count, rng)
         points, values = np.vstack([points, far]), np.concatenate([values, density(far)[0]])
     if not np.isfinite(values).any():
         return FarTail(labels[0], np.inf)
-    directions = _unit(np.vstack([fit.factor, fit.standardised(outposts.means)]))
+    directions = _unit(np.vstack([fit.factor, fit.standardised(tails.means)]))
 
     def log_parts(places: Array) -> Array:
-        """Of the proposal: the batch's fit, and then each outpost."""
-        far = outposts.log_joint(places) + np.log(count / len(batch.points)) if count else places[:, :0]
+        """Of the proposal: the batch's fit, and then each tail component."""
+        far = tails.log_joint(places) + np.log(count / len(batch.points)) if count else places[:, :0]
         return np.column_stack([batch.fit.log_prob(places), far])
 
     def averages(places: Array, log_weights: Array) -> Array:

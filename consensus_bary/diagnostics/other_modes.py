@@ -60,13 +60,15 @@ def find_peaks(
     tops = np.array(in_lockstep(standard, jobs))
     peaks = [Peak(mode, ClimbStart(None, mode.point, False)) for mode in known]
     followed = [ClimbStart(None, fit.mean, True), *(leads[index] for index in chosen)]
-    for lead, top, height in zip(followed, fit.mean + tops @ fit.factor.T, standard(tops)[0], strict=True):
-        if peaks and (not np.isfinite(height) or _is_known(top, peaks, density)):
+    for lead, top, log_density in zip(
+        followed, fit.mean + tops @ fit.factor.T, standard(tops)[0], strict=True
+    ):
+        if peaks and (not np.isfinite(log_density) or _is_known(top, peaks, density)):
             continue
         mode = polish(density, top) if peaks else None
         # An optimiser alone may have run down the neck of a funnel, where there is no mass.
         if (mode and not _is_known(mode.point, peaks, density)) or (lead.visited and not mode):
-            peaks.append(Peak(mode or Mode(top, float(height), fit.factor), lead))
+            peaks.append(Peak(mode or Mode(top, float(log_density), fit.factor), lead))
     return peaks
 
 
@@ -104,7 +106,7 @@ def _most_scattered(among: list[int], starts: Array, most: int) -> list[int]:
 
 
 def _climb(start: Array, density: Density) -> Array:
-    return climb(density, start, _CLIMB_EVALUATIONS, slope=0.01)
+    return climb(density, start, _CLIMB_EVALUATIONS, tolerance=0.01)
 
 
 def _is_known(top: Array, peaks: list[Peak], density: Density) -> bool:

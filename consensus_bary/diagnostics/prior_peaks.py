@@ -20,44 +20,44 @@ _PROBE_CLIMBS, _SURPRISE = 6, 1.0  # nats
 
 class _Top(NamedTuple):
     place: Array
-    height: float
+    log_density: float
     gradient: Array  # what the tether leaves
     sharpness: Array
 
     def parabola(self, points: Array) -> Array:
         offsets = points - self.place
-        return self.height + np.sum(offsets * (self.gradient - offsets @ self.sharpness / 2), axis=1)
+        return self.log_density + np.sum(offsets * (self.gradient - offsets @ self.sharpness / 2), axis=1)
 
 
 def prior_peaks(
     prior: Density,
     fit: Mixture,
     starts: Array,
-    slope: Array,
+    score: Array,
     stiffness: Array,
     probes: int,
     rng: np.random.Generator,
 ) -> Mixture:
     """For each peak, its Gaussian times the likelihood's, unless that is much like the fit.
 
-    `slope` and `stiffness` are the full density's gradient and curvature at the fit's mean, in its units.
+    `score` and `stiffness` are the full density's gradient and curvature at the fit's mean, in its units.
     """
     standard, origin, unit = in_units(prior, fit.mean, fit.factor), np.zeros(fit.dim), np.eye(fit.dim)
-    slope, stiffness = slope - standard(origin[None])[1][0], stiffness - curvature(standard, origin)
+    score, stiffness = score - standard(origin[None])[1][0], stiffness - curvature(standard, origin)
     tops: list[_Top] = []
     parts = [Mixture.gaussian(origin, unit)]
-    surprises = _surprises(standard, _left_open(slope, stiffness, probes, rng), tops)
+    surprises = _surprises(standard, _left_open(score, stiffness, probes, rng), tops)
     for start in itertools.chain([origin], fit.standardised(starts), surprises):
-        place = climb(partial(_tethered, standard), start, _CLIMB_EVALUATIONS, slope=1e-4)
+        place = climb(partial(_tethered, standard), start, _CLIMB_EVALUATIONS, tolerance=1e-4)
         if len(parts) > _MAX_PEAKS or any(np.linalg.norm(place - known.place) < 0.1 for known in tops):
             continue
-        (height,), (gradient,) = standard(place[None])
-        tops.append(top := _Top(place, height, gradient, curvature(standard, place)))
+        (log_density,), (gradient,) = standard(place[None])
+        tops.append(top := _Top(place, log_density, gradient, curvature(standard, place)))
         if not np.isfinite(precision := stiffness + top.sharpness).all():
             continue
         sizes, axes = np.linalg.eigh(precision)
         factor = axes / np.sqrt(np.maximum(np.abs(sizes), _TETHER**-2))
-        mean = factor @ factor.T @ (slope + gradient + top.sharpness @ place)
+        mean = factor @ factor.T @ (score + gradient + top.sharpness @ place)
         part = Mixture(np.ones(1), mean[None], factor[None])
         if all(_differ(part, known) for known in parts):
             parts.append(part)
@@ -65,17 +65,17 @@ def prior_peaks(
     return Mixture.joined(found, np.ones(len(found))) if found else Mixture.empty(fit.dim)
 
 
-def _left_open(slope: Array, stiffness: Array, count: int, rng: np.random.Generator) -> Array:
+def _left_open(score: Array, stiffness: Array, count: int, rng: np.random.Generator) -> Array:
     """Draws from the likelihood's Gaussian, where alone another peak of the prior can hold mass.
 
     There are none if that is much like the fit, as it is with ample data.
     """
     sizes, axes = np.linalg.eigh(np.nan_to_num(stiffness))
     if sizes.min() > _OPEN:
-        return np.empty((0, len(slope)))
+        return np.empty((0, len(score)))
     reach = np.exp(rng.uniform(np.log(_REACH[0]), np.log(_REACH[1]), (count, 1)))
     variances = 1 / np.maximum(np.abs(sizes), reach**-2)
-    return (variances * (slope @ axes) + np.sqrt(variances) * rng.standard_normal(variances.shape)) @ axes.T
+    return (variances * (score @ axes) + np.sqrt(variances) * rng.standard_normal(variances.shape)) @ axes.T
 
 
 def _surprises(prior: Density, probes: Array, tops: list[_Top]) -> Iterator[Array]:
@@ -83,13 +83,13 @@ def _surprises(prior: Density, probes: Array, tops: list[_Top]) -> Iterator[Arra
 
     A narrow peak has a small basin, and a probe costs far less than a climb.
     """
-    heights = prior(probes)[0] if len(probes) else np.empty(0)
+    log_densities = prior(probes)[0] if len(probes) else np.empty(0)
     for _ in range(_PROBE_CLIMBS if len(probes) else 0):
-        excess = heights - np.fmax.reduce([top.parabola(probes) for top in tops])
+        excess = log_densities - np.fmax.reduce([top.parabola(probes) for top in tops])
         best = int(np.nan_to_num(excess, nan=-np.inf).argmax())
         if not excess[best] > _SURPRISE:
             return
-        heights[best] = -np.inf
+        log_densities[best] = -np.inf
         yield probes[best]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from consensus_bary.core.numerics import Array, Mixture
 from consensus_bary.diagnostics.evidence import Finding, Refinement
-from consensus_bary.diagnostics.far_tails import find_outposts, measure_far_tail
+from consensus_bary.diagnostics.far_tails import find_tail_components, measure_far_tail
 from consensus_bary.diagnostics.importance import ImportanceSample, check_weights
 from consensus_bary.diagnostics.other_modes import (
     ClimbStart,
@@ -24,7 +24,7 @@ from consensus_bary.diagnostics.verdict import (
     judge_spread,
     judge_weights,
 )
-from consensus_bary.finish.target import Target
+from consensus_bary.finish.posterior import Target
 
 
 @dataclass(frozen=True)
@@ -39,9 +39,13 @@ class Hints:
 class CheckedFit:
     fit: Mixture
     peaks: list[Peak]
-    outposts: Mixture
+    tails: Mixture
     findings: list[Finding]
     evidence: dict[str, Any]
+
+    @classmethod
+    def unchecked(cls, fit: Mixture) -> "CheckedFit":
+        return cls(fit, [], Mixture.empty(fit.dim), [], {})
 
 
 def check_fit(
@@ -54,13 +58,13 @@ def check_fit(
 ) -> CheckedFit:
     """`points` are as many draws from the fit as a result has by default."""
     fit, density, labels, starts = batch.fit, target.density, target.labels, hints.starts
-    outposts = find_outposts(fit, batch, density, rng)
+    tails = find_tail_components(fit, batch, density, rng)
     if hints.prior_peaks:
-        outposts = Mixture.joined([outposts, hints.prior_peaks], np.ones(2))
-        starts = starts + [ClimbStart(None, x, False) for x in (*outposts.means, *scattered_starts(fit, rng))]
+        tails = Mixture.joined([tails, hints.prior_peaks], np.ones(2))
+        starts = starts + [ClimbStart(None, x, False) for x in (*tails.means, *scattered_starts(fit, rng))]
     peaks, weights = find_peaks(fit, starts, density), check_weights(batch, labels)
     other_mode = highest_other_mode(peaks, fit, labels)
-    far_tail = measure_far_tail(fit, batch, outposts, density, labels, rng)
+    far_tail = measure_far_tail(fit, batch, tails, density, labels, rng)
     weighed, draws = target.constrain(batch.points), target.constrain(points)
     spread = spread_gap(weighed, batch.weights, draws, target.layout.labels)
 
@@ -70,4 +74,4 @@ def check_fit(
     if not any(finding.status == "failed" for finding in findings):
         findings += judge_far_tail(far_tail, weights.k_hat) or judge_spread(spread)
     evidence = {"refinement": refinement, "importance": weights, "other_mode": other_mode}
-    return CheckedFit(fit, peaks, outposts, findings, evidence | {"far_tail": far_tail, "spread": spread})
+    return CheckedFit(fit, peaks, tails, findings, evidence | {"far_tail": far_tail, "spread": spread})

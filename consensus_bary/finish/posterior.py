@@ -1,10 +1,11 @@
 """The answer, whichever finisher made it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from consensus_bary.core.draws import Draws, Effects
-from consensus_bary.core.numerics import Mixture
+from consensus_bary.core.draws import Draws, Effects, Layout
+from consensus_bary.core.numerics import Array, Density, Mixture
 from consensus_bary.diagnostics.evidence import Finding
 
 
@@ -13,5 +14,13 @@ class Posterior:
     draws: Draws
     findings: list[Finding]  # what its finisher holds against it
     evidence: dict[str, Any]  # the measurements behind those, for metrics.json
-    fit: Mixture  # that the draws came from, or that guided the chains
+    fit: Mixture  # that the draws came from, or that the chains' transform rests on
     effects: Effects | None = None  # of a multilevel model
+
+
+@dataclass(frozen=True)
+class Target:
+    density: Density
+    labels: list[str]  # of the unconstrained coordinates
+    layout: Layout
+    constrain: Callable[[Array], Array]  # from points to the values that `layout` names

@@ -15,7 +15,7 @@ from consensus_bary.diagnostics.importance import ImportanceSample, MomentShift,
 _MAX_PASSES = 3
 _MAX_DIRECTIONS = 3
 _COMPONENTS = (3, 6)
-_PRIOR = ImaginaryPoints(number=3, variance=1, pull_means=True)
+_PRIOR = ImaginaryPoints(number=3, variance=1, shrinks_means=True)
 _FEWEST_EFFECTIVE_POINTS = 100
 # Nats per dimension: about 0.03% of whitened BW-UVP.
 _GAIN_WORTH_A_PASS = 3e-4

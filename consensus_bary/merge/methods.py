@@ -6,14 +6,15 @@ from typing import Any
 from consensus_bary.barycenters.closed_form import fit_closed_form
 from consensus_bary.barycenters.result import Barycenter
 from consensus_bary.core.numerics import Array, Mixture
-from consensus_bary.core.settings import NEURAL_METHOD, check_choice
-from consensus_bary.merge import consensus, gaussian, location_scatter, swiss
+from consensus_bary.core.options import check_choice
+from consensus_bary.core.settings import NEURAL_METHOD
+from consensus_bary.merge import closed_forms
 
 CLOSED_FORMS: dict[str, Callable[[list[Array], Array], Mixture]] = {
-    "gaussian": gaussian.merge,
-    "location-scatter": location_scatter.merge,
-    "swiss": swiss.merge,
-    "consensus": consensus.merge,
+    "gaussian": closed_forms.gaussian,
+    "location-scatter": closed_forms.location_scatter,
+    "swiss": closed_forms.swiss,
+    "consensus": closed_forms.consensus,
 }
 METHODS = (NEURAL_METHOD, *CLOSED_FORMS)
 

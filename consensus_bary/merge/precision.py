@@ -34,8 +34,8 @@ def product_moments(shards: Sequence[Array], weights: Array) -> tuple[Array, Arr
     precisions = [weight * precision(shard) for shard, weight in zip(shards, weights, strict=True)]
     cov = symmetric(np.linalg.inv(np.sum(precisions, axis=0)))
     origin = shards[0].mean(0)
-    pulls = [part @ (shard.mean(0) - origin) for part, shard in zip(precisions, shards, strict=True)]
-    return origin + cov @ np.sum(pulls, axis=0), cov
+    linear_terms = [part @ (shard.mean(0) - origin) for part, shard in zip(precisions, shards, strict=True)]
+    return origin + cov @ np.sum(linear_terms, axis=0), cov
 
 
 def rescale_spread(draws: Array, factor: float) -> Array:
@@ -56,11 +56,11 @@ def temper_whole_prior(shard: Array, weight: float, prior: PriorGradient) -> Arr
     white = np.linalg.solve(factor, (shard - mean).T).T
     some = slice(None, None, max(1, count // (100 + 10 * dim)))
     design = np.column_stack([np.ones(count), white])[some]
-    slope, *change = np.linalg.lstsq(design, prior(shard[some]) @ factor)[0]
+    score, *change = np.linalg.lstsq(design, prior(shard[some]) @ factor)[0]
     # The prior's share of the shard's precision, along each axis. Only noise or a poor fit puts it above 1.
     shares, axes = np.linalg.eigh(-symmetric(np.array(change)))
     tempered = np.maximum(1 + surplus * (1 - shares), _LEAST_PRECISION)
-    moved = white @ axes / np.sqrt(tempered) - surplus * slope @ axes / tempered
+    moved = white @ axes / np.sqrt(tempered) - surplus * score @ axes / tempered
     return mean + moved @ (factor @ axes).T
 
 

@@ -1,7 +1,7 @@
 """Where the product of skewed shards lies.
 
 Precision weighting extends each shard's score as a straight line, to a point about √K of its standard
-deviations away. A skew γ bends the score, and over K shards that costs about γ·(K − 1)/2 standard deviations.
+deviations away. A skew γ curves the score, and over K shards that costs about γ·(K − 1)/2 of them.
 """
 
 from collections.abc import Sequence
@@ -28,18 +28,20 @@ class SkewedShards:
     def score(self, point: Array, trust: float) -> Array:
         """The gradient of the product's log density, with the third moments shrunk by `trust`."""
         offsets = self._offsets(point)
-        bends = trust * _bends(self._white, offsets)
+        nonlinearities = trust * _nonlinearities(self._white, offsets)
         # The curvature changes at a steady relative rate on the way out. That is exact for the logarithm of a
         # gamma variable, and unlike a parabola it never turns the score round.
-        rates = np.clip(np.vecdot(bends, offsets) / np.vecdot(offsets, offsets).clip(1e-12), -10, None)
+        rates = np.clip(
+            np.vecdot(nonlinearities, offsets) / np.vecdot(offsets, offsets).clip(1e-12), -10, None
+        )
         rates = np.where(np.abs(rates) < 1e-4, 1e-4, rates)
-        return self._total(bends * ((rates + np.expm1(-rates)) / rates**2)[:, None] - offsets)
+        return self._total(nonlinearities * ((rates + np.expm1(-rates)) / rates**2)[:, None] - offsets)
 
     def trust(self, point: Array) -> float:
-        """The share of the bend at this point that stands out from Monte Carlo noise."""
+        """The share of the nonlinearity at this point that stands out from Monte Carlo noise."""
         offsets = self._offsets(point)
         blocks = np.array_split(self._white, min(_BLOCKS, len(self._white)))
-        estimates = np.array([self._total(_bends(block, offsets)) for block in blocks])
+        estimates = np.array([self._total(_nonlinearities(block, offsets)) for block in blocks])
         noise = estimates.var(0, ddof=1).sum() / len(blocks)
         return max(0.0, 1 - _NOISE_MULTIPLE * noise / max(np.sum(estimates.mean(0) ** 2), 1e-300))
 
@@ -64,7 +66,7 @@ def skew_shift(shards: Sequence[Array], weights: Array, mean: Array, cov: Array)
     return factor @ point
 
 
-def _bends(white: Array, offsets: Array) -> Array:
+def _nonlinearities(white: Array, offsets: Array) -> Array:
     """E[z·(z·δ)²] for each offset δ, less two terms of mean zero that carry most of the noise."""
     along = white @ offsets.T
     squares = along**2 - np.vecdot(offsets, offsets)

@@ -1,12 +1,14 @@
 """The full log posterior, which the shards evaluate together."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from consensus_bary.core import RunError
-from consensus_bary.core.numerics import Array
+from consensus_bary.core.numerics import Array, Density
 from consensus_bary.execution.pool import Pool
+from consensus_bary.models.model import CallableModel, Model
 from consensus_bary.models.sharded import ShardedModel, ask
 
 _VALUES_PER_REQUEST = 20_000_000  # gradients from all shards that are in flight at once
@@ -16,8 +18,7 @@ class FullDensity:
     """Σ αₖ log pₖ, which is the full log posterior. Only points and gradients travel."""
 
     def __init__(self, model: ShardedModel, pool: Pool) -> None:
-        # A multilevel model's shards do not add up, and are never asked.
-        self._summands, self._pool = [] if model.grouped else model.summands, pool
+        self.model, self.pool, self._summands = model, pool, model.summands
         self.evaluations = 0
         self.shard_seconds = np.zeros(len(self._summands))
 
@@ -30,13 +31,22 @@ class FullDensity:
     def rough(self, points: Array) -> tuple[Array, Array]:
         return self(points, "rough_density")
 
+    def as_model(self, density: Density) -> Model:
+        """The whole model, in this process. `density` is this one, or stands for it."""
+
+        def delegate(method: str) -> Callable[..., Any]:
+            resident = self._summands[0].resident
+            return lambda *arguments: self.pool.submit(resident, ask, method, *arguments).result()
+
+        return CallableModel(self.model.groups, density, delegate("prior"), delegate("constrain"))
+
     @property
     def metrics(self) -> dict[str, Any]:
         return {"evaluations": self.evaluations, "shard_seconds": self.shard_seconds}
 
     def _evaluate(self, points: Array, method: str) -> tuple[Array, Array]:
         weights = [summand.weight for summand in self._summands]
-        futures = [self._pool.submit(summand.resident, ask, method, points) for summand in self._summands]
+        futures = [self.pool.submit(summand.resident, ask, method, points) for summand in self._summands]
         values, gradients = np.zeros(len(points)), np.zeros(points.shape)
         # Summed in shard order, so that rounding does not depend on which worker finishes first.
         for shard, future in enumerate(futures):

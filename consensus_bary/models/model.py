@@ -1,43 +1,77 @@
-"""All that sampling, finishing and the checks know about a model. It lives in a worker, with some rows."""
+"""A model is a batched log density. It lives in a worker, with some rows.
 
-from typing import Protocol
+Sampling, finishing and the checks know it only through these methods. Points are (count, dim) on the
+unconstrained scale, and values are (count, columns) on the user's.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from consensus_bary.core.draws import Layout
 from consensus_bary.core.groups import Groups
-from consensus_bary.core.numerics import Array
-from consensus_bary.models.stan.model import StanModel
+from consensus_bary.core.numerics import Array, Density
 
 
-class Model(Protocol):
-    """Points are (count, dim) on the unconstrained scale, and values (count, columns) on the user's."""
-
+class Model(ABC):
     @property
+    @abstractmethod
     def dim(self) -> int: ...
 
-    @property
-    def stan(self) -> StanModel:
-        """The same density as a Stan program, for the engines that sample shards."""
-
+    @abstractmethod
     def density(self, points: Array) -> tuple[Array, Array]:
         """Log prior plus the rows' tempered log likelihood, and its gradient. −∞ and zero where undefined."""
 
-    def rough_density(self, points: Array) -> tuple[Array, Array]:
-        """The same, to a few thousandths of a nat in all, if that is faster. Not for close points."""
-
+    @abstractmethod
     def prior(self, points: Array) -> tuple[Array, Array]:
         """The same without the likelihood. It includes the Jacobian."""
 
+    @abstractmethod
+    def constrain(self, points: Array, names: list[str] | None = None, seed: int = 0) -> Array:
+        """The values of the parameters, or of the named variables. `seed` is for random derived ones.
+
+        For the global parameters of a multilevel model, the global coordinates are enough.
+        """
+
+    def rough_density(self, points: Array) -> tuple[Array, Array]:
+        """`density` to a few thousandths of a nat in all, if that is faster. Not for close points."""
+        return self.density(points)
+
+    @property
+    def groups(self) -> Groups:
+        return Groups(self.dim, ())
+
     def derived_layout(self) -> Layout | None:
         """What the model computes from its parameters, or None if that cannot be done here."""
+        return Layout()
+
+    def other_modes(self, known: Array, scales: Sequence[int], rng: np.random.Generator) -> list[Array]:
+        """Local maxima away from the `known` point, if the model's form says where to look."""
+        return []
+
+
+class CallableModel(Model):
+    """A model made of plain functions. `constrain` takes points, names and a seed."""
+
+    def __init__(
+        self, groups: Groups, density: Density, prior: Density, constrain: Callable[..., Array]
+    ) -> None:
+        self._groups, self._density, self._prior, self._constrain = groups, density, prior, constrain
+
+    @property
+    def dim(self) -> int:
+        return self._groups.dim
+
+    @property
+    def groups(self) -> Groups:
+        return self._groups
+
+    def density(self, points: Array) -> tuple[Array, Array]:
+        return self._density(points)
+
+    def prior(self, points: Array) -> tuple[Array, Array]:
+        return self._prior(points)
 
     def constrain(self, points: Array, names: list[str] | None = None, seed: int = 0) -> Array:
-        """The values of the parameters, or of the named variables. `seed` is for random derived ones."""
-
-    def read_draws(self, stan_rows: Array) -> tuple[Array, Array]:
-        """The parameters' values, and the points, of rows that an engine wrote."""
-
-
-class GroupedModel(Model, Protocol):
-    """A multilevel model, never tempered. For global names, `constrain` needs only the global coordinates."""
-
-    groups: Groups
+        return self._constrain(points, names, seed)

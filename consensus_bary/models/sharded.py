@@ -7,23 +7,49 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from consensus_bary.core.draws import ColumnMap, Layout
+from consensus_bary.core.groups import Groups
 from consensus_bary.core.numerics import Array
 from consensus_bary.execution.pool import Resident
 from consensus_bary.models.model import Model
 from consensus_bary.models.stan.program import Program
 
 if TYPE_CHECKING:
-    from consensus_bary.models.regression.training import Training
+    from consensus_bary.formula.design.training import Training
+
+
+@dataclass(frozen=True)
+class Properties:
+    """What a model states about itself. Each claim spares a run some work, so the defaults claim nothing."""
+
+    is_additive: bool = False  # its shards add up to the whole by construction, and need no check
+    has_known_form: bool = False  # each prior has one peak, and `Model.other_modes` replaces a blind search
+    is_unimodal: bool = False  # by a theorem
+    is_log_concave: bool = False  # by a theorem, once the `scales` and any correlations are fixed
+    scales: tuple[int, ...] = ()  # the global coordinates that may be dispersions or group scales
+    weak_priors: int = 0  # so many leading coordinates have priors that are meant not to matter
+
+
+@dataclass(frozen=True)
+class StanPrograms:
+    """What a model offers to Stan's engines. Its shards are then `StanBackedModel`s."""
+
+    whole: Program
+    rewritten: Program | None = None  # what the shards run, if that is not `whole`
+    is_tempered: bool = True  # if not, the engines sample each shard's likelihood as it is
 
 
 @dataclass(frozen=True)
 class Grouped:
     """What a multilevel model has besides its global parameters."""
 
-    levels: dict[str, int]  # of each factor
+    groups: Groups
     effects: Layout  # the variables that have an entry for each level
     axes: dict[str, int]  # of each of those, the one that runs over the levels
     derived: Layout  # the other variables that it computes
+
+    @property
+    def levels(self) -> dict[str, int]:
+        return {factor.name: len(factor.levels) for factor in self.groups.factors}
 
 
 @dataclass(frozen=True)
@@ -36,27 +62,26 @@ class Summand:
 
 @dataclass(frozen=True, eq=False)
 class ShardedModel:
-    program: Program
+    name: str  # for messages
+    hashes: dict[str, str]  # of the "data" and the "model", which identify a run
     layout: Layout  # of the parameters
     labels: list[str]  # one for each unconstrained coordinate
+
+    # Where the rows are
     shard_rows: list[int]
     values_per_row: int
-    data_digest: str
     split_digest: str
     # What a worker calls to build a shard's model, counted from zero, or that of all the rows if given None.
     builder: Callable[[int | None], Callable[[], Model]]
-    is_regression: bool = False  # built in: its shards add up, and each of its priors has one peak
-    is_unimodal: bool = False  # by a theorem
-    is_log_concave: bool = False  # by a theorem, once the `scales` and any correlations are fixed
-    scales: tuple[int, ...] = ()  # the global coordinates that may be dispersions or group scales
-    weak_priors: int = 0  # so many leading coordinates have priors that are meant not to matter
-    columns: ColumnMap | None = None  # from points to values, if that needs neither Stan nor the data
-    shard_program: Program | None = None  # what the shards run, if that is a rewrite of `program`
-    is_tempered: bool = True  # if not, the engines sample each shard's likelihood as it is
-    grouped: Grouped | None = None  # if so, `layout` and `labels` are of the global parameters alone
-    training: "Training | None" = None  # of a regression
     gathers: bool = False  # whether `builder` collects a shard's rows from the workers
-    own_summands: list[Summand] | None = None  # if they are not the shards
+    own_summands: list[Summand] | None = None  # if they are not the shards. Empty if nothing adds up.
+
+    # What the model offers besides its density
+    properties: Properties = Properties()
+    stan: StanPrograms | None = None
+    grouped: Grouped | None = None  # if so, `layout` and `labels` are of the global parameters alone
+    columns: ColumnMap | None = None  # from points to values, if that needs neither Stan nor the data
+    training: "Training | None" = None  # what predictions and their checks need
 
     @property
     def rows(self) -> int:
@@ -71,12 +96,18 @@ class ShardedModel:
         return np.array(self.shard_rows) / self.rows
 
     @property
-    def hashes(self) -> dict[str, str]:
-        return {"data": self.data_digest, "model": self.program.digest}
+    def groups(self) -> Groups:
+        return self.grouped.groups if self.grouped else Groups(len(self.labels), ())
+
+    @property
+    def is_rewritten(self) -> bool:
+        return bool(self.stan and self.stan.rewritten)
 
     @property
     def summands(self) -> list[Summand]:
-        return self.own_summands or list(map(Summand, map(self.resident, self.shards), self.weights))
+        if self.own_summands is not None:
+            return self.own_summands
+        return list(map(Summand, map(self.resident, self.shards), self.weights))
 
     def resident(self, shard: int | None) -> Resident:
         if self.gathers:  # now, because the pool's own threads cannot wait for a worker
@@ -99,6 +130,6 @@ def ask(model: Model, method: str, *arguments: Any) -> Any:
     return getattr(model, method)(*arguments)
 
 
-def prior_slope(model: Model, leading: Array) -> Array:
+def prior_gradient(model: Model, leading: Array) -> Array:
     """At a point's leading coordinates. Any group effects come last, and are zero."""
     return model.prior(np.pad(leading, (0, model.dim - len(leading)))[None])[1][0]

@@ -5,19 +5,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from consensus_bary.core.settings import CombineSettings, RunSettings, SplitSettings
+from consensus_bary.core.settings import CombineSettings, Placement, RunSettings, SplitSettings
 from consensus_bary.execution.pool import open_pool
+from consensus_bary.finish.draw import warn_of_undefined
 from consensus_bary.output.result import Result
-from consensus_bary.pipeline.draw import warn_of_undefined
 from consensus_bary.pipeline.finish import finish
 from consensus_bary.pipeline.judge import judge
-from consensus_bary.pipeline.load.inputs import load, load_finished, split
+from consensus_bary.pipeline.load import load, load_finished
 from consensus_bary.pipeline.merge import merge
-from consensus_bary.pipeline.plan import plan_combine, plan_run
-from consensus_bary.pipeline.preload import preload_client
 from consensus_bary.pipeline.sample import sample, sample_reference
 from consensus_bary.pipeline.save import earlier_result, save
-from consensus_bary.pipeline.session import Placement, open_session
+from consensus_bary.pipeline.session import open_session, preload_client
+from consensus_bary.pipeline.split import plan_combine, plan_run, split
 
 
 def run(data: Any, settings: RunSettings, placement: Placement) -> Result:
@@ -37,8 +36,8 @@ def run(data: Any, settings: RunSettings, placement: Placement) -> Result:
 
 def write_shards(data: Any, settings: SplitSettings, out: Path) -> str:
     """For an outside sampler. Returns what was chosen, and the commands to go on with."""
-    from consensus_bary.pipeline.load.program import load_program
-    from consensus_bary.pipeline.split_folder import next_steps, write_split
+    from consensus_bary.loading.stan.program import load_program
+    from consensus_bary.output.split_folder import next_steps, write_split
 
     with open_pool(workers=1) as pool:
         cut, model = load_program(data, settings, pool)
@@ -57,7 +56,7 @@ def combine(
         barycenter = merge(shards, session)
         posterior = finish(barycenter, shards, session)
         if cut:
-            from consensus_bary.pipeline.agreement import judge_agreement
+            from consensus_bary.finish.agreement import judge_agreement
 
             doubts = judge_agreement(posterior.draws, shards, cut, settings, session.pool)
             posterior = replace(posterior, findings=[*doubts, *posterior.findings])

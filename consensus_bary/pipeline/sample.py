@@ -1,19 +1,32 @@
 """Sample the shards, or the full data for a reference."""
 
-from consensus_bary.core import counted, listing
+import math
+import queue
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from consensus_bary.core import InputError, RunError, counted, listing
+from consensus_bary.core.hashing import digest
+from consensus_bary.core.numerics import derive_seed
+from consensus_bary.execution.pool import Resident, TimedFuture
+from consensus_bary.finish.mcmc.shard import sample_shard
+from consensus_bary.loading.tempering import model_prior, without_surplus_prior
 from consensus_bary.merge.precision import to_likelihood_tempered
-from consensus_bary.pipeline.load.tempering import model_prior, without_surplus_prior
-from consensus_bary.pipeline.plan import Plan
-from consensus_bary.pipeline.scheduler import Scheduler
+from consensus_bary.output.folder.shard_files import Finished, reuse_sampled, review, save_file
 from consensus_bary.pipeline.session import Session
+from consensus_bary.pipeline.split import Plan
+from consensus_bary.sampling.chains import CHAINS, plan_chains, run_chains
+from consensus_bary.sampling.engines.engine import ChainRequest
+from consensus_bary.sampling.remedies import Attempts
 from consensus_bary.sampling.sampled import Sampled, Shards
 
-_OWN_ENGINE = "multilevel HMC"
+Shard = int | None  # its number from zero. None stands for all the data.
 
 
 def sample(plan: Plan, session: Session) -> Shards:
     model, display, count = plan.model, session.display, plan.sampled_shards
-    engine = plan.engine.name if plan.engine else _OWN_ENGINE
+    engine = plan.engine.name if plan.engine else "multilevel HMC" if model.grouped else "HMC"
     parameters = counted(len(model.labels), "global parameter" if model.grouped else "parameter")
     if model.grouped:
         levels = listing(f"{size:,} levels of {name}" for name, size in model.grouped.levels.items())
@@ -29,9 +42,11 @@ def sample(plan: Plan, session: Session) -> Shards:
     points, weights = [shard.points for shard in sampled], model.weights[:count]
     if model.grouped:
         points = list(map(to_likelihood_tempered, points, weights))
-    elif not model.is_tempered:
+    elif model.stan and not model.stan.is_tempered:
         points = without_surplus_prior(points, weights, model_prior(model, session.pool))
-    return Shards(sampled, points, weights / weights.sum() if unsampled else weights, model, origin)
+    return Shards(
+        sampled, points, weights / weights.sum() if unsampled else weights, model, model.columns, origin
+    )
 
 
 def sample_reference(plan: Plan, session: Session) -> Sampled | None:
@@ -40,3 +55,100 @@ def sample_reference(plan: Plan, session: Session) -> Sampled | None:
     return Scheduler(plan, [None], plan.reference_draws, session).sample(
         "reference", "Sampling the full data"
     )[0]
+
+
+@dataclass(frozen=True)
+class _Step:
+    """Some tasks, and what follows once they are all done."""
+
+    futures: list[TimedFuture[Any]]
+    then: Callable[[Shard, list[Any], float], Finished | None]
+
+
+class Scheduler:
+    def __init__(self, plan: Plan, shards: Sequence[Shard], draws: int, session: Session) -> None:
+        self._plan, self._shards, self._draws, self._session = plan, shards, draws, session
+        self._pool, self._key = session.pool, digest(session.folder.record["inputs_key"], draws)
+        self._events: queue.SimpleQueue[tuple[Shard, Any]] = queue.SimpleQueue()
+        self._residents: dict[Shard, Resident] = {}
+        self._attempts: dict[Shard, Attempts] = {}
+        self._steps: dict[Shard, _Step] = {}
+        self.reused = 0
+
+    def sample(self, stage: str, description: str) -> list[Sampled]:
+        folder, model, shards = self._session.folder, self._plan.model, self._shards
+        with self._session.display.stage(stage, description) as update:
+            done = {k: found for k in shards if (found := reuse_sampled(folder, k, self._key, model.layout))}
+            self.reused, waiting = len(done), [shard for shard in shards if shard not in done]
+            while len(done) < len(shards):
+                # Gathered rows wait in this process, so few shards are started ahead of the workers.
+                while waiting and not (model.gathers and len(self._steps) > self._pool.size + 1):
+                    self._start(waiting.pop(0))
+                busy = (step.futures for step in self._steps.values() if len(step.futures) == CHAINS)
+                chains_done = sum(chain.done() for chains in busy for chain in chains)
+                update(CHAINS * len(done) + chains_done, CHAINS * len(shards))
+                shard, future = self._events.get()
+                if finished := self._take_in(shard, future):
+                    save_file(folder, shard, finished.file)
+                    done[shard] = finished.sampled
+                    del self._residents[shard]
+        return [done[shard] for shard in shards]
+
+    def _start(self, shard: Shard) -> None:
+        model, seed = self._plan.model, self._seed(shard)
+        resident = self._residents[shard] = model.resident(shard)
+        if not self._plan.engine:  # one task runs all its chains
+            task = self._pool.submit(resident, sample_shard, model.layout, self._draws, seed, self._key)
+            self._await(shard, [task], lambda _, results, __: results[0])
+        else:
+            arguments = math.ceil(self._draws / CHAINS), seed, not model.properties.has_known_form
+            self._await(shard, [self._pool.submit(resident, plan_chains, *arguments)], self._planned)
+
+    def _planned(self, shard: Shard, results: list[Any], seconds: float) -> None:
+        self._attempts[shard] = Attempts(
+            self._plan.model.layout, self._seed(shard), results[0].modes, seconds
+        )
+        self._run(shard, results[0].requests)
+
+    def _run(self, shard: Shard, requests: list[ChainRequest]) -> None:
+        engine, resident = self._plan.engine, self._residents[shard]
+        # The draws are the same either way. Chains go apart where that keeps more workers busy.
+        together = engine and engine.is_slow_to_start and len(self._shards) >= self._pool.size
+        teams = [requests] if together else [[request] for request in requests]
+        tasks = [self._pool.submit(resident, run_chains, engine, team, long=True) for team in teams]
+        self._await(shard, tasks, self._ran)
+
+    def _ran(self, shard: Shard, results: list[Any], seconds: float) -> None:
+        attempts, chains = self._attempts.pop(shard), [chain for team in results for chain in team]
+        attempts.seconds += seconds
+        self._await(shard, [self._pool.submit(None, review, attempts, chains, self._key)], self._reviewed)
+
+    def _reviewed(self, shard: Shard, results: list[Any], _seconds: float) -> Finished | None:
+        if isinstance(results[0], Finished):
+            return results[0]
+        self._attempts[shard], requests = results[0]
+        self._run(shard, requests)
+        return None
+
+    def _seed(self, shard: Shard) -> int:
+        return derive_seed(self._session.settings.seed, "sample", str(shard))
+
+    def _await(self, shard: Shard, futures: list[TimedFuture[Any]], then: Callable[..., Any]) -> None:
+        self._steps[shard] = _Step(futures, then)
+        for future in futures:
+            future.add_done_callback(lambda finished: self._events.put((shard, finished)))
+
+    def _take_in(self, shard: Shard, future: TimedFuture[Any]) -> Finished | None:
+        step = self._steps.get(shard)
+        if step is None or future not in step.futures:
+            return None
+        is_last = all(task.done() for task in step.futures)
+        try:
+            results = [task.result() for task in (step.futures if is_last else [future])]
+        except (InputError, RunError) as error:
+            who = "The full-data fit" if shard is None else f"Shard {shard + 1}"
+            raise type(error)(f"{who} could not be sampled. {error}") from None
+        if not is_last:
+            return None
+        del self._steps[shard]
+        return step.then(shard, results, sum(task.seconds for task in step.futures))

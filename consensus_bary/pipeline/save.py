@@ -3,21 +3,27 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from consensus_bary.core import listing, warn
 from consensus_bary.core.draws import Draws
+from consensus_bary.core.numerics import stream
 from consensus_bary.diagnostics.distances import noise_floors, uvp_scores
+from consensus_bary.finish.draw import draw_from
 from consensus_bary.finish.posterior import Posterior
+from consensus_bary.formula.design.training import Training
 from consensus_bary.merge.whitened import Merged
-from consensus_bary.models.sharded import ShardedModel
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.folder.files import as_saved
 from consensus_bary.output.folder.fit_file import Fit
 from consensus_bary.output.folder.run_folder import FORMAT_VERSION, MODEL, REPORT, SHARD_MODEL, read_folder
 from consensus_bary.output.report.page import write_report
 from consensus_bary.output.result import Result
-from consensus_bary.pipeline.draw import draw_from
 from consensus_bary.pipeline.judge import health_metrics
 from consensus_bary.pipeline.session import Session
+from consensus_bary.predictive.checks import REPLICATES, check_model
+from consensus_bary.predictive.fitted import Fitted
+from consensus_bary.predictive.joint_draws import JointDraws
 from consensus_bary.sampling.sampled import Sampled, Shards
 
 
@@ -30,13 +36,11 @@ def save(
     session: Session,
 ) -> Result:
     settings, folder, display, model = session.settings, session.folder, session.display, shards.model
-    training = model.training if isinstance(model, ShardedModel) else None
+    training = model.training if model else None
     if training:
-        from consensus_bary.pipeline.check import predictive_checks
-
         judgement = judgement | {"predictive_checks": predictive_checks(training, posterior, session)}
     with display.stage("save", "Saving"):
-        merged = draw_from(barycenter.fit, settings.out_draws, settings.seed, model, session.pool)
+        merged = _draw_barycenter(barycenter, shards, session)
         metrics = {"format_version": FORMAT_VERSION, "method": settings.method, **shards.origin, **judgement}
         metrics |= _scores(posterior.draws, merged, reference) if reference else {}
         metrics["warnings"] = list(dict.fromkeys(session.warnings))
@@ -45,18 +49,22 @@ def save(
             posterior.draws, merged, full, shards.draws, metrics, folder.record, posterior.effects
         )
         contents = replace(contents, encoding=training.saved if training else None)
-        columns = model.columns if isinstance(model, ShardedModel) else model
-        programs = (
-            {MODEL: model.program, SHARD_MODEL: model.shard_program}
-            if isinstance(model, ShardedModel)
-            else {}
-        )
+        stan = model.stan if model else None
+        programs = {MODEL: stan.whole, SHARD_MODEL: stan.rewritten} if stan else {}
         sources = {name: program.source for name, program in programs.items() if program}
-        folder.finish(contents, Fit(posterior.fit, columns), sources)
+        folder.finish(contents, Fit(posterior.fit, shards.columns), sources)
     contents = replace(contents, metrics=as_saved(metrics | {"seconds": display.times}))
     folder.mark_finished(contents.metrics)
     report(contents, session)
     return Result(folder.path, contents)
+
+
+def _draw_barycenter(barycenter: Merged, shards: Shards, session: Session) -> Draws:
+    count, seed = session.settings.out_draws, session.settings.seed
+    if shards.model:
+        return draw_from(barycenter.fit, count, seed, shards.model, session.pool)
+    assert shards.columns
+    return shards.columns.draw(barycenter.fit, count, stream(seed, "result"))
 
 
 def earlier_result(session: Session) -> Result | None:
@@ -87,3 +95,13 @@ def _scores(posterior: Draws, barycenter: Draws, reference: Sampled) -> dict[str
         "posterior": uvp_scores(posterior.select(truth.layout.names).values, truth.values),
     }
     return {"bw_uvp": scores | noise_floors(truth.values), "reference": health}
+
+
+def predictive_checks(training: Training, posterior: Posterior, session: Session) -> dict[str, Any] | None:
+    draws, rng = JointDraws(posterior.draws, posterior.effects), stream(session.settings.seed, "replicates")
+    try:
+        with session.display.stage("replicate", "Replicating the outcomes"), np.errstate(all="ignore"):
+            return check_model(Fitted(training.encoding, draws, REPLICATES), training.sample, rng)
+    except (ArithmeticError, ValueError) as error:  # a wild posterior must not cost the run its result
+        warn(f"The model could not be checked against the outcomes ({error}).")
+        return None

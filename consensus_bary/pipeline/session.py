@@ -1,8 +1,11 @@
 """What a job has while it runs: workers, a progress display, its warnings and, once claimed, its folder."""
 
+import contextlib
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -10,22 +13,15 @@ from threadpoolctl import threadpool_limits
 
 from consensus_bary.core.errors import collecting_warnings
 from consensus_bary.core.memory import keep_freed_memory
-from consensus_bary.core.settings import Settings
+from consensus_bary.core.settings import NEURAL_METHOD, NEURAL_MODULE, Placement, Settings
+from consensus_bary.execution.background_import import is_in_background
 from consensus_bary.execution.pool import Pool, open_pool
 from consensus_bary.merge.methods import check_method
 from consensus_bary.output.folder.run_folder import RunFolder, claim_folder
 from consensus_bary.output.progress import ProgressDisplay
+from consensus_bary.sampling.modes import get_ready
 
-
-@dataclass(frozen=True)
-class Placement:
-    """Where a job runs and is kept. None of it changes the draws."""
-
-    out: Path | None
-    force: bool
-    workers: int | None
-    scheduler: Any
-    progress: bool
+_EARLY_WORKERS = 4  # even the smallest run has work for so many
 
 
 @dataclass
@@ -39,7 +35,8 @@ class Session:
     folder: RunFolder = field(init=False)
 
     def claim_folder(self, name: str, record: dict[str, Any]) -> None:
-        claim = claim_folder(self.placement.out, name, record, self.placement.force)
+        out = None if self.placement.out is None else Path(self.placement.out)
+        claim = claim_folder(out, name, record, self.placement.force)
         self.folder = self._exits.enter_context(claim)
 
 
@@ -56,3 +53,19 @@ def open_session(settings: Settings, placement: Placement) -> Iterator[Session]:
         ExitStack() as exits,
     ):
         yield Session(settings, placement, display, warnings, pool, exits)
+
+
+def preload_workers(pool: Pool) -> None:
+    for _ in range(_EARLY_WORKERS):
+        pool.submit(None, get_ready)
+
+
+def preload_client(method: str) -> None:
+    """On a thread, so that finished shards are saved in the meantime."""
+    if method == NEURAL_METHOD and not is_in_background(NEURAL_MODULE):
+        threading.Thread(target=_import_solver).start()
+
+
+def _import_solver() -> None:
+    with contextlib.suppress(Exception):  # the merge imports it again, and reports any failure
+        import_module(NEURAL_MODULE)

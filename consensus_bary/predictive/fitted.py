@@ -9,7 +9,7 @@ import numpy as np
 from consensus_bary.core.memory import keep_freed_memory
 from consensus_bary.core.numerics import Array, stream
 from consensus_bary.execution.backend import usable_cores
-from consensus_bary.models.regression.encoding import Encoding
+from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.models.regression.rows import Rows
 from consensus_bary.predictive.joint_draws import JointDraws
 

@@ -29,8 +29,15 @@ class Shards:
     sampled: list[Sampled]
     points: list[Array]  # likelihood-tempered, whichever way they were sampled
     weights: Array
-    model: ShardedModel | ColumnMap  # without a model, all that is known is what the columns mean
+    model: ShardedModel | None
+    columns: ColumnMap | None  # the model's; without one, all that is known
     origin: dict[str, Any] = field(default_factory=lambda: {"engine": None})  # for metrics.json
+
+    @property
+    def labels(self) -> list[str]:
+        source = self.model or self.columns
+        assert source
+        return source.labels
 
     @property
     def draws(self) -> list[Draws]:

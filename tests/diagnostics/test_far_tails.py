@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from consensus_bary.core.numerics import Mixture
-from consensus_bary.diagnostics.far_tails import find_outposts, measure_far_tail
+from consensus_bary.diagnostics.far_tails import find_tail_components, measure_far_tail
 from consensus_bary.diagnostics.importance import check_weights, weigh
 from consensus_bary.diagnostics.verdict import judge_far_tail, judge_weights
 from consensus_bary.finish.refine import refine
@@ -12,7 +12,12 @@ from tests.densities import among_normals, labels, log_gamma, normal_mixture, ro
 
 def far_tail(batch, density, rng):
     return measure_far_tail(
-        batch.fit, batch, find_outposts(batch.fit, batch, density, rng), density, labels(batch.fit.dim), rng
+        batch.fit,
+        batch,
+        find_tail_components(batch.fit, batch, density, rng),
+        density,
+        labels(batch.fit.dim),
+        rng,
     )
 
 

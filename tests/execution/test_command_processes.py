@@ -9,7 +9,11 @@ import numpy as np
 import pytest
 
 import consensus_bary as cb
-from consensus_bary.execution.aside import call_aside, importing_aside, is_aside
+from consensus_bary.execution.background_import import (
+    call_in_background,
+    importing_in_background,
+    is_in_background,
+)
 from tests.execution.tasks import crash
 from tests.support import cli, count_table, flags, matrix
 
@@ -51,7 +55,7 @@ def test_a_command_gives_the_same_draws_as_python():
 
 
 def test_the_work_is_done_here_if_the_process_aside_dies():
-    with importing_aside("json"):
-        assert call_aside("json", crash, Path("marker").resolve(), 1) == "done"
-        assert not is_aside("json")
+    with importing_in_background("json"):
+        assert call_in_background("json", crash, Path("marker").resolve(), 1) == "done"
+        assert not is_in_background("json")
     assert Path("marker").read_text() == "xx"

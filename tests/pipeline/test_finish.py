@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import consensus_bary as cb
-from consensus_bary.pipeline.exact import LegRunner
+from consensus_bary.finish.mcmc.runner import Runner
 from tests.support import (
     CONJUGATE_OPTIONS,
     EXACT_OPTIONS,
@@ -47,7 +47,7 @@ def test_the_result_is_real_chains_of_the_exact_posterior(exact_run):
     assert not draws.sample_stats.diverging.any()
     assert set(draws.sample_stats) >= {"lp", "energy", "tree_depth", "n_steps", "step_size"}
     assert "exact sampler" in repr(exact_run)
-    assert not list(exact_run.path.glob("leg-*"))
+    assert not list(exact_run.path.glob("segment-*"))
     assert cb.load(exact_run.path).posterior.sample_stats.equals(draws.sample_stats)
 
 
@@ -57,18 +57,18 @@ def test_a_good_fit_is_kept(conjugate_run):
 
 def test_a_killed_run_resumes_to_the_same_draws_on_other_workers(exact_run, conjugate_json, monkeypatch):
     with subprocess.Popen(command("run", conjugate_json, *flags(EXACT_OPTIONS), "--out", "run")) as process:
-        wait_until(lambda: len(list(Path("run").glob("leg-*.npz"))) >= 2, "two legs")
+        wait_until(lambda: len(list(Path("run").glob("segment-*.npz"))) >= 2, "two segments")
         process.kill()
-    saved, ran, run = sorted(Path("run").glob("leg-*.npz")), [], LegRunner._run
+    saved, ran, run = sorted(Path("run").glob("segment-*.npz")), [], Runner._run
     saved[0].write_bytes(b"PK damaged")
-    monkeypatch.setattr(LegRunner, "_run", lambda self, legs: ran.append(legs) or run(self, legs))
+    monkeypatch.setattr(Runner, "_run", lambda self, segments: ran.append(segments) or run(self, segments))
     resumed = cb.run(conjugate_json, **EXACT_OPTIONS, out="run", workers=3)
     np.testing.assert_array_equal(matrix(resumed.posterior), matrix(exact_run.posterior))
-    assert len(ran) == 5 - (len(saved) - 1)  # a pilot and four legs, less the sound ones
+    assert len(ran) == 5 - (len(saved) - 1)  # a pilot and four segments, less the sound ones
 
 
 def test_chains_advance_together_over_shards_that_fit_no_worker(monkeypatch):
-    monkeypatch.setattr("consensus_bary.pipeline.exact.MAX_WHOLE_VALUES", 0)
+    monkeypatch.setattr("consensus_bary.finish.mcmc.runner.MAX_WHOLE_VALUES", 0)
     result = cb.run(conjugate_data(), **EXACT_OPTIONS | {"shards": 2})
     assert result.verdict == "ok"
     assert result.metrics["density"]["evaluations"] > result.metrics["chains"]["gradients"]

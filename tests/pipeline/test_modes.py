@@ -9,9 +9,10 @@ from scipy import stats
 from scipy.special import softmax
 
 import consensus_bary as cb
+from consensus_bary.finish.mcmc.multilevel import adaptation
 from consensus_bary.models.regression.families import FAMILIES
-from tests.finish.groups.programs import DATA, PROGRAMS, simulate
-from tests.models.regression.loading import load
+from tests.finish.mcmc.programs import DATA, PROGRAMS, simulate
+from tests.regressions import load
 from tests.support import matrix
 from workflows.accuracy.known_multilevel.gaussian import GaussianOracle
 from workflows.accuracy.known_multilevel.grid import solve
@@ -94,7 +95,7 @@ def test_a_mirror_image_in_the_effects_alone_gets_half_the_mass():
 
 def test_more_second_peaks_than_can_be_weighed_are_named(monkeypatch):
     """Each level's sign is open, though no two of these modes differ in a global parameter."""
-    monkeypatch.setattr("consensus_bary.finish.groups.sampler._ATTEMPTS", ((0.85, 1.0),))
+    monkeypatch.setattr(adaptation, "ATTEMPTS", adaptation.ATTEMPTS[:1])
     data = simulate(240, 12, 3)
     data["y"] = np.random.default_rng(0).normal(2 + data["a"] / 6, 0.5)
     source = """parameters { real<lower=0> s; real<lower=0> tau; vector[A] u; }

@@ -8,11 +8,10 @@ import pytest
 
 import consensus_bary as cb
 from consensus_bary.execution.pool import open_pool
-from consensus_bary.finish.groups import sampler
-from consensus_bary.pipeline import exact
-from consensus_bary.pipeline.load.inputs import load_own_program
-from tests.finish.groups.programs import DATA, PROGRAMS, simulate
-from tests.models.regression.loading import settings
+from consensus_bary.finish.mcmc.runner import Runner
+from consensus_bary.pipeline.load import load_own_program
+from tests.finish.mcmc.programs import DATA, PROGRAMS, simulate
+from tests.regressions import settings
 from tests.support import MULTILEVEL_OPTIONS, grouped_table, matrix
 
 QUICK = {"method": "gaussian", "workers": 1, "draws": 100, "out_draws": 4_000}
@@ -30,15 +29,15 @@ def test_a_formula_gives_labelled_effects_and_a_report_of_them(multilevel_run):
 
 
 def test_an_interrupted_run_resumes_to_the_same_draws_on_other_workers(multilevel_run, monkeypatch):
-    run_legs, calls = exact.LegRunner._run, []
+    run_segments, calls = Runner._run, []
 
-    def counted(self, legs):
-        calls.append(legs[0].seed)
+    def counted(self, segments):
+        calls.append(segments[0].seed)
         if len(calls) == 5:
             raise KeyboardInterrupt
-        return run_legs(self, legs)
+        return run_segments(self, segments)
 
-    monkeypatch.setattr(exact.LegRunner, "_run", counted)
+    monkeypatch.setattr(Runner, "_run", counted)
     with pytest.raises(KeyboardInterrupt):
         cb.run(grouped_table()[0], **MULTILEVEL_OPTIONS, out="run", workers=1)
     resumed = cb.run(grouped_table()[0], **MULTILEVEL_OPTIONS, out="run", workers=2)
@@ -46,8 +45,22 @@ def test_an_interrupted_run_resumes_to_the_same_draws_on_other_workers(multileve
     np.testing.assert_array_equal(matrix(resumed.posterior), matrix(multilevel_run.posterior))
 
 
+def test_chains_over_shards_that_fit_no_worker_agree_with_those_on_all_the_rows(multilevel_run, monkeypatch):
+    monkeypatch.setattr("consensus_bary.finish.mcmc.runner.MAX_WHOLE_VALUES", 0)
+    monkeypatch.setattr("consensus_bary.finish.mcmc.runner._VALUES_PER_COORDINATE", 0)
+    result = cb.run(grouped_table()[0], **MULTILEVEL_OPTIONS, workers=1)
+    assert result.verdict == "ok"
+    assert result.metrics["density"]["evaluations"] >= result.metrics["chains"]["gradients"]
+    summed, whole = matrix(result.posterior), matrix(multilevel_run.posterior)
+    # Each side has at least a thousand effective draws.
+    np.testing.assert_allclose(
+        (summed.mean(0) - whole.mean(0)) / whole.std(0), 0, atol=4 * (2 / 1_000) ** 0.5
+    )
+    np.testing.assert_allclose(summed.std(0) / whole.std(0), 1, atol=4 / 1_000**0.5)
+
+
 def test_thinned_effects_are_announced_saved_and_drawn(multilevel_run, monkeypatch):
-    monkeypatch.setattr(sampler, "MAX_EFFECT_VALUES", 20_000)
+    monkeypatch.setattr("consensus_bary.finish.mcmc.run.MAX_EFFECT_VALUES", 20_000)
     shutil.copytree(multilevel_run.path, "run")
     Path("run/metrics.json").unlink()
     with pytest.warns(cb.ConsensusBaryWarning, match="one draw in 8"):

@@ -4,7 +4,7 @@ import numpy as np
 import statsmodels.formula.api as smf
 
 import consensus_bary as cb
-from consensus_bary.pipeline import plan
+from consensus_bary.pipeline import split as plan
 from tests.support import cli, count_table, flags, matrix
 
 OPTIONS = {"formula": "y ~ x + g", "family": "poisson"}

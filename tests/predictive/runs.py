@@ -1,9 +1,9 @@
 """A regression's result with draws of the test's own choosing, so that nothing is sampled."""
 
-from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
+from attrs import asdict
 
 import consensus_bary as cb
 from consensus_bary.core.draws import Draws, Layout, Variable
@@ -12,7 +12,7 @@ from consensus_bary.output.folder.files import as_saved
 from consensus_bary.predictive.checks import REPLICATES, check_model
 from consensus_bary.predictive.fitted import Fitted
 from consensus_bary.predictive.joint_draws import JointDraws
-from tests.models.regression.loading import load, settings
+from tests.regressions import load, settings
 
 
 def run_at(point, table, formula, draws=200, **options):

@@ -91,8 +91,8 @@ def test_a_programs_log_lik_need_not_have_been_kept(monkeypatch, conjugate_run):
     kept = cb.run(data, **options, out="run")
     expected = arviz_loo(kept.posterior.posterior.log_lik.to_numpy()[0])
     np.testing.assert_allclose(cb.loo(kept).loo_i, expected.loo_i)
-    monkeypatch.setattr("consensus_bary.pipeline.loo_program._HELD_VALUES", 10_000)
-    monkeypatch.setattr("consensus_bary.pipeline.loo_program._BATCH_VALUES", 30_000)
+    monkeypatch.setattr("consensus_bary.postprocess.loo_program._HELD_VALUES", 10_000)
+    monkeypatch.setattr("consensus_bary.postprocess.loo_program._BATCH_VALUES", 30_000)
     vars(kept._contents)["posterior"] = kept._contents.posterior.select(["b"])
     np.testing.assert_allclose(cb.loo(kept, data).loo_i, expected.loo_i)
     with pytest.raises(cb.InputError, match="has no `log_lik`"):

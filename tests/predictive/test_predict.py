@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 
 import consensus_bary as cb
 from consensus_bary.core.draws import Draws, Effects
-from consensus_bary.models.regression.presets import BIKE_PREDICTORS
+from consensus_bary.loading.regression.presets import BIKE_PREDICTORS
 from consensus_bary.output.predictions import check_destination, write_predictions
 from tests.predictive.runs import linear_posterior, run_at, run_with
 from tests.support import ROOT, cli, count_table

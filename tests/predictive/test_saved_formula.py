@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import consensus_bary as cb
-from consensus_bary.models.regression.formula import saved
-from consensus_bary.models.regression.formula.parse import parse_formula
+from consensus_bary.formula import saved
+from consensus_bary.formula.parse import parse_formula
 from tests.predictive.runs import linear_posterior, run_at, run_with
 from tests.support import ROOT, cli
 

@@ -5,7 +5,7 @@ import statsmodels.api as sm
 from consensus_bary.models.stan.model import StanModel
 from consensus_bary.sampling.chains import plan_chains
 from consensus_bary.sampling.modes import find_modes
-from tests.models.regression.loading import load
+from tests.regressions import load
 
 
 @pytest.mark.parametrize("power", [1, 1e3, 1e6])
@@ -24,7 +24,7 @@ def test_the_mode_is_found_however_large_the_data_that_a_shard_stands_for(width,
         "likelihood_power": power,
     }
     priors = {"prior_location": np.zeros(width), "prior_scale": np.full(width, 100.0)}
-    program = load({"y": y}, "y ~ 1", "poisson").split(1).program
+    program = load({"y": y}, "y ~ 1", "poisson").split(1).stan.whole
     model = StanModel(program, data | priors)
     oracle = sm.GLM(y, x, sm.families.Poisson()).fit(tol=1e-12)
 

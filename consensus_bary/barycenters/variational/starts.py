@@ -9,7 +9,7 @@ from consensus_bary.core.numerics.mixture_fit import ImaginaryPoints, fit_mixtur
 _POOLED_DRAWS = 8_000
 _BLOCKS_PER_INPUT = 8
 _CANDIDATE_COMPONENTS = (2, 4, 8, 16)
-_PRIOR = ImaginaryPoints(number=1, variance=0.5, pull_means=False)
+_PRIOR = ImaginaryPoints(number=1, variance=0.5, shrinks_means=False)
 # A larger mixture must gain this many nats per held-out draw, and this many standard errors.
 _LEAST_GAIN = 0.02
 _LEAST_EVIDENCE = 3.0

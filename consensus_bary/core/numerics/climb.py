@@ -13,24 +13,31 @@ _RESTARTS = 4
 _WORTH_A_RESTART = 1.0  # nats
 
 
-def climb(density: Density, start: Array, evaluations: int, slope: float = 1e-3) -> Array:
+def climb(density: Density, start: Array, evaluations: int, tolerance: float = 1e-3) -> Array:
     """SciPy's L-BFGS, whose first step has unit length. Stan's grows with the data, until it overflows."""
     from scipy.optimize import minimize
 
-    point, (height,) = start, density(start[None])[0]
+    point, (log_density,) = start, density(start[None])[0]
 
     def descent(trial: Array) -> tuple[float, Array]:
         (value,), (gradient,) = density(trial[None])
         # A line search cannot interpolate towards a cliff or a hole, so cap the fall.
-        return -max(value, height - abs(height) - 1e3), -gradient * (value > height - abs(height) - 1e3)
+        return -max(value, log_density - abs(log_density) - 1e3), -gradient * (
+            value > log_density - abs(log_density) - 1e3
+        )
 
     # Curvature learnt on steep ground stalls the search, so it starts afresh for as long as that helps.
-    for _ in range(_RESTARTS if np.isfinite(height) else 0):
-        options = {"maxfun": evaluations, "ftol": 1e-11, "gtol": slope}
+    for _ in range(_RESTARTS if np.isfinite(log_density) else 0):
+        options = {"maxfun": evaluations, "ftol": 1e-11, "gtol": tolerance}
         found = minimize(descent, point, jac=True, method="L-BFGS-B", options=options)
-        if not -found.fun > height:
+        if not -found.fun > log_density:
             break
-        point, gain, height, evaluations = found.x, -found.fun - height, -found.fun, evaluations - found.nfev
+        point, gain, log_density, evaluations = (
+            found.x,
+            -found.fun - log_density,
+            -found.fun,
+            evaluations - found.nfev,
+        )
         if gain < _WORTH_A_RESTART or evaluations <= 0:
             break
     return point

@@ -15,7 +15,7 @@ class ImaginaryPoints(NamedTuple):
 
     number: float
     variance: float
-    pull_means: bool  # towards the origin
+    shrinks_means: bool  # towards the origin
 
 
 def fit_mixture(
@@ -40,10 +40,10 @@ def sure_gain(gains: Array, weights: Array, standard_errors: float = 1) -> float
 
 
 def _maximise(sums: Array, dim: int, prior: ImaginaryPoints) -> Mixture:
-    sums, pull = sums.reshape(-1, dim + 1, dim + 1), prior.number * prior.pull_means
-    counts = sums[:, -1, -1] + (pull or 1e-6)  # An empty component needs a mean too.
-    means, totals = sums[:, -1, :-1] / counts[:, None], counts + (prior.number - pull)
-    scatter = sums[:, :-1, :-1] - (counts + pull)[:, None, None] * means[:, :, None] * means[:, None, :]
+    sums, shrinkage = sums.reshape(-1, dim + 1, dim + 1), prior.number * prior.shrinks_means
+    counts = sums[:, -1, -1] + (shrinkage or 1e-6)  # An empty component needs a mean too.
+    means, totals = sums[:, -1, :-1] / counts[:, None], counts + (prior.number - shrinkage)
+    scatter = sums[:, :-1, :-1] - (counts + shrinkage)[:, None, None] * means[:, :, None] * means[:, None, :]
     covariances = (scatter + prior.number * prior.variance * np.eye(dim)) / totals[:, None, None]
     return Mixture(totals / totals.sum(), means, np.linalg.cholesky(covariances))
 

@@ -37,10 +37,10 @@ def polish(density: Density, point: Array) -> Mode | None:
         factor = _laplace_factor(curvature(density, point))
         if factor is None or not np.isfinite(value):
             return None
-        pull = factor.T @ gradient
-        if pull @ pull < 0.1:
+        newton_step = factor.T @ gradient
+        if newton_step @ newton_step < 0.1:
             return Mode(point, float(value), factor)
-        trials = point + np.outer(0.25 ** np.arange(5), factor @ pull)
+        trials = point + np.outer(0.25 ** np.arange(5), factor @ newton_step)
         point = trials[np.argmax(density(trials)[0])]
     return None
 

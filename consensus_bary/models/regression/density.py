@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from consensus_bary.core.numerics import Array
-from consensus_bary.models.regression.effects import cholesky, pairs
+from consensus_bary.models.regression.effects import BlockEffects, pairs
 from consensus_bary.models.regression.families.observed import Observed
 from consensus_bary.models.regression.regression import Regression
 from consensus_bary.models.regression.rows import Rows
@@ -74,9 +74,8 @@ class Density:
             values -= np.vecdot(z, z) / 2
             np.negative(z, out=gradients[:, self._z])
             squares = np.exp(2 * logs) / priors["sd_prior_scale"] ** 2
-            values += (logs - ((freedom + 1) * np.log1p(squares / freedom) if freedom else squares) / 2).sum(
-                1
-            )
+            deviances = (freedom + 1) * np.log1p(squares / freedom) if freedom else squares
+            values += (logs - deviances / 2).sum(1)
             gradients[:, self._sds] = 1 - ((freedom + 1) / (freedom / squares + 1) if freedom else squares)
         if len(self._shapes):
             values -= 2 * np.log(np.cosh(points[:, self._angles])).dot(self._shapes)
@@ -84,12 +83,35 @@ class Density:
         return values
 
     def _likelihood(self, points: Array, gradients: Array, power: float, kind: Any) -> Array:
-        """Adds to the gradients. With group terms, there is one point."""
-        offset, theta = self._rows.offset, points[:, self._theta].astype(kind)
-        if self._blocks:
-            effects, tape = self._mix(points[0])
-            varying = self._effects @ effects
-            offset = varying if offset is None else varying + offset
+        """Adds to the gradients. Group effects enter as an offset, for one point at a time."""
+        if not self._blocks:
+            return self._given_offset(self._rows.offset, points, gradients, power, kind)
+        (point,), (gradient,) = points, gradients
+        sds, effects = np.exp(point[self._sds]), np.empty(len(point))
+        blocks = [BlockEffects(block, point, sds) for block in self._blocks]
+        for own in blocks:
+            effects[own.block.z] = own.values.ravel()
+        offset = self._effects @ effects
+        if self._rows.offset is not None:
+            offset += self._rows.offset
+        # Each row's offset is needed only once, so its derivative takes its place.
+        values = self._given_offset(offset, points, gradients, power, kind, in_offset=offset)
+        in_effects = power * (self._transposed @ offset)
+        for own in blocks:
+            own.pull_back(in_effects[own.block.z], gradient, gradient[self._sds])
+        return values
+
+    def _given_offset(
+        self,
+        offset: Array | None,
+        points: Array,
+        gradients: Array,
+        power: float,
+        kind: Any,
+        in_offset: Array | None = None,
+    ) -> Array:
+        """The likelihood of a regression without groups. `in_offset` is filled with each row's derivative."""
+        theta = points[:, self._theta].astype(kind)
         extras = [extra.constrain(points[:, span]).astype(kind) for extra, span in self._extras]
         totals: list[Any] = [np.float64(0)] * (2 + len(extras))
         for rows, x, transposed, seen in self._spans_for(len(points), kind):
@@ -98,16 +120,14 @@ class Density:
                 eta += offset[rows]
             values, in_eta, *in_extras = self._family.kernel(seen, eta, *extras)
             in_eta = in_eta if seen.weights is None else in_eta * seen.weights
-            for index, part in enumerate((seen.total(values), in_eta @ x, *map(seen.total, in_extras))):
-                totals[index] = totals[index] + part
-            if self._blocks:
-                varying[rows] = in_eta[0]
+            parts = seen.total(values), in_eta @ x, *map(seen.total, in_extras)
+            totals = [total + part for total, part in zip(totals, parts, strict=True)]
+            if in_offset is not None:
+                in_offset[rows] = in_eta[0]
         values, in_theta, *in_extras = (power * np.asarray(total) for total in totals)
         gradients[:, self._theta] += in_theta
         for (extra, span), in_extra in zip(self._extras, in_extras, strict=True):
             gradients[:, span] += extra.pull_back(points[:, span], in_extra.reshape(len(points), -1))
-        if self._blocks:
-            self._unmix(power * (self._transposed @ varying), tape, gradients[0])
         return values
 
     def _spans_for(self, points: int, kind: Any) -> list[_Span]:
@@ -128,32 +148,6 @@ class Density:
 
         x = OnDevice.of(own.x, self._device)
         return _Span(rows, x, OnDevice(x.tensor.T), own.observed)
-
-    def _mix(self, point: Array) -> tuple[Array, list[Any]]:
-        """The effects, each in the place of its z; and what `_unmix` needs."""
-        effects, sds, tape = np.empty(len(point)), np.exp(point[self._sds]), []
-        for block in self._blocks:
-            z, sd = point[block.z].reshape(block.size, -1), sds[block.terms, None]
-            transform = cholesky(point[block.angles], block.size) if block.size > 1 else None
-            effects[block.z] = (sd * z if transform is None else (sd * transform[0]).dot(z)).ravel()
-            tape.append((z, sd, transform))
-        return effects, tape
-
-    def _unmix(self, in_effects: Array, tape: list[Any], gradient: Array) -> None:
-        in_sds = gradient[self._sds]
-        for block, (z, sd, transform) in zip(self._blocks, tape, strict=True):
-            in_unscaled = sd * in_effects[block.z].reshape(z.shape)
-            if transform is None:
-                in_sds[block.terms] += in_unscaled[0].dot(z[0])
-                gradient[block.z] += in_unscaled[0]
-                continue
-            (factor, partials, remainders), in_factor = transform, in_unscaled.dot(z.T)
-            sums = (in_factor * factor).cumsum(1)
-            in_sds[block.terms] += sums[:, -1]
-            # An angle sets its own entry of L, and shrinks the rest of its row.
-            in_angles = in_factor * remainders * (1 - partials**2) - partials * (sums[:, -1:] - sums)
-            gradient[block.angles] += in_angles[pairs(block.size)]
-            gradient[block.z] += factor.T.dot(in_unscaled).ravel()
 
 
 def _effect_columns(regression: Regression, rows: Rows) -> Any:

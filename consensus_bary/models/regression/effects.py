@@ -11,6 +11,7 @@ import numpy as np
 
 from consensus_bary.core.draws import Axis, Label, Variable
 from consensus_bary.core.numerics import Array, Indices
+from consensus_bary.core.numerics.correlation import CorrelationFactor
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,9 @@ class Block:
     angles: slice  # in a point
     z: slice  # in a point, as (terms, levels)
 
+    def correlation(self, points: Array) -> CorrelationFactor:
+        return CorrelationFactor(points[..., self.angles], pairs(self.size), self.size)
+
 
 def lay_out(factors: tuple[Varying, ...], first_sd: int) -> Iterator[Block]:
     sizes = [(index, size) for index, factor in enumerate(factors) for size in factor.blocks]
@@ -65,10 +69,23 @@ def pairs(size: int) -> tuple[Indices, Indices]:
     return np.tril_indices(size, -1)
 
 
-def cholesky(angles: Array, size: int) -> tuple[Array, Array, Array]:
-    """Stan's transform: L, the partial correlations, and the length left in a row before each."""
-    square = np.zeros((*angles.shape[:-1], size, size))
-    square[..., *pairs(size)] = angles
-    partials, stretch = np.tanh(square), np.cosh(square)
-    remainders = stretch / stretch.cumprod(-1)
-    return (partials + np.eye(size)) * remainders, partials, remainders
+class BlockEffects:
+    """One block's effects at a point, as (terms, levels), and the chain rule through them."""
+
+    def __init__(self, block: Block, point: Array, sds: Array) -> None:
+        self.block, self._sd = block, sds[block.terms, None]
+        self._z = point[block.z].reshape(block.size, -1)
+        self._factor = block.correlation(point) if block.size > 1 else None
+        self.values = (self._sd * self._factor.matrix).dot(self._z) if self._factor else self._sd * self._z
+
+    def pull_back(self, in_effects: Array, gradient: Array, in_log_sds: Array) -> None:
+        """Adds to the `gradient` of the point, of which `in_log_sds` is a view."""
+        block, in_unscaled = self.block, self._sd * in_effects.reshape(self._z.shape)
+        if not self._factor:
+            in_log_sds[block.terms] += in_unscaled[0].dot(self._z[0])
+            gradient[block.z] += in_unscaled[0]
+            return
+        in_factor = in_unscaled.dot(self._z.T)
+        in_log_sds[block.terms] += np.vecdot(in_factor, self._factor.matrix)
+        gradient[block.angles] += self._factor.pull_back(in_factor)
+        gradient[block.z] += self._factor.matrix.T.dot(in_unscaled).ravel()

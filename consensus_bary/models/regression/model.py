@@ -1,18 +1,18 @@
 """A built-in regression on some rows. It is sampled on a standardised scale, and reports in the user's."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from consensus_bary.core.draws import Layout
 from consensus_bary.core.groups import Groups
 from consensus_bary.core.numerics import Array
 from consensus_bary.models.regression.density import Density
+from consensus_bary.models.regression.modes import search_modes
 from consensus_bary.models.regression.regression import Regression
 from consensus_bary.models.regression.rows import Rows
-from consensus_bary.models.stan.model import StanModel
+from consensus_bary.models.stan.model import StanBackedModel, StanModel
 from consensus_bary.models.stan.program import Program
 
 # Rows that the worker reads for itself come as a function.
@@ -21,23 +21,24 @@ _WORTH_SINGLE, _CHECKED = 1_000_000, 4  # points times rows, and points
 _MOST_ROUNDING = 0.01  # nats
 
 
-class RegressionModel:
-    """Its likelihood is tempered to stand for all the rows.
+class RegressionModel(StanBackedModel):
+    """Its likelihood is tempered to stand for `all_rows`.
 
-    With group terms it is not, and the model has only the levels that its rows show.
+    Given None for those, it is a shard of whole groups: untempered, with only the levels that its rows show.
     """
 
     def __init__(
-        self, program: Program, regression: Regression, all_rows: int, device: str, rows: RowsOrReader
+        self, program: Program, regression: Regression, device: str, all_rows: int | None, rows: RowsOrReader
     ) -> None:
-        self.regression, rows = regression.narrowed(rows() if callable(rows) else rows)
-        self._program, self._rows, self.dim = (
-            program,
-            regression.scaling.standardise(rows),
-            self.regression.dim,
-        )
-        self._power = 1.0 if regression.factors else all_rows / len(rows.y)
+        rows = rows() if callable(rows) else rows
+        self.regression, rows = (regression, rows) if all_rows else regression.narrowed(rows)
+        self._program, self._rows = program, regression.scaling.standardise(rows)
+        self._power = all_rows / len(rows.y) if all_rows else 1.0
         self._density = Density(self.regression, self._rows, self._usable(device))
+
+    @property
+    def dim(self) -> int:
+        return self.regression.dim
 
     def _usable(self, device: str) -> str | None:
         """A GPU only if it was asked for: each worker pays for importing torch. Apple's have no doubles."""
@@ -76,21 +77,11 @@ class RegressionModel:
         values, gradients = self._density(points, self._power, np.float32)
         return (values - errors.mean(), gradients) if np.isfinite(values).all() else self.density(points)
 
-    def elemental_fits(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Coefficients that each fit a few random rows, and how closely they fit the nearest quarter of all.
-
-        Robust regression starts this way (Rousseeuw, 1984). It needs a family that standardises its outcome.
-        """
-        x, y = self._rows.x, self._rows.y
-        subsets = rng.integers(len(y), size=(count, x.shape[1] + 1))
-        fits = np.array([np.linalg.lstsq(x[rows], y[rows])[0] for rows in subsets])
-        return fits, np.array([np.quantile(np.abs(y - x @ fit), 0.25) for fit in fits])
+    def other_modes(self, known: Array, scales: Sequence[int], rng: np.random.Generator) -> list[Array]:
+        return search_modes(self.density, self.regression.family, self._rows, known, list(scales), rng)
 
     def prior(self, points: Array) -> tuple[Array, Array]:
         return self._density(points, 0.0)
-
-    def derived_layout(self) -> Layout:
-        return Layout()
 
     def constrain(self, points: Array, names: list[str] | None = None, seed: int = 0) -> Array:
         return self.regression.constrain(points, names)

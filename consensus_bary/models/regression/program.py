@@ -1,13 +1,26 @@
 """A regression as a Stan program, assembled from its family's pieces and its group terms."""
 
 from collections import defaultdict
-from dataclasses import replace
+from pathlib import Path
 
-from consensus_bary.core import resource
 from consensus_bary.models.regression.regression import Regression
 from consensus_bary.models.stan.program import Program
 
 _BLOCKS = ("data", "transformed data", "parameters", "model")
+# A run is known by the digest of its program, so even the spacing here must stay as it is.
+_SHARED_DATA = """
+// The data that every built-in regression takes. The predictors arrive standardised.
+int<lower=0> N;
+int<lower=1> K;  // columns of x, counting the column of ones if there is an intercept
+matrix[N, K] x;
+int<lower=0, upper=1> has_offset;
+vector[has_offset * N] row_offset;
+vector[K] prior_location;
+vector<lower=0>[K] prior_scale;
+real<lower=0> likelihood_power;
+
+
+"""
 
 
 def stan_program(regression: Regression, is_weighted: bool) -> Program:
@@ -34,10 +47,8 @@ def stan_program(regression: Regression, is_weighted: bool) -> Program:
     source = f"// {stan.title}\n"
     for block in _BLOCKS:
         if body := "".join(f"  {line}\n" for piece in code[block] for line in piece.splitlines()):
-            source += f"{block} {{\n" + "#include regression_data.stan\n" * (block == "data") + body + "}\n"
-    return replace(
-        Program.read(resource("stan_models") / family.name, source), name=f"the {family.name} model"
-    )
+            source += f"{block} {{\n" + _SHARED_DATA * (block == "data") + body + "}\n"
+    return Program.read(Path(f"the {family.name} model"), source)
 
 
 def _add_group_terms(regression: Regression, code: dict[str, list[str]]) -> None:

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from consensus_bary.core.draws import ColumnMap, Layout
-from consensus_bary.core.groups import Factor, Groups
+from consensus_bary.core.groups import Factor, Groups, VarianceParameters
 from consensus_bary.core.numerics import Array, Indices
-from consensus_bary.models.regression.effects import Block, Varying, cholesky, lay_out, pairs
+from consensus_bary.models.regression.effects import Block, Varying, lay_out, pairs
 from consensus_bary.models.regression.families.family import Family
 from consensus_bary.models.regression.rows import Rows
 from consensus_bary.models.regression.scaling import Scaling
@@ -66,7 +66,19 @@ class Regression:
             places = np.r_[*(block.z for block in self.blocks if block.factor == index)]
             coordinates = places.reshape(len(factor.terms), -1).T
             factors.append(Factor(factor.name, factor.levels, coordinates, codes[:, index]))
-        return Groups(self.dim, tuple(factors))
+        groups = Groups(self.dim, tuple(factors))
+        return replace(groups, variance=self._variance_parameters(groups)) if factors else groups
+
+    def _variance_parameters(self, groups: Groups) -> VarianceParameters:
+        starts = [groups.terms.effects[span.start] for span in groups.terms.spans]
+        multipliers, correlations = {}, {}
+        for block in self.blocks:
+            first = starts.index(block.z.start)
+            for term in range(block.size):
+                multipliers[first + term] = self.sds.start + block.terms.start + term
+            for angle, (later, earlier) in enumerate(np.transpose(pairs(block.size)).tolist()):
+                correlations[first + later, first + earlier] = block.angles.start + angle
+        return VarianceParameters(multipliers, {}, correlations, are_log_scales=True)
 
     def narrowed(self, rows: Rows) -> tuple["Regression", Rows]:
         """To the levels that these rows show."""
@@ -99,7 +111,7 @@ class Regression:
         mixing = np.zeros((len(points), own.stop - own.start, own.stop - own.start))
         for block in blocks:
             span = slice(block.terms.start - own.start, block.terms.stop - own.start)
-            mixing[:, span, span] = cholesky(points[:, block.angles], block.size)[0]
+            mixing[:, span, span] = block.correlation(points).matrix
         mixing *= (np.exp(points[:, self.sds]) * scaling.unit / scaling.term_scale)[:, own, None]
         mixing[:, 0] -= scaling.term_centre[own] @ mixing
         return mixing

@@ -38,14 +38,14 @@ def check_at_draws(model: ShardedModel, pool: Pool, shards: list[Array], must_ru
         if _compare(model, pool, pooled[:: max(1, len(pooled) // count)], spread) >= 2 or not must_run:
             return
     raise InputError(
-        f"{model.program.name} has no density on all the data at the shards' draws, so nothing shows that "
+        f"{model.name} has no density on all the data at the shards' draws, so nothing shows that "
         "the shards add up to the whole. Declare each parameter's support as a constraint that is the same "
         "for every shard, or use fewer shards."
     )
 
 
 def _is_the_original(model: ShardedModel) -> bool:
-    return len(model.shard_rows) == 1 and model.shard_program is None
+    return len(model.shard_rows) == 1 and not model.is_rewritten
 
 
 def _compare(model: ShardedModel, pool: Pool, points: Array, spread: Array) -> int:
@@ -58,7 +58,7 @@ def _compare(model: ShardedModel, pool: Pool, points: Array, spread: Array) -> i
     terms = model.weights[:, None, None] * np.array(shards)
     in_shards, in_whole = np.isfinite(terms[:, :, 0]).all(0), np.isfinite(whole[:, 0])
     usable = in_shards & in_whole
-    if model.shard_program and in_whole.any() and not usable.any():
+    if model.is_rewritten and in_whole.any() and not usable.any():
         raise _refusal(model, pool, points, whole, np.zeros(0, bool))
     if not usable.any():
         return 0
@@ -74,10 +74,10 @@ def _compare(model: ShardedModel, pool: Pool, points: Array, spread: Array) -> i
 
 
 def _refusal(model: ShardedModel, pool: Pool, points: Array, whole: Array, wrong: np.ndarray) -> InputError:
-    name = model.program.name
+    name = model.name
     where = f" (first seen in `{model.labels[wrong.argmax()]}`)" if wrong.any() else ""
     failure = f"{name} cannot be sharded: the shards' log densities do not add up to the whole one{where}."
-    if model.shard_program:
+    if model.is_rewritten:
         return InputError(f"{failure} If its rows are independent, declare `{POWER}` yourself:\n{TWO_LINES}")
     if np.array_equal(
         np.column_stack(pool.submit(model.resident(None), ask, "prior", points).result()), whole

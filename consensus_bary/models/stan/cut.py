@@ -11,7 +11,7 @@ from consensus_bary.core import listing
 from consensus_bary.core.hashing import digest
 from consensus_bary.core.numerics import Indices
 from consensus_bary.execution.pool import Resident
-from consensus_bary.models.sharded import ShardedModel
+from consensus_bary.models.sharded import ShardedModel, StanPrograms
 from consensus_bary.models.stan.checks import Parameters
 from consensus_bary.models.stan.model import POWER, StanData, StanModel
 from consensus_bary.models.stan.program import Program
@@ -33,6 +33,10 @@ class Original:
     @cached_property
     def has_power(self) -> bool:
         return POWER in self.program.declared("data")
+
+    @cached_property
+    def hashes(self) -> dict[str, str]:
+        return {"data": digest(self.data), "model": self.program.digest}
 
     @property
     def resident(self) -> Resident:
@@ -83,17 +87,17 @@ class Cut:
 
     def model(self, parameters: Parameters) -> ShardedModel:
         data, rows = self.candidate.data, self.candidate.rows
+        rewritten = None if self.original.has_power else self.program
         return ShardedModel(
-            program=self.original.program,
+            name=self.original.program.name,
+            hashes=self.original.hashes,
             layout=parameters.layout,
             labels=np.array(parameters.layout.labels)[parameters.moves].tolist(),
             shard_rows=np.bincount(self.assignment).tolist(),
             values_per_row=sum(data[name].size for name in rows.axes) // rows.count,
-            data_digest=digest(self.original.data),
             split_digest=self.key,
             builder=self.builder,
-            shard_program=None if self.original.has_power else self.program,
-            is_tempered=self.candidate.power is not None,
+            stan=StanPrograms(self.original.program, rewritten, self.candidate.power is not None),
         )
 
     def _data(self, chosen: Indices, power: float) -> dict[str, Any]:

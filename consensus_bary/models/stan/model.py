@@ -6,6 +6,7 @@ stanli is not safe off the main thread, so this class is used only inside worker
 import math
 import re
 import warnings
+from abc import abstractmethod
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -20,6 +21,7 @@ from consensus_bary.core import InputError
 from consensus_bary.core.draws import Layout
 from consensus_bary.core.draws.column_names import parse_columns
 from consensus_bary.core.numerics import Array, Indices, derive_seed
+from consensus_bary.models.model import Model
 from consensus_bary.models.stan.data_json import to_json
 from consensus_bary.models.stan.program import Program
 
@@ -27,10 +29,21 @@ StanData = Mapping[str, Any]
 POWER = "likelihood_power"
 
 
-class StanModel:
+class StanBackedModel(Model):
+    """A model that also offers its density as a Stan program, so that Stan's engines can sample it."""
+
+    @property
+    @abstractmethod
+    def stan(self) -> "StanModel": ...
+
+    @abstractmethod
+    def read_draws(self, stan_rows: Array) -> tuple[Array, Array]:
+        """The parameters' values, and the points, of rows that an engine wrote."""
+
+
+class StanModel(StanBackedModel):
     def __init__(self, program: Program, data: StanData) -> None:
         self.program = program
-        self.stan: StanModel = self
         # Generated quantities of a shard mean nothing, and may be as large as its data.
         self.sampling_program = program.without_generated_quantities()
         self.data_json = to_json(data)
@@ -71,6 +84,10 @@ class StanModel:
             raise InputError(_explain(program, str(error))) from None
 
     @property
+    def stan(self) -> "StanModel":
+        return self
+
+    @property
     def dim(self) -> int:
         return self.interpreter.n_unconstrained
 
@@ -100,9 +117,6 @@ class StanModel:
             is_finite = math.isfinite(value) and math.isfinite(gradient.sum())
             values[row], gradients[row] = (value, gradient) if is_finite else (-math.inf, 0.0)
         return values, gradients
-
-    def rough_density(self, points: Array) -> tuple[Array, Array]:
-        return self.density(points)
 
     def prior(self, points: Array) -> tuple[Array, Array]:
         return self._without_likelihood.density(points)

@@ -22,8 +22,11 @@ class RewrittenModel(StanModel):
     def __init__(self, program: Program, data: StanData, prior: Sequence[Multiple], power: float) -> None:
         super().__init__(program, data)
         self.power, self._prior = power, prior
-        if power != 1:
-            self.stan = StanModel(program, data)
+        self._untempered = None if power == 1 else StanModel(program, data)
+
+    @property
+    def stan(self) -> StanModel:
+        return self._untempered or self
 
     @cached_property
     def _prior_models(self) -> list[tuple[float, StanModel]]:

@@ -2,9 +2,10 @@
 
 import contextlib
 import platform
-from dataclasses import asdict
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
+
+from attrs import asdict
 
 from consensus_bary.core.hashing import digest
 from consensus_bary.core.settings import Settings

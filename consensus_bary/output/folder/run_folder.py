@@ -20,17 +20,18 @@ FORMAT_VERSION = 2
 RECORD, METRICS, FIT, MODEL, REPORT = "run.json", "metrics.json", "fit.json", "program.stan", "report.html"
 SHARD_MODEL, ENCODING = "shard.stan", "encoding.json"
 POSTERIOR, BARYCENTER, REFERENCE = "posterior.nc", "barycenter.nc", "reference.nc"
-_SHARDS, _LEGS = "shards/shard-[0-9][0-9][0-9][0-9].nc", "leg-????????????????.npz"
+_SHARDS = "shards/shard-[0-9][0-9][0-9][0-9].nc"
+_SEGMENTS = tuple(f"{stem}-{'?' * 16}.npz" for stem in ("segment", "leg"))  # the second, from older releases
 # The metrics come first: they mark a run as finished, so they are removed first and written last.
-_OUR_FILES = (METRICS, REPORT, POSTERIOR, BARYCENTER, REFERENCE, FIT, ENCODING, _SHARDS, _LEGS)
+_OUR_FILES = (METRICS, REPORT, POSTERIOR, BARYCENTER, REFERENCE, FIT, ENCODING, _SHARDS, *_SEGMENTS)
 
 
 def shard_file(number: int) -> str:
     return f"shards/shard-{number:04d}.nc"
 
 
-def leg_file(digest: str) -> str:
-    return f"leg-{digest[:16]}.npz"
+def segment_file(digest: str) -> str:
+    return f"segment-{digest[:16]}.npz"
 
 
 class RunFolder:
@@ -61,7 +62,7 @@ class RunFolder:
 
     def mark_finished(self, metrics: dict[str, Any]) -> None:
         write_atomically(self.path / METRICS, json_bytes(metrics))
-        _remove(self.path, (_LEGS,))
+        _remove(self.path, _SEGMENTS)
 
 
 @contextmanager

@@ -10,8 +10,8 @@ import consensus_bary as cb
 from consensus_bary.models.regression.families import FAMILIES
 from consensus_bary.models.regression.families.observed import Observed
 from consensus_bary.models.regression.model import RegressionModel
-from tests.models.regression.loading import assert_same_density, load, random_points, whole_model
 from tests.predictive.runs import run_at
+from tests.regressions import assert_same_density, load, random_points, whole_model
 
 TRIALS = 7
 
@@ -233,4 +233,4 @@ def test_a_run_agrees_with_nuts_on_all_the_rows(name):
 )
 def test_released_programs_keep_the_text_by_which_their_folders_are_known(name, digest):
     table, options = simulate(name, 30)
-    assert load(table, "y ~ x", **options).split(2).program.digest.startswith(digest)
+    assert load(table, "y ~ x", **options).split(2).stan.whole.digest.startswith(digest)

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from consensus_bary.core import ConsensusBaryWarning, InputError
-from consensus_bary.pipeline.load.table import load_dataset
-from tests.models.regression.loading import (
+from consensus_bary.loading.regression.table import load_dataset
+from tests.regressions import (
     Here,
     assert_same_density,
     load,

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from consensus_bary.models.stan.groups.results import sort_variables
-from tests.finish.groups.programs import DATA, grouped, simulate
+from tests.finish.mcmc.programs import DATA, grouped, simulate
 
 
 def found(source, data, declarations=DATA):

@@ -48,5 +48,5 @@ class Precision(Extra):
     stan_prior = "lognormal(0, 3 * noise_prior_scale)"
 
     def log_prior(self, u: Array, scale: float) -> tuple[Array, Array]:
-        slope = -u / (3 * scale) ** 2
-        return u * slope / 2, slope
+        score = -u / (3 * scale) ** 2
+        return u * score / 2, score

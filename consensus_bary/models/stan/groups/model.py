@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from consensus_bary.core.groups import Factor, Groups
-from consensus_bary.core.numerics import Array, Indices
+from consensus_bary.core.numerics import Array, Indices, stream
+from consensus_bary.models.stan.groups.variance import find_variance_parameters
 from consensus_bary.models.stan.model import StanData, StanModel
 from consensus_bary.models.stan.program import Program
 
@@ -35,7 +36,9 @@ class GroupedStanModel(StanModel):
 
     @cached_property
     def groups(self) -> Groups:
-        return groups_of(self, self.claims)
+        groups = groups_of(self, self.claims)
+        with np.errstate(all="ignore"):
+            return replace(groups, variance=find_variance_parameters(self.density, groups.terms, stream(0)))
 
     def constrain(self, points: Array, names: list[str] | None = None, seed: int = 0) -> Array:
         if points.shape[1] == self.dim:

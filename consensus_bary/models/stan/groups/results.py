@@ -47,7 +47,7 @@ def sort_variables(model: GroupedStanModel, derived: Layout) -> tuple[Layout, li
         )
     }
     grouped = Grouped(
-        levels={factor.name: len(factor.levels) for factor in factors},
+        groups=model.groups,
         effects=Layout(tuple(labelled(v) for v in (*model.layout, *derived) if v.name in homes)),
         axes={name: axis for name, (axis, _) in homes.items()},
         derived=Layout(tuple(v for v in derived if v.name not in homes)),

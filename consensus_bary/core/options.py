@@ -1,0 +1,106 @@
+"""How an option is described, converted from the forms in which people give it, and checked."""
+
+import math
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+from attrs import Attribute
+
+from consensus_bary.core.errors import InputError
+from consensus_bary.core.paths import path_of
+
+Validator = Callable[[Any, "Attribute[Any]", Any], None]
+Names = str | Iterable[str] | None
+Numbers = str | Iterable[float] | None
+PathLike = str | os.PathLike[str]
+
+# A comma inside brackets belongs to the name, as in Sigma[0, 1].
+_SEPARATOR = re.compile(r",(?![^\[]*\])")
+
+
+def about(help: str, metavar: str | None = None, on_command_line: type | None = None) -> dict[str, Any]:
+    """An option's metadata. On the command line it is text, unless it is a switch or a number."""
+    return {"help": help, "metavar": metavar, "on_command_line": on_command_line}
+
+
+def flag_of(option: "Attribute[Any]") -> str:
+    return "--" + option.name.replace("_", "-")
+
+
+def file_name(value: PathLike | None) -> str | None:
+    if value is not None and path_of(value) is None:
+        raise InputError(f"Give the path of a file, not a {type(value).__name__}.")
+    return path_of(value)
+
+
+def text(value: str | int | None) -> str | None:
+    return None if value is None else str(value)
+
+
+def names(value: Names) -> list[str] | None:
+    if value is None:
+        return None
+    parts = _SEPARATOR.split(value) if isinstance(value, str) else value
+    return list(dict.fromkeys(str(part).strip() for part in parts if str(part).strip())) or None
+
+
+def numbers(option: str, value: Numbers) -> tuple[float, ...] | None:
+    if value is None:
+        return None
+    try:
+        parts: Iterable[Any] = value.split(",") if isinstance(value, str) else value
+        return tuple(map(float, parts))
+    except (TypeError, ValueError):
+        raise InputError(f"{option} takes numbers with commas between them, not {value!r}.") from None
+
+
+def supports(value: str | Mapping[str, Any] | None) -> dict[str, tuple[float, float]] | None:
+    """From "p=0:1,rho=-1:1,x=:5", or {"p": (0, 1), "x": (None, 5)}."""
+    if value is None:
+        return None
+    try:
+        if isinstance(value, str):
+            pairs = (part.rpartition("=") for part in names(value) or ())
+            value = {
+                name.strip(): [end.strip() or None for end in ends.split(":")] for name, _, ends in pairs
+            }
+        return {
+            name: (-math.inf if lower is None else float(lower), math.inf if upper is None else float(upper))
+            for name, (lower, upper) in value.items()
+        }
+    except (AttributeError, TypeError, ValueError):
+        raise InputError(f"--bounds takes NAME=LOWER:UPPER, as in p=0:1,x=:5, not {value!r}.") from None
+
+
+def check_count(option: str, value: Any, least: float = -math.inf, most: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        span = f" from {least:,} to {most:,}" if most < math.inf else f" of at least {least}" * (least >= 0)
+        raise InputError(f"{option} must be a whole number{span}, not {value!r}.")
+
+
+def check_choice(option: str, value: Any, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{option} must be one of {', '.join(choices)}, not {value!r}.")
+
+
+def check_scale(option: str, value: Any) -> None:
+    if not (isinstance(value, Real) and 0 < float(value) < math.inf):
+        raise InputError(f"{option} must be a positive number, not {value!r}.")
+
+
+def check_column(option: str, value: Any) -> None:
+    if not isinstance(value, str):
+        raise InputError(f"{option} takes the name of a column. Put the values in the table.")
+
+
+def must(check: Callable[..., None], *limits: Any) -> Validator:
+    """One of the checks above as a validator. None passes where it is the default."""
+
+    def validate(_: Any, option: "Attribute[Any]", value: Any) -> None:
+        if value is not None or option.default is not None:
+            check(flag_of(option), value, *limits)
+
+    return validate

@@ -1,0 +1,88 @@
+"""The answer by Markov chains on the full-data density, which start from the merged fit."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from consensus_bary.core import warn
+from consensus_bary.core.draws import Layout
+from consensus_bary.core.numerics import Mixture, covariance, derive_seed, stream
+from consensus_bary.diagnostics.chains import judge_chains, judge_search, note_modes
+from consensus_bary.finish.draw import derived_that_fit, target_of, values_at
+from consensus_bary.finish.fit import CheckedFit
+from consensus_bary.finish.mcmc.chains import pooled
+from consensus_bary.finish.mcmc.driver import Attempt, Driver
+from consensus_bary.finish.mcmc.flat import adaptation as flat
+from consensus_bary.finish.mcmc.multilevel import adaptation as multilevel
+from consensus_bary.finish.mcmc.multilevel.search import FoundModes, search_modes
+from consensus_bary.finish.mcmc.run import Request, Run
+from consensus_bary.finish.mcmc.runner import Runner
+from consensus_bary.finish.posterior import Posterior
+from consensus_bary.models.model import Model
+from consensus_bary.models.sharded import Grouped
+
+
+def sample_exactly(start: CheckedFit, runner: Runner, count: int, seed: int) -> Posterior:
+    model, pool = runner.density.model, runner.density.pool
+    request = Request(count, model.labels, model.layout)
+    if model.grouped:
+        return _sample_multilevel(start.fit, model.grouped, request, runner, seed)
+    adaptation = flat.MixtureAdaptation.from_fit(start, target_of(runner.density), stream(seed, "exact"))
+    driver = Driver(*adaptation.with_starts(), runner.run_segments, derive_seed(seed, "legs"))
+    run, posterior = _drive(driver, request, flat.ATTEMPTS, start.fit)
+    layout, values = values_at(run.points(), seed, model, pool, derived=True)
+    draws = replace(posterior.draws, layout=layout, values=values)
+    return replace(posterior, draws=draws, fit=driver.adaptation.proposal.mixture)
+
+
+def _sample_multilevel(
+    guess: Mixture, grouped: Grouped, request: Request, runner: Runner, seed: int
+) -> Posterior:
+    request = replace(
+        request, effects=grouped.effects, derived=derived_that_fit(grouped.derived, request.count)
+    )
+    found = search_modes(guess, runner.density.model.properties, runner.map, seed)
+    layout = Layout((*request.parameters, *request.effects))
+    adaptation = multilevel.GroupAdaptation(
+        found.mixture, runner.map, layout, seed, not found.kept_finding_more
+    )
+    driver = Driver(adaptation, adaptation.starts(), runner.run_segments, derive_seed(seed, "legs"))
+    run, posterior = _drive(driver, request, multilevel.ATTEMPTS, guess)
+    if request.stride > 1:
+        warn(
+            f"The {grouped.effects.size:,} group effects are kept at one draw in {request.stride}, under "
+            "`effects` in posterior.nc. `effects_summary` has their means and sds over all the draws."
+        )
+    unweighed = runner.map(_unweighed_effects, [(found, grouped.effects)])[0] if found.unweighed else []
+    thetas = pooled(run.trace["point"])
+    groups = {"factors": grouped.levels, "level_axes": grouped.axes, "thinning": request.stride}
+    return Posterior(
+        posterior.draws,
+        posterior.findings + judge_search(unweighed, [request.labels[k] for k in found.stalled]),
+        posterior.evidence | {"groups": groups},
+        Mixture.gaussian(thetas.mean(0), covariance(thetas) + 1e-12 * np.diag(np.diag(guess.cov))),
+        run.effects(),
+    )
+
+
+def _drive(
+    driver: Driver[Any], request: Request, attempts: tuple[Attempt, ...], fit: Mixture
+) -> tuple[Run, Posterior]:
+    run, evidence = driver.sample(request, attempts)
+    if evidence.modes:
+        note_modes(evidence.modes)
+    chains = asdict(evidence) | {"attempts": driver.attempts, "gradients": driver.chains.gradients}
+    return run, Posterior(run.draws(), judge_chains(evidence), {"finish": "exact", "chains": chains}, fit)
+
+
+def _unweighed_effects(model: Model, found: FoundModes, effects: Layout) -> list[str]:
+    """For each peak that was not weighed, the first of the result's effects that it changes."""
+    transform = found.modes[0].transform
+    centre = transform.place(np.zeros(transform.dim))[0]
+    before, labels, changed = model.constrain(centre[None], effects.names)[0], effects.labels, []
+    for peak in found.unweighed:
+        moved = centre.copy()
+        moved[transform.conditional.terms.effects[peak.effect]] += 1
+        changed.append(labels[np.argmax(np.abs(model.constrain(moved[None], effects.names)[0] - before) > 0)])
+    return list(dict.fromkeys(changed))

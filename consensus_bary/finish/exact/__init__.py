@@ -1,1 +1,0 @@
-"""A Markov chain on the full-data density, in coordinates that the fit provides."""

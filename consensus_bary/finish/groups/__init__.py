@@ -1,1 +1,0 @@
-"""Coordinates in which a multilevel posterior is close to a standard normal, learnt from its gradient."""

@@ -1,0 +1,1 @@
+"""Markov chains on the full-data density: one driver, two kernels, and a transform for each kind of model."""

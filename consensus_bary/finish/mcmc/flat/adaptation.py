@@ -1,0 +1,95 @@
+"""A Gaussian mixture that starts as the refined fit, is adapted to pilots, and checks the chains."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from consensus_bary.core import RunError
+from consensus_bary.core.numerics import Array, Mixture, covariance
+from consensus_bary.diagnostics.chains import MAX_MISSING_VARIANCE
+from consensus_bary.diagnostics.far_tails import find_tail_components, measure_far_tail
+from consensus_bary.diagnostics.spreads import MAX_SPREAD_ERROR, spread_deficits, spread_errors
+from consensus_bary.finish.fit import CheckedFit
+from consensus_bary.finish.mcmc.chains import CHAINS, pooled
+from consensus_bary.finish.mcmc.driver import Attempt
+from consensus_bary.finish.mcmc.flat.modes import ModeSurvey, fit_modes, survey_modes
+from consensus_bary.finish.mcmc.flat.proposal import Proposal
+from consensus_bary.finish.mcmc.flat.transform import MixtureTransform
+from consensus_bary.finish.mcmc.nuts import NUTS
+from consensus_bary.finish.mcmc.run import CrossCheck, Run
+from consensus_bary.finish.mcmc.segment import Trace
+from consensus_bary.finish.posterior import Target
+
+ATTEMPTS = Attempt(0.8, (75, 150, 250, 500), 100), Attempt(0.92, (250,), 200), Attempt(0.98, (250,), 200)
+_FEWEST_EFFECTIVE_POINTS = 20
+_SELDOM, _CAUTION = 0.03, 0.4  # a component with so little mass is hardly tuned, so its step starts smaller
+_SECOND_OPINION_POINTS = 20_000
+
+
+class NoStartError(RunError):
+    """The model has no density anywhere near the fit."""
+
+
+@dataclass(frozen=True)
+class MixtureAdaptation:
+    proposal: Proposal
+    survey: ModeSurvey
+    target: Target
+    rng: np.random.Generator
+    kernel = NUTS
+
+    @classmethod
+    def from_fit(cls, start: CheckedFit, target: Target, rng: np.random.Generator) -> Self:
+        survey, fits = survey_modes(start.fit, start.peaks, target.density, rng), Mixture.empty(start.fit.dim)
+        if len(start.peaks) > 1:  # even if only one matters, for it may be another than the fit's
+            fits = fit_modes(survey.modes, target.density, target.labels, rng)
+        return cls(Proposal.of(start.fit, fits, start.tails), survey, target, rng)
+
+    def with_starts(self) -> tuple[Self, list[Array]]:
+        """Reweighted by importance. The starts are spread over the modes, so that R-hat tests the jumps."""
+        proposal, batch = self.proposal, self.proposal.weigh(self.target.density, self.rng)
+        if not np.isfinite(batch.values).any():
+            raise NoStartError("The exact sampler found no point with a density at which to start.")
+        if batch.ess > _FEWEST_EFFECTIVE_POINTS:
+            proposal = proposal.weighted_for(batch.points, batch.weights)
+        homes = np.zeros(len(batch.points), int)
+        if len(proposal.modes.weights):
+            homes = proposal.modes.log_joint(batch.points).argmax(1)
+        masses = np.bincount(homes, batch.weights)
+        heavy = [home for home in np.argsort(-masses) if masses[home] > 1e-3]
+        chances = [batch.weights * (homes == heavy[chain % len(heavy)]) for chain in range(CHAINS)]
+        starts = [self.rng.choice(batch.points, p=chance / chance.sum()) for chance in chances]
+        return replace(self, proposal=proposal), [np.array(starts)]
+
+    @property
+    def transform(self) -> MixtureTransform:
+        return MixtureTransform.of(self.proposal.components, self.proposal.mixture)
+
+    def first_steps(self, target_acceptance: float, earlier: Array) -> Array:
+        components = self.proposal.components
+        step = min(3 * np.sqrt(1 - target_acceptance) * components.dim**-0.25, 1.0)
+        return step * np.where(components.weights < _SELDOM, _CAUTION, 1.0)
+
+    def adapted(self, trace: Trace) -> tuple[Self, float]:
+        proposal, gain = self.proposal.adapted(pooled(trace["point"]), pooled(trace["gradient"]))
+        return replace(self, proposal=proposal), gain
+
+    def cross_check(self, run: Run) -> tuple[CrossCheck, Self]:
+        """Fresh weighted points, and a new search of the tails, may find mass that the chains missed."""
+        proposal, target, rng, density = self.proposal, self.target, self.rng, self.target.density
+        points, errors = pooled(run.trace["point"]), spread_errors(run.trace["point"])
+        weighed = proposal.weigh(density, rng)
+        around = Mixture.gaussian(
+            points.mean(0), covariance(points) + 1e-9 * np.diag(np.diag(proposal.bulk.cov))
+        )
+        tails = find_tail_components(around, weighed, density, rng)
+        far_tail = measure_far_tail(around, weighed, tails, density, target.labels, rng, points)
+        if errors.max() > MAX_SPREAD_ERROR or far_tail.missing_variance > MAX_MISSING_VARIANCE:
+            weighed = weighed.extended(_SECOND_OPINION_POINTS, density, rng)
+            far_tail = measure_far_tail(around, weighed, tails, density, target.labels, rng, points)
+        deficits = spread_deficits(target.constrain(weighed.points), weighed.raw_weights, pooled(run.judged))
+        modes = self.survey.weighed(proposal.modes, run.trace["point"], weighed, target)
+        return CrossCheck(errors, far_tail, modes, deficits), replace(
+            self, proposal=proposal.with_tails(tails)
+        )

@@ -1,0 +1,108 @@
+"""Several modes: find them all, fit each, and compare their masses by two routes."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from consensus_bary.core.numerics import Array, Density, Mixture
+from consensus_bary.core.numerics.peaks import Mode, polish
+from consensus_bary.diagnostics.evidence import ModeMass, SeveralModes
+from consensus_bary.diagnostics.importance import ImportanceSample
+from consensus_bary.diagnostics.mixing import visit_shares
+from consensus_bary.diagnostics.other_modes import ClimbStart, Peak, find_peaks
+from consensus_bary.diagnostics.verdict import NEGLIGIBLE_MODE_GAP
+from consensus_bary.finish.posterior import Target
+from consensus_bary.finish.refine import refine
+
+MAX_MODES = 32
+_SEARCHES, _GUESSES = 4, 24
+_SAME_LOG_DENSITY = 0.15  # nats
+
+
+@dataclass(frozen=True)
+class ModeSurvey:
+    modes: list[Mode]  # that may hold mass
+    found_all: bool
+
+    def weighed(
+        self, fits: Mixture, chains: Array, batch: ImportanceSample, target: Target
+    ) -> SeveralModes | None:
+        if len(self.modes) < 2:
+            return None
+        places = np.array([mode.point for mode in self.modes])
+        gaps = np.ptp(places, axis=0) / np.linalg.norm(self.modes[0].factor, axis=1)
+        relabelled = _are_relabellings(self.modes, target.constrain(places))
+        return SeveralModes(
+            _masses(fits, chains, batch), target.labels[int(gaps.argmax())], self.found_all, relabelled
+        )
+
+
+def survey_modes(fit: Mixture, peaks: list[Peak], density: Density, rng: np.random.Generator) -> ModeSurvey:
+    """Where there are two there may be more, so it goes on from guesses between and around those found."""
+    modes = [peak.mode for peak in peaks]
+    if len(modes) < 2:
+        return ModeSurvey(modes, True)
+    modes = _weighty([polish(density, modes[0].point) or modes[0], *modes[1:]])
+    for _ in range(_SEARCHES):
+        places = np.array([mode.point for mode in modes])
+        best = Mixture(np.ones(1), places[:1], modes[0].factor[None])
+        blends = rng.normal(size=(_GUESSES, len(modes))) @ (places - places.mean(0)) / np.sqrt(len(modes))
+        shuffles = places[rng.integers(len(modes), size=(_GUESSES, fit.dim)), np.arange(fit.dim)]
+        guesses = (
+            np.vstack([places.mean(0) + 1.5 * blends, shuffles]) + best.sample(2 * _GUESSES, rng) - places[0]
+        )
+        found = find_peaks(best, [ClimbStart(None, guess, False) for guess in guesses], density, known=modes)
+        before, modes = modes, _weighty([peak.mode for peak in found])
+        if len(modes) > MAX_MODES:
+            break
+        if all(any(mode is old for old in before) for mode in modes):
+            return ModeSurvey(modes, True)
+    return ModeSurvey(modes[:MAX_MODES], False)
+
+
+def _weighty(modes: list[Mode]) -> list[Mode]:
+    best = max(modes, key=lambda mode: mode.log_density)
+    return sorted(
+        (mode for mode in modes if mode.gap_below(best) < NEGLIGIBLE_MODE_GAP + len(best.point)),
+        key=lambda mode: -mode.log_density,
+    )
+
+
+def fit_modes(modes: list[Mode], density: Density, labels: list[str], rng: np.random.Generator) -> Mixture:
+    """A Gaussian for each mode, equally weighted."""
+    fits = []
+    for mode in modes:
+        laplace = Mixture(np.ones(1), mode.point[None], mode.factor[None])
+        refined, _ = refine(laplace, density, labels, rng)
+        # Refinement may slide off to a neighbour, or spread over both.
+        distances = [
+            np.linalg.norm(np.linalg.solve(mode.factor, other.point - refined.mean)) for other in modes
+        ]
+        fits.append(refined if modes[int(np.argmin(distances))] is mode and min(distances) < 3 else laplace)
+    return Mixture.joined(fits, np.ones(len(fits)))
+
+
+def _masses(fits: Mixture, chains: Array, batch: ImportanceSample) -> list[ModeMass]:
+    """Each mode's share of the (chain, draw, D) points, beside its share of the importance weights."""
+    numbers = np.arange(len(fits.weights))
+    masses, errors = visit_shares(
+        np.array([fits.log_joint(chain).argmax(1) for chain in chains]), len(numbers)
+    )
+    inside = fits.log_joint(batch.points).argmax(1)[:, None] == numbers
+    weighed = batch.weights @ inside
+    weighed_errors = np.sqrt(batch.weights**2 @ (inside - weighed) ** 2)
+    return [ModeMass(*map(float, row)) for row in zip(masses, errors, weighed, weighed_errors, strict=True)]
+
+
+def _are_relabellings(modes: list[Mode], values: Array) -> bool:
+    """Whether two modes are equally high, and their parameters' `values` the same but for order or sign."""
+    for (first, one), (second, other) in itertools.combinations(zip(modes, values, strict=True), 2):
+        tolerance = 0.02 * np.abs(one - other).max() + 0.5 * np.linalg.norm(first.factor, axis=1).max()
+        same = any(
+            np.abs(np.sort(np.abs(a)) - np.sort(np.abs(b))).max() < tolerance
+            for a, b in ((one, other), (first.point, second.point))
+        )
+        if same and abs(first.log_density - second.log_density) < _SAME_LOG_DENSITY:
+            return True
+    return False

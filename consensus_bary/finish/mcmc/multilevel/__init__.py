@@ -1,0 +1,1 @@
+"""The transform for a multilevel model: its effects, given the global parameters, as standard normals."""

@@ -1,0 +1,76 @@
+"""A transform for each mode of a multilevel posterior, which pilots improve and importance weights check."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from consensus_bary.core.draws import Layout
+from consensus_bary.core.numerics import Array, derive_seed, stream
+from consensus_bary.diagnostics.spreads import spread_errors
+from consensus_bary.finish.mcmc.chains import CHAINS, pooled
+from consensus_bary.finish.mcmc.driver import Attempt
+from consensus_bary.finish.mcmc.multilevel.masses import compare_masses, weigh_mode
+from consensus_bary.finish.mcmc.multilevel.mixture import ModeMixture
+from consensus_bary.finish.mcmc.multilevel.transform import GroupTransform
+from consensus_bary.finish.mcmc.multilevel.variational import VariationalFit
+from consensus_bary.finish.mcmc.run import CrossCheck, Run
+from consensus_bary.finish.mcmc.segment import Trace
+from consensus_bary.finish.mcmc.split_hmc import SPLIT_HMC
+from consensus_bary.models.model import Model
+
+ATTEMPTS = Attempt(0.85, (50, 150), 50, 1.0), Attempt(0.95, (), 50, 0.4), Attempt(0.98, (), 50, 0.2)
+_FIRST_STEP = 0.5
+_SETTLING = 0.2  # of a pilot
+_FEWEST_TO_ADAPT_TO = 80  # draws in a mode
+
+# Calls `function(model, *task)` for each task, wherever the model is.
+Map = Callable[[Callable[..., Any], Sequence[tuple[Any, ...]]], list[Any]]
+
+
+@dataclass(frozen=True)
+class GroupAdaptation:
+    transform: ModeMixture
+    map: Map
+    layout: Layout  # the variables in which modes are compared
+    seed: int
+    has_all_modes: bool = True
+    kernel = SPLIT_HMC
+
+    def starts(self) -> list[Array]:
+        """The chains stay in their mode while they are tuned, so each mode has its own."""
+        rng = stream(self.seed, "starts")
+        return [np.array([mode.draw(rng) for _ in range(CHAINS)]) for mode in self.transform.transforms]
+
+    def first_steps(self, target_acceptance: float, earlier: Array) -> Array:
+        return earlier if len(earlier) else np.full(len(self.transform), _FIRST_STEP)
+
+    def adapted(self, trace: Trace) -> tuple[Self, float]:
+        settled = slice(int(_SETTLING * trace["component"].shape[1]), None)
+        thetas, visited = pooled(trace["point"][:, settled]), pooled(trace["component"][:, settled])
+        transforms = list(self.transform.transforms)
+        modes = np.flatnonzero(np.bincount(visited) >= _FEWEST_TO_ADAPT_TO)
+        tasks = [(transforms[mode], thetas[visited == mode], self.seed) for mode in modes]
+        for mode, transform in zip(modes, self.map(_adapt, tasks), strict=True):
+            transforms[mode] = transform
+        return replace(self, transform=replace(self.transform, transforms=tuple(transforms))), math.inf
+
+    def cross_check(self, run: Run) -> tuple[CrossCheck, Self]:
+        mixture = self.transform
+        # The logarithm of a scale near zero has a long tail, which is of no account to the scale itself.
+        is_scale = mixture.transforms[0].conditional.prior.powers.any(0)
+        errors = np.where(is_scale, 0.0, spread_errors(run.trace["point"]))
+        if len(mixture) == 1:
+            return CrossCheck(errors), self
+        tasks = [
+            (mixture, k, self.layout.names, derive_seed(self.seed, "weigh", k)) for k in range(len(mixture))
+        ]
+        weighed = self.map(weigh_mode, tasks)
+        modes, tail = compare_masses(run.trace["component"], weighed, self.layout.labels, self.has_all_modes)
+        return CrossCheck(errors, tail, modes), self
+
+
+def _adapt(model: Model, transform: GroupTransform, thetas: Array, seed: int) -> GroupTransform:
+    return VariationalFit(model, seed).adapted(transform, thetas)

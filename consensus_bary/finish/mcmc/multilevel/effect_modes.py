@@ -1,0 +1,98 @@
+"""Levels whose own effect has a second peak, as an outlying group's has under heavy-tailed noise.
+
+Given all else, the effects of one term are independent. So all of them are moved at once, and each one's log
+density along the way is the integral of its own gradient. Only the axes are scanned, not their combinations.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.integrate import cumulative_simpson
+
+from consensus_bary.core.numerics import Array, Density
+from consensus_bary.finish.mcmc.multilevel.transform import GroupTransform
+from consensus_bary.models.model import Model
+
+_DISTANCES = 2.5 * np.sinh(0.1 * np.arange(81))  # in conditional standard deviations, out to 3,700
+# In nats. Chains cross a shallower valley unaided, and the checks on their mixing then apply.
+_DEEP_VALLEY, _RISE = 4.0, 0.5
+_LOWEST = -30.0  # the other global parameters may adapt to a peak, and raise it by much
+_STEP = 1e-4
+
+
+class EffectPeak(NamedTuple):
+    log_odds: float  # its log density over the mode's, if only the effects' scale adapts to it
+    effect: int  # its number among the effects
+    value: float
+    is_certain: bool  # seen at the scale as it is, without assuming that the effects' prior is normal
+
+
+def effect_peaks(model: Model, transform: GroupTransform) -> list[EffectPeak]:
+    """Those that a deep valley parts from the transform's centre, the highest first."""
+    density, terms, peaks = model.density, transform.conditional.terms, []
+    theta = transform.conditional.prior.reference
+    effects = transform.conditional.place(theta, np.zeros(len(terms.effects))).effects
+    origins, units = transform.conditional.prior.standardising(terms)
+    with np.errstate(all="ignore"):
+        for term, span in enumerate(terms.spans):
+            widths = _conditional_sds(density, transform, theta, effects, span, units[span])
+            for sign in (1, -1):
+                path = effects[span] + sign * np.outer(_DISTANCES, widths)
+                gradients = _gradients(density, transform, theta, effects, span, path)
+                path, outwards = path[: len(gradients)], sign * widths
+                peaks += _beyond_valleys(gradients * outwards, path, span.start, is_certain=True)
+                if transform.conditional.prior.powers[term].any():
+                    z = (path - origins[span]) / units[span]
+                    gradients += _gradients_from_scale(z, (widths / units[span]) ** 2) / units[span]
+                    peaks += _beyond_valleys(gradients * outwards, path, span.start, is_certain=False)
+    certain = {peak.effect for peak in peaks if peak.is_certain}
+    highest = {peak.effect: peak._replace(is_certain=peak.effect in certain) for peak in sorted(peaks)}
+    return sorted(highest.values(), reverse=True)
+
+
+def _conditional_sds(
+    density: Density, transform: GroupTransform, theta: Array, effects: Array, span: slice, units: Array
+) -> Array:
+    gradients = _gradients(
+        density, transform, theta, effects, span, effects[span] + np.outer([0, _STEP], units)
+    )
+    return units / np.sqrt(np.maximum((gradients[0] - gradients[-1]) * units / _STEP, 1.0))
+
+
+def _gradients(
+    density: Density, transform: GroupTransform, theta: Array, effects: Array, span: slice, path: Array
+) -> Array:
+    """Of one term's effects at each row of the path, for as long as the density is finite."""
+    terms, moved = transform.conditional.terms, effects.copy()
+    found: list[Array] = []
+    for moved[span] in path:
+        (value,), (gradient,) = density(terms.point(theta, moved)[None])
+        if found and not np.isfinite(value):
+            break
+        found.append(gradient[terms.effects[span]])
+    return np.array(found)
+
+
+def _gradients_from_scale(z: Array, variances: Array) -> Array:
+    """With the scale integrated out, one effect's normal prior becomes a Student's, given the others."""
+    squares = z[0] ** 2 + variances
+    return z - len(squares) * z / (squares.sum() - squares + z**2)
+
+
+def _beyond_valleys(gradients: Array, path: Array, first: int, is_certain: bool) -> list[EffectPeak]:
+    """Each column's highest peak past a deep valley. The gradients are with respect to the distances."""
+    if len(path) < 3:
+        return []
+    distances = _DISTANCES[: len(path)]
+    profiles = cumulative_simpson(gradients, x=distances, axis=0, initial=0)[:-1]
+    floors = np.minimum.accumulate(profiles, axis=0)
+    # Far out, a peak is narrower than a step. It is where the line between two gradients crosses zero.
+    shares = gradients[:-1] / (gradients[:-1] - gradients[1:])
+    tops = profiles + gradients[:-1] * shares * np.diff(distances)[:, None] / 2
+    is_peak = (gradients[:-1] > 0) & (gradients[1:] <= 0) & (floors < -_DEEP_VALLEY) & (tops > floors + _RISE)
+    tops, places = np.where(is_peak, tops, -np.inf), path[:-1] + shares * np.diff(path, axis=0)
+    return [
+        EffectPeak(float(tops[row, level]), first + level, float(places[row, level]), is_certain)
+        for level, row in enumerate(tops.argmax(0).tolist())
+        if tops[row, level] > _LOWEST
+    ]

@@ -1,0 +1,102 @@
+"""The global parameters as a function of standard normals t: θ = mean + factor·(skew(t)·width).
+
+The skew is for the logarithm of a scale that may be zero, which has a long tail on one side and a wall on the
+other. The width is for an intercept over few groups, whose variance grows with the square of their scale.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.special import ndtri
+
+from consensus_bary.core.numerics import Array
+from consensus_bary.finish.mcmc.multilevel.skew import MOST_SKEW, SkewTransform
+
+_DRAWS_PER_GLOBAL = 3  # what the earlier factor counts for, against a pilot's draws
+_LEAST_FIXED_SHARE = 0.05  # of a variance
+_UNCERTAIN_SCALE = 0.12  # standard deviation of a log scale, below which it widens nothing
+
+
+@dataclass(frozen=True, eq=False)
+class Marginal:
+    mean: Array
+    factor: Array
+    skew: SkewTransform
+    # width² = shares·exp(growths·skew(t)). Only coordinates whose own width is one have any growth.
+    shares: Array
+    growths: Array
+
+    @classmethod
+    def gaussian(cls, mean: Array, factor: Array) -> "Marginal":
+        dim = len(mean)
+        return cls(mean, factor, SkewTransform(np.zeros(dim), 1.0), np.ones((dim, 1)), np.zeros((1, dim)))
+
+    @classmethod
+    def near(cls, theta: Array) -> "Marginal":
+        """Where nothing is known of the spread."""
+        return cls.gaussian(theta, 0.01 * np.eye(len(theta)))
+
+    def place(self, t: Array) -> tuple[Array, float, Callable[[Array], Array]]:
+        """θ, the log Jacobian, and the way from a gradient in θ to one in t, with the Jacobian's."""
+        skewed, derivatives, in_jacobian = self.skew.apply(t)
+        squares = np.exp(self.growths.dot(skewed))
+        widths = np.sqrt(self.shares.dot(squares))
+
+        def pull_back(gradient: Array) -> Array:
+            own = gradient.dot(self.factor)
+            in_squares = ((own * skewed + 1 / widths) / (2 * widths)).dot(self.shares)
+            in_skewed = own * widths + (in_squares * squares).dot(self.growths)
+            return in_skewed * derivatives + in_jacobian
+
+        return (
+            self.mean + self.factor.dot(skewed * widths),
+            float(np.log(derivatives * widths).sum()),
+            pull_back,
+        )
+
+    def locate(self, theta: Array) -> Array:
+        white = np.linalg.solve(self.factor, theta - self.mean)
+        return self.skew.undo(white / np.sqrt(self.shares @ np.exp(self.growths @ white)))
+
+    def adapted(self, draws: Array, first: list[int], powers: Array) -> "Marginal":
+        """Fitted to draws of θ. `first` are the scales and correlations, and powers·θ the log scales."""
+        (count, dim), mean = draws.shape, draws.mean(0)
+        centred, weight = draws - mean, _DRAWS_PER_GLOBAL * dim
+        rows = np.vstack([centred, np.sqrt(weight) * self.factor.T]) / np.sqrt(count + weight)
+        logs = 2 * np.vstack(
+            [np.zeros(dim), powers[np.linalg.norm(rows @ powers.T, axis=0) > _UNCERTAIN_SCALE]]
+        )
+        squares, standard = np.exp(centred @ logs.T), centred / np.linalg.norm(rows, axis=0)
+        # Triangular. The first coordinates of t decide the scales, and what widens most comes last.
+        rest = sorted(set(range(dim)) - set(first), key=lambda index: _shares(squares, standard[:, index])[1])
+        triangle = np.linalg.qr(rows[:, first + rest]).R.T
+        factor = (triangle * np.sign(triangle.diagonal()))[np.argsort(first + rest)]
+        white, shares = np.linalg.solve(factor, centred.T), np.eye(1, len(logs)).repeat(dim, 0)
+        for index in range(len(first), dim):
+            shares[index] = _shares(squares, white[index])[0]
+
+        scores = ndtri((np.arange(count) + 0.5) / count)
+        curve = self.skew.curve(scores)
+        quantiles = np.sort(white / np.sqrt(shares @ squares.T), axis=1)
+        _, slopes, skews = np.linalg.lstsq(np.column_stack([np.ones(count), scores, curve]), quantiles.T)[0]
+        skews = np.clip(skews / np.maximum(slopes, 1e-9), -MOST_SKEW, MOST_SKEW)
+        # A skew within the noise of so few draws is left out.
+        skews *= np.abs(skews) > np.where(np.arange(dim) < len(first), 4, 10) / np.sqrt(count)
+        factor = factor / np.sqrt(1 + skews**2 * curve.var())
+        shift = -factor @ skews * curve.mean()
+        shares = shares * np.exp(logs @ shift)
+        return Marginal(mean + shift, factor, replace(self.skew, skews=skews), shares, logs @ factor)
+
+
+def _shares(squares: Array, values: Array) -> tuple[Array, float]:
+    """The likeliest variance that is a positive sum of the squares, and its gain in nats; or a constant."""
+    constant = shares = np.eye(squares.shape[1])[0]
+    for _ in range(5 if len(constant) > 1 else 0):
+        variances = squares @ shares
+        shares = nnls(squares / variances[:, None], values**2 / variances)[0]
+        shares[0] = max(shares[0], _LEAST_FIXED_SHARE)
+    variances = squares @ shares
+    gain = float(np.sum(values**2 * (1 - 1 / variances) - np.log(variances)) / 2)
+    return (shares, gain) if gain > 2 * len(shares) else (constant, 0.0)

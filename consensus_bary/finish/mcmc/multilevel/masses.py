@@ -1,0 +1,74 @@
+"""The masses of a multilevel posterior's modes by two routes: the chains' shares, and importance weights."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from consensus_bary.core.numerics import Array, Indices
+from consensus_bary.diagnostics.evidence import FarTail, ModeMass, SeveralModes
+from consensus_bary.diagnostics.mixing import visit_shares
+from consensus_bary.finish.mcmc.multilevel.mixture import ModeMixture
+from consensus_bary.models.model import Model
+
+_POINTS = 500
+_FEWEST_EFFECTIVE = 25  # points, below which the weights cannot tell their own error
+
+
+@dataclass(frozen=True)
+class WeighedMode:
+    log_mass: float
+    effective_points: float
+    # Of the mode's approximation, on the user's scale.
+    means: Array
+    variances: Array
+
+
+def weigh_mode(model: Model, mixture: ModeMixture, mode: int, names: list[str], seed: int) -> WeighedMode:
+    rng, transform = np.random.default_rng(seed), mixture.transforms[mode]
+    logs, points = np.empty(_POINTS), np.empty((_POINTS, transform.dim))
+    with np.errstate(all="ignore"):
+        for row, position in enumerate(rng.standard_normal(points.shape)):
+            points[row], log_jacobian = transform.place(position)
+            logs[row] = log_jacobian + position.dot(position) / 2 + mixture.log_shares(points[row])[mode]
+        logs = np.nan_to_num(logs + model.density(points)[0], nan=-np.inf, neginf=-1e300)
+        values = model.constrain(points, names, seed)
+    effective = 1 / np.sum(softmax(logs) ** 2)
+    return WeighedMode(np.logaddexp.reduce(logs), effective, np.nanmean(values, 0), np.nanvar(values, 0))
+
+
+def compare_masses(
+    visited: Indices, modes: list[WeighedMode], labels: list[str], found_all: bool
+) -> tuple[SeveralModes, FarTail]:
+    """`visited` is each draw's mode, as (chain, draw). A light mode far away may decide a variance."""
+    shares, errors = visit_shares(visited, len(modes))
+    weighed = softmax([mode.log_mass for mode in modes])
+    effective = np.array([mode.effective_points for mode in modes])
+    # The delta method, from the relative error of each mode's average weight.
+    jacobian = np.diag(weighed) - np.outer(weighed, weighed)
+    weighed_errors = np.sqrt(jacobian**2 @ (1 / effective - 1 / _POINTS).clip(0))
+    if effective.min() < _FEWEST_EFFECTIVE:  # then only a mode that the chains never saw is held against them
+        weighed_errors = np.where(shares * (1 - shares) > 0, 1.0, weighed_errors)
+    masses = [ModeMass(*map(float, row)) for row in zip(shares, errors, weighed, weighed_errors, strict=True)]
+
+    means, variances = np.array([m.means for m in modes]), np.array([m.variances for m in modes])
+    with np.errstate(all="ignore"):
+        gaps = np.nan_to_num(np.ptp(means, axis=0) / np.sqrt(variances.max(0)), posinf=0)
+        seen = _variance(shares, means, variances)
+        unseen = np.where(shares * visited.size < _FEWEST_EFFECTIVE, weighed, shares)
+        missing = np.nan_to_num(_variance(unseen / unseen.sum(), means, variances) / seen - 1, posinf=0)
+    mirrored = any(_are_mirrored(*pair) for pair in itertools.combinations(modes, 2))
+    return (
+        SeveralModes(masses, labels[int(gaps.argmax())], found_all, mirrored),
+        FarTail(labels[int(missing.argmax())], float(missing.max(initial=0))),
+    )
+
+
+def _variance(masses: Array, means: Array, variances: Array) -> Array:
+    return masses @ (variances + (means - masses @ means) ** 2)
+
+
+def _are_mirrored(one: WeighedMode, other: WeighedMode) -> bool:
+    gaps = np.abs(np.abs(one.means) - np.abs(other.means))
+    return not (gaps > np.sqrt(one.variances + other.variances) + 1e-9).any()

@@ -1,0 +1,121 @@
+"""The effects' prior as a function of θ: standard normals z, mixed by a triangular matrix into b = R(θ) z.
+
+R is the identity at a reference θ₀. The data see the effects only through b, so that is where their
+information stays put when a scale moves. A non-centred program holds z, and a centred one mean(θ) + width·b.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from consensus_bary.core.groups import Terms, VarianceParameters
+from consensus_bary.core.numerics import Array, Density, Indices
+from consensus_bary.core.numerics.correlation import CorrelationFactor
+from consensus_bary.models.stan.groups.variance import SHIFT, ratio
+
+
+@dataclass(frozen=True, eq=False)
+class Centring:
+    mean: Array  # (levels,), at θ₀
+    sensitivities: Array  # (levels, globals)
+    width: float
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    reference: Array  # θ₀
+    powers: Array  # (terms, globals): how each log scale moves with θ; zero where none was found
+    pairs: Indices  # (3, correlations): the later term, the earlier term and the coordinate
+    centrings: dict[int, Centring]
+
+    @classmethod
+    def measure(cls, density: Density, terms: Terms, variance: VarianceParameters, theta: Array) -> "Prior":
+        pairs = np.array([(*pair, k) for pair, k in variance.correlations.items()], np.intp).reshape(-1, 3).T
+        powers, centrings = np.zeros((len(terms), len(theta))), {}
+        if variance.are_log_scales:
+            powers[list(variance.multipliers), list(variance.multipliers.values())] = 1.0
+        elif variance.multipliers:
+            uncorrelated, zeros = theta.copy(), np.zeros(len(terms.effects))
+            uncorrelated[pairs[2]] = 0
+            shift = _shift(theta, variance.multipliers)
+            before, after = (terms.gradients(density, uncorrelated + n * shift, zeros)[1] for n in (0, 1))
+            for term, index in variance.multipliers.items():
+                powers[term, index] = (
+                    np.log(ratio(after[terms.spans[term]], before[terms.spans[term]])) / SHIFT
+                )
+        for term, (power, centring) in _measure_centred(density, terms, variance.widths, theta).items():
+            powers[term, variance.widths[term]], centrings[term] = power, centring
+        return cls(theta, np.where(np.isfinite(powers), powers, 0.0), pairs, centrings)
+
+    @cached_property
+    def partners(self) -> list[list[int]]:
+        """For each term, the earlier ones that R mixes into it."""
+        found: list[set[int]] = [set() for _ in self.powers]
+        for later, earlier in sorted(self.pairs[:2].T.tolist()):
+            found[later] |= {earlier, *found[earlier]}
+        return [sorted(earlier) for earlier in found]
+
+    def standardising(self, terms: Terms) -> tuple[Array, Array]:
+        """The origin and unit of each effect at θ₀, which turn it into z."""
+        origins, units = np.zeros(len(terms.effects)), np.ones(len(terms.effects))
+        for term, centring in self.centrings.items():
+            origins[terms.spans[term]], units[terms.spans[term]] = centring.mean, centring.width
+        return origins, units
+
+    def mixing(self, theta: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """R(θ), and the way from a gradient in R to one in θ."""
+        scales = np.exp(self.powers.dot(theta - self.reference))
+        if not self.pairs.size:
+            return np.diag(scales), lambda gradient: (gradient.diagonal() * scales).dot(self.powers)
+        correlation = self._correlation(theta)
+
+        def pull_back(gradient: Array) -> Array:
+            in_unscaled = scales[:, None] * self._unmixing.T.dot(gradient)
+            in_angles = np.bincount(self.pairs[2], correlation.pull_back(in_unscaled), len(theta))
+            return np.vecdot(in_unscaled, correlation.matrix).dot(self.powers) + in_angles
+
+        return self._unmixing.dot(scales[:, None] * correlation.matrix), pull_back
+
+    def _correlation(self, theta: Array) -> CorrelationFactor:
+        return CorrelationFactor(theta[self.pairs[2]], (self.pairs[0], self.pairs[1]), len(self.powers))
+
+    @cached_property
+    def _unmixing(self) -> Array:
+        return np.tril(np.linalg.inv(self._correlation(self.reference).matrix))
+
+
+def _shift(theta: Array, scales: dict[int, int]) -> Array:
+    return SHIFT * np.isin(np.arange(len(theta)), list(scales.values()))
+
+
+def _measure_centred(
+    density: Density, terms: Terms, widths: dict[int, int], theta: Array
+) -> dict[int, tuple[float, Centring]]:
+    """A shift of the scales adds (mean − u) times the change of precision to the gradient."""
+    if not widths:
+        return {}
+    shift, zeros = _shift(theta, widths), np.zeros(len(terms.effects))
+
+    def change(at: Array, effects: Array) -> Array:
+        return terms.gradients(density, at + shift, effects)[1] - terms.gradients(density, at, effects)[1]
+
+    def line(at: Array) -> tuple[Array, Array]:
+        """The change of precision, and the mean."""
+        at_zero = change(at, zeros)
+        gains = at_zero - change(at, zeros + 1)
+        return gains, at_zero / gains
+
+    (gains, means), (next_gains, _) = line(theta), line(theta + shift)
+    step = 1e-3
+    sensitivities = np.array([(line(theta + move)[1] - means) / step for move in step * np.eye(len(theta))]).T
+    found = {}
+    for term in widths:
+        span = terms.spans[term]
+        growth = np.median(next_gains[span] / gains[span])
+        precision = np.median(gains[span]) / (growth - 1)
+        if growth > 0 and 0 < precision < np.inf and np.isfinite(sensitivities[span]).all():
+            centring = Centring(means[span], sensitivities[span].copy(), float(precision**-0.5))
+            found[term] = float(-np.log(growth) / SHIFT / 2), centring
+    return found

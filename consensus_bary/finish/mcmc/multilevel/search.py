@@ -1,0 +1,221 @@
+"""The search for a multilevel posterior's modes. No theorem gives such a model just one.
+
+With the group scales small, the coefficients follow the differences between groups, and with the scales large
+those within them. So each scale is held at both ends while the rest settles, and is then let go. Where the
+effects may have modes of their own, each level is scanned for a second peak. A model of unknown form is also
+climbed from random places, and from each mode's mirror images. A mode that none of these leads to is missed.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from consensus_bary.core import RunError
+from consensus_bary.core.numerics import Array, Mixture, stream
+from consensus_bary.finish.mcmc.multilevel.adaptation import Map
+from consensus_bary.finish.mcmc.multilevel.effect_modes import EffectPeak, effect_peaks
+from consensus_bary.finish.mcmc.multilevel.marginal import Marginal
+from consensus_bary.finish.mcmc.multilevel.mixture import ModeMixture
+from consensus_bary.finish.mcmc.multilevel.transform import GroupTransform
+from consensus_bary.finish.mcmc.multilevel.variational import NO_START, GroupMode, VariationalFit
+from consensus_bary.models.model import Model
+from consensus_bary.models.sharded import Properties
+
+MAX_MODES = 8
+_SMALL, _LARGE = -3.0, 2.0  # from a log scale or from zero, whichever goes further
+_MOST_SCALES = 12  # that are moved alone
+_RETREATS = 3  # of a start whose climb stalls, each time halfway back
+_RANDOM_STARTS = 2  # and their mirror images
+_SAME_GLOBALS, _SAME_EFFECTS = 3.0, 4.0  # standard deviations
+_NEGLIGIBLE = 10.0  # nats below the heaviest mode, on top of what its distance adds to a variance
+_MOST_EFFECT_PEAKS = 3  # that are climbed from one mode. Their combinations are modes too.
+_WORTH_NAMING = -6.0  # the log odds of a peak that was not climbed
+
+
+class Start(NamedTuple):
+    guess: Marginal
+    effects: Array | None = None
+    held: tuple[int, ...] = ()
+
+
+@dataclass
+class FoundModes:
+    modes: list[GroupMode]  # that may hold mass, the heaviest first
+    kept_finding_more: bool  # than the `unweighed` peaks account for
+    unweighed: list[EffectPeak]
+    stalled: list[int]  # the scales from whose far ends no climb came to rest
+
+    @property
+    def mixture(self) -> ModeMixture:
+        return ModeMixture(
+            tuple(mode.transform for mode in self.modes), np.array([m.log_mass for m in self.modes])
+        )
+
+
+def search_modes(guess: Mixture, properties: Properties, run: Map, seed: int) -> FoundModes:
+    def climb(starts: list[Start]) -> list[GroupMode | None]:
+        return run(_climb, [(start, seed) for start in starts])
+
+    rng, is_blind = stream(seed, "far starts"), not properties.has_known_form
+    far = rng.uniform(-2, 2, (_RANDOM_STARTS * is_blind, guess.dim))
+    starts = [Start(Marginal.gaussian(guess.mean, guess.factor))]
+    known = _with_new([], climb(starts + [Start(Marginal.near(theta)) for theta in (*far, *-far)]))
+    if not known:
+        raise RunError(NO_START)
+    if is_blind:  # zero effects may be a saddle, as in a product of two of them
+        known = _with_new(known, climb(_random_starts(_weighty(known)[0].transform, rng)))
+    found, stalled = _climb_from_scales(_weighty(known)[0].transform, properties.scales, climb)
+    known = _with_new(known, found)
+
+    explored: list[GroupMode] = []
+    unweighed: list[EffectPeak] = []
+    while waiting := [mode for mode in _weighty(known) if not any(mode is other for other in explored)]:
+        explored.append(waiting[0])
+        transform = waiting[0].transform
+        peaks = [] if properties.is_log_concave else run(effect_peaks, [(transform,)])[0]
+        likely = [peak for peak in peaks if peak.is_certain and peak.log_odds > _WORTH_NAMING]
+        if len(likely) > _MOST_EFFECT_PEAKS:  # too many combinations to weigh: only a better mode is followed
+            unweighed, peaks = likely, [peak for peak in likely if peak.log_odds > -_WORTH_NAMING]
+            starts = [_moved_start(transform, peaks)] if peaks else []
+        else:
+            others = [peak for peak in peaks if peak not in likely][:_MOST_EFFECT_PEAKS]
+            starts = [_moved_start(transform, [peak]) for peak in likely + others]
+        starts += _mirror_starts(transform) if is_blind else []
+        known = _with_new(known, climb(starts))
+        if len(_weighty(known)) > MAX_MODES or (unweighed and len(explored) > 1):
+            return FoundModes(_weighty(known)[:MAX_MODES], not unweighed, unweighed, stalled)
+    return FoundModes(_weighty(known), False, unweighed, stalled)
+
+
+def _climb(model: Model, start: Start, seed: int) -> GroupMode | None:
+    return VariationalFit(model, seed).start(*start)
+
+
+def _centre(transform: GroupTransform) -> tuple[Array, Array]:
+    point, terms = transform.place(np.zeros(transform.dim))[0], transform.conditional.terms
+    return point[terms.globals], point[terms.effects]
+
+
+def _group_scales(transform: GroupTransform) -> tuple[int, ...]:
+    return tuple(np.flatnonzero(transform.conditional.prior.powers.any(0)).tolist())
+
+
+def _climb_from_scales(
+    transform: GroupTransform, scales: Sequence[int], climb: Callable[[list[Start]], list[GroupMode | None]]
+) -> tuple[list[GroupMode | None], list[int]]:
+    """The modes that are reached, and the scales from which none was. Far out, a likelihood may overflow."""
+    ends, found = list(_far_scales(transform, scales)), []
+    for _ in range(1 + _RETREATS):
+        found += (modes := climb([_rescaled_start(transform, held, theta) for held, theta in ends]))
+        ends = [
+            (held, (theta + transform.marginal.mean) / 2)
+            for (held, theta), mode in zip(ends, modes, strict=True)
+            if not (mode and mode.is_settled)
+        ]
+    return found, sorted({index for held, _ in ends for index in held})
+
+
+def _far_scales(
+    transform: GroupTransform, declared: Sequence[int]
+) -> Iterator[tuple[tuple[int, ...], Array]]:
+    """The coordinates that are moved, and the θ that results: the group scales together, and each alone."""
+    together = _group_scales(transform)
+    alone = list(dict.fromkeys([*together, *declared]))[:_MOST_SCALES]
+    for held in dict.fromkeys([together, *((index,) for index in alone)]):
+        for shift, further in ((_SMALL, np.minimum), (_LARGE, np.maximum)) if held else ():
+            theta = transform.marginal.mean.copy()
+            theta[list(held)] = further(theta[list(held)], 0) + shift
+            yield held, theta
+
+
+def _rescaled_start(transform: GroupTransform, held: tuple[int, ...], theta: Array) -> Start:
+    """The effects shrink with a scale, and stay where they are if it grows."""
+    (before, effects), prior, terms = (
+        _centre(transform),
+        transform.conditional.prior,
+        transform.conditional.terms,
+    )
+    origins, _ = prior.standardising(terms)
+    growths = np.exp(prior.powers @ (theta - before))
+    is_centred = np.isin(np.arange(len(terms)), list(prior.centrings))
+    factors = np.minimum(np.where(is_centred, growths, 1 / growths), 1)
+    return Start(
+        replace(transform.marginal, mean=theta), origins + terms.spread(factors) * (effects - origins), held
+    )
+
+
+def _random_starts(transform: GroupTransform, rng: np.random.Generator) -> list[Start]:
+    origins, units = transform.conditional.prior.standardising(transform.conditional.terms)
+    noises = rng.standard_normal((_RANDOM_STARTS, len(units)))
+    return [Start(transform.marginal, origins + units * noise) for noise in noises]
+
+
+def _mirror_starts(transform: GroupTransform) -> list[Start]:
+    """With the signs reversed: of the effects, of the global parameters other than scales, and of both."""
+    theta, effects = _centre(transform)
+    mirrored = Marginal.near(
+        np.where(np.isin(np.arange(len(theta)), _group_scales(transform)), theta, -theta)
+    )
+    return [Start(transform.marginal, -effects), Start(mirrored, effects), Start(mirrored, -effects)]
+
+
+def _moved_start(transform: GroupTransform, peaks: list[EffectPeak]) -> Start:
+    """With some effects at their other peaks, and the scales that go with that."""
+    (theta, effects), prior, terms = (
+        _centre(transform),
+        transform.conditional.prior,
+        transform.conditional.terms,
+    )
+    origins, units = prior.standardising(terms)
+    before = (effects - origins) / units
+    effects[[peak.effect for peak in peaks]] = [peak.value for peak in peaks]
+    added = ((effects - origins) / units) ** 2 - before**2
+    for term, span in enumerate(terms.spans):
+        if (powers := prior.powers[term]).any():
+            growth = np.sqrt(max(1 + added[span].mean(), 0.01))
+            theta = theta + np.log(growth) * powers / powers.dot(powers)
+            effects[span] /= 1 if term in prior.centrings else growth
+    return Start(replace(transform.marginal, mean=theta), effects)
+
+
+def _with_new(known: list[GroupMode], found: list[GroupMode | None]) -> list[GroupMode]:
+    """A later climb to the same mode must be clearly better, so that rounding does not choose among them."""
+    known = list(known)
+    for mode in filter(None, found):
+        same = [k for k, other in enumerate(known) if _are_same(mode, other)]
+        if not same:
+            known.append(mode)
+        elif (mode.is_settled, mode.log_mass - 1) > (known[same[0]].is_settled, known[same[0]].log_mass):
+            known[same[0]] = mode
+    return known
+
+
+def _weighty(modes: list[GroupMode]) -> list[GroupMode]:
+    """A climb that never settled counts only if it went highest."""
+    best, *others = sorted(modes, key=lambda mode: -mode.log_mass)
+    others = [mode for mode in others if mode.is_settled]
+    reach = [2 * np.log(np.clip(_distances(best, mode).max(), 1, 1e4)) for mode in others]
+    return [best] + [
+        mode
+        for mode, nats in zip(others, reach, strict=True)
+        if best.log_mass - mode.log_mass < _NEGLIGIBLE + nats
+    ]
+
+
+def _are_same(one: GroupMode, other: GroupMode) -> bool:
+    """The lighter of two climbs may have left some effect with a poor width, which is not held against it."""
+    lighter, heavier = sorted((one, other), key=lambda mode: mode.log_mass)
+    in_globals, in_effects = _distances(heavier, lighter)
+    return bool(
+        max(in_globals, _distances(lighter, heavier)[0]) < _SAME_GLOBALS and in_effects < _SAME_EFFECTS
+    )
+
+
+def _distances(home: GroupMode, other: GroupMode) -> Array:
+    """In the standard deviations at home: of the global parameters together, and of the furthest effect."""
+    with np.errstate(all="ignore"):
+        position = home.transform.locate(other.transform.place(np.zeros(other.transform.dim))[0])
+        t, noise = np.split(position, [len(home.transform.marginal.mean)])
+        return np.nan_to_num([np.linalg.norm(t), np.abs(noise).max()], nan=np.inf, posinf=np.inf)

@@ -1,0 +1,193 @@
+"""Fit a mode's transform: climb the evidence lower bound, measure the curvature there, and repeat.
+
+The variational family is the transform's image of a standard normal, so that the effects depend on the global
+parameters, as in reparametrised variational Bayes (Tan, 2021). Expectations over the effects are taken at a
+few fixed points ξ = ±1, which is exact for cubics. The climb is local, and ends in the mode where it starts.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import hadamard
+
+from consensus_bary.core.numerics import Array, climb, stream, symmetric
+from consensus_bary.finish.mcmc.multilevel.conditional import Conditional
+from consensus_bary.finish.mcmc.multilevel.curvature import Curvature
+from consensus_bary.finish.mcmc.multilevel.marginal import Marginal
+from consensus_bary.finish.mcmc.multilevel.prior import Prior
+from consensus_bary.finish.mcmc.multilevel.skew import MOST_SKEW, SkewTransform
+from consensus_bary.finish.mcmc.multilevel.transform import GroupTransform
+from consensus_bary.models.model import Model
+
+NO_START = (
+    "The log density is not finite where the search for its peak starts. Declare each parameter's bounds, so "
+    "that all values within them are allowed."
+)
+_MOST_ROUNDS, _ROUNDS_WHILE_HELD, _ROUNDS_AFTER_A_PILOT = 25, 4, 2
+_EVALUATIONS = 20  # in one climb
+_SETTLED = 0.5  # nats gained in a round
+_MOST_PASSES, _STEP = 4, 1e-4
+_MANY_PROBES = 20
+_RADIUS = 3.0  # of the effects' skews: near enough a parabola, where the draws are
+_MOST_GROWTH, _MOST_SHRINKAGE = 30.0, 1e4  # of a standard deviation, in one round
+_WIDEST_SCALE = 2.0  # standard deviation of a log scale
+
+
+class GroupMode(NamedTuple):
+    transform: GroupTransform
+    log_mass: float  # about, from the lower bound
+    is_settled: bool  # if not, the climb stalled or ran out of rounds
+
+
+class VariationalFit:
+    def __init__(self, model: Model, seed: int) -> None:
+        rng, groups = stream(seed, "coordinates"), model.groups
+        self._density, self._terms, self._variance = model.density, groups.terms, groups.variance
+        self._curvature = Curvature(groups, self._terms)
+        # Terms flip against each other, so that what a row's effects share cancels from the averages.
+        count = len(self._terms)
+        flips = hadamard(1 if count == 1 else 2 if count == 2 else 4)
+        signs = rng.choice([-1.0, 1.0], len(self._terms.effects))
+        patterns = signs * self._terms.spread(flips[:, np.arange(count) % len(flips)])
+        self._noises = np.array([sign * pattern for pattern in patterns for sign in (1, -1)])
+
+    def start(
+        self, guess: Marginal, effects: Array | None = None, held: Sequence[int] = ()
+    ) -> GroupMode | None:
+        """The mode that is reached from a rough idea of θ. The `held` coordinates wait for the others."""
+        places = (np.zeros(len(self._terms.effects)) if effects is None else effects)[None]
+        if not np.isfinite(self._density(self._terms.point(guess.mean, places[0])[None])[0][0]):
+            return None
+        try:
+            if held:
+                transform = self._fit(guess, places, _ROUNDS_WHILE_HELD, moves=True, held=held).transform
+                guess = transform.marginal
+                places = self._places(transform.conditional, guess.mean, 0.0)
+            mode = self._fit(guess, places, _MOST_ROUNDS, moves=True)
+        except np.linalg.LinAlgError:  # the way led through overflow
+            return None
+        return mode if np.isfinite(mode.log_mass) else None
+
+    def adapted(self, transform: GroupTransform, draws: Array) -> GroupTransform:
+        """From a pilot's draws of θ. The lower bound's own optimum can be far from their mean."""
+        marginal = transform.marginal.adapted(
+            draws, self._variance.coordinates, transform.conditional.prior.powers
+        )
+        places = self._places(transform.conditional, marginal.mean, 0.0)
+        return self._fit(marginal, places, _ROUNDS_AFTER_A_PILOT, moves=False).transform
+
+    def _fit(
+        self, marginal: Marginal, places: Array, rounds: int, moves: bool, held: Sequence[int] = ()
+    ) -> GroupMode:
+        with np.errstate(all="ignore"):
+            for done in range(rounds):
+                conditional, precision = self._sensitivities(
+                    self._measure(marginal.mean, places), marginal.factor
+                )
+                factor = self._factor(marginal.factor, precision) if moves else marginal.factor
+                theta, shift, bounds = self._climb(conditional, _holding(factor, held) * moves)
+                # Steps in a factor that is still growing as fast as it may are too short to gain anything.
+                is_cramped = np.linalg.norm(np.linalg.solve(marginal.factor, factor), 2) > 0.99 * _MOST_GROWTH
+                marginal = replace(marginal, mean=theta, factor=factor)
+                places = self._places(conditional, theta, shift)
+                is_settled = bool(bounds[1] - bounds[0] < _SETTLED and not is_cramped)
+                if is_settled and (done or not moves):
+                    break
+            roots = np.sqrt(conditional.precisions[1])
+            transform = GroupTransform(
+                marginal, replace(conditional, linear_term=conditional.linear_term + shift * roots), None
+            )
+            return GroupMode(
+                replace(transform, skew=self._skew(transform)), bounds[1] + transform.log_volume, is_settled
+            )
+
+    def _skew(self, transform: GroupTransform) -> SkewTransform | None:
+        """The skews that cancel each effect's own third derivative."""
+        dim, thirds = len(self._terms.globals), np.zeros(len(self._terms.effects))
+
+        def gradient(position: Array) -> Array:
+            return transform.state_at(self._density, position).gradient[dim:]
+
+        centre = gradient(np.zeros(transform.dim))
+        for block in transform.conditional.blocks:
+            if block.basis is None:
+                move, span = np.zeros(dim + len(thirds)), block.span
+                move[dim:][span] = self._noises[0, span]
+                thirds[span] = (gradient(move) + gradient(-move) - 2 * centre)[span]
+        skews = np.clip(np.nan_to_num(thirds * _RADIUS / 3), -MOST_SKEW, MOST_SKEW)
+        return SkewTransform(skews, _RADIUS) if np.abs(skews).max() > 1e-3 else None
+
+    def _places(self, conditional: Conditional, theta: Array, shift: Array | float) -> Array:
+        return np.array([conditional.place(theta, shift + noise).effects for noise in self._noises])
+
+    def _measure(self, theta: Array, places: Array) -> Conditional:
+        prior = Prior.measure(self._density, self._terms, self._variance, theta)
+        origins, units = prior.standardising(self._terms)
+        affordable = places[:2] if len(self._curvature.probes) > _MANY_PROBES else places
+        curvature = self._curvature.measure(self._density, theta, affordable, units)
+        return Conditional.around(self._terms, prior, curvature, (places.mean(0) - origins) / units)
+
+    def _bound(
+        self, conditional: Conditional, theta: Array, shift: Array | float
+    ) -> tuple[float, Array, Array]:
+        """The lower bound, its gradient in θ, and the gradient in ξ at each of the fixed points."""
+        placed = [conditional.place(theta, shift + noise) for noise in self._noises]
+        values, gradients = self._density(np.array([self._terms.point(theta, one.effects) for one in placed]))
+        parts = [one.pull_back(row[self._terms.effects]) for one, row in zip(placed, gradients, strict=True)]
+        in_theta, in_noise = map(np.array, zip(*parts, strict=True))
+        in_theta += gradients[:, self._terms.globals]
+        return values.mean() + placed[0].log_jacobian, in_theta.mean(0), in_noise
+
+    def _sensitivities(self, conditional: Conditional, factor: Array) -> tuple[Conditional, Array]:
+        """How the data's linear term and weight move with θ; and θ's precision, in the factor's units."""
+        theta, inverse = conditional.prior.reference, np.linalg.inv(factor)
+        prior, total = conditional.precisions
+        share, means = 1 - prior / total, conditional.means()
+
+        def moments(at: Array) -> Array:
+            _, in_theta, in_noise = self._bound(conditional, at, 0.0)
+            return np.concatenate([in_noise.mean(0), -(in_noise * self._noises).mean(0), in_theta @ factor])
+
+        base, linear, weights = moments(theta), *np.zeros((2, len(theta), len(total)))
+        for done in range(_MOST_PASSES):
+            changes = np.array([moments(theta + _STEP * move) - base for move in factor.T]) / _STEP
+            lags, growths, own = np.split(
+                np.nan_to_num(changes, posinf=0, neginf=0), [len(total), 2 * len(total)], 1
+            )
+            linear += lags * np.sqrt(total)
+            if done:  # only once the mean keeps up, or its lag would pass for a change of curvature
+                wanted = np.clip(weights + growths * share / (share**2 + 1e-3), -2, 2)
+                linear, weights = linear - (wanted - weights) * prior * means, wanted
+            conditional = replace(conditional, sensitivities=inverse.T @ np.hstack([linear, weights]))
+            if done > 1 and (lags**2).sum(1).max() < 0.1:
+                break
+            base = moments(theta)
+        return conditional, -symmetric(own) - lags @ lags.T
+
+    def _factor(self, factor: Array, precision: Array) -> Array:
+        values, vectors = np.linalg.eigh(precision)
+        scales = factor[self._variance.coordinates] / _WIDEST_SCALE
+        values, vectors = np.linalg.eigh((vectors * np.abs(values)) @ vectors.T + scales.T @ scales)
+        return factor @ vectors / np.sqrt(np.clip(values, _MOST_GROWTH**-2, _MOST_SHRINKAGE**2))
+
+    def _climb(self, conditional: Conditional, factor: Array) -> tuple[Array, Array, tuple[float, float]]:
+        """A better θ, the shift of ξ that goes with it, and the bound before and after."""
+        theta, log_densities = conditional.prior.reference, []
+
+        def bound(points: Array) -> tuple[Array, Array]:
+            t, shift = np.split(points[0], [len(theta)])
+            value, in_theta, in_noise = self._bound(conditional, theta + factor @ t, shift)
+            gradient = np.concatenate([in_theta @ factor, in_noise.mean(0)])
+            log_densities.append(value if np.isfinite(value + gradient.sum()) else -np.inf)
+            return np.array(log_densities[-1:]), np.nan_to_num(gradient)[None]
+
+        best = climb(bound, np.zeros(len(theta) + len(conditional.linear_term)), _EVALUATIONS, tolerance=0.01)
+        return theta + factor @ best[: len(theta)], best[len(theta) :], (log_densities[0], max(log_densities))
+
+
+def _holding(factor: Array, held: Sequence[int]) -> Array:
+    """A factor of the covariance, given the `held` coordinates."""
+    rows = factor[list(held)]
+    return factor - factor @ np.linalg.pinv(rows) @ rows if held else factor

@@ -1,0 +1,63 @@
+"""A shard's posterior by short chains under the driver, for a model that Stan's engines do not sample."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from consensus_bary.core import RunError
+from consensus_bary.core.draws import Layout
+from consensus_bary.core.numerics import Array, Mixture, stream
+from consensus_bary.diagnostics.health import measure_health
+from consensus_bary.finish.mcmc.chains import CHAINS, joined, pooled, stacked
+from consensus_bary.finish.mcmc.driver import Adaptation, Attempt, Driver
+from consensus_bary.finish.mcmc.flat.adaptation import ATTEMPTS, MixtureAdaptation
+from consensus_bary.finish.mcmc.flat.modes import ModeSurvey
+from consensus_bary.finish.mcmc.flat.proposal import Proposal
+from consensus_bary.finish.mcmc.multilevel.adaptation import GroupAdaptation
+from consensus_bary.finish.mcmc.multilevel.marginal import Marginal
+from consensus_bary.finish.mcmc.multilevel.mixture import ModeMixture
+from consensus_bary.finish.mcmc.multilevel.variational import NO_START, VariationalFit
+from consensus_bary.finish.mcmc.run import as_draws
+from consensus_bary.finish.mcmc.segment import run_segment
+from consensus_bary.finish.posterior import Target
+from consensus_bary.models.model import Model
+from consensus_bary.output.folder.shard_files import Finished, file_of
+from consensus_bary.sampling.modes import find_modes
+from consensus_bary.sampling.sampled import Sampled
+
+_SHORT_WARM_UP = Attempt(0.85, (25,), 15, largest_step=1.0)
+
+
+def sample_shard(model: Model, layout: Layout, draws: int, seed: int, key: str) -> Finished:
+    """Of the global parameters, which `layout` names."""
+    started = time.perf_counter()
+    adaptation, starts, attempt = (_multilevel if model.groups.factors else _flat)(model, layout, seed)
+    driver = Driver(adaptation, starts, lambda asked: stacked([run_segment(model, s) for s in asked]), seed)
+    driver.warm_up(attempt)
+    trace = joined(driver.chains.advance(math.ceil(draws / CHAINS)))
+    points = pooled(trace["point"])
+    found = as_draws(layout, model.constrain(points, layout.names).reshape(CHAINS, -1, layout.size), trace)
+    sampled = Sampled(found, points, measure_health(found), points[:0], time.perf_counter() - started)
+    return Finished(sampled, file_of(sampled, key))
+
+
+def _multilevel(model: Model, layout: Layout, seed: int) -> tuple[Adaptation, list[Array], Attempt]:
+    def here(function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]) -> list[Any]:
+        return [function(model, *task) for task in tasks]
+
+    if not (mode := VariationalFit(model, seed).start(Marginal.near(np.zeros(len(model.groups.globals))))):
+        raise RunError(NO_START)
+    adaptation = GroupAdaptation(ModeMixture((mode.transform,), np.zeros(1)), here, layout, seed)
+    return adaptation, adaptation.starts(), _SHORT_WARM_UP
+
+
+def _flat(model: Model, layout: Layout, seed: int) -> tuple[Adaptation, list[Array], Attempt]:
+    rng, nothing = stream(seed, "starts"), Mixture.empty(model.dim)
+    fits = [Mixture(np.ones(1), mode.point[None], mode.factor[None]) for mode in find_modes(model, rng)]
+    fit = fits[0] if fits else Mixture.gaussian(np.zeros(model.dim), np.eye(model.dim))
+    target = Target(model.density, layout.labels, layout, model.constrain)
+    adaptation = MixtureAdaptation(Proposal.of(fit, nothing, nothing), ModeSurvey([], True), target, rng)
+    return *adaptation.with_starts(), ATTEMPTS[0]

@@ -1,0 +1,227 @@
+"""How the training rows became numbers, in plain values, so that other rows can be encoded the same way."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.materializers import FactorValues
+from formulaic.parser.types import Factor
+
+from consensus_bary.core import InputError
+from consensus_bary.core.numerics import Array, Indices
+from consensus_bary.formula.design.coding import blank_spec, code_columns
+from consensus_bary.formula.design.design import Design
+from consensus_bary.formula.design.grouping import by_groups, group_keys
+from consensus_bary.formula.design.matching import (
+    as_kind,
+    as_known,
+    as_levels,
+    column_kind,
+    plain_label,
+)
+from consensus_bary.formula.evaluation import freeze, learn_from, unwrapped
+from consensus_bary.formula.frozen import can_freeze
+from consensus_bary.formula.label_columns import factor_arguments, marked_columns
+from consensus_bary.formula.parse import ModelFormula, parse_formula, tree_of
+from consensus_bary.formula.response import counts_of, observed_values
+from consensus_bary.formula.spelling import column_of, columns_in
+from consensus_bary.formula.values import offset_values, predictor_values
+from consensus_bary.models.regression.families import FAMILIES
+from consensus_bary.models.regression.families.family import Family
+from consensus_bary.models.regression.families.observed import Observed
+from consensus_bary.models.regression.rows import Rows
+from consensus_bary.readers.tables.labels import Labels, ValueLabel, has_codes, level_places, meaning
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """Its fields are the content of encoding.json."""
+
+    text: str  # of the formula
+    header: list[str]  # what a `.` in it stands for
+    family_name: str
+    outcome_levels: list[Any]
+    trials: str | None
+    weights: str | None
+    standardised: dict[str, list[float]]  # the mean and sd that a preset took out of a column
+    kinds: dict[str, dict[str, Any]]  # of the columns
+    learnt: dict[str, Any]  # see formula/frozen.py
+    levels: dict[str, list[Any]]  # of each factor with coefficients
+    columns: list[str]  # of the design, and then of the group terms
+    groups: dict[str, list[list[Any]]]  # for each grouping factor, each level's id in each of its parts
+
+    @classmethod
+    def of(
+        cls, design: Design, table: pd.DataFrame, header: list[str], standardised: Any = None
+    ) -> "Encoding":
+        """`table` is the one that settled the design."""
+        formula, specs = design.formula, [design.spec, *(s for g in design.groupings for s in g.specs)]
+        states = {name: state for spec in specs for name, (_, state) in spec.encoder_state.items()}
+        return cls(
+            formula.text,
+            header,
+            design.family.name,
+            list(design.family.levels),
+            formula.trials and formula.trials.expr,
+            formula.weights and formula.weights.expr,
+            standardised or {},
+            {name: column_kind(table[name]) for name in formula.columns},
+            {text: v for factor in formula.all_factors for text, v in learn_from(table, factor).items()},
+            {
+                name: list(map(plain_label, s["categories"]))
+                for name, s in states.items()
+                if "categories" in s
+            },
+            [name for spec in specs for name in spec.column_names],
+            {
+                g.varying.name: [list(map(plain_label, part)) for part in zip(*g.keys, strict=True)]
+                for g in design.groupings
+            },
+        )
+
+    @cached_property
+    def formula(self) -> ModelFormula:
+        formula = parse_formula(self.text, self.header, "the training table", self.trials, self.weights)
+        for factor in formula.all_factors:
+            freeze(factor, self.learnt)
+        return formula
+
+    @cached_property
+    def family(self) -> Family:
+        return FAMILIES[self.family_name].with_levels(tuple(self.outcome_levels))
+
+    @property
+    def is_row_wise(self) -> bool:
+        """Whether a part of the training table is encoded as it was within the whole."""
+        trees = (tree_of(factor, self.header) for factor in self.formula.all_factors)
+        return all(can_freeze(tree, self.learnt) for tree in trees)
+
+    @cached_property
+    def predictor_columns(self) -> list[str]:
+        """What a prediction needs."""
+        formula = self.formula
+        groups = [factor for term in formula.group_terms for factor in term.groups]
+        needed = self._columns([*formula.factors, *formula.offsets, *groups, formula.trials])
+        both = self._columns([formula.outcome, formula.failures]) if formula.failures else []
+        return list(dict.fromkeys([*needed, *(name for name in both if name not in self._cancelled)]))
+
+    def conformed(self, table: pd.DataFrame, source: str) -> pd.DataFrame:
+        """Complete rows, with columns of the types and in the units that the formula saw."""
+        columns = {name: self._conformed(table, name, source) for name in table}
+        columns |= {name: (columns[name] - mean) / sd for name, (mean, sd) in self.standardised.items()}
+        return pd.DataFrame({name: c.array for name, c in columns.items()}, table.index, copy=False)
+
+    def _conformed(self, table: pd.DataFrame, name: str, source: str) -> pd.Series:
+        column, kind = table[name], self.kinds[name]
+        stored = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
+        if kind["kind"] == "ordered" and name in self._ids:
+            kind = {"kind": "labels"}  # which may be new
+        if kind["kind"] not in ("labels", "text") and not (kind["kind"] == "numbers" and name in self._ids):
+            return as_kind(table, name, kind, source)
+        if stored.dtype.kind in "mM" and kind["kind"] != "text":
+            return column
+        if name not in self._known_labels:
+            is_named = kind["kind"] == "labels" and has_codes(column)
+            return column.cat.rename_categories(str) if is_named else as_kind(table, name, kind, source)
+        # Earlier releases read ids such as 001 as numbers, and kept only their values.
+        column = as_known(column, self._known_labels[name], kind["kind"] == "numbers", source)
+        return column.astype(str) if kind["kind"] == "text" else column
+
+    def rows(self, table: pd.DataFrame, source: str, observed: bool) -> tuple[Rows, list[list[str]]]:
+        """Of a conformed table, and each factor's new groups. Their codes follow on from the known ones."""
+        formula, groupings = self.formula, by_groups(self.formula.group_terms)
+        values = {factor.expr: self._values(factor, table, source) for factor in formula.factors}
+        parts = [formula.predictors, *(term.effects for _, terms in groupings for term in terms)]
+        specs, (x, *terms) = zip(
+            *(code_columns(blank_spec(p), values, table, source) for p in parts), strict=True
+        )
+        if [name for spec in specs for name in spec.column_names] != self.columns:
+            raise InputError(
+                f"{source}: the formula makes other columns of these rows than of the training rows. Give "
+                "each column the type that it had there."
+            )
+        offsets = [offset_values(factor, table, source, None) for factor in formula.offsets]
+        if observed:
+            seen = observed_values(formula, self.family, table, source, None)
+        else:
+            seen = Observed(np.zeros(len(table)), self._trials(table, source))
+        codes, new = np.empty((len(table), len(groupings)), np.intp), []
+        for index, ((factors, _), known) in enumerate(zip(groupings, self.groups.values(), strict=True)):
+            codes[:, index], ids = _group_codes(group_keys(factors, table, source), known)
+            new.append(ids)
+        offset = np.sum(offsets, axis=0) if offsets else None
+        return Rows(x, seen.y, offset, seen.trials, seen.weights, np.hstack([x[:, :0], *terms]), codes), new
+
+    def _values(self, factor: Factor, table: pd.DataFrame, source: str) -> Any:
+        levels = self.levels.get(factor.expr)
+        is_column = levels is not None and factor.eval_method is Factor.EvalMethod.LOOKUP
+        values = table[factor.expr] if is_column else predictor_values(factor, table, source, None)
+        if levels is None:
+            return values
+        column = as_levels(
+            pd.Series(unwrapped(values)).reset_index(drop=True), levels, factor.expr, table, source
+        )
+        marks = getattr(values, "__formulaic_metadata__", None)  # the contrasts of C()
+        return column if marks is None else FactorValues(column, metadata=marks)
+
+    def _trials(self, table: pd.DataFrame, source: str) -> Array | None:
+        formula, table = self.formula, table.assign(**dict.fromkeys(self._cancelled, 0))
+        parts = [formula.outcome, formula.failures] if formula.failures else [formula.trials]
+        counts = [counts_of(part, "Trials", table, source) for part in parts if part]
+        return np.sum(counts, axis=0) if counts else None
+
+    def holds_labels(self, column: str) -> bool:
+        return column in self._ids or self.kinds[column]["kind"] not in ("numbers", "dates")
+
+    @cached_property
+    def _ids(self) -> set[str]:
+        """Columns that only name groups or levels. A new id may be of any type."""
+        return {name for name in marked_columns(self.formula) if isinstance(name, Labels)}
+
+    @cached_property
+    def _known_labels(self) -> dict[str, list[Any]]:
+        """Of each column, where they were saved: with its kind, or else with a term that it makes."""
+        known: dict[Any, list[Any]] = {}
+        for factor in self.formula.factors:
+            tree = tree_of(factor, self.header)
+            if factor.expr in self.levels:
+                name = next(factor_arguments(tree), None) if factor.expr.startswith("C(") else column_of(tree)
+                known[name] = self.levels[factor.expr]
+        for (factors, _), parts in zip(
+            by_groups(self.formula.group_terms), self.groups.values(), strict=True
+        ):
+            for factor, ids in zip(factors, parts, strict=True):
+                known[column_of(tree_of(factor, self.header))] = list(dict.fromkeys(ids))
+        for name, kind in self.kinds.items():
+            if "codes" in kind:
+                known[name] = list(map(ValueLabel.of, kind["levels"], kind["codes"]))
+            elif "levels" in kind:
+                known[name] = kind["levels"]
+            elif kind["kind"] == "numbers" and name in known:  # those beyond int64 were saved as text
+                known[name] = [float(label) if isinstance(label, str) else label for label in known[name]]
+        return known
+
+    @cached_property
+    def _cancelled(self) -> list[str]:
+        """In cbind(yes, n - yes), the trials do not depend on `yes`."""
+        yes, no = self.formula.outcome, self.formula.failures
+        return self._columns([yes]) if no and no.expr.endswith(f" - {yes.expr}") else []
+
+    def _columns(self, factors: list[Any]) -> list[str]:
+        return [name for factor in factors if factor for name in columns_in(tree_of(factor, self.header))]
+
+
+def _group_codes(keys: pd.DataFrame, known: list[list[Any]]) -> tuple[Indices, list[str]]:
+    theirs, ours = [], []
+    for (_, part), ids in zip(keys.items(), known, strict=True):
+        codes, distinct = pd.factorize(pd.Series(ids, dtype=object))
+        theirs.append(codes)
+        ours.append(level_places(part, distinct.tolist()))
+    codes = pd.MultiIndex.from_arrays(theirs).get_indexer(pd.MultiIndex.from_arrays(ours))
+    if not (is_new := codes < 0).any():
+        return codes, []
+    fresh, new = pd.MultiIndex.from_frame(keys[is_new]).factorize()
+    codes[is_new] = len(known[0]) + fresh
+    return codes, [":".join(map(meaning, key)) for key in new]

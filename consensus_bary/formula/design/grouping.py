@@ -1,0 +1,87 @@
+"""A grouping factor of a formula: its levels, and the columns whose coefficients vary between them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.parser.types import Factor
+
+from consensus_bary.core import InputError, listing
+from consensus_bary.core.draws import Label
+from consensus_bary.core.limits import check_limit
+from consensus_bary.core.numerics import Indices
+from consensus_bary.formula.design.coding import settle_columns
+from consensus_bary.formula.parse import GroupTerm
+from consensus_bary.formula.values import as_labels, group_values
+from consensus_bary.models.regression.effects import Varying
+
+_MOST_TERMS = 50  # their correlations are global parameters
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    factors: tuple[Factor, ...]  # several for a:b
+    keys: pd.MultiIndex  # their values at each level
+    specs: tuple[ModelSpec, ...]  # one for each of its group terms
+    varying: Varying
+
+    @classmethod
+    def settle(
+        cls,
+        factors: tuple[Factor, ...],
+        terms: list[GroupTerm],
+        values: dict[str, Any],
+        table: pd.DataFrame,
+        source: str,
+        notes: list[str],
+    ) -> "Grouping":
+        """From one entry of `by_groups`."""
+        name, found = ":".join(factor.expr for factor in factors), group_keys(factors, table, source)
+        keys = pd.MultiIndex.from_frame(found.drop_duplicates().sort_values(list(found)))
+        labels = _labels(keys)
+        if len(keys) < 2:
+            raise InputError(
+                f"{source}: the grouping factor {name} has one level, {labels[0]!r}, so nothing can vary "
+                "between its groups. Leave its group term out."
+            )
+        specs = tuple(settle_columns(term.effects, values, table, source, notes)[0] for term in terms)
+        names = [column for spec in specs for column in spec.column_names]
+        check_limit(len(names), _MOST_TERMS, f"{source}: effects for each level of {name}", "Let fewer vary.")
+        if twice := [column for column in dict.fromkeys(names) if names.count(column) > 1]:
+            raise InputError(
+                f"{source}: more than one group term lets {listing(twice)} vary with {name}. Keep one. A "
+                f"term has an intercept unless it starts with 0, as in (1 | {name}) + (0 + x | {name})."
+            )
+        blocks: list[int] = []
+        for term, width in zip(terms, (len(spec.column_names) for spec in specs), strict=True):
+            blocks += [width] if term.is_correlated else [1] * width
+        # NetCDF allows no slash in a name.
+        varying = Varying(name.replace("/", "_"), labels, tuple(names), tuple(blocks), terms[0].has_intercept)
+        return cls(factors, keys, specs, varying)
+
+    def codes(self, table: pd.DataFrame, source: str) -> Indices:
+        """Each row's level, or −1 for a new one."""
+        return self.keys.get_indexer(pd.MultiIndex.from_frame(group_keys(self.factors, table, source)))
+
+
+def by_groups(terms: list[GroupTerm]) -> list[tuple[tuple[Factor, ...], list[GroupTerm]]]:
+    """Each grouping factor and its terms, the one with the intercept first."""
+    alike: dict[frozenset[Factor], list[GroupTerm]] = {}
+    for term in terms:
+        alike.setdefault(frozenset(term.groups), []).append(term)
+    return [(own[0].groups, sorted(own, key=lambda term: not term.has_intercept)) for own in alike.values()]
+
+
+def group_keys(factors: tuple[Factor, ...], table: pd.DataFrame, source: str) -> pd.DataFrame:
+    return pd.DataFrame({factor.expr: group_values(factor, table, source) for factor in factors})
+
+
+def _labels(keys: pd.MultiIndex) -> tuple[Label, ...]:
+    parts = [as_labels(keys.get_level_values(index)) for index in range(keys.nlevels)]
+    if len(parts) == 1:
+        return parts[0]
+    joined = tuple(":".join(map(str, key)) for key in zip(*parts, strict=True))
+    if len(set(joined)) == len(joined):
+        return joined
+    return tuple(":".join(map(repr, key)) for key in zip(*parts, strict=True))  # the ids have colons too

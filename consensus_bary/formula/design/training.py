@@ -1,0 +1,34 @@
+"""What predictions, checks and cross-validation need from the table that a regression is fitted to."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from consensus_bary.formula.design.encoding import Encoding
+from consensus_bary.formula.saved import SYNTAX
+from consensus_bary.models.regression.rows import Rows
+
+SAMPLE_SIZE = 10_000  # observations, for the predictive checks
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    encoding: Encoding
+    fingerprint: int  # of the rows
+    sample: Rows  # at random, one for each observation
+    parts: Callable[[], Iterable[tuple[pd.Index, Rows]]]  # all the rows, with their places
+
+    @property
+    def saved(self) -> dict[str, Any]:
+        fingerprint = f"{self.fingerprint % 2**64:016x}"
+        return {"encoding": asdict(self.encoding), "fingerprint": fingerprint, "syntax": SYNTAX}
+
+
+def sample_rows(rows: Rows, total: float, rng: np.random.Generator) -> Rows:
+    """These rows' share of a sample from `total` observations. One of weight 3 may come three times."""
+    ends = np.arange(1, len(rows.y) + 1) if rows.weights is None else rows.weights.astype(np.int64).cumsum()
+    size = int(min(SAMPLE_SIZE / total, 1) * ends[-1] + rng.random())
+    return rows.take(np.searchsorted(ends, np.sort(rng.choice(ends[-1], size, replace=False)), side="right"))

@@ -1,0 +1,42 @@
+"""Outcomes and predictors that leave nothing to learn."""
+
+import numpy as np
+
+from consensus_bary.core import InputError, listing, warn
+from consensus_bary.formula.design.design import Design
+from consensus_bary.formula.design.summary import OUTCOME, RESIDUAL, Summary
+from consensus_bary.models.regression.effects import Varying
+
+
+def check_variation(design: Design, summary: Summary, source: str) -> None:
+    family, width = design.family, len(design.column_names)
+    is_mixed = family.has_trials and not summary.is_indicator[OUTCOME]  # rows with successes and failures
+    if summary.is_constant[RESIDUAL if family.standardises else OUTCOME] and not is_mixed:
+        raise InputError(
+            f"{source}: the outcome {design.formula.outcome.expr} is the same in every row, so there is "
+            "nothing to fit. Check the column, and any label that the formula compares it with."
+        )
+    names, centred = np.array(design.column_names), design.has_intercept
+    is_idle = (summary.is_constant & (centred | (summary.highest == 0)))[:width]
+    if constant := list(names[is_idle][centred:]):
+        warn(f"{source}: no variation in {listing(constant)}, so the posterior there is just the prior.")
+    if collinear := list(names[summary.collinear(np.flatnonzero(~is_idle), centred)]):
+        warn(
+            f"{source}: the columns {listing(collinear)} are collinear, so only the prior tells their "
+            "coefficients apart. Look for a term that repeats others, or for levels that no row combines."
+        )
+    for factor in design.varying:
+        if any(extra.name == "sigma" for extra in family.extras):
+            _check_effects(factor, summary.count, source)
+
+
+def _check_effects(factor: Varying, rows: float, source: str) -> None:
+    """With an effect for each row, the effects can take up all the noise. lme4 refuses such a model."""
+    name, effects = factor.name, len(factor.levels) * len(factor.terms)
+    if len(factor.levels) == rows:
+        cause, cure = f"every level of {name} has one row", "Leave its group term out."
+    else:
+        cause = f"{name} has {effects:,} effects for {rows:,.0f} rows"
+        cure = f"Let fewer coefficients vary, as in (1 | {name})."
+    if effects >= rows:
+        warn(f"{source}: {cause}, so the data can hardly tell sd_{name} from sigma. {cure}")

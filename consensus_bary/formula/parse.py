@@ -1,0 +1,255 @@
+"""A formula, taken apart: its outcome, predictors, offsets and group terms, and the columns they read."""
+
+import ast
+import re
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from formulaic import SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Factor, Term, Token
+
+from consensus_bary.core import InputError, suggestion
+from consensus_bary.formula.advice import check_functions
+from consensus_bary.formula.bars import MISPLACED, Bar, cut_bars
+from consensus_bary.formula.lost_terms import lost_terms
+from consensus_bary.formula.nesting import Nesting
+from consensus_bary.formula.outcome import parse_left
+from consensus_bary.formula.purity import impure_part
+from consensus_bary.formula.saved import SYNTAX, SavedFormula
+from consensus_bary.formula.spelling import (
+    as_python,
+    as_typed,
+    columns_in,
+    syntax_tree,
+    without_packages,
+    without_quoted_text,
+)
+
+_QUOTING = "Put a name with spaces or symbols in backticks, as in `Wind speed (m/s)`."
+_UNTRUSTED = "untrusted"  # in a factor's metadata: the folder that it came from
+
+
+@dataclass(frozen=True)
+class GroupTerm:
+    effects: SimpleFormula
+    groups: tuple[Factor, ...]  # several for a:b
+    is_correlated: bool
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.effects[0].degree == 0
+
+
+@dataclass(frozen=True)
+class ModelFormula:
+    text: str
+    outcome: Factor
+    predictors: SimpleFormula
+    offsets: list[Factor]
+    group_terms: list[GroupTerm]
+    failures: Factor | None  # from cbind(outcome, failures)
+    trials: Factor | None
+    weights: Factor | None
+    levels: Sequence[str]  # the order of an ordinal outcome, if the user gave it
+    columns: list[str]
+    notes: list[str]  # on what was typed and is not in the model
+
+    @property
+    def factors(self) -> list[Factor]:
+        """Those that get coefficients, fixed or varying."""
+        return variable_factors([*self.predictors, *(term for g in self.group_terms for term in g.effects)])
+
+    @property
+    def weight_column(self) -> str | None:
+        return self.weights.expr if self.weights else None
+
+    @property
+    def all_factors(self) -> list[Factor]:
+        groups = [factor for term in self.group_terms for factor in term.groups]
+        counts = [factor for factor in (self.failures, self.trials, self.weights) if factor]
+        return [self.outcome, *self.factors, *self.offsets, *groups, *counts]
+
+
+def parse_formula(
+    text: str,
+    available: Sequence[str],
+    source: str,
+    trials: str | None = None,
+    weights: str | None = None,
+    levels: Sequence[str] = (),
+) -> ModelFormula:
+    try:
+        return _Parser(text, available, source).parse(trials, weights, levels)
+    except InputError:
+        raise
+    except (FormulaicError, SyntaxError, ValueError) as error:
+        reason = error.msg if isinstance(error, SyntaxError) else re.sub(r"\x1b\[[\d;]*m", "", str(error))
+        cure = f"Put arithmetic in I(), as in I(a / 2). {_QUOTING}"
+        if re.search(r"\$|&&|\w\([^()]*\|\|", without_quoted_text(text)):
+            cure = "Name a column alone, not as data$x, and join conditions with a single & or |."
+        raise InputError(f"The formula {text!r} cannot be read: {reason.strip()}\n{cure}") from None
+
+
+def tree_of(factor: Factor, columns: Collection[str]) -> ast.expr:
+    """The only way from a factor to code that can run, so here a folder's formula must prove to be pure."""
+    is_name = factor.eval_method is Factor.EvalMethod.LOOKUP
+    tree = syntax_tree(f"Q({factor.expr!r})" if is_name else factor.expr, columns)
+    if (folder := factor.metadata.get(_UNTRUSTED)) and (part := impure_part(tree)):
+        raise InputError(
+            f"The formula of the run in {folder} has the term {factor.expr}, in which {as_typed(part)} is "
+            "not known to be a pure calculation. A formula is Python code, and could do anything on this "
+            "machine. If you trust it, give --trust-formula, or trust_formula=True in Python."
+        )
+    return tree
+
+
+class _Parser:
+    def __init__(self, text: str, available: Sequence[str], source: str) -> None:
+        self._text, self._available, self._source = text, available, source
+        self._notes: list[str] = []
+
+    def parse(self, trials: str | None, weights: str | None, levels: Sequence[str]) -> ModelFormula:
+        left, right = _sides(self._text)
+        right, bars = cut_bars(right, self._text)
+        side = parse_left(left, self._text, self._available, trials, weights)
+        self._outcome = side.outcome
+        self._reserved = self._columns(filter(None, vars(side).values()))  # not part of `.`
+        groups = [self._groups(bar) for bar in bars]
+        self._reserved += self._columns(factor for found in groups for group in found for factor in group)
+        predictors, offsets = self._terms(right)
+        if not len(predictors):
+            raise InputError(
+                f"The formula {self._text!r} has nothing to estimate for the table as a whole. Add a "
+                "predictor or an intercept."
+            )
+        terms = [
+            GroupTerm(self._effects(bar), group, bar.is_correlated)
+            for bar, found in zip(bars, groups, strict=True)
+            for group in found
+        ]
+        terms = [term for index, term in enumerate(terms) if term not in terms[:index]]
+        formula = ModelFormula(
+            self._text,
+            self._outcome,
+            predictors,
+            offsets,
+            terms,
+            side.failures,
+            side.trials,
+            side.weights,
+            levels,
+            [],
+            self._notes,
+        )
+        if isinstance(self._text, SavedFormula) and not self._text.is_trusted:
+            for factor in formula.all_factors:
+                factor.metadata = {_UNTRUSTED: self._text.folder}
+        return replace(formula, columns=self._columns(formula.all_factors))
+
+    def _terms(self, right: str, are_groups: bool = False) -> tuple[SimpleFormula, list[Factor]]:
+        """The predictors and the offsets, from a `~` on."""
+        text, outcome, parser = self._text, self._outcome, DefaultFormulaParser()
+        if not isinstance(text, SavedFormula) or text.syntax == SYNTAX:
+            parser = DefaultFormulaParser(Nesting(outer_first=are_groups))
+        context = {
+            "__formulaic_variables_available__": [n for n in self._available if n not in self._reserved]
+        }
+        tokens = _tokens(parser, text if len(right) == len(text) else right, right, self._available, context)
+        if any(token.kind is Token.Kind.OPERATOR and "|" in token.token for token in tokens):
+            raise InputError(f"The formula {text!r} {MISPLACED}")
+        typed = [token.to_factor() for token in tokens if token.kind in (Token.Kind.NAME, Token.Kind.PYTHON)]
+        self._columns(typed)
+        offsets = [factor for factor in typed if _is_offset(factor, text)]
+        tree = parser.get_ast_from_tokens(tokens, context=context)
+        self._notes += lost_terms(tree, context, outcome, offsets, text)
+        parsed: Any = parser.get_terms_from_ast(tree, context=context)
+        terms = SimpleFormula(list(parsed.root))
+        if Term([outcome]) in list(terms):
+            self._notes.append(
+                f"the outcome {outcome.expr} is also among the predictors, and is left out of them."
+            )
+        apart = [Term([factor]) for factor in (outcome, *offsets)]
+        return SimpleFormula([term for term in terms if term not in apart]), list(dict.fromkeys(offsets))
+
+    def _effects(self, bar: Bar) -> SimpleFormula:
+        effects, offsets = self._terms(f"~ {bar.effects}")
+        if offsets or not len(effects):
+            raise InputError(
+                f"The formula {self._text!r} has {bar.effects} left of a bar, where an intercept or "
+                "predictors belong, as in (1 + x | g)."
+            )
+        return effects
+
+    def _groups(self, bar: Bar) -> list[tuple[Factor, ...]]:
+        """a/b stands for a and a:b."""
+        terms, offsets = self._terms(f"~ 0 + {bar.groups}", are_groups=True)
+        if offsets or not len(terms) or not all(term.degree for term in terms):
+            raise InputError(
+                f"The formula {self._text!r} has {bar.groups} right of a bar, where a column of groups "
+                "belongs, as in (1 | g)."
+            )
+        return [tuple(term.factors) for term in terms]
+
+    def _columns(self, factors: Iterable[Factor]) -> list[str]:
+        trees = [tree_of(factor, self._available) for factor in factors]
+        for tree in trees:
+            check_functions(tree, self._text)
+        names = [name for tree in trees for name in columns_in(tree)]
+        for name in names:
+            if name not in self._available:
+                cure = f"{suggestion(name, self._available)} {_QUOTING}"
+                raise InputError(f"{self._source} has no column `{name}`. {cure}")
+        return list(dict.fromkeys(names))
+
+
+def _sides(text: str) -> tuple[str, str]:
+    bare = without_quoted_text(text)
+    depths = {m.start(): sum(map(bare[: m.start()].count, "([{")) for m in re.finditer("~", bare)}
+    tildes = [at for at, opened in depths.items() if opened == sum(map(bare[:at].count, ")]}"))]
+    if len(tildes) != 1 or not text[: tildes[0]].strip():
+        raise InputError(
+            f"The formula {text!r} needs one outcome left of a `~`, as in y ~ a + C(b). {_QUOTING}"
+        )
+    text = without_packages(text)
+    return text[: tildes[0]].strip(), text[tildes[0] :].rjust(len(text))  # errors point into the whole text
+
+
+def _tokens(
+    parser: Any, text: str, right: str, available: Sequence[str], context: dict[str, Any]
+) -> list[Token]:
+    """formulaic would read the code in a term as Python, so it is shown blanks in its place."""
+    bare, blanked, codes = without_quoted_text(right), right, []
+    for token in tokenize(bare):
+        if token.kind is Token.Kind.PYTHON:
+            start, size = bare.index(token.token, token.source_start), len(token.token)
+            codes.append(as_python(right[start : start + size], available))
+            blank = "_" * (size - 2) + "()" if token.token[-1] in ")]" else "_" * size
+            blanked = blanked[:start] + blank + blanked[start + size :]
+    tokens = list(parser.get_tokens_from_formula(blanked, context=context))
+    for token in tokens:
+        token.source = token.source and text
+        if token.kind is Token.Kind.PYTHON:
+            token.token = codes.pop(0)
+    return tokens
+
+
+def variable_factors(formula: Iterable[Term]) -> list[Factor]:
+    factors = (factor for term in formula for factor in term.factors)
+    return list(dict.fromkeys(f for f in factors if f.eval_method is not Factor.EvalMethod.LITERAL))
+
+
+def _is_offset(factor: Factor, text: str) -> bool:
+    whole, *parts = (
+        isinstance(node, ast.Call) and getattr(node.func, "id", "") == "offset"
+        for node in ast.walk(tree_of(factor, ()))
+    )
+    if any(parts):
+        raise InputError(
+            f"The formula {text!r} has an offset inside {factor.expr}, which would get a coefficient. Put "
+            "offset() outermost, as in offset(2 * log(t))."
+        )
+    return whole

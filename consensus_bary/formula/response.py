@@ -1,0 +1,171 @@
+"""The outcome, its trials and the rows' weights as numbers. A value that cannot be fitted is named."""
+
+import shlex
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Factor
+
+from consensus_bary.core import InputError, listing
+from consensus_bary.core.draws import Label
+from consensus_bary.core.limits import check_limit
+from consensus_bary.core.numerics import Array
+from consensus_bary.formula.evaluation import evaluate, unwrapped
+from consensus_bary.formula.parse import ModelFormula
+from consensus_bary.formula.values import (
+    as_labels,
+    as_operand,
+    check_numbers,
+    refuse_dates,
+    value_at,
+)
+from consensus_bary.models.regression.families import FAMILIES
+from consensus_bary.models.regression.families.family import COUNTS, Family
+from consensus_bary.models.regression.families.observed import Observed
+from consensus_bary.readers.tables.labels import as_codes, has_codes
+
+MOST_ORDERED_LEVELS = 200
+
+
+def settle_family(
+    family: Family, formula: ModelFormula, table: pd.DataFrame, source: str, notes: list[str]
+) -> Family:
+    """With the levels of an ordered outcome, from a table that shows them all."""
+    if family.has_trials != bool(formula.trials or formula.failures):
+        if family.has_trials and formula.weights:
+            shares = outcome_column(formula.outcome, table, source, None)
+            if cure := _cure_for_shares(formula.outcome, shares, formula.weights):
+                raise InputError(f"The family binomial takes its trials from --trials, not --weights. {cure}")
+        raise InputError(
+            "The family binomial needs the number of trials. Give --trials COLUMN, or write the outcome as "
+            "cbind(yes, no). For one trial a row, use --family bernoulli."
+            if family.has_trials
+            else f"--trials and cbind() go with --family binomial, not {family.name}."
+        )
+    if not family.is_ordered:
+        if formula.levels:
+            raise InputError(f"--levels goes with --family ordinal, not {family.name}. Leave it out.")
+        return family
+    if formula.predictors[0].degree:
+        raise InputError("The cutpoints of an ordinal model are its intercepts. Leave out the `0` or `- 1`.")
+    values = outcome_column(formula.outcome, table, source, None)
+    family = family.with_levels(tuple(formula.levels) or _own_order(formula.outcome, values, source))
+    cure = "Merge levels, or choose a family for numbers."
+    check_limit(len(family.levels), MOST_ORDERED_LEVELS, f"{source}: levels of the outcome", cure)
+    seen = family.read(_codes_or_labels(values, family))
+    if absent := [repr(level) for place, level in enumerate(family.levels, 1) if place not in seen]:
+        notes.append(f"--levels lists {listing(absent)}, which no row has.")
+    return family
+
+
+def observed_values(
+    formula: ModelFormula, family: Family, table: pd.DataFrame, source: str, notes: list[str] | None
+) -> Observed:
+    y = outcome_values(formula.outcome, family, table, source, notes, formula.trials)
+    trials = formula.trials and counts_of(formula.trials, "Trials", table, source)
+    if formula.failures:
+        trials = y + counts_of(formula.failures, "Both columns of cbind()", table, source)
+    if trials is not None and (is_over := y > trials).any():
+        row = int(is_over.argmax())
+        raise InputError(
+            f"{value_at(formula.outcome, int(y[row]), table, row, source, 'the outcome ')}, in only "
+            f"{int(trials[row])} trials. Correct one or the other. The family poisson takes counts "
+            "with no limit."
+        )
+    return Observed(
+        y, trials, formula.weights and counts_of(formula.weights, "Frequency weights", table, source)
+    )
+
+
+def outcome_column(factor: Factor, table: pd.DataFrame, source: str, notes: list[str] | None) -> pd.Series:
+    values = unwrapped(evaluate(factor, table, source, notes))
+    if np.shape(values) != (len(table),):
+        raise InputError(
+            f"{source}: the outcome {factor.expr} must be one value per row. Correct the formula."
+        )
+    refuse_dates(factor, values, source)
+    return pd.Series(values)
+
+
+def outcome_values(
+    factor: Factor,
+    family: Family,
+    table: pd.DataFrame,
+    source: str,
+    notes: list[str] | None,
+    trials: Factor | None = None,
+) -> Array:
+    values = _codes_or_labels(outcome_column(factor, table, source, notes), family)
+    y = family.read(values)
+    # Removing rows for their outcome would bias the fit, so that is never the advice.
+    if np.isnan(y).any():
+        row = int(np.isnan(y).argmax())
+        cure = trials and _cure_for_shares(factor, values, trials)
+        cure = cure or f"Correct the value, or choose another outcome or --family.{_takers(values, family)}"
+        raise InputError(
+            f"{value_at(factor, values.iloc[row], table, row, source, 'the outcome ')}. The family "
+            f"{family.name} takes {family.outcome.described}. {cure}"
+        )
+    check_numbers(factor, y, table, source, "Correct the values.")
+    is_made_factor = factor.eval_method is Factor.EvalMethod.PYTHON and hasattr(values, "cat")
+    if notes is not None and family.name == "bernoulli" and is_made_factor and y[values.cat.codes.argmin()]:
+        notes.append(f"1, yes or true is the success, though it is the first level of {factor.expr}.")
+    return y
+
+
+def _codes_or_labels(values: pd.Series, family: Family) -> pd.Series:
+    """Value labels name an ordered outcome's levels. Another is its codes, unless only the labels will do."""
+    if not has_codes(values):
+        return values
+    # By all the levels, so that any part of the rows is read alike.
+    levels = pd.Series(pd.Categorical.from_codes(range(len(values.cat.categories)), dtype=values.dtype))
+    labels_do, codes_do = (not np.isnan(family.read(v)).any() for v in (levels, as_codes(levels)))
+    takes_labels = labels_do or not codes_do if family.is_ordered else labels_do and not codes_do
+    return values if takes_labels else as_codes(values)
+
+
+def _cure_for_shares(outcome: Factor, values: pd.Series, trials: Factor) -> str:
+    """Empty unless the outcome is a share of the trials, which R's glm() would take."""
+    if values.dtype.kind != "f" or not values.between(0, 1).all() or values.isin([0, 1]).all():
+        return ""
+    option = f"--trials {shlex.quote(trials.expr)}"
+    return (
+        f"For a share of the trials, write the outcome as np.round({as_operand(outcome)} * "
+        f"{as_operand(trials)}), with {option}."
+    )
+
+
+def _takers(values: pd.Series, refused: Family) -> str:
+    """A sentence on the families that could take this outcome."""
+    others = [family for family in FAMILIES.values() if not (family.has_trials or family.is_ordered)]
+    names: Sequence[str] = [family.name for family in others if not np.isnan(family.read(values)).any()]
+    is_text = not pd.api.types.is_numeric_dtype(values)
+    if not names and is_text and not refused.is_ordered and values.nunique() <= MOST_ORDERED_LEVELS:
+        names = ["ordinal, if its levels have an order"]
+    return f" It could be fitted by {listing(names, len(FAMILIES))}." if names else ""
+
+
+def _own_order(factor: Factor, values: pd.Series, source: str) -> tuple[Label, ...]:
+    found = values.drop_duplicates()
+    if has_codes(values) or (isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered):
+        return as_labels(pd.Index(found.sort_values().tolist()))
+    numbers = pd.to_numeric(found.astype(object), errors="coerce")
+    if numbers.isna().any():
+        raise InputError(
+            f"{source}: the outcome {factor.expr} is text, with the levels {listing(map(repr, found))}. Give "
+            "their order, lowest first, as in --levels low,mid,high."
+        )
+    return as_labels(pd.Index(np.unique(numbers)))
+
+
+def counts_of(factor: Factor, role: str, table: pd.DataFrame, source: str) -> Array:
+    values = outcome_column(factor, table, source, None)
+    values = as_codes(values) if has_codes(values) else values
+    if np.isnan(counts := COUNTS.read(values)).any():
+        row = int(np.isnan(counts).argmax())
+        raise InputError(
+            f"{value_at(factor, values.iloc[row], table, row, source)}. {role} must be {COUNTS.described}. "
+            "Correct the value."
+        )
+    return counts

@@ -1,0 +1,116 @@
+"""A design and the summary of its rows, as a model that can be sharded."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from consensus_bary.core import InputError, listing
+from consensus_bary.core.draws import Layout
+from consensus_bary.core.hashing import digest
+from consensus_bary.core.limits import MAX_PARAMETERS, check_limit
+from consensus_bary.core.numerics import Indices
+from consensus_bary.core.settings import RunSettings
+from consensus_bary.formula.design.design import Design
+from consensus_bary.formula.design.summary import Summary
+from consensus_bary.formula.design.training import Training
+from consensus_bary.formula.design.variation import check_variation
+from consensus_bary.formula.saved import remember_typed
+from consensus_bary.loading.regression.priors import choose_priors
+from consensus_bary.loading.regression.units import formula_scaling, formula_units
+from consensus_bary.models.group_sharding import deal_groups
+from consensus_bary.models.regression.model import RegressionModel, RowsOrReader
+from consensus_bary.models.regression.program import stan_program
+from consensus_bary.models.regression.regression import Regression
+from consensus_bary.models.regression.rows import Rows
+from consensus_bary.models.sharded import Grouped, Properties, ShardedModel, StanPrograms, Summand, Unsplit
+from consensus_bary.models.sharding import shard_sizes
+
+Build = Callable[[RowsOrReader], RegressionModel]
+
+
+class RowStore(Protocol):
+    """Wherever a table's encoded rows are kept."""
+
+    is_on_workers: bool
+    summary: Summary
+    codes: Indices  # every row's level of each grouping factor
+
+    def whole(self) -> RowsOrReader: ...
+
+    def take(self, numbers: Indices) -> Rows:
+        """The numbers are in ascending order."""
+
+    def deal(self, shards: int) -> tuple[Callable[[int], Rows], Any]:
+        """Each shard's rows, and what fixes them."""
+
+    def summands(self, build: Build) -> list[Summand]:
+        """A few models of the rows as they lie, which add up to the full density."""
+
+
+def unsplit_regression(
+    design: Design, store: RowStore, training: Training, settings: RunSettings, source: str
+) -> Unsplit:
+    summary = store.summary
+    if store.is_on_workers and training.encoding.learnt:
+        # Only a column's type tells that as.numeric() is of a factor, and the code does not show it.
+        raise InputError(
+            f"{source}: {listing(training.encoding.learnt)} looks across rows for its levels or breaks, and "
+            'a folder is read one file at a time. Write them out, as in factor(g, levels=c("a", "b")).'
+        )
+    remember_typed(design.formula.text)
+    check_variation(design, summary, source)
+    scaling = formula_scaling(design, summary)
+    priors = choose_priors(design, summary, scaling, settings)
+    regression = Regression(design.family, scaling, priors, formula_units(design, scaling), design.varying)
+    program = stan_program(regression, bool(design.formula.weights))
+    build = partial(RegressionModel, program, regression, str(settings.device))
+    tempered = partial(build, summary.rows)
+    labels = [*design.family.levels, *design.varying]
+    data_digest = digest(summary.digest, design.column_names, tuple(priors.values()), *labels)
+    properties = Properties(
+        is_additive=True,
+        has_known_form=True,
+        is_unimodal=design.family.is_unimodal and not regression.factors,
+        is_log_concave=design.family.is_log_concave,
+        scales=regression.scales,
+        weak_priors=len(design.column_names),
+    )
+
+    def sharded(build: Build, sizes: list[int], rows_of: Callable[[int], Rows], key: Any) -> ShardedModel:
+        return ShardedModel(
+            name=program.name,
+            hashes={"data": data_digest, "model": program.digest},
+            layout=regression.global_layout,
+            labels=regression.labels,
+            shard_rows=sizes,
+            values_per_row=len(design.column_names) + len(scaling.term_scale) + 1,
+            split_digest=digest(key),
+            builder=lambda shard: partial(build, store.whole() if shard is None else rows_of(shard)),
+            gathers=store.is_on_workers,
+            own_summands=store.summands(tempered),
+            properties=properties,
+            stan=StanPrograms(program),
+            training=training,
+        )
+
+    def by_rows(shards: int) -> ShardedModel:
+        model = sharded(tempered, shard_sizes(summary.rows, shards), *store.deal(shards))
+        # Shards that are loaded anyway serve as well, if the user asked for them or they are as few.
+        if not store.is_on_workers and (settings.shards or shards <= len(model.summands)):
+            model = replace(model, own_summands=None)
+        return replace(model, columns=regression.units)
+
+    def by_groups(shards: int) -> ShardedModel:
+        groups = regression.groups(store.codes)
+        check_limit(len(groups.globals), MAX_PARAMETERS, f"{source}: global parameters", "Use fewer terms.")
+        homes = deal_groups(groups, shards, settings)
+        sizes = np.bincount(homes).tolist()
+        model = sharded(partial(build, None), sizes, lambda k: store.take(np.flatnonzero(homes == k)), homes)
+        effects = Layout(tuple(factor.effects for factor in regression.factors))
+        grouped = Grouped(groups, effects, dict.fromkeys(effects.names, 0), Layout())
+        return replace(model, labels=model.labels[: len(groups.globals)], grouped=grouped)
+
+    return Unsplit(source, summary.rows, by_groups if regression.factors else by_rows)

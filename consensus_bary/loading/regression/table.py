@@ -1,0 +1,142 @@
+"""A table and a formula, as a model."""
+
+import functools
+import operator
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from consensus_bary.core import InputError, listing, suggestion, warn
+from consensus_bary.core.numerics import stream
+from consensus_bary.core.options import check_choice
+from consensus_bary.core.settings import RunSettings
+from consensus_bary.execution.pool import Pool
+from consensus_bary.formula.design.design import (
+    Design,
+    counted_rows,
+    drop_incomplete,
+    levels_of_incomplete,
+    without_unused_levels,
+)
+from consensus_bary.formula.design.encoding import Encoding
+from consensus_bary.formula.design.matching import fingerprint
+from consensus_bary.formula.design.training import Training, sample_rows
+from consensus_bary.formula.label_columns import marked_columns
+from consensus_bary.formula.parse import ModelFormula, parse_formula
+from consensus_bary.loading.regression.build import unsplit_regression
+from consensus_bary.loading.stores.in_memory import Mix, RowsInMemory
+from consensus_bary.models.regression.families import FAMILIES
+from consensus_bary.models.regression.families.family import Family
+from consensus_bary.models.sharded import Unsplit
+from consensus_bary.readers.tables.labels import settle_labels
+from consensus_bary.readers.tables.read import as_frame, read_table, tidy_frame
+
+
+def load_table(data: Any, source: str, settings: RunSettings, standardised: Any = None) -> Unsplit:
+    family = _family(settings)
+    table, header = _read(data, source, settings)
+    formula = _formula(header, source, settings)
+    table = counted_rows(table, formula.weight_column)
+    total, dropped_levels = len(table), levels_of_incomplete(formula, table)
+    table, missing = drop_incomplete(table)
+    table = without_unused_levels(table)
+    _report_dropped(total, len(table), missing, source)
+    _report_lost_levels([dropped_levels], table, source)
+    design, rows = Design.settle(formula, family, table, source)
+    store = RowsInMemory(rows, Mix.of(design, table, settings.stratify, source), settings.seed)
+    sample, places = sample_rows(rows, store.summary.count, stream(settings.seed, "check rows")), table.index
+    encoding = Encoding.of(design, table, header, standardised)
+    training = Training(encoding, fingerprint(table[formula.columns]), sample, lambda: [(places, rows)])
+    return unsplit_regression(design, store, training, settings, source)
+
+
+def load_dataset(root: str, settings: RunSettings, pool: Pool) -> Unsplit:
+    """A folder of Parquet files. Workers read it, and keep its rows."""
+    from consensus_bary.loading.stores import dataset
+    from consensus_bary.loading.stores.on_workers import HeldFiles, RowsOnWorkers
+    from consensus_bary.readers.tables.parquet_folder import list_contents
+
+    family = _family(settings)
+    files, header = pool.submit(None, list_contents, root).result()
+    formula = _formula(header, root, settings)
+    dataset.check_row_wise(formula, root)
+    columns = _used_columns(header, root, settings)
+    held = HeldFiles([dataset.Partition(root, file, columns, formula.weight_column) for file in files], pool)
+    held.settle_types()
+    surveys = list(held.ask("surveys", formula, family.is_ordered).values())
+    complete = sum(survey.complete_rows for survey in surveys)
+    missing = functools.reduce(operator.add, (survey.missing for survey in surveys))
+    _report_dropped(sum(survey.rows for survey in surveys), complete, missing, root)
+    specimens = {file: s.specimen for file, s in zip(files, surveys, strict=True) if s.complete_rows}
+    specimen = dataset.join_specimens(specimens, formula)
+    design = Design.settle(formula, family, specimen, root)[0]
+    _report_lost_levels([s.dropped_levels for s in surveys], specimen, root)
+    store = RowsOnWorkers(held, design, settings.stratify, settings.seed)
+    encoding = Encoding.of(design, specimen, header)
+    training = Training(encoding, store.fingerprint, store.sample(), store.parts)
+    return unsplit_regression(design, store, training, settings, root)
+
+
+def _family(settings: RunSettings) -> Family:
+    check_choice("--family", settings.family, list(FAMILIES))
+    return FAMILIES[str(settings.family)]
+
+
+def _formula(header: list[str], source: str, settings: RunSettings) -> ModelFormula:
+    text, levels = str(settings.formula), settings.levels or ()
+    formula = parse_formula(text, header, source, settings.trials, settings.weights, levels)
+    if formula.group_terms and settings.stratify:
+        raise InputError(
+            "Whole groups go to a shard, so --stratify cannot be used with group terms. Leave it out."
+        )
+    return formula
+
+
+def _read(data: Any, source: str, settings: RunSettings) -> tuple[pd.DataFrame, list[str]]:
+    """The columns in use, and the names of all."""
+    header: list[str] = []
+
+    def wanted(names: list[str]) -> list[str]:
+        header[:] = names
+        return _used_columns(names, source, settings)
+
+    if isinstance(data, str | os.PathLike):
+        table = read_table(Path(data), wanted, settings.sheet)
+    else:
+        table = tidy_frame(as_frame(data), source, wanted)
+    return settle_labels(table, _used_columns(header, source, settings), source), header
+
+
+def _used_columns(header: list[str], source: str, settings: RunSettings) -> list[str]:
+    columns = marked_columns(_formula(header, source, settings))
+    if settings.stratify is None or settings.stratify in columns:
+        return columns
+    if settings.stratify not in header:
+        cure = suggestion(settings.stratify, header)
+        raise InputError(f"{source} has no column `{settings.stratify}`, which --stratify names. {cure}")
+    return [*columns, settings.stratify]
+
+
+def _report_dropped(total: int, complete: int, missing: "pd.Series[int]", source: str) -> None:
+    where = listing(f"{count:,} in `{name}`" for name, count in missing.items() if count)
+    if complete == 0:
+        cure = (
+            f"Values are missing ({where}): leave such columns out."
+            if where
+            else "Add rows below the header."
+        )
+        raise InputError(f"{source} has no complete row. {cure}")
+    if complete < total:
+        warn(f"{source}: dropped {total - complete:,} of {total:,} rows with missing values ({where}).")
+
+
+def _report_lost_levels(dropped: list[dict[str, list[Any]]], kept: pd.DataFrame, source: str) -> None:
+    for name in kept:
+        levels = pd.Series([level for part in dropped for level in part.get(str(name), [])]).drop_duplicates()
+        if len(levels) and (lost := levels[~levels.isin(kept[name].unique())].tolist()):
+            warn(
+                f"{source}: every row in which `{name}` is {listing(map(repr, lost))} has a missing value, "
+                "so the model has no such level."
+            )

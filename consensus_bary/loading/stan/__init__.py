@@ -1,0 +1,1 @@
+"""From a Stan program and its data to a model that can be sharded."""

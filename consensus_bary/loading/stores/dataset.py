@@ -1,0 +1,115 @@
+"""A partitioned Parquet data set. Everything here runs on workers: the client may not even see the files."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from consensus_bary.core import InputError
+from consensus_bary.formula.design.design import (
+    counted_rows,
+    drop_incomplete,
+    levels_of_incomplete,
+    without_unused_levels,
+)
+from consensus_bary.formula.design.grouping import group_keys
+from consensus_bary.formula.evaluation import level_codes
+from consensus_bary.formula.functions import kind_of
+from consensus_bary.formula.parse import ModelFormula, tree_of
+from consensus_bary.formula.response import MOST_ORDERED_LEVELS, outcome_column
+from consensus_bary.formula.row_wise import is_row_wise
+from consensus_bary.formula.values import predictor_values
+from consensus_bary.readers.tables.common_types import CommonTypes
+from consensus_bary.readers.tables.labels import Labels
+from consensus_bary.readers.tables.parquet_folder import count_rows, read_file
+
+_SPECIMEN_ROWS = 20
+_MOST_LEVELS = 5_000  # enough to be refused as too wide
+
+
+@dataclass(frozen=True)
+class Partition:
+    root: str
+    file: str
+    columns: list[str]
+    weights: str | None = None
+    common: CommonTypes = field(default_factory=CommonTypes)
+
+    def count(self) -> int:
+        return count_rows(self.root, self.file)
+
+    def read(self) -> pa.Table:
+        return read_file(self.root, self.file, self.columns)
+
+    def rows(self, stored: pa.Table | None = None) -> pd.DataFrame:
+        """`stored` saves reading the file again."""
+        table = self.common.frame(self.read() if stored is None else stored, self.columns, self.file)
+        return counted_rows(table, self.weights)
+
+    def complete_rows(self) -> pd.DataFrame:
+        return drop_incomplete(self.rows())[0]
+
+
+@dataclass(frozen=True)
+class Survey:
+    rows: int
+    complete_rows: int
+    missing: "pd.Series[int]"
+    dropped_levels: dict[str, list[Any]]
+    specimen: pd.DataFrame  # a few rows, with every level of every factor among them
+
+
+def with_common_types(partitions: list[Partition]) -> list[Partition]:
+    """For files that one process reads in turn. Labels are left as they are, for a model to match."""
+    columns = [name for name in partitions[0].columns if not isinstance(name, Labels)]
+    common = CommonTypes.of_schemas({part.file: part.read().schema for part in partitions})
+    vocabularies = [common.vocabulary(part.read(), columns, part.file) for part in partitions]
+    common = common.with_vocabularies(vocabularies, columns, partitions[0].root)
+    return [replace(partition, common=common) for partition in partitions]
+
+
+def survey(
+    whole: pd.DataFrame, file: str, formula: ModelFormula, is_ordered: bool
+) -> tuple[pd.DataFrame, Survey]:
+    """The file's complete rows, and what the client must know of them."""
+    table, missing = drop_incomplete(whole)
+    picked = [np.arange(min(len(table), _SPECIMEN_ROWS))]
+    for name in table.select_dtypes("category"):
+        picked.append(np.flatnonzero(~table[name].duplicated())[:_MOST_LEVELS])
+    for factor in formula.factors if len(table) else []:
+        if (codes := level_codes(predictor_values(factor, table, file, None))) is not None:
+            picked.append(np.unique(codes, return_index=True)[1][:_MOST_LEVELS])
+    for term in formula.group_terms if len(table) else []:
+        picked.append(np.flatnonzero(~group_keys(term.groups, table, file).duplicated()))
+    if is_ordered and len(table):
+        outcome = outcome_column(formula.outcome, table, file, None)
+        picked.append(np.flatnonzero(~outcome.duplicated())[: MOST_ORDERED_LEVELS + 1])
+    specimen = table.iloc[np.unique(np.concatenate(picked))]
+    return table, Survey(len(whole), len(table), missing, levels_of_incomplete(formula, whole), specimen)
+
+
+def check_row_wise(formula: ModelFormula, root: str) -> None:
+    """No file can see the others, so each row of the design must depend on that row alone."""
+    for factor in formula.all_factors:
+        if not is_row_wise(tree_of(factor, formula.columns)):
+            raise InputError(
+                f"{root}: {factor.expr} looks across rows, as max(), scale() and splines do, or is not known "
+                "to work row by row. A folder is read one file at a time. Write the constants out, as in "
+                "I((x - 10) / 2), or store the term as a column."
+            )
+
+
+def join_specimens(specimens: dict[str, pd.DataFrame], formula: ModelFormula) -> pd.DataFrame:
+    """A table that shows every level, from each file's specimen rows."""
+    for name in formula.columns:
+        file_of = {kind_of(rows[name]) in "biuf": file for file, rows in specimens.items()}
+        if len(file_of) > 1:
+            raise InputError(
+                f"The column `{name}` holds numbers in {file_of[True]}, but text in {file_of[False]}. Make "
+                "it all numbers, or all labels that are not numbers."
+            )
+    specimen = pd.concat(specimens.values())
+    specimen.index = pd.Index([f"{row} of {file}" for file, rows in specimens.items() for row in rows.index])
+    return without_unused_levels(specimen)

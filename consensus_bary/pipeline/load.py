@@ -1,0 +1,101 @@
+"""Which kind of input a job was given. Each reader is imported only if it is needed."""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from attrs import fields_dict
+
+from consensus_bary.core import InputError, path_of
+from consensus_bary.core.settings import CombineSettings, RegressionSettings, RunSettings
+from consensus_bary.execution.pool import Pool
+from consensus_bary.models.sharded import Unsplit
+from consensus_bary.pipeline.session import Session, preload_workers
+from consensus_bary.sampling.sampled import Shards
+
+if TYPE_CHECKING:
+    from consensus_bary.models.stan.cut import Cut  # which would import the parser
+
+_FORMULA_OPTIONS = tuple(fields_dict(RegressionSettings))
+_MODEL_OPTIONS = ("split", "size", "group")
+
+
+def load(data: Any, settings: RunSettings, session: Session) -> tuple[Unsplit, RunSettings]:
+    """The model and its rows, and the settings with a preset's own filled in."""
+    preload_workers(session.pool)
+    with session.display.stage("prepare", "Reading the data"):
+        if settings.model is not None:
+            return load_own_program(data, settings, session.pool, session.display.say), settings
+        return load_regression(data, settings, session.pool, session.placement.scheduler is not None)
+
+
+def load_own_program(data: Any, settings: RunSettings, pool: Pool, say: Callable[[str], None]) -> Unsplit:
+    from consensus_bary.loading.stan.grouped_program import load_grouped
+    from consensus_bary.loading.stan.program import cut_flat, read_program
+
+    _refuse(settings, _FORMULA_OPTIONS, "a table and a formula, not with --model")
+    original, choices = read_program(data, settings, pool)
+    if grouped := load_grouped(original, choices[0], settings, pool):
+        return grouped
+    cut, model = cut_flat(original, choices, settings, pool, as_written=settings.executable is not None)
+    say(cut.description)
+    return Unsplit(original.source, model.rows, lambda _: model)
+
+
+def load_regression(
+    data: Any, settings: RunSettings, pool: Pool, on_cluster: bool
+) -> tuple[Unsplit, RunSettings]:
+    from consensus_bary.loading.regression import presets
+    from consensus_bary.loading.regression.table import load_dataset, load_table
+
+    source = path_of(data) or "the data"
+    _refuse(settings, _MODEL_OPTIONS, "--model")
+    if path_of(data) is None or data == "bike" or "://" in source or Path(data).is_dir():
+        _refuse(settings, ("sheet",), "the path of a workbook")
+    if isinstance(data, str) and data == "bike":
+        table, filled = presets.bike(settings)
+        return load_table(table, source, filled, presets.bike_scaling(settings)), filled
+    if settings.formula is None:
+        raise InputError(
+            f'Say what to fit to {source}: --formula "y ~ a + C(b)" with --family for a table, or '
+            "--model for Stan data. For an example, run `consensus-bary run bike`."
+        )
+    if isinstance(data, str | os.PathLike):
+        if Path(data).is_dir():
+            return load_dataset(str(Path(data).resolve()), settings, pool), settings
+        is_remote = on_cluster and not Path(data).exists()
+        if "://" in source or (is_remote and settings.sheet is None):
+            return load_dataset(source, settings, pool), settings
+    return load_table(data, source, settings), settings
+
+
+def load_finished(
+    sources: Sequence[Any], data: Sequence[Any], settings: CombineSettings, session: Session
+) -> tuple[Shards, "Cut | None"]:
+    """The shards, and the program with its rows if there is one."""
+    from consensus_bary.loading.draws import load_for_model, load_without_model, shard_labels
+    from consensus_bary.loading.tempering import shard_weights, temper
+
+    labels = shard_labels(sources)
+    with session.display.stage("prepare", f"Reading {len(labels)} shards"):
+        cut, model, columns, shares_of_rows = None, None, None, None
+        if settings.model:
+            from consensus_bary.loading.stan.program import cut_shard_data
+
+            cut, model = cut_shard_data(data, len(labels), settings, session.pool)
+            sampled = load_for_model(sources, labels, model, session.pool)
+            shares_of_rows = model.weights if len(data) > 1 else None
+        else:
+            sampled, columns = load_without_model(sources, labels, settings)
+        points, weights = (
+            [shard.points for shard in sampled],
+            shard_weights(sampled, settings, shares_of_rows),
+        )
+        return temper(Shards(sampled, points, weights, model, columns), settings, session.pool), cut
+
+
+def _refuse(settings: RunSettings, options: tuple[str, ...], belongs_with: str) -> None:
+    for option in options:
+        if getattr(settings, option) is not None:
+            raise InputError(f"--{option.replace('_', '-')} goes with {belongs_with}. Leave it out.")

@@ -1,0 +1,103 @@
+"""Settle what will be sampled and by which engine, and claim a folder under that description."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from consensus_bary.core import path_of, warn
+from consensus_bary.core.hashing import digest
+from consensus_bary.core.settings import CombineSettings, RunSettings
+from consensus_bary.models.sharded import ShardedModel, StanPrograms, Unsplit
+from consensus_bary.models.sharding import choose_shard_count
+from consensus_bary.output.folder.record import new_record
+from consensus_bary.output.folder.shard_files import file_of, save_file
+from consensus_bary.pipeline.session import Session
+from consensus_bary.sampling.engines.choice import choose_engine
+from consensus_bary.sampling.engines.cmdstan import build_engine
+from consensus_bary.sampling.engines.engine import Engine
+from consensus_bary.sampling.sampled import Shards
+
+# Draws over all shards. The least puts the barycenter's Monte Carlo error near 0.2%, which refinement
+# removes. Small data get more, as far as a few seconds allow: the work is draws times data values.
+_POOLED_DRAWS, _WORK = (4_000, 20_000), 3e9
+_FEWEST_DRAWS_PER_SHARD = 400  # for R-hat and ESS to mean something
+_DRAWS_PER_PARAMETER = 10  # for a covariance matrix
+# A regression needs the barycenter only as a start, which a few short shards give.
+_STARTING_ROWS, _FEWEST_STARTING_SHARDS = 40_000, 2
+_REFERENCE_DRAWS = (10_000, 40_000)
+
+
+@dataclass(frozen=True)
+class Plan:
+    model: ShardedModel
+    engine: Engine | None  # if None, the shards are sampled by the chains of `finish/mcmc`
+    sampled_shards: int  # the first so many
+    draws_per_shard: int
+    reference_draws: int | None
+
+
+def split(unsplit: Unsplit, settings: RunSettings, session: Session) -> ShardedModel:
+    with session.display.stage("prepare", "Splitting the rows"):
+        return unsplit.split(choose_shard_count(unsplit.rows, settings.shards, unsplit.source))
+
+
+def plan_run(
+    data: Any, typed: RunSettings, filled: RunSettings, model: ShardedModel, session: Session
+) -> Plan:
+    """`filled` has a preset's own settings, and `typed` only the user's."""
+
+    engine = _engine(model.stan, filled, session) if model.stan and not model.grouped else None
+    if model.grouped and filled.reference:
+        warn(
+            "A multilevel model's result is itself sampled on the full data, so there is no other reference."
+        )
+    affordable, dim = _WORK / (model.rows * model.values_per_row), len(model.labels)
+    # A multilevel barycenter only starts the exact sampler.
+    share = 0 if model.grouped else float(np.clip(affordable, *_POOLED_DRAWS)) / len(model.shards)
+    fewest = _round_up(max(_FEWEST_DRAWS_PER_SHARD, _DRAWS_PER_PARAMETER * dim))
+    draws = filled.draws or max(_round_up(share), fewest)
+    reference = filled.reference_draws or _round_up(np.clip(2 * affordable, *_REFERENCE_DRAWS))
+    plan = Plan(model, engine, len(model.shards), draws, reference if filled.reference and engine else None)
+    if model.properties.has_known_form and filled.refine and not filled.shards:
+        few = min(len(model.shards), max(_STARTING_ROWS // min(model.shard_rows), _FEWEST_STARTING_SHARDS))
+        plan = replace(plan, sampled_shards=few, draws_per_shard=filled.draws or fewest)
+    sampling = model.split_digest, len(model.shards), draws, engine and engine.name
+    name = re.sub(r"[^\w-]+", "-", Path(path_of(data) or typed.model or "").name.split(".")[0]).strip("-")
+    sources, result = (
+        {"data": path_of(data)},
+        (plan.reference_draws, plan.sampled_shards, plan.draws_per_shard),
+    )
+    record = new_record("run", sources, typed, model.hashes, sampling, result)
+    session.claim_folder(name or "table", record)
+    return plan
+
+
+def _engine(stan: StanPrograms, settings: RunSettings, session: Session) -> Engine:
+    def compile_program() -> Engine:
+        with session.display.stage("prepare", "Compiling with CmdStan"):
+            program = (stan.rewritten or stan.whole).without_generated_quantities()
+            return session.pool.submit(None, build_engine, program).result()
+
+    return choose_engine(settings.sampler, settings.executable, compile_program)
+
+
+def plan_combine(
+    sources: Sequence[Any], data: Sequence[Any], settings: CombineSettings, shards: Shards, session: Session
+) -> None:
+    hashes = {"draws": digest(shards.draws[0].layout.labels, [draws.values for draws in shards.draws])}
+    hashes |= shards.model.hashes if shards.model else {}
+    named = {"shards": list(map(path_of, sources)), "data": list(map(path_of, data))}
+    hashes |= {"prior": digest(shards.points)} if settings.prior_draws else {}
+    meaning = settings.tempering, settings.weights, settings.positive, settings.bounds
+    session.claim_folder("combined", new_record("combine", named, settings, hashes, meaning))
+    for shard, sampled in enumerate([] if session.folder.holds_this_result() else shards.sampled):
+        save_file(session.folder, shard, file_of(sampled, session.folder.record["inputs_key"]))
+
+
+def _round_up(draws: float) -> int:
+    return 100 * math.ceil(draws / 100)

@@ -1,0 +1,96 @@
+"""Leave-one-out scores of a finished run, on the data that it was fitted to."""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from consensus_bary.core import InputError, path_of
+from consensus_bary.core.hashing import digest
+from consensus_bary.execution.pool import open_pool
+from consensus_bary.formula.design.design import counted_rows, drop_incomplete
+from consensus_bary.formula.design.encoding import Encoding
+from consensus_bary.formula.design.matching import fingerprint
+from consensus_bary.models.regression.rows import Rows
+from consensus_bary.output.folder.contents import Contents
+from consensus_bary.output.progress import ProgressDisplay
+from consensus_bary.postprocess.loo_program import score_program
+from consensus_bary.postprocess.prediction_data import Pieces, saved_encoding
+from consensus_bary.postprocess.redraw import reload_model
+from consensus_bary.predictive.fitted import Fitted
+from consensus_bary.predictive.joint_draws import JointDraws
+from consensus_bary.predictive.loo import Score, draws_to_use, leave_out_each
+
+Parts = Iterable[tuple[pd.Index, Rows]]
+_FEWEST_DRAWS = 100
+
+
+def score(folder: Path, contents: Contents, data: Any, sheet: str | int | None, progress: bool) -> Score:
+    display, draws = ProgressDisplay(progress), JointDraws(contents.posterior, contents.effects)
+    if len(draws) < _FEWEST_DRAWS:
+        raise InputError(
+            f"The run in {folder} has {len(draws)} draws of all its parameters, and leaving rows out takes "
+            f"{_FEWEST_DRAWS}. Run it again with more --out-draws."
+        )
+    if not contents.is_regression:
+        return score_program(folder, contents, draws, data, display)
+    with display.stage("prepare", "Reading the data"):
+        encoding, count, parts = _training_rows(folder, contents, data, sheet)
+    fitted = Fitted(encoding, draws, draws_to_use(len(draws), count))
+    places, weights, outcomes, scores, done = [], [], [], [], 0
+    with display.stage("loo", f"Leaving out each row of {folder}") as update:
+        for index, rows in parts:
+            places.append(index)
+            weights.append(np.ones(len(index)) if rows.weights is None else rows.weights)
+            outcomes.append(rows.y.astype(np.float32))
+            for block in fitted.by_blocks(partial(leave_out_each, fitted), rows):
+                scores.append(block)
+                update(done := done + block.shape[1], count)
+    elpd, within, k_hat = np.hstack(scores)
+    every, kind = (
+        places[0].append(places[1:]),
+        (digest(np.hstack(outcomes)), fitted.family.outcome.is_discrete),
+    )
+    return Score(str(folder), fitted.count, every, np.hstack(weights), elpd, within, k_hat, *kind)
+
+
+def _training_rows(folder: Path, contents: Contents, data: Any, sheet: Any) -> tuple[Encoding, int, Parts]:
+    encoding, record = saved_encoding(folder, contents), contents.record
+    source = record["sources"]["data"]
+    data = source if data is None else data
+    if source and Path(path_of(data) or "").suffix == Path(source).suffix != "":
+        sheet = sheet or record["settings"].get("sheet")
+    if data is None:
+        raise InputError(f"The run in {folder} was given its data in Python. Give them again, as --data.")
+    if encoding is None or not encoding.is_row_wise:
+        # Only the whole table, loaded as the run loaded it, gives the same numbers.
+        with open_pool(1) as pool:
+            model = reload_model(folder, contents, data, pool)
+        assert model.training
+        return model.training.encoding, model.rows, model.training.parts()
+    pieces = Pieces(data, encoding, encoding.formula.columns, sheet)
+    prints = [(len(table), fingerprint(table)) for table in _complete(pieces, encoding)]
+    count, found = sum(size for size, _ in prints), sum(part for _, part in prints) % 2**64
+    if f"{found:016x}" != (contents.encoding or {}).get("fingerprint"):
+        raise InputError(
+            f"{pieces.source} does not hold the rows that the run in {folder} was fitted to. Give that "
+            "table. Runs on different rows cannot be compared."
+        )
+    return (
+        encoding,
+        count,
+        ((t.index, encoding.rows(t, pieces.source, True)[0]) for t in _complete(pieces, encoding)),
+    )
+
+
+def _complete(pieces: Pieces, encoding: Encoding) -> Iterator[pd.DataFrame]:
+    before = 0
+    for table, _ in pieces:
+        if pieces.is_folder:  # each file counts its own rows
+            table = table.set_axis(pd.RangeIndex(before + 1, (before := before + len(table)) + 1, name="row"))
+        table = drop_incomplete(counted_rows(table, encoding.weights))[0]
+        if len(table):
+            yield encoding.conformed(table, pieces.source)
