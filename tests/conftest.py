@@ -93,6 +93,7 @@ def multilevel_run(tmp_path_factory):
         grouped_table()[0], **MULTILEVEL_OPTIONS, out=tmp_path_factory.mktemp("runs") / "groups", workers=1
     )
 
+
 @pytest.fixture
 def table():
     """Indexed as a text file is, by lines."""

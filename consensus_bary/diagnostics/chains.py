@@ -4,7 +4,10 @@ import math
 from collections.abc import Iterator
 from typing import Literal
 
+import numpy as np
+
 from consensus_bary.core import listing, warn
+from consensus_bary.core.numerics import Array
 from consensus_bary.diagnostics.evidence import ChainEvidence, Finding, SeveralModes
 from consensus_bary.diagnostics.health import MAX_DEPTH_SHARE, MIN_EBFMI
 from consensus_bary.diagnostics.spreads import MAX_SPREAD_ERROR
@@ -18,6 +21,8 @@ MAX_MISSING_VARIANCE, HOPELESS_MISSING_VARIANCE = 0.3, 3.0
 
 # Longer chains, better coordinates, or nothing that the sampler can do.
 Remedy = Literal["length", "coordinates", "none"]
+FEWEST_EFFECTIVE_POINTS = 25  # below which importance weights cannot tell their own error
+_WORTH_WEIGHING, _NEGLECT = 0.005, 10  # a share of the mass, and how many times less it was visited
 _RELABELLED = " They are relabellings of one another: an ordering or a sign constraint would leave one."
 _HEAVY_TAILS = "Report its quantiles, or give it a prior with lighter tails."
 _REPARAMETERISE = (
@@ -132,11 +137,25 @@ def _spread_faults(evidence: ChainEvidence) -> Iterator[tuple[Remedy, bool, str]
         yield "length", False, reason
 
 
+def seem_neglected(shares: Array, rough_log_masses: Array) -> np.ndarray:
+    """The modes that look heavy enough to matter, and that the chains visited far less than that.
+
+    A poor approximation of a mode hides it from the chains and from the weights alike, so that they agree.
+    """
+    rough = np.exp(rough_log_masses - np.logaddexp.reduce(rough_log_masses))
+    return (rough > _WORTH_WEIGHING) & (shares < rough / _NEGLECT)
+
+
 def _mode_faults(found: SeveralModes) -> Iterator[tuple[Remedy, bool, str]]:
     modes = f"modes, which differ most in `{found.parameter}`"
     cure = "Identify the model, say with an ordering or a sign constraint."
     if not found.found_all:
         yield "none", True, f"The search kept finding more {modes}, so some are likely to be missing. {cure}"
+    if found.unweighed:
+        reason = (
+            f"The chains hardly visited {found.unweighed} of the {modes}, and weights cannot tell its mass."
+        )
+        yield "coordinates", True, f"{reason} {cure}"
     if any(
         abs(mode.mass - mode.weighed_mass) > MAX_MASS_GAP + 3 * math.hypot(mode.error, mode.weighed_error)
         for mode in found.masses

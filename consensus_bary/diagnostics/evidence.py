@@ -126,6 +126,7 @@ class SeveralModes:
     parameter: str  # in which they differ most
     found_all: bool  # the search ran out of new ones
     relabelled: bool
+    unweighed: int = 0  # modes that the chains hardly saw, and that nothing shows to be light
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from consensus_bary.models.regression.families import FAMILIES
 from tests.finish.mcmc.programs import DATA, PROGRAMS, simulate
 from tests.regressions import load
 from tests.support import matrix
+from workflows.accuracy import known_multilevel
 from workflows.accuracy.known_multilevel.gaussian import GaussianOracle
 from workflows.accuracy.known_multilevel.grid import solve
 from workflows.accuracy.known_multilevel.intercepts import InterceptsOracle
@@ -138,3 +139,26 @@ def test_a_student_regression_finds_a_line_that_few_rows_follow_closely():
     result = cb.run(table, formula="y ~ a + b + c", family="student", **QUICK)
     assert result.verdict == "ok"
     np.testing.assert_allclose(matrix(result.posterior, "beta").mean(0), [3, -2, 1], atol=4 * 0.02 / 220**0.5)
+
+
+def mirrored_items():
+    """Non-centred, so that each mode's top lies some twenty standard deviations from its mass."""
+    known = known_multilevel.problem(71_051)
+    assert (known.family, known.form) == ("mirrored_items", "non-centred")
+    with pytest.warns(cb.ConsensusBaryWarning):
+        result = cb.run(**known.arguments(Path()), method="gaussian", out_draws=4_000, workers=1)
+    return result, known.errors(known.draws(result.posterior.posterior))
+
+
+def test_a_mirror_mode_whose_top_is_far_from_its_mass_is_weighed():
+    # The lighter mode has 6%, and the limit is four standard errors at a thousand effective draws.
+    assert mirrored_items()[1]["mass error"] < 0.03
+
+
+def test_a_mode_that_chains_and_weights_both_neglect_is_not_ok(monkeypatch):
+    monkeypatch.setattr("consensus_bary.finish.mcmc.flat.modes._belongs_to", lambda *_: False)
+    monkeypatch.setattr("consensus_bary.finish.mcmc.driver._MOST_GRADIENTS", 0)
+    result, errors = mirrored_items()
+    assert errors["mass error"] > 0.05
+    assert result.verdict == "failed"
+    assert any("hardly visited" in reason for reason in result.reasons)

@@ -89,7 +89,7 @@ class MixtureAdaptation:
             weighed = weighed.extended(_SECOND_OPINION_POINTS, density, rng)
             far_tail = measure_far_tail(around, weighed, tails, density, target.labels, rng, points)
         deficits = spread_deficits(target.constrain(weighed.points), weighed.raw_weights, pooled(run.judged))
-        modes = self.survey.weighed(proposal.modes, run.trace["point"], weighed, target)
+        modes = self.survey.weighed(proposal.modes, run.trace["point"], weighed, target, rng)
         return CrossCheck(errors, far_tail, modes, deficits), replace(
             self, proposal=proposal.with_tails(tails)
         )

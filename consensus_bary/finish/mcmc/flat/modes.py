@@ -7,8 +7,9 @@ import numpy as np
 
 from consensus_bary.core.numerics import Array, Density, Mixture
 from consensus_bary.core.numerics.peaks import Mode, polish
+from consensus_bary.diagnostics.chains import FEWEST_EFFECTIVE_POINTS, seem_neglected
 from consensus_bary.diagnostics.evidence import ModeMass, SeveralModes
-from consensus_bary.diagnostics.importance import ImportanceSample
+from consensus_bary.diagnostics.importance import ImportanceSample, weigh
 from consensus_bary.diagnostics.mixing import visit_shares
 from consensus_bary.diagnostics.other_modes import ClimbStart, Peak, find_peaks
 from consensus_bary.diagnostics.verdict import NEGLIGIBLE_MODE_GAP
@@ -26,15 +27,24 @@ class ModeSurvey:
     found_all: bool
 
     def weighed(
-        self, fits: Mixture, chains: Array, batch: ImportanceSample, target: Target
+        self, fits: Mixture, chains: Array, batch: ImportanceSample, target: Target, rng: np.random.Generator
     ) -> SeveralModes | None:
         if len(self.modes) < 2:
             return None
         places = np.array([mode.point for mode in self.modes])
         gaps = np.ptp(places, axis=0) / np.linalg.norm(self.modes[0].factor, axis=1)
         relabelled = _are_relabellings(self.modes, target.constrain(places))
+        masses = _masses(fits, chains, batch)
+        shares, rough = np.array(
+            [(m.mass, mode.log_mass) for m, mode in zip(masses, self.modes, strict=True)]
+        ).T
+        unweighed = sum(
+            weigh(Mixture(np.ones(1), fits.means[[k]], fits.factors[[k]]), target.density, rng).ess
+            < FEWEST_EFFECTIVE_POINTS
+            for k in np.flatnonzero(seem_neglected(shares, rough))
+        )
         return SeveralModes(
-            _masses(fits, chains, batch), target.labels[int(gaps.argmax())], self.found_all, relabelled
+            masses, target.labels[int(gaps.argmax())], self.found_all, relabelled, int(unweighed)
         )
 
 
@@ -75,12 +85,20 @@ def fit_modes(modes: list[Mode], density: Density, labels: list[str], rng: np.ra
     for mode in modes:
         laplace = Mixture(np.ones(1), mode.point[None], mode.factor[None])
         refined, _ = refine(laplace, density, labels, rng)
-        # Refinement may slide off to a neighbour, or spread over both.
-        distances = [
-            np.linalg.norm(np.linalg.solve(mode.factor, other.point - refined.mean)) for other in modes
-        ]
-        fits.append(refined if modes[int(np.argmin(distances))] is mode and min(distances) < 3 else laplace)
+        fits.append(refined if _belongs_to(mode, refined, modes) else laplace)
     return Mixture.joined(fits, np.ones(len(fits)))
+
+
+def _belongs_to(mode: Mode, refined: Mixture, modes: list[Mode]) -> bool:
+    """Refinement may slide off to a neighbour, or spread over both. But in a hierarchy it must move far, for
+    the mass lies many standard deviations from the top. So the other modes are the yardstick.
+    """
+    own, *others = (
+        np.linalg.norm(np.linalg.solve(mode.factor, peak.point - refined.mean))
+        for peak in (mode, *(other for other in modes if other is not mode))
+    )
+    nearest = min(others, default=np.inf)
+    return bool(own < nearest and own < max(3, nearest / 3))
 
 
 def _masses(fits: Mixture, chains: Array, batch: ImportanceSample) -> list[ModeMass]:

@@ -68,7 +68,9 @@ class GroupAdaptation:
             (mixture, k, self.layout.names, derive_seed(self.seed, "weigh", k)) for k in range(len(mixture))
         ]
         weighed = self.map(weigh_mode, tasks)
-        modes, tail = compare_masses(run.trace["component"], weighed, self.layout.labels, self.has_all_modes)
+        modes, tail = compare_masses(
+            run.trace["component"], weighed, mixture.log_masses, self.layout.labels, self.has_all_modes
+        )
         return CrossCheck(errors, tail, modes), self
 
 

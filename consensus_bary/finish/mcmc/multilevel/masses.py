@@ -7,13 +7,13 @@ import numpy as np
 from scipy.special import softmax
 
 from consensus_bary.core.numerics import Array, Indices
+from consensus_bary.diagnostics.chains import FEWEST_EFFECTIVE_POINTS, seem_neglected
 from consensus_bary.diagnostics.evidence import FarTail, ModeMass, SeveralModes
 from consensus_bary.diagnostics.mixing import visit_shares
 from consensus_bary.finish.mcmc.multilevel.mixture import ModeMixture
 from consensus_bary.models.model import Model
 
 _POINTS = 500
-_FEWEST_EFFECTIVE = 25  # points, below which the weights cannot tell their own error
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ def weigh_mode(model: Model, mixture: ModeMixture, mode: int, names: list[str], 
 
 
 def compare_masses(
-    visited: Indices, modes: list[WeighedMode], labels: list[str], found_all: bool
+    visited: Indices, modes: list[WeighedMode], rough_log_masses: Array, labels: list[str], found_all: bool
 ) -> tuple[SeveralModes, FarTail]:
     """`visited` is each draw's mode, as (chain, draw). A light mode far away may decide a variance."""
     shares, errors = visit_shares(visited, len(modes))
@@ -48,7 +48,7 @@ def compare_masses(
     # The delta method, from the relative error of each mode's average weight.
     jacobian = np.diag(weighed) - np.outer(weighed, weighed)
     weighed_errors = np.sqrt(jacobian**2 @ (1 / effective - 1 / _POINTS).clip(0))
-    if effective.min() < _FEWEST_EFFECTIVE:  # then only a mode that the chains never saw is held against them
+    if effective.min() < FEWEST_EFFECTIVE_POINTS:  # then only a mode that the chains never saw counts
         weighed_errors = np.where(shares * (1 - shares) > 0, 1.0, weighed_errors)
     masses = [ModeMass(*map(float, row)) for row in zip(shares, errors, weighed, weighed_errors, strict=True)]
 
@@ -56,11 +56,12 @@ def compare_masses(
     with np.errstate(all="ignore"):
         gaps = np.nan_to_num(np.ptp(means, axis=0) / np.sqrt(variances.max(0)), posinf=0)
         seen = _variance(shares, means, variances)
-        unseen = np.where(shares * visited.size < _FEWEST_EFFECTIVE, weighed, shares)
+        unseen = np.where(shares * visited.size < FEWEST_EFFECTIVE_POINTS, weighed, shares)
         missing = np.nan_to_num(_variance(unseen / unseen.sum(), means, variances) / seen - 1, posinf=0)
     mirrored = any(_are_mirrored(*pair) for pair in itertools.combinations(modes, 2))
+    unweighed = seem_neglected(shares, rough_log_masses) & (effective < FEWEST_EFFECTIVE_POINTS)
     return (
-        SeveralModes(masses, labels[int(gaps.argmax())], found_all, mirrored),
+        SeveralModes(masses, labels[int(gaps.argmax())], found_all, mirrored, int(unweighed.sum())),
         FarTail(labels[int(missing.argmax())], float(missing.max(initial=0))),
     )
 
