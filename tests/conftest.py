@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import consensus_bary as cb
-from consensus_bary.sampling.engines.installation import installed_version
+from consensus_bary.sampling.engines.compilation import installed_version
 from tests.support import (
     CONJUGATE_OPTIONS,
     EXACT_OPTIONS,

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 from attrs import evolve, fields
 
@@ -37,7 +37,7 @@ def _takes(kind: Callable[P, A]) -> Callable[[Callable[[A], R]], Callable[P, R]]
             return job(kind(*positional, **keywords))
 
         signature = inspect.signature(kind).replace(return_annotation=job.__annotations__["return"])
-        helps = {option.name: option.metadata["help"] for option in fields(kind)}  # type: ignore[arg-type]
+        helps = {option.name: option.metadata["help"] for option in fields(cast(Any, kind))}
         listed = "".join(f"\n    {name}: {helps[name]}" for name in signature.parameters)
         function.__doc__ = f"{inspect.getdoc(job)}\n\nArgs:{listed}"
         function.__name__ = function.__qualname__ = job.__name__

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
-from attrs import Attribute
+from attrs import Attribute, field
 
 from consensus_bary.core.errors import InputError
 from consensus_bary.core.paths import path_of
@@ -26,8 +26,13 @@ def about(help: str, metavar: str | None = None, on_command_line: type | None = 
     return {"help": help, "metavar": metavar, "on_command_line": on_command_line}
 
 
-def flag_of(option: "Attribute[Any]") -> str:
-    return "--" + option.name.replace("_", "-")
+def option(default: Any, help: str, metavar: str | None = None, check: Validator | None = None) -> Any:
+    """A field that needs no converter. Type checkers see a converter only in a call of `field` itself."""
+    return field(default=default, validator=check, metadata=about(help, metavar))
+
+
+def flag_of(declared: "Attribute[Any]") -> str:
+    return "--" + declared.name.replace("_", "-")
 
 
 def file_name(value: PathLike | None) -> str | None:
@@ -99,8 +104,8 @@ def check_column(option: str, value: Any) -> None:
 def must(check: Callable[..., None], *limits: Any) -> Validator:
     """One of the checks above as a validator. None passes where it is the default."""
 
-    def validate(_: Any, option: "Attribute[Any]", value: Any) -> None:
-        if value is not None or option.default is not None:
-            check(flag_of(option), value, *limits)
+    def validate(_: Any, declared: "Attribute[Any]", value: Any) -> None:
+        if value is not None or declared.default is not None:
+            check(flag_of(declared), value, *limits)
 
     return validate

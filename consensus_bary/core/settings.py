@@ -23,6 +23,7 @@ from consensus_bary.core.options import (
     must,
     names,
     numbers,
+    option,
     supports,
     text,
 )
@@ -80,50 +81,39 @@ def _device(value: Any) -> str:
 class RegressionSettings:
     """A built-in regression on a table."""
 
-    formula: str | None = field(
-        default=None, metadata=about('For a table, such as "y ~ a + C(b) + (1 | g)".', "F")
+    formula: str | None = option(None, 'For a table, such as "y ~ a + C(b) + (1 | g)".', "F")
+    family: str | None = option(None, f"The likelihood: {_FAMILIES}.", "NAME")
+    trials: str | None = option(
+        None, "For binomial: the column of trials.", "COLUMN", check=must(check_column)
     )
-    family: str | None = field(default=None, metadata=about(f"The likelihood: {_FAMILIES}.", "NAME"))
-    trials: str | None = field(
-        default=None,
-        validator=must(check_column),
-        metadata=about("For binomial: the column of trials.", "COLUMN"),
-    )
-    weights: str | None = field(
-        default=None,
-        validator=must(check_column),
-        metadata=about("How many times each row counts.", "COLUMN"),
-    )
+    weights: str | None = option(None, "How many times each row counts.", "COLUMN", check=must(check_column))
     levels: list[str] | None = field(
         default=None, converter=names, metadata=about("For ordinal: the levels, lowest first.", "A,B,...")
     )
     sheet: str | None = field(
         default=None, converter=text, metadata=about("Of a workbook. By default, the first.", "NAME|NUMBER")
     )
-    prior_scale: float | None = field(
-        default=None,
-        validator=must(check_scale),
-        metadata=about("Prior sd of standardised slopes. Default: 2.5.", "S"),
+    prior_scale: float | None = option(
+        None, "Prior sd of standardised slopes. Default: 2.5.", "S", check=must(check_scale)
     )
     intercept_prior: tuple[float, ...] | None = field(
         default=None,
         converter=_intercept_prior,
         metadata=about("Normal prior at the average predictors.", "MEAN,SD"),
     )
-    noise_prior_scale: float | None = field(
-        default=None,
-        validator=must(check_scale),
-        metadata=about("Widens the prior of sigma, phi, shape or the gaps between cutpoints.", "S"),
+    noise_prior_scale: float | None = option(
+        None,
+        "Widens the prior of sigma, phi, shape or the gaps between cutpoints.",
+        "S",
+        check=must(check_scale),
     )
     sd_prior: tuple[float, ...] | None = field(
         default=None,
         converter=_sd_prior,
         metadata=about("Half-normal or half-t prior of group sds. Default: 2.5,3.", "SCALE[,DF]"),
     )
-    cor_prior: float | None = field(
-        default=None,
-        validator=must(check_scale),
-        metadata=about("LKJ prior of correlations. Default: 1.", "SHAPE"),
+    cor_prior: float | None = option(
+        None, "LKJ prior of correlations. Default: 1.", "SHAPE", check=must(check_scale)
     )
 
 
@@ -139,51 +129,39 @@ class ModelSettings:
         converter=names,
         metadata=about("Data variables to cut. By default, all with one entry per row.", "X,Y"),
     )
-    size: str | None = field(
-        default=None, metadata=about("The integer that counts the rows. By default, found.", "N")
-    )
+    size: str | None = option(None, "The integer that counts the rows. By default, found.", "N")
 
 
 @frozen(kw_only=True, slots=False)
 class Seeded:
-    seed: int = field(
-        default=0,
-        validator=must(check_count, 0, 2**63 - 1),
-        metadata=about("The same seed gives the same draws.", "S"),
-    )
+    seed: int = option(0, "The same seed gives the same draws.", "S", check=must(check_count, 0, 2**63 - 1))
 
 
 @frozen(kw_only=True, slots=False)
 class SplitSettings(Seeded, ModelSettings):
-    shards: int | None = field(
-        default=None,
-        validator=must(check_count, 1, MAX_SHARDS),
-        metadata=about("By default, one for each 20,000 rows, from 4 to 100.", "K"),
+    shards: int | None = option(
+        None,
+        "By default, one for each 20,000 rows, from 4 to 100.",
+        "K",
+        check=must(check_count, 1, MAX_SHARDS),
     )
-    stratify: str | None = field(
-        default=None, metadata=about("Give each shard the same mix of this column.", "NAME")
-    )
+    stratify: str | None = option(None, "Give each shard the same mix of this column.", "NAME")
 
 
 @frozen(kw_only=True, slots=False)
 class Settings(Seeded):
     """What `run` and `combine` share. These, with the data, decide the result."""
 
-    method: str = field(
-        default=NEURAL_METHOD, metadata=about("vwb-cmr, gaussian, location-scatter, swiss or consensus.", "M")
-    )
-    out_draws: int = field(
-        default=10_000,
-        validator=must(check_count, 10, MAX_DRAWS),
-        metadata=about("Draws in the result.", "N"),
-    )
+    method: str = option(NEURAL_METHOD, "vwb-cmr, gaussian, location-scatter, swiss or consensus.", "M")
+    out_draws: int = option(10_000, "Draws in the result.", "N", check=must(check_count, 10, MAX_DRAWS))
     refine: bool = field(
         default=True, converter=bool, metadata=about("Correct the barycenter towards the full posterior.")
     )
-    finish: str = field(
-        default="auto",
-        validator=must(check_choice, ("auto", "fit", "exact")),
-        metadata=about("auto samples exactly if the fit fails its checks.", "auto|fit|exact"),
+    finish: str = option(
+        "auto",
+        "auto samples exactly if the fit fails its checks.",
+        "auto|fit|exact",
+        check=must(check_choice, ("auto", "fit", "exact")),
     )
     device: str = field(
         default="auto",
@@ -203,23 +181,20 @@ class RunSettings(Settings, SplitSettings, RegressionSettings):
         converter=names,
         metadata=about("A program's group indices. By default, found.", "A,B,..."),
     )
-    draws: int | None = field(
-        default=None,
-        validator=must(check_count, MIN_DRAWS, MAX_DRAWS),
-        metadata=about("Draws per shard; more if one falls short.", "N"),
+    draws: int | None = option(
+        None, "Draws per shard; more if one falls short.", "N", check=must(check_count, MIN_DRAWS, MAX_DRAWS)
     )
-    reference: bool | None = field(
-        default=None, metadata=about("Also sample the full data, to score the result. On for bike alone.")
+    reference: bool | None = option(
+        None, "Also sample the full data, to score the result. On for bike alone."
     )
-    reference_draws: int | None = field(
-        default=None,
-        validator=must(check_count, MIN_DRAWS, MAX_DRAWS),
-        metadata=about("Draws from the full data.", "N"),
+    reference_draws: int | None = option(
+        None, "Draws from the full data.", "N", check=must(check_count, MIN_DRAWS, MAX_DRAWS)
     )
-    sampler: str = field(
-        default="auto",
-        validator=must(check_choice, ("auto", "cmdstan", "embedded")),
-        metadata=about("The Stan engine.", "auto|cmdstan|embedded"),
+    sampler: str = option(
+        "auto",
+        "The Stan engine.",
+        "auto|cmdstan|embedded",
+        check=must(check_choice, ("auto", "cmdstan", "embedded")),
     )
     executable: str | None = field(
         default=None, converter=file_name, metadata=about("The model, already compiled by CmdStan.", "FILE")
@@ -239,9 +214,7 @@ class RunSettings(Settings, SplitSettings, RegressionSettings):
 
 @frozen(kw_only=True, slots=False)
 class CombineSettings(Settings, ModelSettings):
-    tempering: str | None = field(
-        default=None, metadata=about("How the shards were run. Required.", "likelihood|prior|none")
-    )
+    tempering: str | None = option(None, "How the shards were run. Required.", "likelihood|prior|none")
     prior_draws: str | None = field(
         default=None,
         converter=file_name,
@@ -291,19 +264,13 @@ class CombineSettings(Settings, ModelSettings):
 class Placement:
     """Where a job runs and is kept. None of it changes the draws, or is saved."""
 
-    out: PathLike | None = field(
-        default=None, metadata=about("The run folder. By default, one under runs/.", "DIR")
+    out: PathLike | None = option(None, "The run folder. By default, one under runs/.", "DIR")
+    force: bool = option(False, "Start afresh, replacing any run in the folder.")
+    workers: int | None = option(
+        None, "Worker processes. By default, one per core.", "N", check=must(check_count, 1, _MAX_WORKERS)
     )
-    force: bool = field(default=False, metadata=about("Start afresh, replacing any run in the folder."))
-    workers: int | None = field(
-        default=None,
-        validator=must(check_count, 1, _MAX_WORKERS),
-        metadata=about("Worker processes. By default, one per core.", "N"),
-    )
-    scheduler: Any = field(
-        default=None, metadata=about("A Dask scheduler, or in Python a client.", "ADDRESS")
-    )
-    progress: bool = field(default=True, metadata=about("Show progress on the standard error."))
+    scheduler: Any = option(None, "A Dask scheduler, or in Python a client.", "ADDRESS")
+    progress: bool = option(True, "Show progress on the standard error.")
 
 
 @frozen(slots=False)
@@ -337,4 +304,4 @@ class SplitArguments(SplitSettings):
 
 def part_of(arguments: Any, kind: type[S]) -> S:
     """Only the fields of one base class, without the data or a Dask client, which must not travel."""
-    return kind(**{option.name: getattr(arguments, option.name) for option in fields(kind)})  # type: ignore[arg-type]
+    return kind(**{each.name: getattr(arguments, each.name) for each in fields(kind)})  # type: ignore[arg-type]

@@ -22,6 +22,8 @@ from consensus_bary.finish.posterior import Posterior
 from consensus_bary.models.model import Model
 from consensus_bary.models.sharded import Grouped
 
+_CHAINS_STREAM = "legs"  # any label would do, but another would change the draws that a seed gives
+
 
 def sample_exactly(start: CheckedFit, runner: Runner, count: int, seed: int) -> Posterior:
     model, pool = runner.density.model, runner.density.pool
@@ -29,7 +31,7 @@ def sample_exactly(start: CheckedFit, runner: Runner, count: int, seed: int) -> 
     if model.grouped:
         return _sample_multilevel(start.fit, model.grouped, request, runner, seed)
     adaptation = flat.MixtureAdaptation.from_fit(start, target_of(runner.density), stream(seed, "exact"))
-    driver = Driver(*adaptation.with_starts(), runner.run_segments, derive_seed(seed, "legs"))
+    driver = Driver(*adaptation.with_starts(), runner.run_segments, derive_seed(seed, _CHAINS_STREAM))
     run, posterior = _drive(driver, request, flat.ATTEMPTS, start.fit)
     layout, values = values_at(run.points(), seed, model, pool, derived=True)
     draws = replace(posterior.draws, layout=layout, values=values)
@@ -47,7 +49,7 @@ def _sample_multilevel(
     adaptation = multilevel.GroupAdaptation(
         found.mixture, runner.map, layout, seed, not found.kept_finding_more
     )
-    driver = Driver(adaptation, adaptation.starts(), runner.run_segments, derive_seed(seed, "legs"))
+    driver = Driver(adaptation, adaptation.starts(), runner.run_segments, derive_seed(seed, _CHAINS_STREAM))
     run, posterior = _drive(driver, request, multilevel.ATTEMPTS, guess)
     if request.stride > 1:
         warn(

@@ -22,8 +22,7 @@ from consensus_bary.output.result import Result
 from consensus_bary.pipeline.judge import health_metrics
 from consensus_bary.pipeline.session import Session
 from consensus_bary.predictive.checks import REPLICATES, check_model
-from consensus_bary.predictive.fitted import Fitted
-from consensus_bary.predictive.joint_draws import JointDraws
+from consensus_bary.predictive.fitted import Fitted, JointDraws
 from consensus_bary.sampling.sampled import Sampled, Shards
 
 

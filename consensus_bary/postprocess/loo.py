@@ -20,8 +20,7 @@ from consensus_bary.output.progress import ProgressDisplay
 from consensus_bary.postprocess.loo_program import score_program
 from consensus_bary.postprocess.prediction_data import Pieces, saved_encoding
 from consensus_bary.postprocess.redraw import reload_model
-from consensus_bary.predictive.fitted import Fitted
-from consensus_bary.predictive.joint_draws import JointDraws
+from consensus_bary.predictive.fitted import Fitted, JointDraws
 from consensus_bary.predictive.loo import Score, draws_to_use, leave_out_each
 
 Parts = Iterable[tuple[pd.Index, Rows]]

@@ -15,7 +15,7 @@ from consensus_bary.models.stan.model import StanBackedModel
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.progress import ProgressDisplay
 from consensus_bary.postprocess.redraw import reload_model
-from consensus_bary.predictive.joint_draws import JointDraws
+from consensus_bary.predictive.fitted import JointDraws
 from consensus_bary.predictive.loo import Score, draws_to_use
 from consensus_bary.predictive.psis import LeaveOneOut
 

@@ -16,8 +16,7 @@ from consensus_bary.models.regression.rows import Rows
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.progress import ProgressDisplay
 from consensus_bary.postprocess.prediction_data import Pieces, saved_encoding
-from consensus_bary.predictive.fitted import Fitted
-from consensus_bary.predictive.joint_draws import JointDraws
+from consensus_bary.predictive.fitted import Fitted, JointDraws
 from consensus_bary.predictive.predictions import column_names, predicted_outcomes, summaries
 
 _WORK, _FEWEST_DRAWS = 50_000_000, 500  # the work is draws times rows

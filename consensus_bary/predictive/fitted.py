@@ -6,16 +6,41 @@ from typing import TypeVar
 
 import numpy as np
 
+from consensus_bary.core.draws import Draws, Effects, Layout
 from consensus_bary.core.memory import keep_freed_memory
-from consensus_bary.core.numerics import Array, stream
+from consensus_bary.core.numerics import Array, Indices, stream
 from consensus_bary.execution.backend import usable_cores
 from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.models.regression.rows import Rows
-from consensus_bary.predictive.joint_draws import JointDraws
 
 T = TypeVar("T")
 _BLOCK_VALUES = 200_000  # draws times rows at a time, which stay in the processor's cache
 _MOST_THREADS = 8
+
+
+class JointDraws:
+    """The draws at which all of a result's variables were kept. Very many group effects are kept at few."""
+
+    def __init__(self, posterior: Draws, effects: Effects | None) -> None:
+        self._posterior, self._numbers = posterior, np.arange(len(posterior))
+        self._thinned = effects.thinned if effects else None
+        if effects and self._thinned:
+            self._numbers = posterior.by_chain(self._numbers)[:, effects.draw_numbers].ravel()
+        self.layout = Layout((*posterior.layout, *(self._thinned.layout if self._thinned else ())))
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def spaced(self, count: int) -> Indices:
+        """Draws from all along the chains. They repeat if there are too few."""
+        return np.arange(count) * len(self) // count
+
+    def values(self, name: str, picked: Indices | slice) -> Array:
+        """(draws, the variable's size)."""
+        if self._thinned and name in self._thinned.layout.names:
+            return self._thinned.values[picked, self._thinned.layout.spans[name]]
+        rows = self._numbers[picked] if self._thinned else picked
+        return self._posterior.values[rows, self._posterior.layout.spans[name]]
 
 
 class Fitted:

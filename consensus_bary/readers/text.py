@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import re
+import string
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +12,6 @@ from pathlib import Path
 from typing import BinaryIO, TextIO, cast
 
 from consensus_bary.core import InputError, warn
-from consensus_bary.readers.code_pages import garbled_word
 
 _HEAD_BYTES = 1 << 16
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
@@ -38,6 +38,27 @@ _BINARY_FORMATS = {
     rb"\x93NUMPY": "a NumPy array, not text. Check that this is the file you meant",
 }
 _CP1252_FALLBACK = "consensus_bary.cp1252"
+
+_BLOCK_BYTES = 1 << 20
+_ENOUGH_WORDS = 2_000
+# Western text has next to no odd words, and other text has many that look Western by chance.
+_LEAST_ODD_SHARE = 0.2
+_ONLY_WORDS = bytes(b if b > 127 or chr(b) in string.ascii_letters else ord(" ") for b in range(256))
+_ISO_2022 = re.compile(rb"\x1b\$[@AB()]")
+_ACCENTED = "À-ÖØ-öø-ÿŠŒŽšœžŸ"
+_LETTER = f"[A-Za-z{_ACCENTED}]"
+_ODD = re.compile(
+    "|".join(
+        [
+            r"[\x80-\x9f]",  # Bytes that Windows-1252 leaves unused.
+            "[ƒˆ˜¤¦¨¬¯¸‰†‡].|.[ƒˆ˜¦¨¬¯¸‚]|^‚.*[^‘’]$",  # Signs that do not occur in words.
+            f"{_LETTER}[¡¢£¥§©±³¶¹¼½¾¿÷]{_LETTER}",
+            f"[{_ACCENTED}]{{4}}",
+            f"^(?=.*[{_ACCENTED}])(?![Þþ].{{1,2}}$)[^A-Za-z]{{2,}}$",  # No plain letter, as in Icelandic þú.
+            "^(?=.*(.)(?!\\1).)[¡-¿]{2,}$",
+        ]
+    )
+)
 
 
 def _decode_as_cp1252(error: UnicodeError) -> tuple[str, int]:
@@ -136,3 +157,28 @@ def warn_of_unknown_encoding(path: Path) -> None:
             f"{path} is not in UTF-8, and its encoding does not look like Windows-1252, as which it was "
             f"read. Names and labels may be garbled, as in {word[:20]!r}: save it as UTF-8."
         )
+
+
+def garbled_word(stream: BinaryIO, errors: str) -> str | None:
+    """An example, if the words that are not UTF-8 do not look Western when `errors` decodes them."""
+    words: set[str] = set()
+    while len(words) < _ENOUGH_WORDS and (block := stream.read(_BLOCK_BYTES) + stream.readline(_BLOCK_BYTES)):
+        if b"\x1b" in block and (shift := _ISO_2022.search(block)):
+            return block[shift.start() : shift.end() + 6].decode("latin-1")
+        if not (block.isascii() or _is_utf8(block)):
+            foreign = (word for word in set(block.translate(_ONLY_WORDS).split()) if not _is_utf8(word))
+            words.update(word.decode(errors=errors) for word in foreign)
+    odd = [word for word in words if _is_odd(word)]
+    return min(odd) if len(odd) > _LEAST_ODD_SHARE * len(words) else None
+
+
+def _is_odd(word: str) -> bool:
+    return any(_ODD.search(part.strip("«»“”„…¿¡")) for part in word.split("\u00a0"))
+
+
+def _is_utf8(content: bytes) -> bool:
+    try:
+        content.decode()
+    except UnicodeDecodeError:
+        return False
+    return True

@@ -11,7 +11,7 @@ from consensus_bary.models.stan.bad_rows import check_rows, has_density
 from consensus_bary.models.stan.model import StanModel, generate
 from consensus_bary.models.stan.program import Program
 from consensus_bary.models.stan.rewrite.rows import Rows
-from consensus_bary.models.stan.sizes import check_declared_sizes
+from consensus_bary.models.stan.shapes import check_declared_sizes
 
 RNG = np.random.default_rng(0)
 DATA = {"N": 60, "x": RNG.normal(size=(2, 60)), "y": RNG.poisson(2, 60)}

@@ -9,11 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from consensus_bary.output.report.as_matplotlib import to_matplotlib
-from consensus_bary.output.report.as_svg import to_svg
+from consensus_bary.output.report.as_svg import choose_ticks, to_svg
 from consensus_bary.output.report.chart import Axis, Chart, Mark, Panel, Style
 from consensus_bary.output.report.posterior_plots import pair
 from consensus_bary.output.report.run_plots import shard_health
-from consensus_bary.output.report.ticks import choose_ticks
 
 LINE = Style("red", 1)
 

@@ -10,8 +10,7 @@ from consensus_bary.core.draws import Draws, Layout, Variable
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.folder.files import as_saved
 from consensus_bary.predictive.checks import REPLICATES, check_model
-from consensus_bary.predictive.fitted import Fitted
-from consensus_bary.predictive.joint_draws import JointDraws
+from consensus_bary.predictive.fitted import Fitted, JointDraws
 from tests.regressions import load, settings
 
 

@@ -15,7 +15,6 @@ from consensus_bary.barycenters.objectives.kernels import (
     QuadraticKernel,
     mean_spread,
 )
-from consensus_bary.barycenters.objectives.linear_control import LinearControl
 from consensus_bary.barycenters.objectives.potentials import Potentials
 from consensus_bary.barycenters.objectives.regularizers import REGULARIZERS
 from consensus_bary.barycenters.options import SolverOptions
@@ -27,6 +26,25 @@ from consensus_bary.barycenters.variational.families import (
     WeightedPoints,
 )
 from consensus_bary.barycenters.variational.gradients import pull_back
+
+
+class LinearControl:
+    """At a large ε the plan is close to 1 + κ·uᵀCv, whose gradient in v has the known mean κ·C·E[uuᵀ]·C·v.
+
+    So only the rest of the plan need be estimated from a batch, and most of the noise goes.
+    """
+
+    def __init__(self, kernel: QuadraticKernel, family: MixtureFamily) -> None:
+        self._couplings, self._family = kernel.couplings.chunk(2)[0], family
+
+    def mean_gradient(self, y: Tensor, shares: Tensor) -> Tensor:
+        """Per unit of κ, summed over the problems. E[uuᵀ] is I for an input, and ν's own for a twin."""
+        count, dim, _ = self._couplings.shape
+        factor = self._family.factors()[0]
+        gap = torch.eye(dim, device=y.device) - factor @ factor.T
+        stacked = self._couplings.flatten(0, 1)
+        inner = gap @ (stacked @ y).unflatten(0, (count, dim)) * shares[:count, None, None]
+        return stacked.T @ inner.flatten(0, 1)
 
 
 class DualEstimate(NamedTuple):
@@ -101,13 +119,13 @@ class DebiasedDual:
         y_shortfall = 1 - x_weights @ plan
         # All points count alike. Potentials that neglected a light component would let it wander off.
         upstream = torch.cat([x_shortfall, y_shortfall]) / x.shape[-1]
-        *ascent, slopes = pull_back(potentials, upstream, [*self.parameters, points])
+        *ascent, in_points = pull_back(potentials, upstream, [*self.parameters, points])
         values = (g - x_weights @ penalty / self._sharpness)[:, 0]
         objective = self._objective_shares @ ((x_weights * f).sum((1, 2)) + values @ y.weights)
-        pulls = gains.pull(plan if linear is None else plan.sub_(linear), x_weights)
-        gradients = y.weights * torch.tensordot(self._shares, slopes[len(x) :] * x.shape[-1] - pulls, 1)
+        in_gains = gains.gradient(plan if linear is None else plan.sub_(linear), x_weights)
+        gradients = y.weights * torch.tensordot(self._shares, in_points[len(x) :] * x.shape[-1] - in_gains, 1)
         if self._control:
-            gradients -= self._sharpness * y.weights * self._control.mean_pull(y.points, self._shares)
+            gradients -= self._sharpness * y.weights * self._control.mean_gradient(y.points, self._shares)
         field = FirstVariation(self._shares @ values, gradients)
         return self._with_remainder(DualEstimate(objective, ascent, field), y)
 
@@ -139,8 +157,8 @@ class DebiasedDual:
             return evaluation
         objective, ascent, field = evaluation
         total = remainder @ y.weights
-        (slopes,) = torch.autograd.grad(total, points)
-        field = FirstVariation(field.values + remainder.detach(), field.gradients + slopes)
+        (in_points,) = torch.autograd.grad(total, points)
+        field = FirstVariation(field.values + remainder.detach(), field.gradients + in_points)
         return DualEstimate(objective + total.detach(), ascent, field)
 
 

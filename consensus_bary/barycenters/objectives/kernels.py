@@ -32,7 +32,7 @@ class Gains(NamedTuple):
 
     matrix: Tensor  # (problems, S, S)
     # From a plan and the weights of its rows to Σᵢ weightᵢ·planᵢⱼ·∇ⱼ matrixᵢⱼ, as (problems, D, S).
-    pull: Callable[[Tensor, Tensor], Tensor]
+    gradient: Callable[[Tensor, Tensor], Tensor]
 
 
 class CostKernel(Protocol):

@@ -33,8 +33,8 @@ class LearntAlignment:
             maps, half = lower @ lower.mT, torch.linalg.solve_triangular(lower, inputs, upper=False)
             aligned = torch.linalg.solve_triangular(lower.mT, half, upper=True)
             excess = aligned @ aligned.mT / inputs.shape[-1] - (y.points * y.weights) @ y.points.T
-            slopes = self._scale * (y.points - torch.tensordot(self._weights, maps, 1) @ y.points)
-            values = (slopes * y.points).sum(0) / 2
+            in_points = self._scale * (y.points - torch.tensordot(self._weights, maps, 1) @ y.points)
+            values = (in_points * y.points).sum(0) / 2
             of_inputs = self._scale / 2 * self._weights @ (inputs.square() - half.square()).sum(1).mean(1)
         # The gradient for B is E uuᵀ − E yyᵀ.
         map_ascent = torch.autograd.grad((lower * (excess @ lower.detach())).sum(), self._maps)
@@ -43,5 +43,5 @@ class LearntAlignment:
         return DualEstimate(
             objective + of_inputs + values @ y.weights,
             [*ascent, *map_ascent],
-            FirstVariation(field.values + values, field.gradients + slopes * y.weights),
+            FirstVariation(field.values + values, field.gradients + in_points * y.weights),
         )

@@ -1,4 +1,4 @@
-"""Posterior draws as plain arrays, with the layout that names their columns."""
+"""Posterior draws as plain arrays, with the layout that names their columns; and a result's group effects."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -6,7 +6,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from consensus_bary.core.draws.layout import Layout
-from consensus_bary.core.numerics import Array
+from consensus_bary.core.numerics import Array, Indices
+
+STATISTICS = ("mean", "sd", "r_hat", "ess")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,3 +40,12 @@ class Draws:
             return per_draw.reshape(len(self.chain_lengths), self.chain_lengths[0], *per_draw.shape[1:])
         chains = np.split(per_draw, np.cumsum(self.chain_lengths)[:-1])
         return np.stack([chain[: min(self.chain_lengths)] for chain in chains])
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    layout: Layout
+    summary: Array  # (STATISTICS, layout.size), from every draw of the chains
+    # If they were too many for the result's own draws: some draws of them, and where in a chain those are.
+    thinned: Draws | None = None
+    draw_numbers: Indices | None = None

@@ -14,6 +14,5 @@ from consensus_bary.core.numerics.gaussian import (
 )
 from consensus_bary.core.numerics.lockstep import in_lockstep
 from consensus_bary.core.numerics.mixture import Mixture
-from consensus_bary.core.numerics.moments import Moments
-from consensus_bary.core.numerics.pooling import effective_draws, pool, thin
+from consensus_bary.core.numerics.moments import Moments, effective_draws, pool, thin
 from consensus_bary.core.numerics.seeds import derive_seed, stream

@@ -8,7 +8,7 @@ from consensus_bary.core import InputError
 from consensus_bary.core.settings import RunSettings
 from consensus_bary.formula.design.design import Design
 from consensus_bary.formula.design.summary import OFFSET, OUTCOME, Summary
-from consensus_bary.models.regression.scaling import Scaling
+from consensus_bary.models.regression.rows import Scaling
 from consensus_bary.models.stan.model import StanData
 
 SLOPE_SCALE, INTERCEPT_SCALE, NOISE_SCALE = 2.5, 5.0, 1.0

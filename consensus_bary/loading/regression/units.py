@@ -5,7 +5,7 @@ import numpy as np
 from consensus_bary.core.draws import Axis, Bounds, ColumnMap, Layout, Rule, Variable
 from consensus_bary.formula.design.design import Design
 from consensus_bary.formula.design.summary import OUTCOME, RESIDUAL, Summary
-from consensus_bary.models.regression.scaling import Scaling
+from consensus_bary.models.regression.rows import Scaling
 
 
 def formula_scaling(design: Design, summary: Summary) -> Scaling:

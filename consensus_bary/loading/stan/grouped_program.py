@@ -20,8 +20,7 @@ from consensus_bary.loading.stan.proof import offered
 from consensus_bary.models.group_sharding import deal_groups
 from consensus_bary.models.sharded import Properties, ShardedModel, StanPrograms, Unsplit
 from consensus_bary.models.stan.cut import Original
-from consensus_bary.models.stan.groups.model import Claim, GroupedStanModel, groups_of
-from consensus_bary.models.stan.groups.results import sort_variables
+from consensus_bary.models.stan.groups.model import Claim, GroupedStanModel, groups_of, sort_variables
 from consensus_bary.models.stan.groups.search import FEWEST_LEVELS, find_claims, is_index
 from consensus_bary.models.stan.groups.variance import find_variance_parameters
 from consensus_bary.models.stan.model import StanModel

@@ -21,8 +21,7 @@ from consensus_bary.models.stan.model import POWER, StanData, compile_program
 from consensus_bary.models.stan.program import Program
 from consensus_bary.models.stan.rewrite.hoist import Shardable, draws_random_data, hoist
 from consensus_bary.models.stan.rewrite.rows import Rows
-from consensus_bary.models.stan.shapes import fit_to_declarations
-from consensus_bary.models.stan.sizes import check_declared_sizes
+from consensus_bary.models.stan.shapes import check_declared_sizes, fit_to_declarations
 from consensus_bary.models.stan.split_data import (
     as_integers,
     find_rows,

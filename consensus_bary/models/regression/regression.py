@@ -10,8 +10,7 @@ from consensus_bary.core.groups import Factor, Groups, VarianceParameters
 from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.models.regression.effects import Block, Varying, lay_out, pairs
 from consensus_bary.models.regression.families.family import Family
-from consensus_bary.models.regression.rows import Rows
-from consensus_bary.models.regression.scaling import Scaling
+from consensus_bary.models.regression.rows import Rows, Scaling
 from consensus_bary.models.stan.model import POWER, StanData
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from consensus_bary.core import arviz_compat
 from consensus_bary.core.draws import Axis, Draws, Effects, Layout, Variable
-from consensus_bary.core.draws.effects import STATISTICS
+from consensus_bary.core.draws.draws import STATISTICS
 from consensus_bary.core.version import VERSION
 
 Attributes = Mapping[str, str | int | float]

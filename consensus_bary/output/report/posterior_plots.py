@@ -1,10 +1,21 @@
-"""The result beside the shards, the barycenter and the full data."""
+"""The result beside the shards, the barycenter and the full data; and group effects as sorted intervals."""
 
 import numpy as np
 from contourpy import contour_generator
 
-from consensus_bary.core.numerics import Array, covariance
-from consensus_bary.output.report.chart import BLUE, GREY, ORANGE, Axis, Chart, Mark, Panel, Style, shown
+from consensus_bary.core.numerics import Array, Indices, covariance
+from consensus_bary.output.report.chart import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Axis,
+    Chart,
+    Mark,
+    Panel,
+    Style,
+    shown,
+    strokes,
+)
 
 Series = list[tuple[str, Array]]
 # Each has its own line as well as its own colour.
@@ -16,6 +27,8 @@ _STYLES = {
 }
 _GRID = 511
 _CONTOUR_MASSES = (0.9, 0.5)
+
+_MOST_NAMED = 25
 
 
 def marginal(name: str, series: Series, means: list[float]) -> Chart:
@@ -81,3 +94,14 @@ def _contours(points: Array) -> tuple[Array, Array]:
     lines = [np.vstack([np.asarray(line), gap]) for level in levels for line in tracer.lines(level)]
     x, y = (np.vstack([gap, *lines]) @ factor.T + points.mean(0)).T
     return x, y
+
+
+def intervals(title: str, ranks: Indices, levels: list[str], means: Array, ends: Array) -> Chart:
+    is_named = len(levels) <= _MOST_NAMED
+    marks = [
+        Mark(strokes(*ends), strokes(ranks, ranks), Style(GREY, 0.8)),
+        Mark(means, ranks, Style(BLUE, marker="o", size=3 if is_named else 1.2)),
+    ]
+    names = [(rank, shown(level)[:16]) for rank, level in zip(ranks, levels, strict=True)]
+    y = Axis(names=names, text_size=7) if is_named else Axis(f"rank among {ranks[-1]:,} levels")
+    return Chart(shown(title), [Panel(marks, y=y)], height=260, left=86 if is_named else 62)

@@ -10,7 +10,7 @@ import numpy as np
 from consensus_bary.core import warn
 from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.output.folder.contents import Contents
-from consensus_bary.output.report import check_plots, effect_plots, posterior_plots, run_plots
+from consensus_bary.output.report import check_plots, posterior_plots, run_plots
 from consensus_bary.output.report.chart import Chart
 from consensus_bary.output.report.posterior_plots import Series
 from consensus_bary.output.summary import featured_columns, featured_shards, parameter_count
@@ -50,7 +50,7 @@ def recipes(contents: Contents) -> dict[str, Callable[[], Chart]]:
         )
     for name, (term, levels) in list(_effect_terms(contents).items())[:_EFFECTS]:
         found[f"effects {name}"] = partial(
-            effect_plots.intervals, name, *_ranked_effects(contents, term, levels)
+            posterior_plots.intervals, name, *_ranked_effects(contents, term, levels)
         )
     for name, plot in (("outcomes", check_plots.outcomes), ("calibration", check_plots.calibration)):
         if plotted := (metrics.get("predictive_checks") or {}).get(name):

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from consensus_bary.core import ConsensusBaryError, InputError, warn
 from consensus_bary.sampling.engines.cmdstan import CmdStanEngine
+from consensus_bary.sampling.engines.compilation import installed_version
 from consensus_bary.sampling.engines.embedded import EmbeddedEngine
 from consensus_bary.sampling.engines.engine import Engine
-from consensus_bary.sampling.engines.installation import installed_version
 
 
 def choose_engine(sampler: str, executable: str | None, compile_program: Callable[[], Engine]) -> Engine:

@@ -15,9 +15,8 @@ from consensus_bary.core.limits import MAX_TREE_DEPTH
 from consensus_bary.core.numerics import Array
 from consensus_bary.models.stan.model import StanModel
 from consensus_bary.models.stan.program import Program
-from consensus_bary.sampling.engines.compilation import compiled
+from consensus_bary.sampling.engines.compilation import compiled, dotted, load_cmdstanpy, tail, too_old
 from consensus_bary.sampling.engines.engine import FULL_WARMUP, ChainRequest, EngineOutput
-from consensus_bary.sampling.engines.installation import dotted, load_cmdstanpy, tail, too_old
 
 _FULL_PRECISION = 18
 _METRIC_ROUNDING = 1e-5  # CmdStanPy 1.3 reads the metric from a comment with six digits

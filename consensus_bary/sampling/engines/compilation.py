@@ -1,5 +1,9 @@
-"""Compiling with CmdStan. The cache keeps each executable, and each failure until its cause may change."""
+"""Whether CmdStan is installed, and compiling with it.
 
+The cache keeps each executable, and each failure until its cause may change.
+"""
+
+import logging
 import os
 import re
 import shutil
@@ -7,10 +11,10 @@ import time
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
+from typing import Any
 
-from consensus_bary.core import RunError
+from consensus_bary.core import InputError, RunError
 from consensus_bary.models.stan.program import Program
-from consensus_bary.sampling.engines.installation import EXE_SUFFIX, installed_version, load_cmdstanpy, tail
 
 _BUILD_VARIABLES = (
     *("PATH", "CONDA_PREFIX", "MAKE", "MAKEFLAGS", "CXX", "CXXFLAGS", "CPPFLAGS", "LDFLAGS"),
@@ -22,6 +26,9 @@ _PASSING_TROUBLE = re.compile(
 # Commands with hundreds of flags, and CmdStanPy's reading of make's exit status as an errno.
 _ECHOES = re.compile(r"(?m)^(.* -I |--- |Command \[|\s*exited with code).*")
 _FAILURE_SECONDS = 24 * 3600  # not every cure can be seen, such as a library that was installed
+
+EXE_SUFFIX = ".exe" if os.name == "nt" else ""
+_QUOTED_LINES, _QUOTED_WIDTH = 15, 500
 
 
 def cache_folder(program: Program, cmdstan_home: str) -> Path:
@@ -96,3 +103,47 @@ def _cache() -> Path:
 
 def _key(text: str) -> str:
     return sha256(text.encode()).hexdigest()[:24]
+
+
+def load_cmdstanpy() -> Any:
+    import cmdstanpy
+
+    # Failures reach the user as exceptions, and sampler problems through the health checks.
+    cmdstanpy.utils.get_logger().setLevel(logging.CRITICAL)
+    return cmdstanpy
+
+
+def dotted(version: tuple[int, ...]) -> str:
+    return ".".join(map(str, version))
+
+
+def tail(log: str) -> str:
+    lines = [line.rstrip()[:_QUOTED_WIDTH] for line in log.splitlines() if line.strip()]
+    return "\n".join(lines[-_QUOTED_LINES:])
+
+
+def too_old(version: tuple[int, ...]) -> str | None:
+    """Why CmdStanPy cannot drive this version of CmdStan, if it cannot."""
+    driver = load_cmdstanpy().__version__
+    oldest = (2, 35) if driver.startswith("1.") else (2, 37)
+    if version >= oldest:
+        return None
+    return f"CmdStan {dotted(version)}, and CmdStanPy {driver} needs {dotted(oldest)} or later"
+
+
+def installed_version() -> str | None:
+    """The version of the installed CmdStan, None if there is none, or an error if it is of no use."""
+    if not Path(os.environ.get("CMDSTAN") or Path.home() / ".cmdstan").is_dir():
+        return None  # spares the import
+    cmdstanpy = load_cmdstanpy()
+    try:
+        home, version = Path(cmdstanpy.cmdstan_path()), cmdstanpy.cmdstan_version()
+    except (OSError, ValueError):
+        return None
+    if version and (reason := too_old(version)):
+        raise InputError(f"{home} holds {reason}. Get a newer one with `install_cmdstan`.")
+    if not (version and (home / "src" / "cmdstan").is_dir() and (home / f"bin/stanc{EXE_SUFFIX}").exists()):
+        raise InputError(f"The CmdStan in {home} is incomplete. Get a whole one with `install_cmdstan`.")
+    if not (shutil.which(os.environ.get("MAKE", "make")) or shutil.which("mingw32-make")):
+        raise InputError(f"The CmdStan in {home} needs `make`, which is not on the PATH. Install it.")
+    return dotted(version)

@@ -1,6 +1,6 @@
 import numpy as np
 
-from consensus_bary.core.numerics.pooling import pool
+from consensus_bary.core.numerics.moments import pool
 
 GROUPS, WEIGHTS = [np.arange(4), np.arange(12)], np.array([0.5, 0.5])
 

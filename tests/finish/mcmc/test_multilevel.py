@@ -11,7 +11,7 @@ from consensus_bary.finish.mcmc.multilevel.mixture import ModeMixture
 from consensus_bary.finish.mcmc.multilevel.variational import VariationalFit
 from consensus_bary.finish.mcmc.run import Request
 from consensus_bary.finish.mcmc.segment import run_segment
-from consensus_bary.models.stan.groups.results import sort_variables
+from consensus_bary.models.stan.groups.model import sort_variables
 from tests.finish.mcmc.programs import grouped, simulate
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from consensus_bary.models.stan.groups.results import sort_variables
+from consensus_bary.models.stan.groups.model import sort_variables
 from tests.finish.mcmc.programs import DATA, grouped, simulate
 
 

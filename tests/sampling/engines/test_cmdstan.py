@@ -19,9 +19,8 @@ from consensus_bary.output.folder.run_folder import read_folder
 from consensus_bary.sampling.chains import plan_chains, retune, run_chains
 from consensus_bary.sampling.engines import cmdstan
 from consensus_bary.sampling.engines.choice import choose_engine
-from consensus_bary.sampling.engines.compilation import cache_folder, compiled
+from consensus_bary.sampling.engines.compilation import cache_folder, compiled, installed_version
 from consensus_bary.sampling.engines.engine import ChainRequest
-from consensus_bary.sampling.engines.installation import installed_version
 from tests.support import CONJUGATE_OPTIONS, MODELS, ROOT, cli, conjugate_data, exact_posterior, matrix, noise
 
 
