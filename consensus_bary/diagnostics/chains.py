@@ -1,14 +1,14 @@
 """Whether the exact sampler's chains can be trusted, and if not, what might help."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Literal
 
 import numpy as np
 
 from consensus_bary.core import listing, warn
 from consensus_bary.core.numerics import Array
-from consensus_bary.diagnostics.evidence import ChainEvidence, Finding, SeveralModes
+from consensus_bary.diagnostics.evidence import ChainEvidence, Finding, SeveralModes, UncertainSpread
 from consensus_bary.diagnostics.health import MAX_DEPTH_SHARE, MIN_EBFMI
 from consensus_bary.diagnostics.spreads import MAX_SPREAD_ERROR
 
@@ -120,15 +120,22 @@ def _faults(evidence: ChainEvidence) -> Iterator[tuple[Remedy, bool, str]]:
         yield from _mode_faults(evidence.modes)
 
 
+def judge_uncertain_spreads(spreads: Sequence[UncertainSpread]) -> list[Finding]:
+    """Of any draws, from chains or from a fit."""
+    if not spreads:
+        return []
+    others = listing((f"`{spread.parameter}`" for spread in spreads[1:]), 4)
+    reason = (
+        f"A few extreme draws decide the standard deviation of `{spreads[0].parameter}`, which is "
+        f"uncertain by {spreads[0].error:.0%} or more." + f" The same goes for {others}." * bool(others)
+    )
+    return [Finding("warning", f"{reason} {_HEAVY_TAILS}")]
+
+
 def _spread_faults(evidence: ChainEvidence) -> Iterator[tuple[Remedy, bool, str]]:
     if spreads := evidence.uncertain_spreads:
-        others = listing((f"`{spread.parameter}`" for spread in spreads[1:]), 4)
-        reason = (
-            f"A few extreme draws decide the standard deviation of `{spreads[0].parameter}`, which is "
-            f"uncertain by {spreads[0].error:.0%} or more." + f" The same goes for {others}." * bool(others)
-        )
         remedy: Remedy = "length" if any(spread.mixes_slowly for spread in spreads) else "none"
-        yield remedy, False, f"{reason} {_HEAVY_TAILS}"
+        yield remedy, False, judge_uncertain_spreads(spreads)[0].reason
     elif evidence.spread_error > MAX_SPREAD_ERROR:
         reason = (
             f"A few extreme draws decide the spread of `{evidence.spread_parameter}` on its unconstrained "

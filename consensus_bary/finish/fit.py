@@ -1,12 +1,13 @@
 """Check a fit against the full density. What the checks find is where the exact sampler starts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from consensus_bary.core.numerics import Array, Mixture
-from consensus_bary.diagnostics.evidence import Finding, Refinement
+from consensus_bary.diagnostics.evidence import Finding, Refinement, UncertainSpread
 from consensus_bary.diagnostics.far_tails import find_tail_components, measure_far_tail
 from consensus_bary.diagnostics.importance import ImportanceSample, check_weights
 from consensus_bary.diagnostics.other_modes import (
@@ -16,7 +17,7 @@ from consensus_bary.diagnostics.other_modes import (
     highest_other_mode,
     scattered_starts,
 )
-from consensus_bary.diagnostics.spreads import spread_gap
+from consensus_bary.diagnostics.spreads import spread_gap, uncertain_spreads
 from consensus_bary.diagnostics.verdict import (
     judge_far_tail,
     judge_modes,
@@ -42,6 +43,8 @@ class CheckedFit:
     tails: Mixture
     findings: list[Finding]
     evidence: dict[str, Any]
+    # No fault of the fit, and chains would not mend it: even exact draws do not settle these.
+    uncertain_spreads: Sequence[UncertainSpread] = ()
 
     @classmethod
     def unchecked(cls, fit: Mixture) -> "CheckedFit":
@@ -73,5 +76,8 @@ def check_fit(
     # A fit that is wrong in its bulk is wrong in its tails as a matter of course.
     if not any(finding.status == "failed" for finding in findings):
         findings += judge_far_tail(far_tail, weights.k_hat) or judge_spread(spread)
-    evidence = {"refinement": refinement, "importance": weights, "other_mode": other_mode}
-    return CheckedFit(fit, peaks, tails, findings, evidence | {"far_tail": far_tail, "spread": spread})
+    evidence: dict[str, Any] = {"refinement": refinement, "importance": weights, "other_mode": other_mode}
+    evidence |= {"far_tail": far_tail, "spread": spread}
+    return CheckedFit(
+        fit, peaks, tails, findings, evidence, uncertain_spreads(draws[None], target.layout.labels)
+    )

@@ -70,7 +70,8 @@ def summary_table(contents: Contents, most: int) -> Table:
     columns, labels = featured_columns(contents, most), contents.barycenter.layout.labels
     header = ["parameter", "mean", "sd", "5%", "95%", "barycenter"]
     header += ["full data", "full sd"] if contents.reference else []
-    uncertain = {one["parameter"] for one in contents.metrics.get("chains", {}).get("uncertain_spreads", [])}
+    evidence = contents.metrics.get("chains", contents.metrics)
+    uncertain = {one["parameter"] for one in evidence.get("uncertain_spreads", [])}
     rows, notes = [], []
     for column in columns:
         values = contents.posterior.values[:, column]

@@ -1,6 +1,6 @@
 """From the barycenter to the answer: refine and check it, and sample exactly if that is not enough."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any, cast
 
 import numpy as np
@@ -9,6 +9,7 @@ from consensus_bary.core import listing, warn
 from consensus_bary.core.numerics import Mixture, in_units, stream
 from consensus_bary.core.numerics.peaks import curvature
 from consensus_bary.core.settings import CombineSettings
+from consensus_bary.diagnostics.chains import judge_uncertain_spreads
 from consensus_bary.diagnostics.evidence import Finding, Verdict
 from consensus_bary.diagnostics.importance import weigh
 from consensus_bary.diagnostics.other_modes import ClimbStart, scattered_starts
@@ -59,18 +60,19 @@ def finish(barycenter: Merged, shards: Shards, session: Session) -> Posterior:
         falls_short = settings.finish == "auto" and settings.refine and bool(checked.findings)
         finisher = _past_the_fit if settings.finish == "exact" or falls_short else _by_the_fit
         posterior = finisher(checked, density, session)
-        evidence = checked.evidence | posterior.evidence | {"density": density.metrics}
-        posterior = replace(posterior, evidence=evidence)
+        posterior = replace(posterior, evidence=checked.evidence | posterior.evidence)
     if model.properties.weak_priors and not posterior.findings:
         warn_of_strong_priors(fit, model, session)
-    return posterior
+    return replace(posterior, evidence=posterior.evidence | {"density": density.metrics})
 
 
 def _by_the_fit(checked: CheckedFit, density: FullDensity, session: Session) -> Posterior:
     count, seed = session.settings.out_draws, session.settings.seed
     with session.display.stage("draw", "Drawing from the result"):
         draws = draw_from(checked.fit, count, seed, density.model, session.pool, derived=True)
-    return Posterior(draws, checked.findings, {"finish": "fit"}, checked.fit)
+    findings = checked.findings + judge_uncertain_spreads(checked.uncertain_spreads)
+    evidence = {"finish": "fit", "uncertain_spreads": list(map(asdict, checked.uncertain_spreads))}
+    return Posterior(draws, findings, evidence, checked.fit)
 
 
 def _past_the_fit(checked: CheckedFit, density: FullDensity, session: Session) -> Posterior:

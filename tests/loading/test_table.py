@@ -11,11 +11,11 @@ from tests.support import ROOT, count_table, matrix
 QUICK = {"method": "gaussian", "draws": 400}
 
 
-def assert_agrees(result, fit, slack=0.15):
+def assert_agrees(result, fit, slack=0.15, verdict="ok"):
     """A posterior mean is not a maximum: they differ by about 1/√n standard deviations, and by the prior."""
     draws = matrix(result.posterior, "intercept", "beta")
     estimates, errors = (np.asarray(values)[: draws.shape[1]] for values in (fit.params, fit.bse))
-    assert result.verdict == "ok"
+    assert result.verdict == verdict
     assert np.abs((draws.mean(0) - estimates) / errors).max() < slack
     np.testing.assert_allclose(draws.std(0), errors, rtol=slack / 3)
 
@@ -49,7 +49,8 @@ def test_negbin_on_counts_that_are_not_overdispersed():
     table = count_table(2_000)
     result = cb.run(table, formula="y ~ x + g", family="negbin", **QUICK | {"draws": 1_000})
     x = np.column_stack([np.ones(len(table)), table.x, table.g == "b", table.g == "c"])
-    assert_agrees(result, sm.GLM(table.y, x, sm.families.Poisson()).fit())
+    assert_agrees(result, sm.GLM(table.y, x, sm.families.Poisson()).fit(), verdict="warning")
+    assert ["standard deviation of `phi`" in reason for reason in result.reasons] == [True]
     assert np.quantile(matrix(result.posterior, "phi"), 0.05) > 20
 
 
@@ -155,7 +156,7 @@ def test_a_level_that_goes_with_the_incomplete_rows_is_named(as_folder):
         ({"sd_prior": 1}, "go with group terms"),
         ({"formula": "x ~ g"}, r"t\.csv, line 2: the outcome x.*whole numbers"),
         ({"formula": "y ~ log(x)"}, r"(line|row) \d+: log\(x\) is nan"),
-        ({"formula": "y ~ nothing(x)"}, r"nothing\(x\) cannot be computed"),
+        ({"formula": "y ~ nothing(x)"}, r"nothing\(\), which is not available"),
         ({"formula": "y ~ C(x)"}, r"over the limit of 1,000.*C\(x\)"),
         ({"formula": "g ~ x", "family": "bernoulli"}, "yes and no"),
         ({"formula": 'I(g == "z") ~ x', "family": "bernoulli"}, "the same in every row"),

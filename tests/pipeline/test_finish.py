@@ -108,7 +108,8 @@ def test_an_unknown_sign_gets_its_masses(centre):
 def test_the_best_mode_is_found_though_no_chain_starts_there():
     prior = "a ~ normal(20, 5); target += -c^4 - 0.001 * c^2;"
     result, _ = run_own("real a; real c;", prior, "square(a / 10 - 1) * x", shards=4, out_draws=10_000)
-    assert result.verdict == "ok"
+    # The other mode has three draws in 10,000, and most of the variance.
+    assert ["standard deviation of `a`" in reason for reason in result.reasons] == [True]
     assert np.mean(matrix(result.posterior, "a") > 10) > 0.99
 
 
@@ -134,10 +135,11 @@ def test_options_that_contradict_are_refused():
         cb.combine(["a.csv", "b.csv"], tempering="prior", finish="exact")
 
 
-def test_an_sd_that_the_draws_cannot_settle_is_marked():
+@pytest.mark.parametrize("finish", ["fit", "exact"])
+def test_an_sd_that_the_draws_cannot_settle_is_marked(finish):
     with pytest.warns(cb.ConsensusBaryWarning, match="warning"):
-        result, _ = run_own("real<lower=0> a; real b;", "a ~ lognormal(0, 2.5);", "b * x")
-    assert (result.verdict, result.metrics["finish"]) == ("warning", "exact")
+        result, _ = run_own("real<lower=0> a; real b;", "a ~ lognormal(0, 2.5);", "b * x", finish=finish)
+    assert (result.verdict, result.metrics["finish"]) == ("warning", finish)
     assert "standard deviation of `a`" in result.reasons[0]
     assert [line.split()[0] for line in repr(result).splitlines() if " (?)" in line] == ["a"]
     assert "(?) This sd cannot be known" in (result.path / "report.html").read_text()

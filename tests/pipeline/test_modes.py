@@ -110,8 +110,8 @@ def test_one_mode_is_claimed_only_where_it_is_a_theorem():
     unimodal = {name for name, family in FAMILIES.items() if family.is_unimodal}
     assert unimodal == {"poisson", "bernoulli", "binomial", "ordinal"}
     table = pd.DataFrame({"y": np.arange(60) % 7, "g": np.arange(60) % 6})
-    assert load(table, "y ~ 1", "poisson").split(2).is_unimodal
-    assert not load(table, "y ~ 1 + (1 | g)", "poisson").split(2).is_unimodal
+    assert load(table, "y ~ 1", "poisson").split(2).properties.is_unimodal
+    assert not load(table, "y ~ 1 + (1 | g)", "poisson").split(2).properties.is_unimodal
 
 
 def test_a_prior_at_odds_with_gaussian_data_makes_a_second_mode():

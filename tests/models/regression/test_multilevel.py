@@ -169,4 +169,6 @@ def test_other_groups_or_priors_make_another_run(table):
         (table.assign(k=table.k.to_numpy()[::-1]), {}),
     ]
     variants += [(table, {"cor_prior": 2.0}), (table, {"sd_prior": (1.0, 3.0)})]
-    assert len({load(rows, "y ~ (x | k)", **options).split(1).data_digest for rows, options in variants}) == 5
+    assert (
+        len({load(rows, "y ~ (x | k)", **options).split(1).hashes["data"] for rows, options in variants}) == 5
+    )
