@@ -18,6 +18,14 @@ from tests.support import (
 
 # Skips that even a complete CI machine may need.
 _EXCUSED = ("CUDA", "CONSENSUS_BARY_CORPUS")
+_SLOW_FIXTURES = {"bike", "exact_run", "multilevel_run", "real_cmdstan"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if _SLOW_FIXTURES.intersection(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.hookimpl(wrapper=True)

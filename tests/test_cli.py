@@ -36,6 +36,7 @@ def test_python_takes_the_same_options_with_the_same_defaults(name):
     assert all(option.default == keywords[option.name].default for option in options if not option.required)
 
 
+@pytest.mark.slow
 def test_a_run_prints_its_result_and_can_be_repeated_from_its_record():
     count_table().rename(columns={"x": "it's $x"}).to_csv("my table.csv", index=False)
     options = {"formula": "y ~ `it's $x` + g", "family": "poisson", "method": "gaussian", "draws": 400}
@@ -62,12 +63,14 @@ def test_a_run_prints_its_result_and_can_be_repeated_from_its_record():
     np.testing.assert_array_equal(matrix(cb.load("again").posterior), matrix(cb.load(folder).posterior))
 
 
+@pytest.mark.slow
 def test_a_failed_verdict_has_its_own_exit_status(conjugate_json):
     done = cli("run", conjugate_json, *flags(CONJUGATE_OPTIONS), "--no-refine", "--out", "run")
     assert done.returncode == 3
     assert cb.load("run").posterior.posterior.attrs["verdict"] == "failed"
 
 
+@pytest.mark.slow
 def test_combine_compare_and_report():
     for name, values in zip("abc", np.random.default_rng(0).normal(size=(3, 2_000, 2)), strict=True):
         pd.DataFrame(values + (name == "c"), columns=["u", "v"]).to_csv(f"{name}.csv", index=False)
@@ -83,6 +86,7 @@ def test_combine_compare_and_report():
     assert "Verdict: unverified" in Path("run/report.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [

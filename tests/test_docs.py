@@ -87,6 +87,7 @@ def faults_of(text, capfd):
             yield "\n".join([f"The example at line {step.line}:", *faults, f"```text\n{printed}```"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if any(steps(page.read_text(encoding="utf-8")))],

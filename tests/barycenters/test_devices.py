@@ -27,6 +27,7 @@ def unsupported_gpu(request, monkeypatch):
         yield
 
 
+@pytest.mark.slow
 def test_auto_leaves_a_gpu_that_cannot_compute_for_the_cpu(unsupported_gpu, gaussians):
     with pytest.warns(cb.ConsensusBaryWarning, match=r"cuda device but cannot compute.*CPU is used"):
         fit = cb.barycenter(gaussians)

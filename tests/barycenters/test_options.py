@@ -104,6 +104,7 @@ def test_automatic_epsilon_is_in_the_units_of_the_cost(gaussians):
     assert scaled == pytest.approx(plain * 1e-6)
 
 
+@pytest.mark.slow
 def test_given_settings_are_used(gaussians, trainer_for):
     given = {"epsilon": 5.0, "batch_size": 32, "tolerance": 1.0}
     assert given.items() <= cb.barycenter(gaussians, **given).info.items()

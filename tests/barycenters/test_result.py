@@ -47,6 +47,7 @@ def test_gaussian_transport_is_pots_map(fit, gaussians):
     np.testing.assert_allclose(fit.transport(x[:50], 2), x[:50] @ matrix + shift, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_transport_between_shapes_matches_quantiles(skewed):
     inputs, fit = skewed
     first, second = (np.sort(x)[20::40] for x in inputs)
@@ -57,6 +58,7 @@ def test_transport_between_shapes_matches_quantiles(skewed):
     assert error < np.mean((affine - exact) ** 2) / 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

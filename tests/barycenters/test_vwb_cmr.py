@@ -24,6 +24,7 @@ def test_closed_form_equals_pot(gaussians, pot_barycenter):
     assert cb.bw_uvp(fit, pot_barycenter(gaussians, [5, 1, 2])) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("align", [True, False])
 def test_a_distant_start_reaches_the_answer(gaussians, pot_barycenter, rng, align):
     truth = pot_barycenter(gaussians)
@@ -42,6 +43,7 @@ def test_a_distant_start_reaches_the_answer(gaussians, pot_barycenter, rng, alig
     assert cb.bw_uvp(fit, truth) < 5 * NOISE
 
 
+@pytest.mark.slow
 @UNSETTLED
 @pytest.mark.parametrize(
     ("options", "bound"),
@@ -120,6 +122,7 @@ def test_the_seed_decides_the_fit(gaussians):
     assert (first != other).any()
 
 
+@pytest.mark.slow
 @settings(max_examples=8, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 1000), st.integers(1, 5), st.integers(1, 4), st.integers(-8, 8))
 def test_copies_that_differ_by_scale_and_shift_average_those(seed, dim, count, exponent):

@@ -30,6 +30,7 @@ def judged(odd, dim, seed):
     return findings, np.sqrt(rotation(dim)[:, 0] @ batch.fit.cov @ rotation(dim)[:, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "odd_dim"), [(2, 1), (10, 1), (60, 1), (10, 3)])
 @pytest.mark.parametrize(("share", "width"), [(0.1, 100.0), (0.01, 20.0)])
 def test_a_slab_is_measured_in_any_direction(dim, odd_dim, share, width):
@@ -39,6 +40,7 @@ def test_a_slab_is_measured_in_any_direction(dim, odd_dim, share, width):
     assert far_tail(batch, density, rng).missing_variance == pytest.approx(share * width**2, rel=0.6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("freedom", [2.5, 3.5])
 def test_a_student_marginal_passes_only_if_it_is_right(freedom, seed):

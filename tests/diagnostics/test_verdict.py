@@ -83,6 +83,7 @@ def run_breaker(name, data, **options):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refine", [True, False])
 def test_a_sign_that_the_data_leave_open_fails(refine):
     x, error = np.random.default_rng(0).normal(size=(2, 1_000))
@@ -92,12 +93,14 @@ def test_a_sign_that_the_data_leave_open_fails(refine):
     assert "differs most in `a`" in result.reasons[0]
 
 
+@pytest.mark.slow
 def test_label_switching_fails():
     rng = np.random.default_rng(0)
     result = run_breaker("label_switching.stan", {"N": 400, "y": rng.normal(rng.choice([-2, 2], 400))})
     assert result.verdict == "failed"
 
 
+@pytest.mark.slow
 def test_a_mode_far_from_stans_own_starts_fails(tmp_path):
     source = (BREAKERS / "unknown_sign.stan").read_text()
     moved = tmp_path / "moved.stan"
@@ -108,24 +111,28 @@ def test_a_mode_far_from_stans_own_starts_fails(tmp_path):
     assert run_breaker(moved, {"N": 1_000, "x": x, "y": x + error}).verdict == "failed"
 
 
+@pytest.mark.slow
 def test_a_funnel_is_not_ok():
     data = {"N": 500, "J": 10, "group": np.tile(np.arange(1, 11), 50)}
     result = run_breaker("funnel.stan", data | {"y": np.random.default_rng(0).normal(0, 10, 500)})
     assert result.verdict in ("warning", "failed")
 
 
+@pytest.mark.slow
 def test_the_best_mode_is_followed_though_no_chain_starts_there():
     prior = "a ~ normal(20, 5); target += -c^4 - 0.001 * c^2;"
     result = run_breaker(*own_program("real a; real c;", prior, "square(a / 10 - 1) * x"), shards=4)
     assert "second mode" in result.reasons[0]
 
 
+@pytest.mark.slow
 def test_a_slab_along_a_ridge_fails():
     prior = "a ~ normal(0, 100); target += log_mix(0.9, normal_lpdf(b | 0, 0.03), normal_lpdf(b | 0, 3));"
     result = run_breaker(*own_program("real a; real b;", prior, "(a + b) * x"))
     assert result.verdict == "failed"
 
 
+@pytest.mark.slow
 def test_combining_with_a_model_looks_for_modes():
     program, data = own_program("real a;", "a ~ normal(0, 2);", "square(a) * x")
     shards = [{"a": draws} for draws in np.random.default_rng(0).normal(1, 0.016, (4, 1, 1_000))]
@@ -134,6 +141,7 @@ def test_combining_with_a_model_looks_for_modes():
         assert cb.combine(shards, tempering="likelihood", finish="fit", **options).verdict == "failed"
 
 
+@pytest.mark.slow
 def test_a_spike_too_small_to_hit_by_chance_fails():
     prior = "target += log_mix(0.5, normal_lpdf(b | 0, 0.002), normal_lpdf(b | 0, 1));"
     result = run_breaker(*own_program("real a; vector[3] b;", prior, "a * x"))

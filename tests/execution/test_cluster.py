@@ -82,6 +82,7 @@ def assert_same_draws(first, second):
         np.testing.assert_array_equal(matrix(ours), matrix(theirs))
 
 
+@pytest.mark.slow
 def test_the_command_line_gives_the_local_draws(cluster, conjugate_json, conjugate_run):
     done = cli(
         "run", conjugate_json, *flags(CONJUGATE_OPTIONS), "--scheduler", cluster.address, "--out", "there"
@@ -91,6 +92,7 @@ def test_the_command_line_gives_the_local_draws(cluster, conjugate_json, conjuga
     wait_until(lambda: not cluster.children(), "the workers' own processes to end")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("task", "count"), [(run_chains, 7), (ask, 16)], ids=["sampling", "refining"])
 def test_a_killed_worker_changes_nothing(cluster, conjugate_json, conjugate_run, monkeypatch, task, count):
     calls, run = collections.Counter(), Pool._run
@@ -108,6 +110,7 @@ def test_a_killed_worker_changes_nothing(cluster, conjugate_json, conjugate_run,
     assert_same_draws(result, conjugate_run)
 
 
+@pytest.mark.slow
 def test_each_shards_data_travel_once(cluster, monkeypatch):
     sizes, call = [], cluster_module._RemoteWorker.call
     monkeypatch.setattr(
@@ -119,6 +122,7 @@ def test_each_shards_data_travel_once(cluster, monkeypatch):
     assert sum(size > 3_000 * 4 * 8 for size in sizes) == 3
 
 
+@pytest.mark.slow
 def test_workers_read_a_data_set_that_the_client_cannot_see(cluster):
     count_table(2_000).sort_values("y").to_parquet(
         cluster.folder / "parts", partition_cols=["g"], index=False
@@ -139,6 +143,7 @@ def test_the_exact_sampler_gives_the_local_draws(cluster, conjugate_json, exact_
     np.testing.assert_array_equal(matrix(result.posterior), matrix(exact_run.posterior))
 
 
+@pytest.mark.slow
 def test_a_multilevel_model_of_a_data_set_on_the_workers_gives_the_local_draws(cluster):
     (cluster.folder / "sites").mkdir()
     for number, part in grouped_table()[0].groupby(np.arange(400) // 150):

@@ -46,6 +46,7 @@ def test_a_worker_is_a_copy_only_where_that_is_safe_and_is_replaced_if_it_dies(s
     assert done.stdout.strip() == copies, done.stderr
 
 
+@pytest.mark.slow
 def test_a_command_gives_the_same_draws_as_python():
     count_table().to_csv("table.csv", index=False)
     options = {"formula": "y ~ x + g", "family": "poisson"}

@@ -67,6 +67,7 @@ def scale_down(client, worker):
     client.sync(client.cluster.scale_down, [worker.name])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("remove", [retire, drain, end_lifetime, scale_down])
 def test_a_task_moves_when_its_worker_leaves(remove, monkeypatch):
     monkeypatch.setattr(pool_module, "_ATTEMPTS", 1)  # leaving in good order is no death
@@ -90,6 +91,7 @@ def test_a_task_longer_than_any_workers_lifetime_fails(monkeypatch):
             future.result(PATIENCE)
 
 
+@pytest.mark.slow
 def test_a_retired_worker_changes_no_draw(conjugate_json, conjugate_run, monkeypatch):
     calls, run = collections.Counter(), Pool._run
 
@@ -106,6 +108,7 @@ def test_a_retired_worker_changes_no_draw(conjugate_json, conjugate_run, monkeyp
     np.testing.assert_array_equal(matrix(result.posterior), matrix(conjugate_run.posterior))
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_starts_keeps_its_worker_and_lets_it_go():
     with local_client(0) as client:
         scheduler, subject = client.cluster.scheduler, Resident("shard", lambda: list)
@@ -119,6 +122,7 @@ def test_an_adaptive_cluster_starts_keeps_its_worker_and_lets_it_go():
         assert set(scheduler.plugins) == plugins
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("limit", "expected"), [(None, 3), (2, 2)])
 def test_an_adaptive_cluster_grows_to_one_worker_a_shard(limit, expected):
     with local_client(0) as client, open_pool(limit, client) as pool:

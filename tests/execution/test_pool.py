@@ -44,6 +44,7 @@ def test_workers_end_with_the_pool():
     assert not psutil.pid_exists(worker)
 
 
+@pytest.mark.slow
 def test_the_number_of_workers_does_not_change_the_draws(conjugate_json):
     options = CONJUGATE_OPTIONS | {"method": "vwb-cmr", "force": True}
     one, three = (cb.run(conjugate_json, **options, workers=workers) for workers in (1, 3))

@@ -80,6 +80,7 @@ FORMATS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gap", [[], [None]])
 @pytest.mark.parametrize("kind", [*TEXT_IDS, "long"])
 @pytest.mark.parametrize("form", FORMATS)

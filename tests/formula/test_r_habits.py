@@ -38,6 +38,7 @@ def from_folder(table, formula, **options):
     return load_dataset(str(Path("parts").resolve()), settings(formula, **options), Here())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", IN_R)
 def test_the_design_is_rs_in_fitting_and_for_each_row_alone(table, terms):
     encoding, rows = trained(table, f"y ~ {terms}")
@@ -46,6 +47,7 @@ def test_the_design_is_rs_in_fitting_and_for_each_row_alone(table, terms):
     np.testing.assert_allclose(alone, IN_R[terms], atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", IN_R)
 def test_a_folder_gives_rs_design_or_is_refused(table, terms):
     if terms in NEEDS_ALL_ROWS:

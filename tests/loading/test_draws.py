@@ -36,6 +36,7 @@ def test_prior_tempered_unequal_shards_in_plain_csv_on_default_settings():
     assert cb.bw_uvp(matrix(result.posterior), exact_posterior(data), whitened=True) < 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tempering", ["likelihood", "prior"])
 @pytest.mark.parametrize("whole", [True, False], ids=["all rows", "each shard's rows"])
 def test_with_the_model_the_result_is_refined_and_judged(tempering, whole):

@@ -71,6 +71,7 @@ FAILING = """parameters { real a; } transformed parameters { real twice = 2 * a;
     }"""
 
 
+@pytest.mark.slow
 def test_a_quantity_that_fails_is_nan_at_those_draws_and_costs_no_other():
     with pytest.warns(cb.ConsensusBaryWarning, match=r"fails to compute `far` at \d+, `total`"):
         draws = run(HEAD + FAILING).posterior.posterior

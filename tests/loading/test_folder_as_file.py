@@ -72,6 +72,7 @@ def assert_reads_alike(formula, family="gaussian"):
         np.testing.assert_array_equal(getattr(again[0], part), getattr(whole, part))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(25))
 def test_a_folder_gives_the_design_of_one_file(seed):
     rng, count = np.random.default_rng(seed), 200

@@ -30,6 +30,7 @@ def constrained(data, tmp_path_factory):
     return cb.run(data, **CONSTRAINED, out=tmp_path_factory.mktemp("constrained"))
 
 
+@pytest.mark.slow
 def test_constrained_parameters_have_their_exact_posteriors(constrained, data):
     posterior, counts = constrained.posterior.posterior, np.bincount(data["category"])[1:] + 1
     successes = data["success"].sum()
@@ -53,6 +54,7 @@ def test_every_draw_keeps_its_constraints(constrained):
     np.testing.assert_allclose(posterior.Omega[..., 1, 1], 1)
 
 
+@pytest.mark.slow
 def test_derived_quantities_are_recomputed_on_all_rows(constrained, data):
     posterior = constrained.posterior.posterior
     chance = matrix(constrained.posterior, "chance")
@@ -71,6 +73,7 @@ def test_quantities_too_large_to_keep_are_left_out_aloud(constrained, data, monk
     assert posterior.total.shape == (1, 100)
 
 
+@pytest.mark.slow
 def test_shards_saved_with_six_digits_combine_under_the_model(constrained, data):
     shards = [
         {
@@ -85,6 +88,7 @@ def test_shards_saved_with_six_digits_combine_under_the_model(constrained, data)
     assert cb.compare(result, constrained, vars="share,chance,centre,Sigma")["whitened"] < 0.5
 
 
+@pytest.mark.slow
 def test_a_run_can_be_drawn_from_again(conjugate_run):
     again = matrix(cb.redraw(conjugate_run.path, 500, seed=9))
     assert again.shape == (500, 3)
@@ -93,12 +97,14 @@ def test_a_run_can_be_drawn_from_again(conjugate_run):
         cb.redraw(conjugate_run, data=conjugate_data(seed=1))
 
 
+@pytest.mark.slow
 def test_without_refinement_the_barycenter_is_the_answer():
     with pytest.warns(cb.ConsensusBaryWarning, match="Run with --refine"):
         result = cb.run(conjugate_data(), **CONJUGATE_OPTIONS, refine=False)
     np.testing.assert_array_equal(matrix(result.posterior), matrix(result.barycenter))
 
 
+@pytest.mark.slow
 def test_a_shard_that_falls_short_is_extended():
     result = cb.run(conjugate_data(), **CONJUGATE_OPTIONS | {"draws": 40})
     assert result.verdict == "ok"
@@ -115,6 +121,7 @@ def run_edited(edits, data=None, **options):
     return cb.run("d.json", **CONJUGATE_OPTIONS | {"model": "m.stan"} | options)
 
 
+@pytest.mark.slow
 def test_integers_saved_with_a_decimal_point_are_integers(conjugate_run):
     result = run_edited({}, {"N": 600.0, "K": 3.0, "note": 1})
     np.testing.assert_array_equal(matrix(result.posterior), matrix(conjugate_run.posterior))
@@ -123,6 +130,7 @@ def test_integers_saved_with_a_decimal_point_are_integers(conjugate_run):
 UNUSED = {"likelihood_power * ": ""}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("edits", "message"),
     [
@@ -146,6 +154,7 @@ def test_a_program_that_cannot_be_sharded_is_refused(edits, message):
         run_edited(edits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
@@ -174,6 +183,7 @@ def run_source(source, data, **options):
     return cb.run(data, model="m.stan", split=split, size="N", method="gaussian", draws=400, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("odd_row", [0, 1, 2])
 def test_one_shard_that_does_not_add_up_is_enough_to_refuse(odd_row):
     x = np.tile([1.0, 2.0], 200)
@@ -184,6 +194,7 @@ def test_one_shard_that_does_not_add_up_is_enough_to_refuse(odd_row):
         run_source(source, {"N": 400, "x": x, "y": x}, shards=8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("likelihood", "message"),
     [
@@ -199,6 +210,7 @@ def test_a_program_with_no_density_near_zero_is_checked_at_the_draws(likelihood,
         )
 
 
+@pytest.mark.slow
 def test_infinite_data_and_empty_arrays_are_taken_as_stan_takes_them(recwarn):
     source = """data { int N; vector[N] y; vector[N] limit; int M; matrix[M, 2] unseen; POWER }
         parameters { real mu; }
@@ -210,6 +222,7 @@ def test_infinite_data_and_empty_arrays_are_taken_as_stan_takes_them(recwarn):
     assert not [warning for warning in recwarn if warning.category is cb.ConsensusBaryWarning]
 
 
+@pytest.mark.slow
 def test_quantities_that_stanli_cannot_compute_are_missed_aloud():
     source = (
         MODELS / "conjugate.stan"

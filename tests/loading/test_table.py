@@ -26,6 +26,7 @@ def rentals():
     return table.assign(kelvin=265 + 47 * table.temp, busy=np.where(table.cnt > 200, "Yes", "No"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "negbin", "bernoulli", "gaussian"])
 def test_each_family_agrees_with_statsmodels(rentals, family):
     x = np.column_stack([np.ones(len(rentals)), rentals.kelvin, rentals.hr, rentals.yr == 1])
@@ -45,6 +46,7 @@ def test_each_family_agrees_with_statsmodels(rentals, family):
         assert matrix(result.posterior, "sigma").mean() == pytest.approx(np.sqrt(oracle.scale), rel=0.01)
 
 
+@pytest.mark.slow
 def test_negbin_on_counts_that_are_not_overdispersed():
     table = count_table(2_000)
     result = cb.run(table, formula="y ~ x + g", family="negbin", **QUICK | {"draws": 1_000})
@@ -54,6 +56,7 @@ def test_negbin_on_counts_that_are_not_overdispersed():
     assert np.quantile(matrix(result.posterior, "phi"), 0.05) > 20
 
 
+@pytest.mark.slow
 def test_bank_runs_as_it_is(corpus):
     path = corpus / "tables" / "bank.csv"
     table = pd.read_csv(path, sep=";")
@@ -62,6 +65,7 @@ def test_bank_runs_as_it_is(corpus):
     assert_agrees(result, sm.Logit(table.y == "yes", x).fit(disp=0))
 
 
+@pytest.mark.slow
 def test_seoul_runs_as_it_is(corpus):
     path = corpus / "tables" / "SeoulBikeData.csv"
     table = pd.read_csv(path, encoding="cp1252")
@@ -71,6 +75,7 @@ def test_seoul_runs_as_it_is(corpus):
     assert_agrees(result, sm.NegativeBinomial(table["Rented Bike Count"], x).fit(method="newton", disp=0))
 
 
+@pytest.mark.slow
 def test_interactions_transforms_quoting_an_offset_and_missing_rows():
     table = count_table(2_000).assign(hours=np.linspace(1, 5, 2_000), unused=np.nan)
     table["size (m²)"] = np.random.default_rng(1).uniform(1e6, 1e8, 2_000)
@@ -85,6 +90,7 @@ def test_interactions_transforms_quoting_an_offset_and_missing_rows():
     assert_agrees(result, sm.GLM(kept.y, x, sm.families.Poisson(), offset=np.log(kept.hours)).fit())
 
 
+@pytest.mark.slow
 def test_no_intercept_and_extreme_units():
     x, error = np.random.default_rng(0).normal(size=(2, 1_000))
     table = {"x": 1e-8 * (x + 3), "y": 1e8 * (0.5 * (x + 3) + error)}
@@ -95,6 +101,7 @@ def test_no_intercept_and_extreme_units():
     assert max(shard.sample_stats.n_steps.mean() for shard in result.shards) < 10
 
 
+@pytest.mark.slow
 def test_priors_can_be_set_and_a_strong_one_is_pointed_out():
     priors = {"prior_scale": 2e-3, "intercept_prior": (2, 1e-4)}
     with pytest.warns(cb.ConsensusBaryWarning, match="The prior moves"):
@@ -102,6 +109,7 @@ def test_priors_can_be_set_and_a_strong_one_is_pointed_out():
     np.testing.assert_allclose(matrix(result.posterior).mean(0), [2, 0], atol=0.01)
 
 
+@pytest.mark.slow
 def test_fewer_rows_in_a_shard_than_parameters():
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.normal(size=(120, 14))).add_prefix("x")
@@ -112,6 +120,7 @@ def test_fewer_rows_in_a_shard_than_parameters():
     )
 
 
+@pytest.mark.slow
 def test_partitions_sorted_by_a_column_still_give_random_shards():
     table = count_table(3_000).sort_values(["g", "y"])
     table.to_parquet("parts", partition_cols=["g"], index=False)
@@ -125,6 +134,7 @@ def test_partitions_sorted_by_a_column_still_give_random_shards():
         cb.run("parts", formula="y ~ I(x / np.max(x))", family="poisson")
 
 
+@pytest.mark.slow
 def test_a_difference_on_powers_of_integers_agrees_with_least_squares():
     rng = np.random.default_rng(0)
     people, before = rng.integers(1e6, 9e6, 1_000), rng.normal(10, 3, 1_000)
@@ -136,6 +146,7 @@ def test_a_difference_on_powers_of_integers_agrees_with_least_squares():
     assert slope == pytest.approx(oracle.params[1], abs=0.15 * oracle.bse[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_folder", [False, True])
 def test_a_level_that_goes_with_the_incomplete_rows_is_named(as_folder):
     table = count_table(300)

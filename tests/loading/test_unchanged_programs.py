@@ -27,6 +27,7 @@ def error_of(draws, data=DATA):
     return cb.bw_uvp(matrix(draws, "b"), exact_posterior(data), whitened=True)
 
 
+@pytest.mark.slow
 def test_threaded_brms_style_agrees_with_full_data_nuts_and_says_what_it_chose(capsys):
     data = {"N": 600, "K": 3, "X": DATA["x"] + 3, "y": DATA["y"], "grainsize": 1, "prior_only": 0, "spare": 1}
     result = cb.run(data, model=MODELS / "threaded.stan", **QUICK)
@@ -41,6 +42,7 @@ def test_threaded_brms_style_agrees_with_full_data_nuts_and_says_what_it_chose(c
     assert cb.compare(cb.redraw(result, 2_000, data=data), result, vars="b,b_Intercept")["whitened"] < 0.01
 
 
+@pytest.mark.slow
 def test_a_prior_that_cannot_be_told_apart_runs_untempered_and_counts_once(capsys):
     joint = "target += -0.5 * (dot_self(y - x * b) + 25 * dot_self(b));"
     result = run(joint, parameters="vector[0] none;", shards=6, draws=1_000)
@@ -57,6 +59,7 @@ def test_a_surplus_prior_that_rounding_hides_far_from_the_mode_is_seen_near_it()
     assert "run untempered" in cb.split({"N": 600, "y": DATA["y"] + 1e7}, model="m.stan", out="s")
 
 
+@pytest.mark.slow
 def test_random_transformed_data_are_the_same_everywhere():
     noisy = "vector[N] z = to_vector(normal_rng(y, 1));"
     model, generated = "b ~ normal(0, 0.2); z ~ normal(x * b, 1);", "vector[N] seen = z;"
@@ -70,6 +73,7 @@ def test_dependent_rows_are_refused_with_the_statement():
         run("b ~ normal(0, 1); for (n in 2:N)\n y[n] ~ normal(b[1] * y[n - 1] + x[n] * b, 1);")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("other", "length", "size", "chosen"),
     [
@@ -92,6 +96,7 @@ def test_of_two_sizes_the_one_that_works_is_taken_or_else_asked_for(other, lengt
             cb.split(data, model="m.stan", out="s")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["kidscore_interaction_z", "logmesquite"])
 def test_published_programs_meet_their_reference(corpus, name):
     stem = corpus / "programs" / name

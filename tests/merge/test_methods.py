@@ -9,6 +9,8 @@ import consensus_bary as cb
 from consensus_bary.merge.methods import CLOSED_FORMS, METHODS
 from tests.support import CONJUGATE_OPTIONS, conjugate_data, exact_posterior, exact_shards, matrix, noise
 
+pytestmark = pytest.mark.slow
+
 SIZES = [100, 200, 300]
 
 

@@ -52,6 +52,7 @@ def test_noise_is_not_taken_for_skew_even_in_slow_chains(memory):
     assert max(sizes) < 0.2
 
 
+@pytest.mark.slow
 def test_without_a_model_the_solver_keeps_a_mild_skew():
     shards = np.random.default_rng(0).gamma(SHAPES, size=(8_000, len(SHAPES))).T
     levels = np.array([0.01, 0.5, 0.99])

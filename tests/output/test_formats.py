@@ -21,6 +21,7 @@ def test_every_format_version_has_folders():
     assert {folder.parent.name for folder in FOLDERS} == {f"v{n}" for n in range(1, FORMAT_VERSION + 1)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kept", FOLDERS, ids=lambda folder: f"{folder.parent.name}-{folder.name}")
 def test_an_old_folder_opens_whole(kept):
     shutil.copytree(kept.parent, ".", dirs_exist_ok=True)

@@ -59,6 +59,7 @@ def test_the_report_opens_offline_with_the_verdict_first(browser, bike, width):
     assert all(word in page.inner_text("#scores") for word in ("raw", "centred", "whitened", "noise"))
 
 
+@pytest.mark.slow
 def test_names_show_as_typed_in_the_page(browser, marked_up):
     page = open_report(browser, marked_up, 1280)
     assert all(name in page.inner_text("#summary") for name in MARKUP[:3])
@@ -81,6 +82,7 @@ def test_the_figures_are_available_in_python(bike):
     assert wide > 2 * close
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::consensus_bary.ConsensusBaryWarning")
 @pytest.mark.parametrize(("shards", "draws", "parameters"), [(2, 700, 500), (100, 100, 3)])
 def test_a_large_run_has_a_small_report(shards, draws, parameters):

@@ -67,6 +67,7 @@ CASES = [
 QUESTION = "Are the numbers in `g` shared, or local to each shard?"
 
 
+@pytest.mark.slow
 def test_sites_that_number_their_own_groups_are_asked_about():
     result = combined(FORMS["centred"], sites((10, 10, 10), shared=False), "none")
     assert result.verdict == "warning"
@@ -76,12 +77,14 @@ def test_sites_that_number_their_own_groups_are_asked_about():
     assert [float(found[2]), float(found[3])] == pytest.approx([1, 1], abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "groups", "tempering"), CASES[1:])
 def test_two_unequal_sites_are_enough(form, groups, tempering):
     result = combined(FORMS[form], sites(groups, shared=False), tempering, finish="fit")
     assert any(QUESTION in reason for reason in result.reasons)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "groups", "tempering"), CASES)
 def test_shared_groups_are_ok(form, groups, tempering):
     result = combined(FORMS[form], sites(groups, shared=True), tempering)
@@ -89,12 +92,14 @@ def test_shared_groups_are_ok(form, groups, tempering):
     assert not result.metrics["warnings"]
 
 
+@pytest.mark.slow
 def test_rows_that_the_user_joined_are_asked_about_too():
     parts = sites((10, 10), shared=False)
     result = combined(FORMS["non-centred"], parts, "none", joined(parts), finish="fit")
     assert any(QUESTION in reason for reason in result.reasons)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", [True, False])
 def test_overdispersion_excuses_distant_shards_but_not_local_groups(shared):
     parts, rng = sites((10, 10, 10), shared, rows=50), np.random.default_rng(1)
@@ -105,6 +110,7 @@ def test_overdispersion_excuses_distant_shards_but_not_local_groups(shared):
     assert result.verdict == ("ok" if shared else "warning")
 
 
+@pytest.mark.slow
 def test_a_result_that_every_shard_contradicts_is_not_ok():
     source = HEAD + "parameters { real mu; real<lower=0> sigma; } model {"
     source += "target += likelihood_power * normal_lpdf(y | mu, sigma); }"

@@ -67,6 +67,7 @@ def test_a_killed_run_resumes_to_the_same_draws_on_other_workers(exact_run, conj
     assert len(ran) == 5 - (len(saved) - 1)  # a pilot and four segments, less the sound ones
 
 
+@pytest.mark.slow
 def test_chains_advance_together_over_shards_that_fit_no_worker(monkeypatch):
     monkeypatch.setattr("consensus_bary.finish.mcmc.runner.MAX_WHOLE_VALUES", 0)
     result = cb.run(conjugate_data(), **EXACT_OPTIONS | {"shards": 2})
@@ -85,6 +86,7 @@ def test_drawing_again_needs_the_data_to_learn_anything(exact_run):
     assert cb.bw_uvp(new, exact_posterior(conjugate_data()), whitened=True) < 5 * noise(3, 1_000)
 
 
+@pytest.mark.slow
 def test_a_regression_is_finished_and_drawn_again_in_its_own_units():
     table = count_table()
     options = {"formula": "y ~ x + g", "family": "poisson", "method": "gaussian", "draws": 400, "out": "run"}
@@ -94,6 +96,7 @@ def test_a_regression_is_finished_and_drawn_again_in_its_own_units():
         assert cb.bw_uvp(matrix(draws), fitted, whitened=True) < 5 * noise(4, 2_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centre", [0, 2])
 def test_an_unknown_sign_gets_its_masses(centre):
     with pytest.warns(cb.ConsensusBaryWarning, match="has 2 modes") as told:
@@ -105,6 +108,7 @@ def test_an_unknown_sign_gets_its_masses(centre):
     assert "second mode" in result.metrics["fit_faults"][0]
 
 
+@pytest.mark.slow
 def test_the_best_mode_is_found_though_no_chain_starts_there():
     prior = "a ~ normal(20, 5); target += -c^4 - 0.001 * c^2;"
     result, _ = run_own("real a; real c;", prior, "square(a / 10 - 1) * x", shards=4, out_draws=10_000)
@@ -113,6 +117,7 @@ def test_the_best_mode_is_found_though_no_chain_starts_there():
     assert np.mean(matrix(result.posterior, "a") > 10) > 0.99
 
 
+@pytest.mark.slow
 def test_a_slab_along_a_ridge_gets_its_width():
     prior = "a ~ normal(0, 100); target += log_mix(0.9, normal_lpdf(b | 0, 0.03), normal_lpdf(b | 0, 3));"
     result, _ = run_own("real a; real b;", prior, "(a + b) * x")
@@ -120,6 +125,7 @@ def test_a_slab_along_a_ridge_gets_its_width():
     assert matrix(result.posterior, "b").std() == pytest.approx(0.95, rel=0.15)
 
 
+@pytest.mark.slow
 def test_shards_on_one_sign_are_combined_into_both():
     program, data = own_program("real a;", "a ~ normal(0, 2);", "square(a) * x")
     shards = [{"a": draws} for draws in np.random.default_rng(0).normal(1, 0.016, (4, 1, 1_000))]
@@ -135,6 +141,7 @@ def test_options_that_contradict_are_refused():
         cb.combine(["a.csv", "b.csv"], tempering="prior", finish="exact")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("finish", ["fit", "exact"])
 def test_an_sd_that_the_draws_cannot_settle_is_marked(finish):
     with pytest.warns(cb.ConsensusBaryWarning, match="warning"):

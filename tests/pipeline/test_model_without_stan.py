@@ -6,6 +6,7 @@ import consensus_bary as cb
 from tests.pipeline.callable_model import normal_model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("finish", ["fit", "exact"])
 def test_plain_functions_go_through_all_seven_steps(finish, monkeypatch):
     monkeypatch.setattr(

@@ -41,6 +41,7 @@ def within_and_between(spread):
     return pd.DataFrame({"g": g, "x": x - x.mean(), "y": x + 10 * between + rng.normal(size=250)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("spread", "least", "most"), [(0.143, 0.1, 0.9), (0.3, 0.999, 1.001)])
 def test_slopes_within_and_between_groups_get_their_masses(spread, least, most):
     table = within_and_between(spread)
@@ -59,6 +60,7 @@ def outlying_groups(count, groups, rows, distance):
     return pd.DataFrame({"g": g, "y": effects[g] + rng.standard_t(4, len(g))})
 
 
+@pytest.mark.slow
 def test_an_outlying_group_is_near_or_far_by_its_masses():
     table = outlying_groups(1, 40, 4, 12.0)
     truth = solve(InterceptsOracle(Regression(table, "student")))
@@ -75,6 +77,7 @@ def run_program(source, data):
     return cb.run(data, model="m.stan", draws=100, **QUICK)
 
 
+@pytest.mark.slow
 def test_a_scale_of_unknown_sign_gets_both():
     source = PROGRAMS["non-centred"].replace("real<lower=0> tau, omega", "real tau; real<lower=0> omega")
     with pytest.warns(cb.ConsensusBaryWarning, match="2 modes.*relabellings"):
@@ -82,6 +85,7 @@ def test_a_scale_of_unknown_sign_gets_both():
     assert_share(matrix(result.posterior, "tau") > 0, 0.5)
 
 
+@pytest.mark.slow
 def test_a_mirror_image_in_the_effects_alone_gets_half_the_mass():
     rng, data = np.random.default_rng(0), simulate(150, 25, 6)
     data["b"] = np.arange(150) // 25 + 1
@@ -94,6 +98,7 @@ def test_a_mirror_image_in_the_effects_alone_gets_half_the_mass():
     assert_share(matrix(result.posterior, "v").sum(1) > 0, 0.5)
 
 
+@pytest.mark.slow
 def test_more_second_peaks_than_can_be_weighed_are_named(monkeypatch):
     """Each level's sign is open, though no two of these modes differ in a global parameter."""
     monkeypatch.setattr(adaptation, "ATTEMPTS", adaptation.ATTEMPTS[:1])
@@ -114,6 +119,7 @@ def test_one_mode_is_claimed_only_where_it_is_a_theorem():
     assert not load(table, "y ~ 1 + (1 | g)", "poisson").split(2).properties.is_unimodal
 
 
+@pytest.mark.slow
 def test_a_prior_at_odds_with_gaussian_data_makes_a_second_mode():
     """Either the slope follows the data, or it stays with its prior and sigma takes up the rest."""
     x, noise = np.random.default_rng(0).normal(size=(2, 40))
@@ -129,6 +135,7 @@ def test_a_prior_at_odds_with_gaussian_data_makes_a_second_mode():
     assert_share(matrix(result.posterior, "sigma") < 0.2 * table.y.std(), share)
 
 
+@pytest.mark.slow
 def test_a_student_regression_finds_a_line_that_few_rows_follow_closely():
     """The other rows pull a climb from anywhere far off towards a loose fit."""
     rng = np.random.default_rng(0)
@@ -150,11 +157,13 @@ def mirrored_items():
     return result, known.errors(known.draws(result.posterior.posterior))
 
 
+@pytest.mark.slow
 def test_a_mirror_mode_whose_top_is_far_from_its_mass_is_weighed():
     # The lighter mode has 6%, and the limit is four standard errors at a thousand effective draws.
     assert mirrored_items()[1]["mass error"] < 0.03
 
 
+@pytest.mark.slow
 def test_a_mode_that_chains_and_weights_both_neglect_is_not_ok(monkeypatch):
     monkeypatch.setattr("consensus_bary.finish.mcmc.flat.modes._belongs_to", lambda *_: False)
     monkeypatch.setattr("consensus_bary.finish.mcmc.driver._MOST_GRADIENTS", 0)

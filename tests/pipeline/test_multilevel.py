@@ -80,6 +80,7 @@ def test_a_fit_is_no_answer_for_group_terms(option):
         cb.run(grouped_table()[0], **MULTILEVEL_OPTIONS, **option, workers=1)
 
 
+@pytest.mark.slow
 def test_which_programs_are_multilevel():
     fixed = "parameters { real<lower=0> s; vector[A] u; } model { u ~ normal(0, 5); y ~ normal(u[a], s); }"
     tempered = DATA.replace("}", "real likelihood_power; }") + PROGRAMS["centred"].replace(
@@ -103,6 +104,7 @@ def test_which_programs_are_multilevel():
         levels(DATA + fixed, group=["x"])
 
 
+@pytest.mark.slow
 def test_eight_schools_agree_with_their_published_draws(corpus):
     stem = corpus / "programs" / "eight_schools_noncentered"
     result = cb.run(f"{stem}.data.json", model=f"{stem}.stan", **QUICK)

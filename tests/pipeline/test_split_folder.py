@@ -11,6 +11,8 @@ import stanli
 import consensus_bary as cb
 from tests.support import PRIOR_SD, conjugate_data, exact_posterior, matrix
 
+pytestmark = pytest.mark.slow
+
 DATA = conjugate_data()
 QUICK = {"method": "gaussian", "workers": 1}
 PARTS = np.split(np.arange(600), [100, 250, 420])

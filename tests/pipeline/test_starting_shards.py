@@ -1,11 +1,14 @@
 """By default a regression samples only enough shards to start from."""
 
 import numpy as np
+import pytest
 import statsmodels.formula.api as smf
 
 import consensus_bary as cb
 from consensus_bary.pipeline import split as plan
 from tests.support import cli, count_table, flags, matrix
+
+pytestmark = pytest.mark.slow
 
 OPTIONS = {"formula": "y ~ x + g", "family": "poisson"}
 

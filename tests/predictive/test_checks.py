@@ -38,6 +38,7 @@ def test_bike_is_overdispersed_and_its_folder_can_show_it(bike, tmp_path):
     assert all(part in page for part in ("--family negbin", 'alt="outcomes"', 'alt="calibration"'))
 
 
+@pytest.mark.slow
 def test_a_folder_of_parquet_files_is_checked_scored_and_predicted():
     table = count_table(12_000)
     table.to_parquet("parts", partition_cols=["g"])

@@ -81,6 +81,7 @@ def test_a_term_that_looks_across_rows_is_computed_on_the_whole_table(table):
     assert ours.elpd_loo == pytest.approx(expected.elpd_loo)
 
 
+@pytest.mark.slow
 def test_a_programs_log_lik_need_not_have_been_kept(monkeypatch, conjugate_run):
     block = "generated quantities { vector[N] log_lik = -0.5 * square(y - x * b); }"
     Path("m.stan").write_text(CONJUGATE_OPTIONS["model"].read_text() + block)

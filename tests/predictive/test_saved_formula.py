@@ -38,6 +38,7 @@ def folder_with(formula, **encoding):
     return "run"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "term",
     [
@@ -129,6 +130,7 @@ def test_redrawing_is_guarded_and_reading_evaluates_nothing():
         cb.redraw(folder, data="table.csv")
 
 
+@pytest.mark.slow
 def test_the_flag_lets_a_formula_run():
     term = "I(x + 0 * np.size(np.savetxt('mark', [1])))"
     folder = folder_with(f"y ~ {term}", columns=["Intercept", term])

@@ -64,6 +64,7 @@ def assert_moments(known, draws):
         assert_average((draws[name] - true.mean) ** 2, true.sd**2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "centred"),
     [
@@ -83,6 +84,7 @@ def test_nuts_agrees(family, centred):
     assert_moments(known, nuts(stan_model(known.model.program(centred), known.model.data), 3_000))
 
 
+@pytest.mark.slow
 def test_nuts_agrees_on_correlated_slopes():
     known = first_of("correlated_slopes")
     given_intercepts = "r_g_x ~ normal(cor_g * sd_g_x / sd_g * r_g, sd_g_x * sqrt(1 - cor_g^2))"
@@ -91,6 +93,7 @@ def test_nuts_agrees_on_correlated_slopes():
     assert_moments(known, nuts(stan_model(program, known.model.data), 3_000))
 
 
+@pytest.mark.slow
 def test_nuts_agrees_on_an_outlying_group_whose_modes_are_close_enough_for_it():
     known = first_of(
         "student_outlier", lambda known: sum(known.model.table.g == 0) == 2 and is_balanced(known)
@@ -103,6 +106,7 @@ def test_nuts_agrees_on_an_outlying_group_whose_modes_are_close_enough_for_it():
     assert_average(draws[name] < value, known.answer[name].below(value))
 
 
+@pytest.mark.slow
 def test_nuts_and_its_mirror_image_agree_on_the_items():
     known = first_of("mirrored_items", lambda known: known.model.lean and is_balanced(known))
     draws = nuts(stan_model(known.model.program(True), known.model.data), 4_000)
@@ -119,6 +123,7 @@ def test_nuts_and_its_mirror_image_agree_on_the_items():
     assert_average(weights * (negative - known.answer["loading[0]"].below(0)), 0)
 
 
+@pytest.mark.slow
 def test_brute_force_agrees_on_the_two_slopes():
     known = first_of("within_between", is_balanced)
     table, unit = known.model.table, known.model.table.y.std()
@@ -145,6 +150,7 @@ def test_brute_force_agrees_on_the_two_slopes():
     assert known.answer["beta"].below(known.boundary[1]) == pytest.approx(lower, abs=0.003)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family", ["within_between", "alike_intercepts", "three_nested", "three_counts", "student_outlier"]
 )
@@ -178,6 +184,7 @@ def test_exact_draws_are_right_and_shifted_or_narrowed_ones_are_not(family):
         assert not is_right(known, draws | {name: draws[name] * np.nan})
 
 
+@pytest.mark.slow
 def test_a_lost_mode_is_an_error_of_its_mass():
     known, rng = first_of("mirrored_items", lambda known: not known.model.lean), np.random.default_rng(0)
     draws = {name: abs(true.draw(10_000, rng)) for name, true in known.answer.items()}
@@ -195,6 +202,7 @@ def test_a_far_tail_is_reported_and_excuses_nothing():
     assert with_far_mode(1e-4).sd_error(with_far_mode(8e-3).draw(10_000, rng)) > limit
 
 
+@pytest.mark.slow
 def test_any_hundred_seeds_have_equal_shares_of_the_kinds_and_forms():
     problems = [(kind_of(seed), made(seed)) for seed in range(3, 103)]
     counts = Counter((kind, known.form) for kind, known in problems)
@@ -207,6 +215,7 @@ def test_any_hundred_seeds_have_equal_shares_of_the_kinds_and_forms():
     assert np.array_equal(problem(7).model.data["y"], made(7).model.data["y"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "form"), [("correlated_slopes", "formula"), ("intercepts", "centred")])
 def test_the_study_reads_the_results_of_formulas_and_programs(family, form, monkeypatch):
     known = replace(first_of(family), form=form)

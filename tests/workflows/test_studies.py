@@ -4,9 +4,12 @@ import sys
 from pathlib import Path
 
 import pandas as pd
+import pytest
 
 from tests.support import ROOT, noise
 from workflows.harness import cache_folder
+
+pytestmark = pytest.mark.slow
 
 
 def quick(workflow, table):

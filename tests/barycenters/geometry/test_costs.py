@@ -17,6 +17,7 @@ def test_costs_have_their_textbook_values(cost, norm, expected):
     assert between(torch.tensor([4.0, -3.0]), torch.ones(2)).item() == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cost", "scale"), [(4, 1e-8), (lambda x, y: (x - y).square().square().sum(-1), 1)])
 def test_a_quartic_cost_matches_its_exact_answer(rng, cost, scale):
     """Weights of 8 to 1 put every quantile a third of the way across, where squares would give a ninth."""
@@ -40,6 +41,7 @@ def test_point_masses_under_absolute_cost_meet_at_their_median():
     assert fit.mean == pytest.approx([1], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_absolute_cost_takes_the_middle_input_at_every_quantile(rng):
     inputs = [rng.normal(place, width, 10_000) for place, width in [(-6, 1.5), (0, 1), (12, 2)]]
     fit = cb.barycenter(inputs, cost=1, family="mixture", components=4, steps=600, batch_size=64)

@@ -4,6 +4,8 @@ from scipy.stats import ortho_group
 
 import consensus_bary as cb
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_cold_start_settles_near_pot_with_no_closed_form(pot_barycenter, rng, monkeypatch):
     for name in ("bures_barycenter", "align"):

@@ -4,6 +4,7 @@ import torch
 from consensus_bary.barycenters.objectives.regularizers import REGULARIZERS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REGULARIZERS)
 def test_the_plan_is_the_slope_of_the_penalty_and_never_overflows(name):
     violations = torch.tensor([-1e9, -3, 0.5, 7, 20, 1e9], requires_grad=True)

@@ -17,6 +17,7 @@ def quantile_error(points, inputs):
     return 100 * np.mean((np.quantile(points, LEVELS, axis=0) - exact) ** 2) / exact.var(axis=0).mean()
 
 
+@pytest.mark.slow
 def test_auto_fits_a_mixture_that_beats_both_closed_forms(rng):
     size = (20_000, 2)
     two_modes = rng.choice([-1.2, 1.2], size) + rng.normal(0, 0.35, size)
@@ -40,6 +41,7 @@ def test_auto_is_not_misled_by_repeated_draws(rng):
     assert cb.barycenter(list(sticky), family="auto").info["family"] == "gaussian"
 
 
+@pytest.mark.slow
 def test_two_components_find_the_modes_between(rng):
     inputs = [rng.choice([-gap, gap], 5000) + rng.normal(0, 0.5, 5000) for gap in (2, 4)]
     mixture = cb.barycenter(inputs, family="mixture", components=2, batch_size=64, tolerance=0.2).mixture
@@ -48,6 +50,7 @@ def test_two_components_find_the_modes_between(rng):
     np.testing.assert_allclose(np.sort(mixture.means[:, 0]), [-3, 3], atol=0.15)
 
 
+@pytest.mark.slow
 @UNSETTLED
 @pytest.mark.parametrize("gradient", ["pathwise", "score"])
 def test_a_torch_family_finds_its_parameter(gradient):

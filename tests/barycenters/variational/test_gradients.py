@@ -11,6 +11,8 @@ from consensus_bary.barycenters.variational.gradients import (
     score_gradient,
 )
 
+pytestmark = pytest.mark.slow
+
 REPEATS = 200
 SIZE = 64
 

@@ -56,6 +56,7 @@ def test_any_transform_leaves_the_density_as_it_is():
     np.testing.assert_allclose(trace["lp"], log_gamma(trace["point"])[0])
 
 
+@pytest.mark.slow
 def test_a_slab_gets_its_share():
     values, evidence = sample(normal_mixture([0.9, 0.1], np.zeros(2), np.array([1.0, 100])), count=10_000)
     assert judge_chains(evidence) == []
@@ -64,6 +65,7 @@ def test_a_slab_gets_its_share():
     assert values[:, 0].std() == pytest.approx(np.sqrt(1_000.9), rel=3 * np.sqrt((kurtosis - 1) / 4 / 5_000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sd", "is_known"), [(0.3, True), (1.3, False), (2.5, False)])
 def test_an_sd_that_only_the_users_scale_makes_uncertain_is_named(sd, is_known):
     def constrain(points):
@@ -74,12 +76,14 @@ def test_an_sd_that_only_the_users_scale_makes_uncertain_is_named(sd, is_known):
     assert ["`x0`" in finding.reason for finding in judge_chains(evidence)] == [True] * (not is_known)
 
 
+@pytest.mark.slow
 def test_a_heavy_tail_is_kept():
     values, _ = sample(student(2.5))
     assert_follows(values[:, 0], stats.t(2.5).cdf)
     assert np.mean(np.abs(values[:, 0]) > stats.t(2.5).isf(0.005)) == pytest.approx(0.01, abs=0.005)
 
 
+@pytest.mark.slow
 def test_unequal_modes_get_their_masses():
     values, evidence = sample(normal_mixture([0.25, 0.75], [0, 8], np.array([1, 2])), dim=10)
     assert judge_chains(evidence) == []
@@ -103,6 +107,7 @@ def test_chains_that_never_cross_between_modes_are_not_ok(monkeypatch):
     assert "failed" in [finding.status for finding in judge_chains(sample(modes, run_one=without_jumps)[1])]
 
 
+@pytest.mark.slow
 def test_a_wall_that_is_not_declared_is_not_ok():
     def walled(points):
         return np.where(points[:, 0] > 0, -(points[:, 0] ** 2) / 2, -np.inf), -points

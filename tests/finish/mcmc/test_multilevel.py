@@ -48,6 +48,7 @@ def by_quadrature(data):
     return mean, np.sqrt(np.average(variances + (means - mean) ** 2, 0, weights))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("program", "levels"), [("centred", (6, 4)), ("non-centred", (35, 4))])
 def test_crossed_factors_with_a_scale_near_zero_agree_with_quadrature(program, levels):
     data = simulate(60, *levels)  # the second has singleton groups
@@ -59,6 +60,7 @@ def test_crossed_factors_with_a_scale_near_zero_agree_with_quadrature(program, l
     np.testing.assert_allclose(values.std(0) / sd, 1, atol=4 / 1_500**0.5)
 
 
+@pytest.mark.slow
 def test_thinned_effects_are_those_of_the_numbered_draws_and_keep_exact_summaries(monkeypatch):
     monkeypatch.setattr("consensus_bary.finish.mcmc.run.FEWEST_DRAWS", 250)
     monkeypatch.setattr("consensus_bary.finish.mcmc.driver._TRIAL_DRAWS", 250)

@@ -15,6 +15,7 @@ def fitted(model, guess=0.0):
     return fit, fit.start(Marginal.near(np.full(len(model.groups.globals), guess)))[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("program", "levels"),
     [

@@ -95,6 +95,7 @@ def test_likelihood_mean_and_random_outcomes_are_scipys(name):
         np.testing.assert_allclose((drawn <= cut).mean(1), law.cdf(cut)[:, 0], atol=4 * 0.5 / 20_000**0.5)
 
 
+@pytest.mark.slow
 @every_family
 @pytest.mark.parametrize("weights", [None, "w"])
 def test_the_density_is_stans_and_the_results_are_in_the_users_units(name, weights, monkeypatch):
@@ -187,6 +188,7 @@ def test_weights_count_as_repeated_rows(name):
     np.testing.assert_allclose(weighted.constrain(points), repeated.constrain(points))
 
 
+@pytest.mark.slow
 @every_family
 def test_it_predicts_replicates_and_leaves_rows_out(name):
     table, options = simulate(name, 2_000)
@@ -210,6 +212,7 @@ def test_it_predicts_replicates_and_leaves_rows_out(name):
     assert np.mean(np.clip(bands["observed"], bands["lower"], bands["upper"]) == bands["observed"]) >= 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", list(FAMILIES)[4:])  # the first four have whole runs of their own
 def test_a_run_agrees_with_nuts_on_all_the_rows(name):
     table, options = simulate(name, 600)

@@ -174,6 +174,7 @@ LATER_TRY = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FIRST_TRY)
 def test_the_first_candidate_is_tempered_and_adds_up(name):
     found = next(offered(FIRST_TRY[name]))

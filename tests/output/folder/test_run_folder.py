@@ -55,6 +55,7 @@ def assert_resumes(data, whole, **options):
     return len(kept)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("moment", "fewest_kept"),
     [
@@ -74,6 +75,7 @@ def test_a_run_killed_at_any_stage_resumes(conjugate_json, conjugate_run, moment
     assert assert_resumes(conjugate_json, conjugate_run, reference_draws=400) >= fewest_kept
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_run_and_its_workers_and_a_second_run_is_refused_meanwhile(
     conjugate_json, conjugate_run
 ):
@@ -98,6 +100,7 @@ def test_ctrl_c_stops_a_run_and_its_workers_and_a_second_run_is_refused_meanwhil
     assert assert_resumes(conjugate_json, conjugate_run) == 4
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_explained_and_the_run_resumes(conjugate_json, conjugate_run):
     room = (conjugate_run.path / "posterior.nc").stat().st_size - 20_000
     limit = {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))}
@@ -115,11 +118,13 @@ def finished(conjugate_run):
     return Path(shutil.copytree(conjugate_run.path, "run"))
 
 
+@pytest.mark.slow
 def test_another_method_reuses_the_shards(finished, conjugate_json):
     result = cb.run(conjugate_json, **OPTIONS | {"method": "swiss"})
     assert (result.metrics["reused_shards"], cb.load(finished).metrics["method"]) == (4, "swiss")
 
 
+@pytest.mark.slow
 def test_a_damaged_shard_is_sampled_again(finished, conjugate_json, conjugate_run):
     (finished / "metrics.json").unlink()
     shard = finished / "shards" / "shard-0002.nc"
@@ -129,6 +134,7 @@ def test_a_damaged_shard_is_sampled_again(finished, conjugate_json, conjugate_ru
     np.testing.assert_array_equal(matrix(result.posterior), matrix(conjugate_run.posterior))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("other", ["data", "model", "seed"])
 def test_other_inputs_neither_reuse_nor_overwrite(finished, other):
     Path("m.stan").write_text(OPTIONS["model"].read_text().replace("0.2", "0.3"))
@@ -142,6 +148,7 @@ def test_other_inputs_neither_reuse_nor_overwrite(finished, other):
     assert cb.run(**options).metrics["reused_shards"] == 0
 
 
+@pytest.mark.slow
 def test_force_starts_afresh_and_spares_other_files(finished, conjugate_json):
     (finished / "notes.txt").write_text("mine")
     result = cb.run(conjugate_json, **OPTIONS | {"shards": 2}, force=True)

@@ -64,6 +64,7 @@ def is_exact(result):
     return result.verdict == "ok" and error < noise(3, 2_000)
 
 
+@pytest.mark.slow
 def test_both_engines_sample_the_same_posterior(executable, model):
     engines = engine_for("auto", executable), engine_for("embedded")
     requests = [replace(one, warmup=25, tune=True) for one in plan_chains(model, 1_000, seed=0).requests]
@@ -77,6 +78,7 @@ def test_both_engines_sample_the_same_posterior(executable, model):
     assert any(float(f"{value:.12g}") != value for value in external[0].values[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("planned", [True, False], ids=["from the mode", "Stan's own warm-up"])
 def test_chains_share_one_process_and_keep_their_draws(executable, model, monkeypatch, planned):
     engine, teams, arguments = engine_for("auto", executable), [], cmdstan._arguments
@@ -110,12 +112,14 @@ def test_an_executable_of_another_program_is_refused(executable, model, shard_da
         run_chain(other, engine_for("auto", executable), ChainRequest(1, 100, 20))
 
 
+@pytest.mark.slow
 def test_a_whole_run_on_a_precompiled_executable(executable, split):
     result = cb.run(DATA, model=split / "shard.stan", shards=2, draws=400, executable=executable, **QUICK)
     assert result.metrics["engine"].startswith("CmdStan (executable")
     assert is_exact(result)
 
 
+@pytest.mark.slow
 def test_an_own_program_is_compiled_once_and_writes_only_to_the_run_folder(executable):
     Path("profile.csv").write_text("mine")
     built = executable.stat().st_mtime_ns
@@ -128,6 +132,7 @@ def test_an_own_program_is_compiled_once_and_writes_only_to_the_run_folder(execu
     assert compiled(Program("shard.stan", Path("out/shard.stan").read_text(), ())) == executable
 
 
+@pytest.mark.slow
 def test_the_manuals_job_array(executable, split):
     shutil.copytree(split, "line")
     shutil.copy(executable, "line/shard")
@@ -240,6 +245,7 @@ def fake_cmdstan(monkeypatch, tmp_path):
     return install
 
 
+@pytest.mark.slow
 def test_auto_tries_to_compile_once_and_falls_back(fake_cmdstan, conjugate_json, conjugate_run):
     fake_cmdstan("2.37.0", "echo g++: not found; exit 2")
     with pytest.warns(cb.ConsensusBaryWarning, match=r"(?s)instead of CmdStan.*g\+\+: not found"):
