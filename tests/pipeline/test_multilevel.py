@@ -13,6 +13,7 @@ from consensus_bary.pipeline.load import load_own_program
 from tests.finish.mcmc.programs import DATA, PROGRAMS, simulate
 from tests.regressions import settings
 from tests.support import MULTILEVEL_OPTIONS, grouped_table, matrix
+from workflows.accuracy import known_multilevel
 
 QUICK = {"method": "gaussian", "workers": 1, "draws": 100, "out_draws": 4_000}
 
@@ -115,3 +116,12 @@ def test_eight_schools_agree_with_their_published_draws(corpus):
     np.testing.assert_allclose(values.std(0) / sd, 1, atol=0.1)
     with pytest.warns(cb.ConsensusBaryWarning, match="picked from"):
         assert cb.redraw(result, 10).posterior.theta.shape == (1, 10, 8)
+
+
+@pytest.mark.slow
+def test_shards_of_one_or_two_groups_far_from_zero_still_give_a_start():
+    known = known_multilevel.problem(72_063)
+    assert (known.family, known.form) == ("three_nested", "non-centred")
+    result = cb.run(**known.arguments(Path()), seed=72_063, out_draws=4_000, workers=1)
+    assert result.barycenter.posterior.sd_g.median() < 10_000  # the outcome's own sd is 138
+    assert known.errors(known.draws(result.posterior.posterior))["mean error"] < 4 / 1_000**0.5

@@ -48,7 +48,10 @@ def _multilevel(model: Model, layout: Layout, seed: int) -> tuple[Adaptation, li
     def here(function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]) -> list[Any]:
         return [function(model, *task) for task in tasks]
 
-    if not (mode := VariationalFit(model, seed).start(Marginal.near(np.zeros(len(model.groups.globals))))):
+    # The scales wait for the rest. With few groups they would absorb a far intercept, and run away.
+    groups = model.groups
+    guess = Marginal.near(np.zeros(len(groups.globals)))
+    if not (mode := VariationalFit(model, seed).start(guess, held=groups.variance.coordinates)):
         raise RunError(NO_START)
     adaptation = GroupAdaptation(ModeMixture((mode.transform,), np.zeros(1)), here, layout, seed)
     return adaptation, adaptation.starts(), _SHORT_WARM_UP
