@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from attrs import evolve
+from attrs import evolve, fields_dict
 
 from consensus_bary.core import InputError, warn
 from consensus_bary.core.draws import Draws, Effects
@@ -61,7 +61,7 @@ def reload_model(folder: Path, contents: Contents, data: Any, pool: Pool) -> Sha
         settings = ModelSettings(model=str(folder / MODEL), split=saved["split"], size=saved["size"])
         model = load_shard_data(parts, len(contents.shards), settings, pool)
     else:
-        typed = RunSettings(**saved)
+        typed = RunSettings(**{name: saved[name] for name in fields_dict(RunSettings) if name in saved})
         if saved["model"]:
             unsplit = load_own_program(data, evolve(typed, model=str(folder / MODEL)), pool, lambda _: None)
         else:
