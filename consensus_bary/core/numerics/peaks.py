@@ -7,6 +7,7 @@ import numpy as np
 from consensus_bary.core.numerics.arrays import Array
 from consensus_bary.core.numerics.climb import Density
 from consensus_bary.core.numerics.gaussian import symmetric
+from consensus_bary.core.numerics.mixture import Mixture
 
 _NEWTON_STEPS = 8
 
@@ -20,6 +21,10 @@ class Mode:
     @property
     def log_mass(self) -> float:
         return self.log_density + np.linalg.slogdet(self.factor)[1]
+
+    @property
+    def laplace(self) -> Mixture:
+        return Mixture(np.ones(1), self.point[None], self.factor[None])
 
     def gap_below(self, other: "Mode") -> float:
         """In nats. A low mode may be wide enough to matter, so this is the lesser of two gaps."""

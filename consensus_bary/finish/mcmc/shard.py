@@ -59,7 +59,7 @@ def _multilevel(model: Model, layout: Layout, seed: int) -> tuple[Adaptation, li
 
 def _flat(model: Model, layout: Layout, seed: int) -> tuple[Adaptation, list[Array], Attempt]:
     rng, nothing = stream(seed, "starts"), Mixture.empty(model.dim)
-    fits = [Mixture(np.ones(1), mode.point[None], mode.factor[None]) for mode in find_modes(model, rng)]
+    fits = [mode.laplace for mode in find_modes(model, rng)]
     fit = fits[0] if fits else Mixture.gaussian(np.zeros(model.dim), np.eye(model.dim))
     target = Target(model.density, layout.labels, layout, model.constrain)
     adaptation = MixtureAdaptation(Proposal.of(fit, nothing, nothing), ModeSurvey([], True), target, rng)

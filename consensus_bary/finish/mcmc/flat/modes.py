@@ -56,7 +56,7 @@ def survey_modes(fit: Mixture, peaks: list[Peak], density: Density, rng: np.rand
     modes = _weighty([polish(density, modes[0].point) or modes[0], *modes[1:]])
     for _ in range(_SEARCHES):
         places = np.array([mode.point for mode in modes])
-        best = Mixture(np.ones(1), places[:1], modes[0].factor[None])
+        best = modes[0].laplace
         blends = rng.normal(size=(_GUESSES, len(modes))) @ (places - places.mean(0)) / np.sqrt(len(modes))
         shuffles = places[rng.integers(len(modes), size=(_GUESSES, fit.dim)), np.arange(fit.dim)]
         guesses = (
@@ -83,9 +83,8 @@ def fit_modes(modes: list[Mode], density: Density, labels: list[str], rng: np.ra
     """A Gaussian for each mode, equally weighted."""
     fits = []
     for mode in modes:
-        laplace = Mixture(np.ones(1), mode.point[None], mode.factor[None])
-        refined, _ = refine(laplace, density, labels, rng)
-        fits.append(refined if _belongs_to(mode, refined, modes) else laplace)
+        refined, _ = refine(mode.laplace, density, labels, rng)
+        fits.append(refined if _belongs_to(mode, refined, modes) else mode.laplace)
     return Mixture.joined(fits, np.ones(len(fits)))
 
 
