@@ -8,7 +8,13 @@ import numpy as np
 
 from consensus_bary.core import listing, warn
 from consensus_bary.core.numerics import Array
-from consensus_bary.diagnostics.evidence import ChainEvidence, Finding, SeveralModes, UncertainSpread
+from consensus_bary.diagnostics.evidence import (
+    ChainEvidence,
+    EffectsHealth,
+    Finding,
+    SeveralModes,
+    UncertainSpread,
+)
 from consensus_bary.diagnostics.health import MAX_DEPTH_SHARE, MIN_EBFMI
 from consensus_bary.diagnostics.spreads import MAX_SPREAD_ERROR
 
@@ -69,6 +75,12 @@ def shortfalls(evidence: ChainEvidence) -> set[Remedy]:
     return {remedy for remedy, _, _ in _faults(evidence)} - {"none"}
 
 
+def mix_poorly(evidence: ChainEvidence) -> bool:
+    """As opposed to chains that mix, over a posterior whose tails are too heavy for any sampler."""
+    health = evidence.health
+    return not health.rhat < MAX_RHAT or min(health.ess_bulk, health.ess_tail) < MIN_ESS
+
+
 def _faults(evidence: ChainEvidence) -> Iterator[tuple[Remedy, bool, str]]:
     health, tail = evidence.health, evidence.far_tail
     if diverges(share := (health.divergences or 0) / health.draws):
@@ -102,12 +114,8 @@ def _faults(evidence: ChainEvidence) -> Iterator[tuple[Remedy, bool, str]]:
             f"the effective sample size of `{effects.ess_parameter}` is {effects.ess:.0f}."
         )
         yield "coordinates", effects.rhat > STUCK_RHAT, f"{reason} {_REPARAMETERISE}"
-    elif effects and effects.spread_error > MAX_EFFECT_SPREAD_ERROR:
-        reason = (
-            f"A few extreme draws decide the standard deviation of the effect `{effects.spread_parameter}`, "
-            f"which is uncertain by {effects.spread_error:.0%}. {_HEAVY_TAILS}"
-        )
-        yield "none", False, reason
+    elif effects:
+        yield from (("none", False, finding.reason) for finding in judge_effect_spreads(effects))
     if tail and tail.missing_variance > MAX_MISSING_VARIANCE:
         reason = (
             f"The posterior of `{tail.parameter}` has mass further out than the chains went, which would add "
@@ -130,6 +138,14 @@ def judge_uncertain_spreads(spreads: Sequence[UncertainSpread]) -> list[Finding]
         f"uncertain by {spreads[0].error:.0%} or more." + f" The same goes for {others}." * bool(others)
     )
     return [Finding("warning", f"{reason} {_HEAVY_TAILS}")]
+
+
+def judge_effect_spreads(effects: EffectsHealth) -> list[Finding]:
+    reason = (
+        f"A few extreme draws decide the standard deviation of the effect `{effects.spread_parameter}`, "
+        f"which is uncertain by {effects.spread_error:.0%}. {_HEAVY_TAILS}"
+    )
+    return [Finding("warning", reason)] if effects.spread_error > MAX_EFFECT_SPREAD_ERROR else []
 
 
 def _spread_faults(evidence: ChainEvidence) -> Iterator[tuple[Remedy, bool, str]]:

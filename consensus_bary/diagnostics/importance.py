@@ -73,10 +73,16 @@ class MomentShift:
         return cls(change @ standard, change**2 @ squares, (standard.T * change) @ standard, cov_noise)
 
 
-def weigh(fit: Mixture, density: Density, rng: np.random.Generator) -> ImportanceSample:
-    """A small batch if its weights are even, and a full one otherwise."""
+def weigh_a_few(fit: Mixture, density: Density, rng: np.random.Generator) -> ImportanceSample:
     points = fit.sample(_FIRST_POINTS, rng)
-    first = ImportanceSample(fit, points, *density(points))
+    return ImportanceSample(fit, points, *density(points))
+
+
+def weigh(
+    fit: Mixture, density: Density, rng: np.random.Generator, first: ImportanceSample | None = None
+) -> ImportanceSample:
+    """A small `first` batch if its weights are even, and a full one otherwise."""
+    first = first or weigh_a_few(fit, density, rng)
     if first.is_even or first.ess < 5:
         return first
     return first.extended(max(_FULL_POINTS, min(40 * fit.dim, 20_000)), density, rng)

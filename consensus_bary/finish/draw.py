@@ -19,13 +19,17 @@ _PIECES = 8  # fixed, so that random generated quantities do not depend on the n
 def draw_from(
     fit: Mixture, count: int, seed: int, model: ShardedModel, pool: Pool, derived: bool = False
 ) -> Draws:
-    points = fit.matched_sample(count, stream(seed, "result"))
-    return Draws(*values_at(points, seed, model, pool, derived), (count,))
+    return Draws(*values_at(result_points(fit, count, seed), seed, model, pool, derived), (count,))
+
+
+def result_points(fit: Mixture, count: int, seed: int) -> Array:
+    return fit.matched_sample(count, stream(seed, "result"))
 
 
 def target_of(density: FullDensity) -> Target:
     model, pool = density.model, density.pool
-    return Target(density, model.labels, model.layout, lambda points: values_at(points, 0, model, pool)[1])
+    faster = partial(density, method="log_density") if model.integrated else None
+    return Target(density, model.labels, model.layout, lambda x: values_at(x, 0, model, pool)[1], faster)
 
 
 def values_at(
@@ -34,6 +38,8 @@ def values_at(
     layout, count = model.layout, len(points)
     if model.columns:
         return layout, model.columns(points)
+    if model.integrated:
+        return layout, model.integrated.constrain(points)
     if derived and (not model.stan or model.stan.whole.derives_quantities):
         found = derived_layout(model.resident(None), model.name, pool)
         layout = Layout((*layout, *derived_that_fit(found, count)))

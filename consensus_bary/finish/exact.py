@@ -9,11 +9,13 @@ from consensus_bary.core import warn
 from consensus_bary.core.draws import Layout
 from consensus_bary.core.numerics import Mixture, covariance, derive_seed, stream
 from consensus_bary.diagnostics.chains import judge_chains, judge_search, note_modes
+from consensus_bary.diagnostics.evidence import ChainEvidence
 from consensus_bary.finish.draw import derived_that_fit, target_of, values_at
 from consensus_bary.finish.fit import CheckedFit
 from consensus_bary.finish.mcmc.chains import pooled
-from consensus_bary.finish.mcmc.driver import Attempt, Driver
+from consensus_bary.finish.mcmc.driver import Driver
 from consensus_bary.finish.mcmc.flat import adaptation as flat
+from consensus_bary.finish.mcmc.independence import adaptation as independence
 from consensus_bary.finish.mcmc.multilevel import adaptation as multilevel
 from consensus_bary.finish.mcmc.multilevel.search import FoundModes, search_modes
 from consensus_bary.finish.mcmc.run import Request, Run
@@ -30,12 +32,16 @@ def sample_exactly(start: CheckedFit, runner: Runner, count: int, seed: int) -> 
     request = Request(count, model.labels, model.layout)
     if model.grouped:
         return _sample_multilevel(start.fit, model.grouped, request, runner, seed)
-    adaptation = flat.MixtureAdaptation.from_fit(start, target_of(runner.density), stream(seed, "exact"))
-    driver = Driver(*adaptation.with_starts(), runner.run_segments, derive_seed(seed, _CHAINS_STREAM))
-    run, posterior = _drive(driver, request, flat.ATTEMPTS, start.fit)
+    kind = independence.IndependenceAdaptation if model.integrated else flat.MixtureAdaptation
+    adaptation, starts = kind.from_fit(start, target_of(runner.density), stream(seed, "exact")).with_starts()
+    adaptation.require_usable()
+    driver = Driver(adaptation, starts, runner.run_segments, derive_seed(seed, _CHAINS_STREAM))
+    run, evidence = driver.sample(request, independence.ATTEMPTS if model.integrated else flat.ATTEMPTS)
+    adaptation.require_usable(evidence)
+    posterior = _posterior_of(run, evidence, driver, start.fit)
     layout, values = values_at(run.points(), seed, model, pool, derived=True)
     draws = replace(posterior.draws, layout=layout, values=values)
-    return replace(posterior, draws=draws, fit=driver.adaptation.proposal.mixture)
+    return replace(posterior, draws=draws, fit=driver.adaptation.proposal.mixture, points=run.points())
 
 
 def _sample_multilevel(
@@ -50,15 +56,13 @@ def _sample_multilevel(
         found.mixture, runner.map, layout, seed, not found.kept_finding_more
     )
     driver = Driver(adaptation, adaptation.starts(), runner.run_segments, derive_seed(seed, _CHAINS_STREAM))
-    run, posterior = _drive(driver, request, multilevel.ATTEMPTS, guess)
-    if request.stride > 1:
-        warn(
-            f"The {grouped.effects.size:,} group effects are kept at one draw in {request.stride}, under "
-            "`effects` in posterior.nc. `effects_summary` has their means and sds over all the draws."
-        )
+    run, evidence = driver.sample(request, multilevel.ATTEMPTS)
+    posterior = _posterior_of(run, evidence, driver, guess)
+    note_thinning(request)
     unweighed = runner.map(_unweighed_effects, [(found, grouped.effects)])[0] if found.unweighed else []
     thetas = pooled(run.trace["point"])
     groups = {"factors": grouped.levels, "level_axes": grouped.axes, "thinning": request.stride}
+    groups |= {"method": "chains", "obstacle": grouped.obstacle}
     return Posterior(
         posterior.draws,
         posterior.findings + judge_search(unweighed, [request.labels[k] for k in found.stalled]),
@@ -68,14 +72,19 @@ def _sample_multilevel(
     )
 
 
-def _drive(
-    driver: Driver[Any], request: Request, attempts: tuple[Attempt, ...], fit: Mixture
-) -> tuple[Run, Posterior]:
-    run, evidence = driver.sample(request, attempts)
+def note_thinning(request: Request) -> None:
+    if request.stride > 1:
+        warn(
+            f"The {request.effects.size:,} group effects are kept at one draw in {request.stride}, under "
+            "`effects` in posterior.nc. `effects_summary` has their means and sds."
+        )
+
+
+def _posterior_of(run: Run, evidence: ChainEvidence, driver: Driver[Any], fit: Mixture) -> Posterior:
     if evidence.modes:
         note_modes(evidence.modes)
     chains = asdict(evidence) | {"attempts": driver.attempts, "gradients": driver.chains.gradients}
-    return run, Posterior(run.draws(), judge_chains(evidence), {"finish": "exact", "chains": chains}, fit)
+    return Posterior(run.draws(), judge_chains(evidence), {"finish": "exact", "chains": chains}, fit)
 
 
 def _unweighed_effects(model: Model, found: FoundModes, effects: Layout) -> list[str]:

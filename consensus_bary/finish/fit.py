@@ -51,6 +51,16 @@ class CheckedFit:
         return cls(fit, [], Mixture.empty(fit.dim), [], {})
 
 
+def survey_fit(batch: ImportanceSample, refinement: Refinement, hints: Hints, target: Target) -> CheckedFit:
+    """Of a fit that chains will replace whatever the checks say: only the modes that they must cover."""
+    peaks, weights = find_peaks(batch.fit, hints.starts, target.density), check_weights(batch, target.labels)
+    reason = f"The posterior is not Gaussian, least of all in `{weights.worst_parameter}`."
+    findings = judge_modes(highest_other_mode(peaks, batch.fit, target.labels), batch.fit.dim)
+    findings += [Finding("warning", reason)] * (not batch.is_even)
+    evidence = {"refinement": refinement, "importance": weights}
+    return CheckedFit(batch.fit, peaks, Mixture.empty(batch.fit.dim), findings, evidence)
+
+
 def check_fit(
     batch: ImportanceSample,
     points: Array,

@@ -16,6 +16,7 @@ class Posterior:
     evidence: dict[str, Any]  # the measurements behind those, for metrics.json
     fit: Mixture  # that the draws came from, or that the chains' transform rests on
     effects: Effects | None = None  # of a multilevel model
+    points: Array | None = None  # the draws on the unconstrained scale, for a model that needs no more
 
 
 @dataclass(frozen=True)
@@ -24,3 +25,4 @@ class Target:
     labels: list[str]  # of the unconstrained coordinates
     layout: Layout
     constrain: Callable[[Array], Array]  # from points to the values that `layout` names
+    log_density: Density | None = None  # a faster `density` whose gradient is not to be used, if there is one

@@ -1,6 +1,7 @@
 """The full log posterior, which the shards evaluate together."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,17 +20,24 @@ class FullDensity:
 
     def __init__(self, model: ShardedModel, pool: Pool) -> None:
         self.model, self.pool, self._summands = model, pool, model.summands
+        self.given: tuple[Any, ...] = ()  # what the model's densities take after the points, such as a rule
         self.evaluations = 0
         self.shard_seconds = np.zeros(len(self._summands))
 
-    def __call__(self, points: Array, method: str = "density") -> tuple[Array, Array]:
+    def __call__(
+        self, points: Array, method: str = "density", given: tuple[Any, ...] | None = None
+    ) -> tuple[Array, Array]:
+        given = self.given if given is None else given
         self.evaluations += len(points)
         blocks = np.array_split(points, 1 + points.size * len(self.shard_seconds) // _VALUES_PER_REQUEST)
-        values, gradients = zip(*(self._evaluate(block, method) for block in blocks), strict=True)
+        values, gradients = zip(*(self._evaluate(block, method, *given) for block in blocks), strict=True)
         return np.concatenate(values), np.vstack(gradients)
 
     def rough(self, points: Array) -> tuple[Array, Array]:
         return self(points, "rough_density")
+
+    def under(self, *given: Any) -> Density:
+        return partial(self, given=given)
 
     def as_model(self, density: Density) -> Model:
         """The whole model, in this process. `density` is this one, or stands for it."""
@@ -38,15 +46,19 @@ class FullDensity:
             resident = self._summands[0].resident
             return lambda *arguments: self.pool.submit(resident, ask, method, *arguments).result()
 
-        return CallableModel(self.model.groups, density, delegate("prior"), delegate("constrain"))
+        integrated = self.model.integrated
+        constrain = (lambda points, *_: integrated.constrain(points)) if integrated else delegate("constrain")
+        return CallableModel(self.model.groups, density, delegate("prior"), constrain)
 
     @property
     def metrics(self) -> dict[str, Any]:
         return {"evaluations": self.evaluations, "shard_seconds": self.shard_seconds}
 
-    def _evaluate(self, points: Array, method: str) -> tuple[Array, Array]:
+    def _evaluate(self, points: Array, method: str, *given: Any) -> tuple[Array, Array]:
         weights = [summand.weight for summand in self._summands]
-        futures = [self.pool.submit(summand.resident, ask, method, points) for summand in self._summands]
+        futures = [
+            self.pool.submit(summand.resident, ask, method, points, *given) for summand in self._summands
+        ]
         values, gradients = np.zeros(len(points)), np.zeros(points.shape)
         # Summed in shard order, so that rounding does not depend on which worker finishes first.
         for shard, future in enumerate(futures):

@@ -13,12 +13,12 @@ from consensus_bary.core.settings import RunSettings
 GROUPS_PER_SHARD = 5  # fewer would say next to nothing about their scale
 
 
-def deal_groups(groups: Groups, shards: int, settings: RunSettings) -> Indices:
+def deal_groups(groups: Groups, shards: int, settings: RunSettings, is_integrated: bool = False) -> Indices:
     """The shard of each row. There are fewer shards if the groups do not go round."""
-    if settings.flat_only:
+    if settings.flat_only and not (is_integrated and not settings.executable):
         raise InputError(
-            f"{settings.flat_only} does not apply to a multilevel model, whose groups go to shards whole, "
-            "and which the exact sampler always finishes. Leave it out."
+            f"{settings.flat_only} does not apply to a multilevel model whose effects are sampled by chains, as "
+            "they are for crossed factors and for a Stan program. Leave it out."
         )
     _check_crossed_levels(groups.factors)
     factor = factor_to_shard(groups.factors, shards)
@@ -33,7 +33,7 @@ def _check_crossed_levels(factors: tuple[Factor, ...]) -> None:
     """The levels of all factors but one, the largest, may be coupled, and then need a square matrix."""
     by_size = sorted(factors, key=lambda factor: len(factor.levels))
     for place, factor in enumerate(by_size):
-        if not all(_is_nested(later, factor) for later in by_size[place + 1 :]):
+        if not all(is_nested(later, factor) for later in by_size[place + 1 :]):
             cure = "Only one of several crossed factors may have more."
             check_limit(len(factor.levels), MAX_CROSSED_LEVELS, f"Levels of {factor.name}", cure)
 
@@ -44,12 +44,12 @@ def factor_to_shard(factors: tuple[Factor, ...], shards: int) -> Factor:
     outer = [
         factor
         for factor in factors
-        if levels_present(factor) >= GROUPS_PER_SHARD * shards and _is_nested(finest, factor)
+        if levels_present(factor) >= GROUPS_PER_SHARD * shards and is_nested(finest, factor)
     ]
     return min(outer, key=levels_present, default=finest)
 
 
-def _is_nested(inner: Factor, outer: Factor) -> bool:
+def is_nested(inner: Factor, outer: Factor) -> bool:
     return len(np.unique(inner.rows * len(outer.levels) + outer.rows)) == levels_present(inner)
 
 

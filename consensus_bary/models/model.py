@@ -5,7 +5,7 @@ unconstrained scale, and values are (count, columns) on the user's.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -46,7 +46,7 @@ class Model(ABC):
         """What the model computes from its parameters, or None if that cannot be done here."""
         return Layout()
 
-    def other_modes(self, known: Array, scales: Sequence[int], rng: np.random.Generator) -> list[Array]:
+    def other_modes(self, known: Array, rng: np.random.Generator) -> list[Array]:
         """Local maxima away from the `known` point, if the model's form says where to look."""
         return []
 

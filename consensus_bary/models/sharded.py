@@ -46,10 +46,33 @@ class Grouped:
     effects: Layout  # the variables that have an entry for each level
     axes: dict[str, int]  # of each of those, the one that runs over the levels
     derived: Layout  # the other variables that it computes
+    obstacle: str | None = None  # of a regression: a clause that says why its groups are not integrated out
 
     @property
     def levels(self) -> dict[str, int]:
         return {factor.name: len(factor.levels) for factor in self.groups.factors}
+
+
+@dataclass(frozen=True)
+class NodeLimits:
+    terms: tuple[int, ...]  # of each factor that needs quadrature, innermost first
+    most: int  # nodes over all those terms
+
+
+@dataclass(frozen=True)
+class Integrated:
+    """What a multilevel model has if its groups are integrated out. Its shards are then `IntegratedModel`s."""
+
+    effects: Layout  # a variable of (levels, terms) for each factor
+    levels: dict[str, int]  # how many each factor has
+    nesting: list[str]  # the factors, innermost first
+    limits: NodeLimits
+    constrain: Callable[[Array], Array]  # from points to the global parameters
+    joint: "Callable[[str], ShardedModel]"  # the same model with its effects as parameters, given the reason
+
+    @property
+    def outermost_levels(self) -> int:
+        return self.levels[self.nesting[-1]]
 
 
 @dataclass(frozen=True)
@@ -80,6 +103,7 @@ class ShardedModel:
     properties: Properties = Properties()
     stan: StanPrograms | None = None
     grouped: Grouped | None = None  # if so, `layout` and `labels` are of the global parameters alone
+    integrated: Integrated | None = None
     columns: ColumnMap | None = None  # from points to values, if that needs neither Stan nor the data
     training: "Training | None" = None  # what predictions and their checks need
 
@@ -98,6 +122,10 @@ class ShardedModel:
     @property
     def groups(self) -> Groups:
         return self.grouped.groups if self.grouped else Groups(len(self.labels), ())
+
+    @property
+    def is_multilevel(self) -> bool:
+        return bool(self.grouped or self.integrated)
 
     @property
     def is_rewritten(self) -> bool:

@@ -1,24 +1,24 @@
 """From the barycenter to the answer: refine and check it, and sample exactly if that is not enough."""
 
 from dataclasses import asdict, replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from consensus_bary.core import listing, warn
-from consensus_bary.core.numerics import Mixture, in_units, stream
-from consensus_bary.core.numerics.peaks import curvature
+from consensus_bary.core.numerics import Mixture
 from consensus_bary.core.settings import CombineSettings
 from consensus_bary.diagnostics.chains import judge_uncertain_spreads
-from consensus_bary.diagnostics.evidence import Finding, Verdict
-from consensus_bary.diagnostics.importance import weigh
-from consensus_bary.diagnostics.other_modes import ClimbStart, scattered_starts
-from consensus_bary.diagnostics.prior_peaks import prior_peaks
+from consensus_bary.diagnostics.evidence import Finding, Refinement, Verdict
+from consensus_bary.diagnostics.importance import weigh, weigh_a_few
 from consensus_bary.diagnostics.verdict import judge_shards, judge_solver
-from consensus_bary.finish.draw import draw_from, target_of
+from consensus_bary.finish.draw import draw_from, result_points, target_of
 from consensus_bary.finish.exact import sample_exactly
-from consensus_bary.finish.fit import CheckedFit, Hints, check_fit
+from consensus_bary.finish.fit import CheckedFit, Hints, check_fit, survey_fit
+from consensus_bary.finish.hints import peaks_of_prior, shards_starts, stated_modes
+from consensus_bary.finish.integrated.integration import Integration, IntegrationError
 from consensus_bary.finish.mcmc.flat.adaptation import NoStartError
+from consensus_bary.finish.mcmc.independence.adaptation import NoProposalError
 from consensus_bary.finish.mcmc.runner import Runner
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.finish.precision_weighting import weigh_precisions
@@ -26,18 +26,17 @@ from consensus_bary.finish.refine import refine
 from consensus_bary.finish.reshape import reshape
 from consensus_bary.merge.whitened import Merged
 from consensus_bary.models.full_density import FullDensity
-from consensus_bary.models.model import Model
-from consensus_bary.models.sharded import ShardedModel, ask, prior_gradient
+from consensus_bary.models.sharded import ShardedModel, prior_gradient
 from consensus_bary.pipeline.session import Session
-from consensus_bary.sampling.modes import find_modes
 from consensus_bary.sampling.sampled import Shards
 
 _RESULT_DRAWS = 10_000
 _WARM_UP_DRAWS = 4_000  # about, for the progress bar
 # A user's program is checked at up to so many points, as far as this much work (points × data values) allows.
 _CHECK_POINTS, _CHECK_WORK = 4_000, 2e8
-_SEARCHED_ROWS = 20_000
 _PRIOR_PROBES = (2_000, 30_000)  # on one shard, within the same work
+# Below this effective share of a fit's weights, independence chains cost less than reshaping and checking it.
+_WORTH_CHECKING = 0.95
 
 
 def finish(barycenter: Merged, shards: Shards, session: Session) -> Posterior:
@@ -54,16 +53,98 @@ def finish(barycenter: Merged, shards: Shards, session: Session) -> Posterior:
     if model.grouped:  # its barycenter is of the global parameters alone, so there is no fit to check
         posterior = _by_chains(CheckedFit.unchecked(barycenter.fit), density, session)
         fit = posterior.fit
+    elif model.integrated:
+        posterior = _integrated(barycenter.fit, doubts, shards, density, session)
+        fit = posterior.fit
     else:
-        checked = fit_and_check(barycenter.fit, shards, density, session)
-        checked, fit = replace(checked, findings=checked.findings + doubts), checked.fit
-        falls_short = settings.finish == "auto" and settings.refine and bool(checked.findings)
-        finisher = _past_the_fit if settings.finish == "exact" or falls_short else _by_the_fit
-        posterior = finisher(checked, density, session)
-        posterior = replace(posterior, evidence=checked.evidence | posterior.evidence)
+        checked = _check(*_refine(barycenter.fit, density, session), shards, density, session)
+        posterior, fit = _from_checked(checked, doubts, density, session), checked.fit
     if model.properties.weak_priors and not posterior.findings:
         warn_of_strong_priors(fit, model, session)
-    return replace(posterior, evidence=posterior.evidence | {"density": density.metrics})
+    return replace(posterior, evidence={"density": density.metrics} | posterior.evidence)
+
+
+def _integrated(
+    fit: Mixture, doubts: list[Finding], shards: Shards, density: FullDensity, session: Session
+) -> Posterior:
+    """As for a flat model, under a quadrature that is checked. If that fails, chains sample the effects too."""
+    settings, display = session.settings, session.display
+    integration = Integration(
+        density, settings.seed, must_succeed=settings.finish != "fit" and settings.refine
+    )
+    try:
+        with display.stage("refine", "Choosing how to integrate"):
+            integration.suit(fit)
+        fit, refinement = _refine(fit, density, session)
+        while True:
+            with display.stage("check", "Checking the integration"):
+                integration.suit(fit)
+                integration.check_peaks(fit)
+            checked = _check(fit, refinement, shards, density, session)
+            posterior = _from_checked(checked, doubts, density, session)
+            with display.stage("check", "Checking the integration"):
+                if integration.accepts(posterior):
+                    break
+            fit = Mixture.gaussian(posterior.fit.mean, posterior.fit.cov)
+        with display.stage("draw", "Drawing the group effects") as update:
+            return integration.with_effects(posterior, update)
+    except (IntegrationError, NoProposalError) as error:
+        display.say(f"Chains on all the parameters take over, as {error}.")
+        assert density.model.integrated
+        joint = FullDensity(density.model.integrated.joint(str(error)), session.pool)
+        posterior = _by_chains(CheckedFit.unchecked(fit), joint, session)
+        return replace(posterior, evidence=posterior.evidence | {"density": joint.metrics})
+
+
+def _refine(fit: Mixture, density: FullDensity, session: Session) -> tuple[Mixture, Refinement | None]:
+    if not session.settings.refine:
+        return fit, None
+    with session.display.stage("refine", "Refining against the full density"):
+        return refine(fit, density.rough, density.model.labels, session.stream("refine"))
+
+
+def _check(
+    fit: Mixture, refinement: Refinement | None, shards: Shards, density: FullDensity, session: Session
+) -> CheckedFit:
+    settings, model, rough = session.settings, density.model, density.rough
+    seed, rng, search = settings.seed, session.stream("refine"), session.stream("search")
+
+    def hints(fit: Mixture, peaks: Mixture | None = None) -> Hints:
+        return Hints(shards_starts(shards.sampled, density, seed) + stated_modes(fit, density, seed), peaks)
+
+    with session.display.stage("check", "Checking the result"):
+        batch = weigh_a_few(fit, rough, rng)
+        is_skewed = batch.ess < _WORTH_CHECKING * len(batch.points)
+        if (
+            model.integrated
+            and refinement
+            and (settings.finish == "exact" or (settings.finish == "auto" and is_skewed))
+        ):
+            return survey_fit(batch, refinement, hints(fit), target_of(density))
+        batch = weigh(fit, rough, rng, batch)
+    if refinement:
+        with session.display.stage("refine", "Refining against the full density"):
+            batch, reshapes = reshape(batch, rough, rng)
+            fit, refinement = batch.fit, replace(refinement, rounds=refinement.rounds + reshapes)
+    with session.display.stage("check", "Checking the result"):
+        peaks = None
+        if not model.properties.has_known_form:
+            affordable = int(_CHECK_WORK / (model.rows * model.values_per_row))
+            batch = batch.extended(min(_CHECK_POINTS, affordable), density, search)
+            probes = int(np.clip(affordable * len(model.shards), *_PRIOR_PROBES))
+            peaks = peaks_of_prior(fit, density, probes, search, seed)
+        points = result_points(fit, _RESULT_DRAWS, seed)
+        return check_fit(batch, points, refinement, hints(fit, peaks), target_of(density), search)
+
+
+def _from_checked(
+    checked: CheckedFit, doubts: list[Finding], density: FullDensity, session: Session
+) -> Posterior:
+    checked, settings = replace(checked, findings=checked.findings + doubts), session.settings
+    falls_short = settings.finish == "auto" and settings.refine and bool(checked.findings)
+    finisher = _past_the_fit if settings.finish == "exact" or falls_short else _by_the_fit
+    posterior = finisher(checked, density, session)
+    return replace(posterior, evidence=checked.evidence | posterior.evidence)
 
 
 def _by_the_fit(checked: CheckedFit, density: FullDensity, session: Session) -> Posterior:
@@ -72,7 +153,7 @@ def _by_the_fit(checked: CheckedFit, density: FullDensity, session: Session) -> 
         draws = draw_from(checked.fit, count, seed, density.model, session.pool, derived=True)
     findings = checked.findings + judge_uncertain_spreads(checked.uncertain_spreads)
     evidence = {"finish": "fit", "uncertain_spreads": list(map(asdict, checked.uncertain_spreads))}
-    return Posterior(draws, findings, evidence, checked.fit)
+    return Posterior(draws, findings, evidence, checked.fit, points=result_points(checked.fit, count, seed))
 
 
 def _past_the_fit(checked: CheckedFit, density: FullDensity, session: Session) -> Posterior:
@@ -94,57 +175,6 @@ def _by_chains(start: CheckedFit, density: FullDensity, session: Session) -> Pos
     with session.display.stage("exact", "Sampling the full density") as update:
         runner = Runner(density, session.folder, update, count + _WARM_UP_DRAWS)
         return sample_exactly(start, runner, count, session.settings.seed)
-
-
-def fit_and_check(fit: Mixture, shards: Shards, density: FullDensity, session: Session) -> CheckedFit:
-    seed, model, rough, refinement = session.settings.seed, density.model, density.rough, None
-    rng, search = stream(seed, "refine"), stream(seed, "search")
-    if session.settings.refine:
-        with session.display.stage("refine", "Refining against the full density"):
-            fit, refinement = refine(fit, rough, model.labels, rng)
-            batch, reshapes = reshape(weigh(fit, rough, rng), rough, rng)
-            fit, refinement = batch.fit, replace(refinement, rounds=refinement.rounds + reshapes)
-    with session.display.stage("check", "Checking the result"):
-        batch, peaks = batch if refinement else weigh(fit, rough, rng), None
-        if not model.properties.has_known_form:
-            affordable = int(_CHECK_WORK / (model.rows * model.values_per_row))
-            batch = batch.extended(min(_CHECK_POINTS, affordable), density, search)
-            standard, origin = in_units(density, fit.mean, fit.factor), np.zeros(fit.dim)
-            local = scattered_starts(fit, search), standard(origin[None])[1][0], curvature(standard, origin)
-            probes = int(np.clip(affordable * len(model.shards), *_PRIOR_PROBES)), stream(seed, "probes")
-            peaks = session.pool.submit(model.resident(0), _prior_peaks, fit, *local, *probes).result()
-        points = fit.matched_sample(_RESULT_DRAWS, stream(seed, "result"))
-        starts = _climb_starts(shards, model, session) + _stated_modes(fit, model, session)
-        return check_fit(batch, points, refinement, Hints(starts, peaks), target_of(density), search)
-
-
-def _prior_peaks(model: Model, fit: Mixture, *arguments: Any) -> Mixture:
-    return prior_peaks(model.prior, fit, *arguments)
-
-
-def _climb_starts(shards: Shards, model: ShardedModel, session: Session) -> list[ClimbStart]:
-    """Where each shard's chains and optimisers came to rest. Shards from elsewhere are searched now."""
-    searches = {
-        k: session.pool.submit(model.resident(k), find_modes, stream(session.settings.seed, "modes", k), True)
-        for k, shard in enumerate(shards.sampled)
-        if not model.properties.has_known_form and not len(shard.modes)
-    }
-    starts = []
-    for k, shard in enumerate(shards.sampled):
-        modes = [mode.point for mode in searches[k].result()] if k in searches else shard.modes
-        starts += [ClimbStart(k + 1, point, True) for point in shard.chain_means]
-        starts += [ClimbStart(k + 1, point, False) for point in modes]
-    return starts
-
-
-def _stated_modes(fit: Mixture, model: ShardedModel, session: Session) -> list[ClimbStart]:
-    """The modes of all the rows, or of one tempered shard if they are many."""
-    if model.properties.is_unimodal or not model.properties.has_known_form:
-        return []
-    resident = model.resident(None if model.rows <= _SEARCHED_ROWS else 0)
-    rng = stream(session.settings.seed, "regression modes")
-    found = session.pool.submit(resident, ask, "other_modes", fit.mean, model.properties.scales, rng).result()
-    return [ClimbStart(None, point, False) for point in found]
 
 
 def warn_of_strong_priors(fit: Mixture, model: ShardedModel, session: Session) -> None:

@@ -10,9 +10,11 @@ from consensus_bary.core import InputError, RunError, counted, listing
 from consensus_bary.core.hashing import digest
 from consensus_bary.core.numerics import derive_seed
 from consensus_bary.execution.pool import Resident, TimedFuture
+from consensus_bary.finish.integrated.shard import sample_integrated
 from consensus_bary.finish.mcmc.shard import sample_shard
 from consensus_bary.loading.tempering import model_prior, without_surplus_prior
 from consensus_bary.merge.precision import to_likelihood_tempered
+from consensus_bary.models.sharded import ShardedModel
 from consensus_bary.output.folder.shard_files import Finished, reuse_sampled, review, save_file
 from consensus_bary.pipeline.session import Session
 from consensus_bary.pipeline.split import Plan
@@ -27,11 +29,13 @@ Shard = int | None  # its number from zero. None stands for all the data.
 def sample(plan: Plan, session: Session) -> Shards:
     model, display, count = plan.model, session.display, plan.sampled_shards
     engine = plan.engine.name if plan.engine else "multilevel HMC" if model.grouped else "HMC"
-    parameters = counted(len(model.labels), "global parameter" if model.grouped else "parameter")
-    if model.grouped:
-        levels = listing(f"{size:,} levels of {name}" for name, size in model.grouped.levels.items())
-        parameters += f", effects for {levels}"
-    display.say(f"{model.rows:,} rows, {parameters}. Engine: {engine}.")
+    engine = "independence Metropolis" if model.integrated else engine
+    display.say(f"{_described(model)}. Engine: {engine}.")
+    if model.integrated:
+        how = "by quadrature" if model.integrated.limits.terms else "in closed form"
+        display.say(f"The group effects are integrated out {how}.")
+    elif model.grouped and model.grouped.obstacle:
+        display.say(f"Chains sample the group effects too, as {model.grouped.obstacle}.")
     if unsampled := len(model.shards) - count:
         display.say(f"{count} of the {len(model.shards)} shards start the fit. All the rows then finish it.")
     scheduler = Scheduler(plan, range(count), plan.draws_per_shard, session)
@@ -47,6 +51,13 @@ def sample(plan: Plan, session: Session) -> Shards:
     return Shards(
         sampled, points, weights / weights.sum() if unsampled else weights, model, model.columns, origin
     )
+
+
+def _described(model: ShardedModel) -> str:
+    if not (groups := model.grouped or model.integrated):
+        return f"{model.rows:,} rows, {counted(len(model.labels), 'parameter')}"
+    levels = listing(f"{size:,} levels of {name}" for name, size in groups.levels.items())
+    return f"{model.rows:,} rows, {counted(len(model.labels), 'global parameter')}, effects for {levels}"
 
 
 def sample_reference(plan: Plan, session: Session) -> Sampled | None:
@@ -98,7 +109,9 @@ class Scheduler:
         model, seed = self._plan.model, self._seed(shard)
         resident = self._residents[shard] = model.resident(shard)
         if not self._plan.engine:  # one task runs all its chains
-            task = self._pool.submit(resident, sample_shard, model.layout, self._draws, seed, self._key)
+            sampler: Callable[..., Finished] = sample_integrated if model.integrated else sample_shard
+            own = (model.integrated.limits, shard is None) if model.integrated else ()
+            task = self._pool.submit(resident, sampler, *own, model.layout, self._draws, seed, self._key)
             self._await(shard, [task], lambda _, results, __: results[0])
         else:
             arguments = math.ceil(self._draws / CHAINS), seed, not model.properties.has_known_form

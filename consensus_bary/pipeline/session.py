@@ -9,10 +9,12 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from consensus_bary.core.errors import collecting_warnings
 from consensus_bary.core.memory import keep_freed_memory
+from consensus_bary.core.numerics import stream
 from consensus_bary.core.settings import NEURAL_METHOD, NEURAL_MODULE, Placement, Settings
 from consensus_bary.execution.background_import import is_in_background
 from consensus_bary.execution.pool import Pool, open_pool
@@ -33,6 +35,11 @@ class Session:
     pool: Pool
     _exits: ExitStack
     folder: RunFolder = field(init=False)
+    _streams: dict[str, np.random.Generator] = field(default_factory=dict)
+
+    def stream(self, label: str) -> np.random.Generator:
+        """The job's random numbers under this label. A later step goes on where an earlier one stopped."""
+        return self._streams.setdefault(label, stream(self.settings.seed, label))
 
     def claim_folder(self, name: str, record: dict[str, Any]) -> None:
         out = None if self.placement.out is None else Path(self.placement.out)

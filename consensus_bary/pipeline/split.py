@@ -51,18 +51,17 @@ def plan_run(
 ) -> Plan:
     """`filled` has a preset's own settings, and `typed` only the user's."""
 
-    engine = _engine(model.stan, filled, session) if model.stan and not model.grouped else None
+    engine = _engine(model.stan, filled, session) if model.stan and not model.is_multilevel else None
     if model.grouped and filled.reference:
-        warn(
-            "A multilevel model's result is itself sampled on the full data, so there is no other reference."
-        )
+        warn("This model's result is itself sampled on the full data, so there is no other reference.")
     affordable, dim = _WORK / (model.rows * model.values_per_row), len(model.labels)
     # A multilevel barycenter only starts the exact sampler.
     share = 0 if model.grouped else float(np.clip(affordable, *_POOLED_DRAWS)) / len(model.shards)
     fewest = _round_up(max(_FEWEST_DRAWS_PER_SHARD, _DRAWS_PER_PARAMETER * dim))
     draws = filled.draws or max(_round_up(share), fewest)
     reference = filled.reference_draws or _round_up(np.clip(2 * affordable, *_REFERENCE_DRAWS))
-    plan = Plan(model, engine, len(model.shards), draws, reference if filled.reference and engine else None)
+    has_reference = filled.reference and (engine or model.integrated)
+    plan = Plan(model, engine, len(model.shards), draws, reference if has_reference else None)
     if model.properties.has_known_form and filled.refine and not filled.shards:
         few = min(len(model.shards), max(_STARTING_ROWS // min(model.shard_rows), _FEWEST_STARTING_SHARDS))
         plan = replace(plan, sampled_shards=few, draws_per_shard=filled.draws or fewest)

@@ -45,7 +45,9 @@ class Draws:
 @dataclass(frozen=True, eq=False)
 class Effects:
     layout: Layout
-    summary: Array  # (STATISTICS, layout.size), from every draw of the chains
-    # If they were too many for the result's own draws: some draws of them, and where in a chain those are.
+    summary: Array  # (STATISTICS, layout.size), from more draws than are kept
+    # If they are not among the result's own columns: all or some draws of them, and where in a chain those are.
     thinned: Draws | None = None
     draw_numbers: Indices | None = None
+    # For a variable of those draws that fits 16 bits: the step of which each value is a multiple.
+    steps: Mapping[str, float | None] = field(default_factory=dict)

@@ -20,6 +20,6 @@ class CorrelationFactor:
 
     def pull_back(self, in_matrix: Array) -> Array:
         """From a gradient in the factor to the one in the angles. Each shrinks the rest of its row."""
-        sums = (in_matrix * self.matrix).cumsum(1)
+        sums = (in_matrix * self.matrix).cumsum(-1)
         own = in_matrix * self._remainders * (1 - self._partials**2)
-        return (own - self._partials * (sums[:, -1:] - sums))[self._entries]
+        return (own - self._partials * (sums[..., -1:] - sums))[..., *self._entries]

@@ -39,6 +39,10 @@ class Request:
         """The effects are kept at one in so many of the result's draws."""
         return max(1, math.ceil(self.count * self.effects.size / MAX_EFFECT_VALUES))
 
+    def chain_lengths(self, draws: int) -> tuple[int, ...]:
+        """The chains are joined if the result's draws cannot be shared out equally."""
+        return (draws,) if self.count % CHAINS else (draws // CHAINS,) * CHAINS
+
 
 class CrossCheck(NamedTuple):
     """The evidence on a run that depends on its transform."""
@@ -139,7 +143,9 @@ class Run:
         stats = {name: trace[name][:, self.kept] for name in STATS}
         stats["diverging"] = np.logical_or.reduceat(trace["diverging"], self.kept, axis=1)
         stats = {name: pooled(values)[: request.count] for name, values in stats.items()}
-        return Draws(self._layout, pooled(self._values)[: request.count], self._lengths(request.count), stats)
+        return Draws(
+            self._layout, pooled(self._values)[: request.count], request.chain_lengths(request.count), stats
+        )
 
     def points(self) -> Array:
         """The unconstrained global coordinates of `draws`."""
@@ -151,13 +157,9 @@ class Run:
             return Effects(request.effects, self._summary())
         numbers = np.arange(CHAINS * request.per_chain).reshape(CHAINS, -1)[:, :: request.stride].ravel()
         numbers = numbers[numbers < request.count]
-        lengths = self._lengths(len(numbers))
+        lengths = request.chain_lengths(len(numbers))
         thinned = Draws(request.effects, pooled(self._stored["effects"])[: len(numbers)], lengths)
         return Effects(request.effects, self._summary(), thinned, numbers[: lengths[0]])
 
     def _summary(self) -> Array:
         return summarise_batches(self.trace["batch_means"], self.trace["batch_variances"], self.length)
-
-    def _lengths(self, draws: int) -> tuple[int, ...]:
-        """The chains are joined if the result's draws cannot be shared out equally."""
-        return (draws,) if self._request.count % CHAINS else (draws // CHAINS,) * CHAINS

@@ -13,6 +13,7 @@ import numpy as np
 
 from consensus_bary.core.numerics import Density, in_lockstep
 from consensus_bary.finish.mcmc.chains import stacked
+from consensus_bary.finish.mcmc.independence.segments import run_together
 from consensus_bary.finish.mcmc.segment import STATS, Segment, Trace, run_segment
 from consensus_bary.models.full_density import FullDensity
 from consensus_bary.output.folder.files import write_atomically
@@ -57,6 +58,9 @@ class Runner:
         return trace
 
     def _run(self, segments: list[Segment]) -> Trace:
+        if self.density.model.integrated:
+            model = self.density.as_model(self.density)
+            return run_together(model, partial(self.density, method="log_density"), segments)
         return stacked(self.map(run_segment, [(segment,) for segment in segments]))
 
     def _saved_or_run(self, segments: list[Segment], folder: RunFolder) -> Trace:

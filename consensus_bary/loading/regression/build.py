@@ -9,6 +9,7 @@ import numpy as np
 
 from consensus_bary.core import InputError, listing
 from consensus_bary.core.draws import Layout
+from consensus_bary.core.groups import Groups
 from consensus_bary.core.hashing import digest
 from consensus_bary.core.limits import MAX_PARAMETERS, check_limit
 from consensus_bary.core.numerics import Indices
@@ -18,17 +19,28 @@ from consensus_bary.formula.design.summary import Summary
 from consensus_bary.formula.design.training import Training
 from consensus_bary.formula.design.variation import check_variation
 from consensus_bary.formula.saved import remember_typed
+from consensus_bary.loading.regression.integration import nesting_of, node_limits, obstacle
 from consensus_bary.loading.regression.priors import choose_priors
 from consensus_bary.loading.regression.units import formula_scaling, formula_units
 from consensus_bary.models.group_sharding import deal_groups
+from consensus_bary.models.model import Model
+from consensus_bary.models.regression.integrated.model import IntegratedModel
 from consensus_bary.models.regression.model import RegressionModel, RowsOrReader
 from consensus_bary.models.regression.program import stan_program
 from consensus_bary.models.regression.regression import Regression
 from consensus_bary.models.regression.rows import Rows
-from consensus_bary.models.sharded import Grouped, Properties, ShardedModel, StanPrograms, Summand, Unsplit
+from consensus_bary.models.sharded import (
+    Grouped,
+    Integrated,
+    Properties,
+    ShardedModel,
+    StanPrograms,
+    Summand,
+    Unsplit,
+)
 from consensus_bary.models.sharding import shard_sizes
 
-Build = Callable[[RowsOrReader], RegressionModel]
+Build = Callable[[RowsOrReader], Model]
 
 
 class RowStore(Protocol):
@@ -65,6 +77,7 @@ def unsplit_regression(
     scaling = formula_scaling(design, summary)
     priors = choose_priors(design, summary, scaling, settings)
     regression = Regression(design.family, scaling, priors, formula_units(design, scaling), design.varying)
+    globals_only, effects = regression.without_levels(), Layout(tuple(f.effects for f in regression.factors))
     program = stan_program(regression, bool(design.formula.weights))
     build = partial(RegressionModel, program, regression, str(settings.device))
     tempered = partial(build, summary.rows)
@@ -84,13 +97,12 @@ def unsplit_regression(
             name=program.name,
             hashes={"data": data_digest, "model": program.digest},
             layout=regression.global_layout,
-            labels=regression.labels,
+            labels=globals_only.labels,
             shard_rows=sizes,
             values_per_row=len(design.column_names) + len(scaling.term_scale) + 1,
             split_digest=digest(key),
             builder=lambda shard: partial(build, store.whole() if shard is None else rows_of(shard)),
             gathers=store.is_on_workers,
-            own_summands=store.summands(tempered),
             properties=properties,
             stan=StanPrograms(program),
             training=training,
@@ -98,19 +110,40 @@ def unsplit_regression(
 
     def by_rows(shards: int) -> ShardedModel:
         model = sharded(tempered, shard_sizes(summary.rows, shards), *store.deal(shards))
+        summands = store.summands(tempered)
         # Shards that are loaded anyway serve as well, if the user asked for them or they are as few.
-        if not store.is_on_workers and (settings.shards or shards <= len(model.summands)):
-            model = replace(model, own_summands=None)
-        return replace(model, columns=regression.units)
+        are_shards = not store.is_on_workers and (settings.shards or shards <= len(summands))
+        return replace(model, columns=regression.units, own_summands=None if are_shards else summands)
 
     def by_groups(shards: int) -> ShardedModel:
         groups = regression.groups(store.codes)
         check_limit(len(groups.globals), MAX_PARAMETERS, f"{source}: global parameters", "Use fewer terms.")
-        homes = deal_groups(groups, shards, settings)
-        sizes = np.bincount(homes).tolist()
-        model = sharded(partial(build, None), sizes, lambda k: store.take(np.flatnonzero(homes == k)), homes)
-        effects = Layout(tuple(factor.effects for factor in regression.factors))
-        grouped = Grouped(groups, effects, dict.fromkeys(effects.names, 0), Layout())
-        return replace(model, labels=model.labels[: len(groups.globals)], grouped=grouped)
+        if reason := obstacle(regression, groups):
+            return jointly(groups, deal_groups(groups, shards, settings), reason)
+        nesting, names = nesting_of(groups), [factor.name for factor in groups.factors]
+        homes = deal_groups(replace(groups, factors=(groups.factors[nesting[-1]],)), shards, settings, True)
+        model = of_whole_groups(
+            partial(IntegratedModel, globals_only, nesting, summary.rows), homes, "integrated"
+        )
+        integrated = Integrated(
+            effects,
+            {factor.name: len(factor.levels) for factor in groups.factors},
+            [names[index] for index in nesting],
+            node_limits(regression, groups),
+            partial(globals_only.constrain, names=regression.global_layout.names),
+            partial(jointly, groups, homes),
+        )
+        return replace(model, integrated=integrated)
+
+    def jointly(groups: Groups, homes: Indices, reason: str) -> ShardedModel:
+        grouped = Grouped(groups, effects, dict.fromkeys(effects.names, 0), Layout(), reason)
+        model = of_whole_groups(partial(build, None), homes)
+        return replace(model, grouped=grouped, own_summands=store.summands(tempered))
+
+    def of_whole_groups(build: Build, homes: Indices, *kind: str) -> ShardedModel:
+        key = (homes, *kind) if kind else homes
+        return sharded(
+            build, np.bincount(homes).tolist(), lambda k: store.take(np.flatnonzero(homes == k)), key
+        )
 
     return Unsplit(source, summary.rows, by_groups if regression.factors else by_rows)

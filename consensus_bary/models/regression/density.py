@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from consensus_bary.core.numerics import Array
-from consensus_bary.models.regression.effects import BlockEffects, pairs
+from consensus_bary.models.regression.effects import BlockEffects
 from consensus_bary.models.regression.families.observed import Observed
+from consensus_bary.models.regression.prior import Prior
 from consensus_bary.models.regression.regression import Regression
 from consensus_bary.models.regression.rows import Rows
 
@@ -27,18 +28,11 @@ class _Span(NamedTuple):
 class Density:
     def __init__(self, regression: Regression, rows: Rows, device: str | None = None) -> None:
         """Of standardised rows. With a device, torch does the work that grows with them."""
-        self._rows, self._device, blocks = rows, device, regression.blocks
-        self._family, self._priors, self._sds = regression.family, regression.priors, regression.sds
+        self._rows, self._device, self._blocks = rows, device, regression.blocks
+        self._family, self._prior, self._sds = regression.family, Prior(regression), regression.sds
         self._spans: dict[tuple[int, Any], list[_Span]] = {}
-        self._theta, self._blocks = slice(rows.x.shape[1]), blocks
-        ends = np.cumsum([self._theta.stop, *(extra.size for extra in self._family.extras)]).tolist()
-        self._extras = list(zip(self._family.extras, map(slice, ends, ends[1:]), strict=True))
-        self._z = slice(blocks[0].z.start if blocks else regression.dim, None)
-        self._angles = slice(self._sds.stop, self._z.start)
-        # Under the LKJ law, the partial correlations are independent and beta.
-        shapes = [(block.size - 2 - column) / 2 for block in blocks for column in pairs(block.size)[1]]
-        self._shapes = np.array(shapes) + self._priors.get("cor_prior", 0.0)
-        if blocks:
+        self._theta, self._extras = self._prior.coefficients, self._prior.extras
+        if self._blocks:
             self._effects = _effect_columns(regression, rows)
             self._transposed = self._effects.T.tocsr()
 
@@ -60,27 +54,6 @@ class Density:
             if (undefined := ~np.isfinite(values + gradients.sum(1))).any():
                 values[undefined], gradients[undefined] = -np.inf, 0.0
         return values, gradients
-
-    def _prior(self, points: Array, gradients: Array) -> Array:
-        """Fills the gradients."""
-        priors = self._priors
-        white = (points[:, self._theta] - priors["prior_location"]) / priors["prior_scale"]
-        values, gradients[:, self._theta] = -np.vecdot(white, white) / 2, -white / priors["prior_scale"]
-        for extra, span in self._extras:
-            own, gradients[:, span] = extra.log_prior(points[:, span], priors["noise_prior_scale"])
-            values += own.sum(1)
-        if self._blocks:
-            z, logs, freedom = points[:, self._z], points[:, self._sds], priors.get("sd_prior_freedom")
-            values -= np.vecdot(z, z) / 2
-            np.negative(z, out=gradients[:, self._z])
-            squares = np.exp(2 * logs) / priors["sd_prior_scale"] ** 2
-            deviances = (freedom + 1) * np.log1p(squares / freedom) if freedom else squares
-            values += (logs - deviances / 2).sum(1)
-            gradients[:, self._sds] = 1 - ((freedom + 1) / (freedom / squares + 1) if freedom else squares)
-        if len(self._shapes):
-            values -= 2 * np.log(np.cosh(points[:, self._angles])).dot(self._shapes)
-            gradients[:, self._angles] = -2 * self._shapes * np.tanh(points[:, self._angles])
-        return values
 
     def _likelihood(self, points: Array, gradients: Array, power: float, kind: Any) -> Array:
         """Adds to the gradients. Group effects enter as an offset, for one point at a time."""

@@ -1,7 +1,7 @@
 """A built-in regression on some rows. It is sampled on a standardised scale, and reports in the user's."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from consensus_bary.core.groups import Groups
 from consensus_bary.core.numerics import Array
 from consensus_bary.models.regression.density import Density
-from consensus_bary.models.regression.modes import search_modes
+from consensus_bary.models.regression.modes import distinct_tops, far_starts
 from consensus_bary.models.regression.regression import Regression
 from consensus_bary.models.regression.rows import Rows
 from consensus_bary.models.stan.model import StanBackedModel, StanModel
@@ -77,8 +77,9 @@ class RegressionModel(StanBackedModel):
         values, gradients = self._density(points, self._power, np.float32)
         return (values - errors.mean(), gradients) if np.isfinite(values).all() else self.density(points)
 
-    def other_modes(self, known: Array, scales: Sequence[int], rng: np.random.Generator) -> list[Array]:
-        return search_modes(self.density, self.regression.family, self._rows, known, list(scales), rng)
+    def other_modes(self, known: Array, rng: np.random.Generator) -> list[Array]:
+        starts = far_starts(self.density, self.regression, self._rows, known, rng)
+        return distinct_tops(self.density, known, starts)
 
     def prior(self, points: Array) -> tuple[Array, Array]:
         return self._density(points, 0.0)

@@ -1,19 +1,22 @@
 """The modes of a regression that no theorem gives just one.
 
-If the family is log-concave, each value of its dispersion has one best set of coefficients. All modes then
-lie along that profile, which is entered from both ends and from a few places between. Other families, such as
-Student's, are also climbed from fits to small subsets of the rows, and from random coefficients.
+If the family is log-concave, each value of its dispersion and group scales has one best set of coefficients.
+All modes then lie along that profile, which is entered from both ends and from a few places between. Other
+families, such as Student's, are also climbed from fits to small subsets of the rows, and from random
+coefficients.
 """
 
-from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from consensus_bary.core.numerics import Array, Density, climb, in_units
-from consensus_bary.models.regression.families.family import Family
+from consensus_bary.core.numerics import Array, Density, climb, in_lockstep, in_units
+from consensus_bary.models.regression.regression import Regression
 from consensus_bary.models.regression.rows import Rows
 
 _LOG_SCALES = (-5.0, -2.0, 0.0, 2.0, 5.0)  # a regression is standardised
+_LOG_GROUP_SCALES, _MOST_GROUP_SCALES = (-5.0, -2.0, 1.5), 12  # that are moved alone
 _EVALUATIONS, _TOLERANCE = 200, 0.01
 _SUBSETS, _WORK = (20, 500), 2e8  # how many are fitted, as far as this many multiplications allow
 _BEST_SUBSETS, _RANDOM_STARTS = 8, 8
@@ -21,35 +24,43 @@ _HEAVY_TAILS = -0.7  # log degrees of freedom, at which a fit need suit only a p
 _SAME_TOP = 0.01  # in standardised units
 
 
-def search_modes(
-    density: Density, family: Family, rows: Rows, known: Array, scales: list[int], rng: np.random.Generator
-) -> list[Array]:
-    """The distinct tops that are reached, apart from the one next to the `known` point."""
-    tops = [climb(density, known, _EVALUATIONS, _TOLERANCE)]
-    for start in _starts(density, family, rows, known, scales, rng):
-        top = climb(density, start, _EVALUATIONS, _TOLERANCE)
+class Start(NamedTuple):
+    point: Array
+    held: list[int]  # coordinates that wait until the others have settled
+
+
+def distinct_tops(density: Density, known: Array, starts: list[Start]) -> list[Array]:
+    """Those that are reached, apart from the one next to the `known` point."""
+    tops: list[Array] = []
+    for top in in_lockstep(density, [partial(_climb, start) for start in (Start(known, []), *starts)]):
         if all(np.abs(top - other).max() > _SAME_TOP for other in tops):
             tops.append(top)
     return tops[1:]
 
 
-def _starts(
-    density: Density, family: Family, rows: Rows, known: Array, scales: list[int], rng: np.random.Generator
-) -> Iterator[Array]:
-    for scale in scales:
-        for value in _LOG_SCALES:
-            start = known.copy()
-            start[scale] = value
-            yield _climb_holding(density, start, [scale])
+def far_starts(
+    density: Density, regression: Regression, rows: Rows, known: Array, rng: np.random.Generator
+) -> list[Start]:
+    family, sds = regression.family, list(range(regression.sds.start, regression.sds.stop))
+    extras = [scale for scale in regression.scales if scale not in sds]
+    moved = [([scale], _LOG_SCALES) for scale in extras]
+    moved += [(held, _LOG_GROUP_SCALES) for held in [[sd] for sd in sds[:_MOST_GROUP_SCALES]]]
+    moved += [(sds, _LOG_GROUP_SCALES)] * (len(sds) > 1)
+    starts = [
+        Start(np.where(np.isin(np.arange(len(known)), held), value, known), held)
+        for held, values in moved
+        for value in values
+    ]
     if family.is_log_concave:
-        return
-    yield from rng.uniform(-2, 2, (_RANDOM_STARTS, len(known)))
+        return starts
+    starts += [Start(point, []) for point in rng.uniform(-2, 2, (_RANDOM_STARTS, len(known)))]
     if family.standardises:
         fits, residuals = _elemental_fits(rows, int(np.clip(_WORK / len(known) ** 3, *_SUBSETS)), rng)
-        starts = np.pad(fits, ((0, 0), (0, len(scales))), constant_values=_HEAVY_TAILS)
-        starts[:, scales[0]] = np.log(np.maximum(residuals, 1e-6))
-        for start in starts[np.argsort(-density(starts)[0], kind="stable")[:_BEST_SUBSETS]]:
-            yield _climb_holding(density, start, scales)
+        points = np.pad(fits, ((0, 0), (0, len(known) - fits.shape[1])), constant_values=_HEAVY_TAILS)
+        points[:, [extras[0], *sds]] = np.log(np.maximum(residuals, 1e-6))[:, None]
+        best = np.argsort(-density(points)[0], kind="stable")[:_BEST_SUBSETS]
+        starts += [Start(point, extras + sds) for point in points[best]]
+    return starts
 
 
 def _elemental_fits(rows: Rows, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -63,8 +74,10 @@ def _elemental_fits(rows: Rows, count: int, rng: np.random.Generator) -> tuple[A
     return fits, np.array([np.quantile(np.abs(y - x @ fit), 0.25) for fit in fits])
 
 
-def _climb_holding(density: Density, start: Array, held: list[int]) -> Array:
-    free = np.delete(np.eye(len(start)), held, axis=1)
-    return start + free @ climb(
-        in_units(density, start, free), np.zeros(free.shape[1]), _EVALUATIONS, _TOLERANCE
-    )
+def _climb(start: Start, density: Density) -> Array:
+    point = start.point
+    if start.held:
+        free = np.delete(np.eye(len(point)), start.held, axis=1)
+        origin = np.zeros(free.shape[1])
+        point = point + free @ climb(in_units(density, point, free), origin, _EVALUATIONS, _TOLERANCE)
+    return climb(density, point, _EVALUATIONS, _TOLERANCE)

@@ -87,13 +87,17 @@ class Regression:
             factors.append(factor.only(present))
         return replace(self, factors=tuple(factors)), replace(rows, codes=codes)
 
+    def without_levels(self) -> "Regression":
+        """All that concerns the global parameters. The levels' labels may be too many to send to each shard."""
+        return replace(self, factors=tuple(replace(factor, levels=()) for factor in self.factors))
+
     def constrain(self, points: Array, names: list[str] | None = None) -> Array:
         """In the units of the formula as typed. For global names, the global coordinates are enough."""
         names, flat = names or self.layout.names, self.units(points[:, : self.sds.start])
         values = {name: flat[:, span] for name, span in self.units.layout.spans.items()}
         for index, factor in enumerate(self.factors):
             blocks = [block for block in self.blocks if block.factor == index]
-            mixing = self._mixing(points, blocks)
+            mixing = self.mixing(points, index)
             covariance = mixing @ mixing.transpose(0, 2, 1)
             variance = np.diagonal(covariance, axis1=1, axis2=2)
             values[f"sd_{factor.name}"] = np.sqrt(variance)
@@ -104,8 +108,9 @@ class Regression:
                 values[factor.effects.name] = (mixing @ z).transpose(0, 2, 1)
         return np.hstack([values[name].reshape(len(points), self.layout[name].size) for name in names])
 
-    def _mixing(self, points: Array, blocks: list[Block]) -> Array:
+    def mixing(self, points: Array, factor: int) -> Array:
         """For each point, the matrix from one factor's z to its effects in the user's units."""
+        blocks = [block for block in self.blocks if block.factor == factor]
         scaling, own = self.scaling, slice(blocks[0].terms.start, blocks[-1].terms.stop)
         mixing = np.zeros((len(points), own.stop - own.start, own.stop - own.start))
         for block in blocks:

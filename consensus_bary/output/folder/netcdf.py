@@ -21,6 +21,7 @@ _Group = tuple[dict[str, Any], dict[str, np.ndarray]]  # variables and coordinat
 _SAMPLE_DIMS = ("chain", "draw")
 _MANY_VALUES = 10_000_000
 _THINNED, _SUMMARY = "effects", "effects_summary"
+_STEP = "scale_factor"  # of packed values, by the CF conventions, which xarray and R follow
 
 
 def netcdf_bytes(
@@ -32,6 +33,7 @@ def netcdf_bytes(
     """A whole file in memory: HDF5 does not recover from a full disk, and a plain write does."""
     buffer = io.BytesIO()
     attributes = {**attributes, "inference_library": "consensus-bary", "inference_library_version": VERSION}
+    steps = {_legal(name): step for name, step in effects.steps.items()} if effects else {}
     with h5netcdf.File(buffer, "w") as file:
         file.attrs.update(attributes)
         for name, (variables, coordinates) in _groups(draws, others or {}, effects).items():
@@ -41,13 +43,19 @@ def netcdf_bytes(
             for dim, labels in coordinates.items():
                 _write_variable(group, dim, (dim,), labels)
             for variable, (dims, values) in variables.items():
-                _write_variable(group, variable, dims, values)
+                _write_variable(
+                    group, variable, dims, values, steps.get(variable) if name != _SUMMARY else None
+                )
     return buffer.getvalue()
 
 
 def to_arviz(draws: Draws, attributes: Attributes | None = None, effects: Effects | None = None) -> Any:
     import xarray
 
+    if effects and effects.thinned:  # whichever precision they were kept in
+        effects = replace(
+            effects, thinned=replace(effects.thinned, values=np.asarray(effects.thinned.values, float))
+        )
     groups = {name: xarray.Dataset(*parts) for name, parts in _groups(draws, {}, effects).items()}
     groups["posterior"].attrs.update(attributes or {})
     return arviz_compat.from_groups(groups)
@@ -96,10 +104,14 @@ def _read_columns(source: Any, leading: int) -> tuple[Layout, np.ndarray]:
 
 def _data_variables(group: Any) -> dict[str, np.ndarray]:
     return {
-        name: variable[...].astype(variable.attrs.get("dtype", variable.dtype), copy=False)
-        for name, variable in group.variables.items()
-        if name not in group.dimensions
+        name: _decoded(variable) for name, variable in group.variables.items() if name not in group.dimensions
     }
+
+
+def _decoded(variable: Any) -> np.ndarray:
+    if _STEP in variable.attrs:
+        return variable[...] * np.float32(variable.attrs[_STEP])
+    return variable[...].astype(variable.attrs.get("dtype", variable.dtype), copy=False)
 
 
 def _groups(draws: Draws, others: Mapping[str, Draws], effects: Effects | None) -> dict[str, _Group]:
@@ -109,7 +121,10 @@ def _groups(draws: Draws, others: Mapping[str, Draws], effects: Effects | None) 
         groups["sample_stats"] = stats, {dim: groups["posterior"][1][dim] for dim in _SAMPLE_DIMS}
     if effects:
         groups[_SUMMARY] = _labelled(effects.layout, effects.summary, {"statistic": np.array(STATISTICS)})
-        if effects.thinned:
+        if effects.thinned and len(effects.thinned) == len(draws):
+            for joint, own in zip(groups["posterior"], _arrays(effects.thinned), strict=True):
+                joint.update(own)
+        elif effects.thinned:
             groups[_THINNED] = _arrays(effects.thinned, effects.draw_numbers)
     return groups
 
@@ -139,8 +154,17 @@ def _legal(name: str) -> str:
     return "_" + name if name in ("", ".") else name.replace("/", "∕")
 
 
-def _write_variable(group: Any, name: str, dims: tuple[str, ...], values: np.ndarray) -> None:
-    if values.dtype.kind in "UO":
+def _write_variable(
+    group: Any, name: str, dims: tuple[str, ...], values: np.ndarray, step: float | None = None
+) -> None:
+    if step:
+        variable = group.create_variable(name, dims, np.int16)
+        variable.attrs[_STEP] = step
+        for index, part in enumerate(values):
+            variable[index] = np.multiply(
+                part, 1 / step, out=np.empty(part.shape, np.int16), casting="unsafe"
+            )
+    elif values.dtype.kind in "UO":
         group.create_variable(name, dims, h5py.string_dtype(), data=values.astype(str).astype(object))
     elif values.dtype == bool:
         # As xarray does it, since netCDF has no booleans.

@@ -16,7 +16,7 @@ from consensus_bary.output.folder.files import PARTIAL_SUFFIX, json_bytes, read_
 from consensus_bary.output.folder.fit_file import Fit, fit_bytes
 from consensus_bary.output.folder.netcdf import netcdf_bytes, read_effects, read_netcdf
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RECORD, METRICS, FIT, MODEL, REPORT = "run.json", "metrics.json", "fit.json", "program.stan", "report.html"
 SHARD_MODEL, ENCODING = "shard.stan", "encoding.json"
 POSTERIOR, BARYCENTER, REFERENCE = "posterior.nc", "barycenter.nc", "reference.nc"
@@ -130,7 +130,7 @@ def read_folder(folder: str | os.PathLike[str]) -> Contents:
             f"{path} is not a run folder: it has no {METRICS}. Give the folder that --out named."
         )
     metrics = read_json(path / METRICS)
-    # Version 2 only adds to version 1, so one reader serves both.
+    # Each version only adds to the one before, so one reader serves them all.
     if metrics.get("format_version") not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{path} has format version {metrics.get('format_version')}, and this release reads up to "

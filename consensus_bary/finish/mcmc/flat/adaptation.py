@@ -6,9 +6,11 @@ from typing import Self
 import numpy as np
 
 from consensus_bary.core import RunError
-from consensus_bary.core.numerics import Array, Mixture, covariance
+from consensus_bary.core.numerics import Array, Density, Mixture, covariance
 from consensus_bary.diagnostics.chains import MAX_MISSING_VARIANCE
+from consensus_bary.diagnostics.evidence import ChainEvidence
 from consensus_bary.diagnostics.far_tails import find_tail_components, measure_far_tail
+from consensus_bary.diagnostics.importance import ImportanceSample
 from consensus_bary.diagnostics.spreads import MAX_SPREAD_ERROR, spread_deficits, spread_errors
 from consensus_bary.finish.fit import CheckedFit
 from consensus_bary.finish.mcmc.chains import CHAINS, pooled
@@ -47,20 +49,31 @@ class MixtureAdaptation:
         return cls(Proposal.of(start.fit, fits, start.tails), survey, target, rng)
 
     def with_starts(self) -> tuple[Self, list[Array]]:
-        """Reweighted by importance. The starts are spread over the modes, so that R-hat tests the jumps."""
+        """Reweighted by importance."""
         proposal, batch = self.proposal, self.proposal.weigh(self.target.density, self.rng)
-        if not np.isfinite(batch.values).any():
-            raise NoStartError("The exact sampler found no point with a density at which to start.")
         if batch.ess > _FEWEST_EFFECTIVE_POINTS:
             proposal = proposal.weighted_for(batch.points, batch.weights)
-        homes = np.zeros(len(batch.points), int)
+        return replace(self, proposal=proposal), [self.starts_among(batch)]
+
+    def starts_among(self, batch: ImportanceSample) -> Array:
+        """They are spread over the modes, so that R-hat tests the jumps."""
+        if not np.isfinite(batch.values).any():
+            raise NoStartError("The exact sampler found no point with a density at which to start.")
+        proposal, homes = self.proposal, np.zeros(len(batch.points), int)
         if len(proposal.modes.weights):
             homes = proposal.modes.log_joint(batch.points).argmax(1)
         masses = np.bincount(homes, batch.weights)
         heavy = [home for home in np.argsort(-masses) if masses[home] > 1e-3]
         chances = [batch.weights * (homes == heavy[chain % len(heavy)]) for chain in range(CHAINS)]
-        starts = [self.rng.choice(batch.points, p=chance / chance.sum()) for chance in chances]
-        return replace(self, proposal=proposal), [np.array(starts)]
+        return np.array([self.rng.choice(batch.points, p=chance / chance.sum()) for chance in chances])
+
+    def require_usable(self, evidence: ChainEvidence | None = None) -> None:
+        """Raise if another sampler should take over. There is none after this one."""
+
+    @property
+    def weighing(self) -> Density:
+        """The density for points of which only the weights are needed."""
+        return self.target.log_density or self.target.density
 
     @property
     def transform(self) -> MixtureTransform:
@@ -79,14 +92,14 @@ class MixtureAdaptation:
         """Fresh weighted points, and a new search of the tails, may find mass that the chains missed."""
         proposal, target, rng, density = self.proposal, self.target, self.rng, self.target.density
         points, errors = pooled(run.trace["point"]), spread_errors(run.trace["point"])
-        weighed = proposal.weigh(density, rng)
+        weighed = proposal.weigh(self.weighing, rng)
         around = Mixture.gaussian(
             points.mean(0), covariance(points) + 1e-9 * np.diag(np.diag(proposal.bulk.cov))
         )
         tails = find_tail_components(around, weighed, density, rng)
         far_tail = measure_far_tail(around, weighed, tails, density, target.labels, rng, points)
         if errors.max() > MAX_SPREAD_ERROR or far_tail.missing_variance > MAX_MISSING_VARIANCE:
-            weighed = weighed.extended(_SECOND_OPINION_POINTS, density, rng)
+            weighed = weighed.extended(_SECOND_OPINION_POINTS, self.weighing, rng)
             far_tail = measure_far_tail(around, weighed, tails, density, target.labels, rng, points)
         deficits = spread_deficits(target.constrain(weighed.points), weighed.raw_weights, pooled(run.judged))
         modes = self.survey.weighed(proposal.modes, run.trace["point"], weighed, target, rng)

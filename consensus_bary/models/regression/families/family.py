@@ -67,6 +67,9 @@ class Family(ABC):
     # What is proved of a row's log likelihood. Whatever is not proved is searched for other modes.
     is_log_concave = False  # in eta, whatever the extras are
     is_unimodal = False  # log-concave in eta and the extras together, whose own priors are so too
+    # What makes group effects cheap to integrate out.
+    is_normal = False  # `normal_outcome` is normal about eta, and the one extra is its sd
+    pools_rows = False  # a sum of outcomes is an outcome, whose exp(eta) is the sum of theirs
     has_trials = False
     is_ordered = False
     levels: tuple[Label, ...] = ()  # of an ordered outcome, which is then their position from 1
@@ -93,6 +96,9 @@ class Family(ABC):
     def log_likelihood(self, seen: Observed, eta: Array, *extras: Array) -> Array:
         """Of each row, counted once."""
         return next(self.kernel(seen, eta, *extras)) + self.constant(seen)
+
+    def normal_outcome(self, seen: Observed) -> Array:
+        return seen.y
 
     def read(self, values: "pd.Series") -> Array:
         return self.outcome.read(values)

@@ -18,7 +18,7 @@ from consensus_bary.models.regression.families.observed import Observed
 
 class Gaussian(Family):
     name, link, outcome, extras, standardises = "gaussian", IDENTITY, NUMBERS, (Noise("sigma"),), True
-    is_log_concave = True
+    is_log_concave = is_normal = True
     stan = Stan(
         "Linear regression, on a standardised outcome from which any offset has been subtracted.",
         "vector[N] y;",

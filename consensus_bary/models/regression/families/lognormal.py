@@ -22,11 +22,14 @@ _OF_LOGARITHM = Gaussian()
 
 class Lognormal(Family):
     name, link, outcome, extras = "lognormal", LOG, POSITIVE, (Noise("sigma"),)
-    is_log_concave = True
+    is_log_concave = is_normal = True
     stan = Stan("Lognormal regression.", "vector<lower=0>[N] y;", "lognormal_lupdf(y[n] | eta[n], sigma)")
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
         return _OF_LOGARITHM.kernel(replace(seen, y=seen.log_y), eta, *extras)
+
+    def normal_outcome(self, seen: Observed) -> Array:
+        return seen.log_y
 
     def constant(self, seen: Observed) -> Array | float:
         return _OF_LOGARITHM.constant(seen) - seen.log_y

@@ -19,7 +19,7 @@ from consensus_bary.models.regression.families.observed import Observed
 
 class Poisson(Family):
     name, link, outcome = "poisson", LOG, COUNTS
-    is_log_concave = is_unimodal = True
+    is_log_concave = is_unimodal = pools_rows = True
     stan = Stan(
         "Poisson regression with a log link.",
         "array[N] int<lower=0> y;",

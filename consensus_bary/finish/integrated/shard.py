@@ -1,0 +1,75 @@
+"""The posterior of a shard whose groups are integrated out, by independence chains under the driver."""
+
+import math
+import time
+from functools import partial
+
+import numpy as np
+
+from consensus_bary.core import RunError
+from consensus_bary.core.draws import Layout
+from consensus_bary.core.numerics import Array, Density, Mixture, climb, stream
+from consensus_bary.core.numerics.peaks import polish
+from consensus_bary.diagnostics.health import measure_health, symptoms
+from consensus_bary.diagnostics.other_modes import ClimbStart, find_peaks
+from consensus_bary.finish.fit import CheckedFit
+from consensus_bary.finish.integrated.nodes import NodeChoice
+from consensus_bary.finish.mcmc.chains import CHAINS, joined, pooled
+from consensus_bary.finish.mcmc.driver import Driver
+from consensus_bary.finish.mcmc.independence.adaptation import ATTEMPTS, IndependenceAdaptation
+from consensus_bary.finish.mcmc.independence.segments import run_together
+from consensus_bary.finish.mcmc.run import as_draws
+from consensus_bary.finish.mcmc.segment import Trace
+from consensus_bary.finish.posterior import Target
+from consensus_bary.finish.refine import refine
+from consensus_bary.models.regression.integrated.integral import Rule
+from consensus_bary.models.regression.integrated.model import IntegratedModel
+from consensus_bary.models.sharded import NodeLimits
+from consensus_bary.output.folder.shard_files import Finished, file_of
+from consensus_bary.sampling.sampled import Sampled
+
+_FIRST_NODES, _CLIMB_EVALUATIONS = 5, 300
+_FIRST_VARIANCE = 0.01  # of a standardised parameter, where no curvature is known
+_MOST_DOUBLINGS = 2
+
+
+def sample_integrated(
+    model: IntegratedModel,
+    limits: NodeLimits,
+    is_whole: bool,
+    layout: Layout,
+    draws: int,
+    seed: int,
+    key: str,
+) -> Finished:
+    """The chains of all the rows are a reference, so they also cover any other modes."""
+    started, rng = time.perf_counter(), stream(seed, "start")
+    choice = NodeChoice(lambda rule: partial(model.density, rule=rule), limits, model.rows)
+    fit = _laplace(choice.under(Rule((_FIRST_NODES,) * len(limits.terms))), model.start)
+    rule = choice.choose(fit, choice.fewest(), rng)
+    density, log_density = choice.under(rule), partial(model.log_density, rule=rule)
+    fit = refine(fit, density, layout.labels, rng)[0]
+    tops = model.other_modes(fit.mean, rng, rule) if is_whole else []
+    peaks = find_peaks(fit, [ClimbStart(None, top, False) for top in tops], density) if tops else []
+    start = CheckedFit(fit, peaks, Mixture.empty(fit.dim), [], {})
+    target = Target(density, layout.labels, layout, model.constrain, log_density)
+    adaptation, starts = IndependenceAdaptation.from_fit(start, target, rng).for_draws(draws).with_starts()
+    driver = Driver(adaptation, starts, partial(run_together, model, log_density), seed)
+    driver.warm_up(ATTEMPTS[0])
+    traces: list[Trace] = []
+    for doublings in range(1 + _MOST_DOUBLINGS):
+        traces += driver.chains.advance(math.ceil(draws / CHAINS) * 2 ** max(doublings - 1, 0))
+        points = pooled((trace := joined(traces))["point"])
+        found = as_draws(layout, model.constrain(points).reshape(CHAINS, -1, layout.size), trace)
+        if not symptoms(health := measure_health(found)):
+            break
+    sampled = Sampled(found, points, health, points[:0], time.perf_counter() - started)
+    return Finished(sampled, file_of(sampled, key))
+
+
+def _laplace(density: Density, start: Array) -> Mixture:
+    if not np.isfinite(density(start[None])[0][0]):
+        raise RunError("Its density is not finite where the search starts. Check the outcome and the offset.")
+    top = climb(density, start, _CLIMB_EVALUATIONS, tolerance=0.05)
+    mode = polish(density, top)
+    return mode.laplace if mode else Mixture.gaussian(top, _FIRST_VARIANCE * np.eye(len(top)))

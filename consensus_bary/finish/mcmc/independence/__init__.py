@@ -1,0 +1,1 @@
+"""Independence Metropolis chains, for a small posterior whose density is cheapest in large batches."""

@@ -1,0 +1,147 @@
+"""A shard of whole groups, as a density of the global parameters alone."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from consensus_bary.core.numerics import Array, Indices
+from consensus_bary.models.model import Model
+from consensus_bary.models.regression.integrated.closed_form import ClosedForm
+from consensus_bary.models.regression.integrated.integral import Expansion, Integral, Parameters, Rule
+from consensus_bary.models.regression.integrated.mixing import Mixing
+from consensus_bary.models.regression.integrated.nested_rows import nest_rows
+from consensus_bary.models.regression.integrated.quadrature import Quadrature
+from consensus_bary.models.regression.integrated.second_peaks import second_peak_odds
+from consensus_bary.models.regression.model import RowsOrReader
+from consensus_bary.models.regression.modes import Start, distinct_tops, far_starts
+from consensus_bary.models.regression.prior import Prior
+from consensus_bary.models.regression.regression import Regression
+
+_PART_ROWS, _PART_GROUPS = 8_000, 2_000  # for quadrature, and for the closed form
+_SEARCHED_ROWS = 2_000
+_CLOSED_FORM = Rule()
+
+
+class DrawnEffects(NamedTuple):
+    """Of some groups of one factor, in the user's units."""
+
+    factor: int
+    levels: Indices
+    values: np.ndarray  # (points, levels, terms), in single precision
+    acceptance: float
+
+
+class IntegratedModel(Model):
+    """Its marginal likelihood is tempered to stand for `all_rows`. `nesting` has the factors, innermost first.
+
+    A family without a closed form needs a `Rule` for each density. The model keeps none, so that a worker that
+    is lost can be replaced.
+    """
+
+    def __init__(
+        self, regression: Regression, nesting: Sequence[int], all_rows: int, rows: RowsOrReader
+    ) -> None:
+        rows = regression.scaling.standardise(rows() if callable(rows) else rows)
+        self._regression, self._power, family = regression, all_rows / len(rows.y), regression.family
+        self.rows = len(rows.y)
+        self._prior, self._mixing = Prior(regression), Mixing(regression, nesting)
+        self._some_rows = rows.take(np.arange(0, len(rows.y), 1 + len(rows.y) // _SEARCHED_ROWS))
+        groups = len(np.unique(rows.codes[:, nesting[0]]))
+        size = _PART_GROUPS * len(rows.y) // groups if family.is_normal else _PART_ROWS
+        self._parts: list[Integral] = [
+            ClosedForm(part, family.normal_outcome(part.rows.observed))
+            if family.is_normal
+            else Quadrature(family, part)
+            for part in nest_rows(rows, self._mixing.factors, self._mixing.term_order, size)
+        ]
+
+    @property
+    def dim(self) -> int:
+        return self._regression.blocks[0].z.start
+
+    @property
+    def start(self) -> Array:
+        """The coefficients' prior means, with every scale at one and no correlation."""
+        location = self._regression.priors["prior_location"]
+        return np.pad(location, (0, self.dim - len(location)))
+
+    def density(self, points: Array, rule: Rule = _CLOSED_FORM) -> tuple[Array, Array]:
+        return self._evaluate(points, rule, True)
+
+    def rough_density(self, points: Array, rule: Rule = _CLOSED_FORM) -> tuple[Array, Array]:
+        return self.density(points, rule)
+
+    def log_density(self, points: Array, rule: Rule = _CLOSED_FORM) -> tuple[Array, Array]:
+        """`density` with the prior's gradient in place of its own, which saves about half of the work."""
+        return self._evaluate(points, rule, False)
+
+    def prior(self, points: Array) -> tuple[Array, Array]:
+        gradients = np.empty(points.shape)
+        return self._prior(points, gradients), gradients
+
+    def constrain(self, points: Array, names: list[str] | None = None, seed: int = 0) -> Array:
+        return self._regression.constrain(points, names or self._regression.global_layout.names)
+
+    def other_modes(self, known: Array, rng: np.random.Generator, rule: Rule = _CLOSED_FORM) -> list[Array]:
+        return distinct_tops(partial(self.density, rule=rule), known, self.far_starts(known, rng, rule))
+
+    def far_starts(self, known: Array, rng: np.random.Generator, rule: Rule) -> list[Start]:
+        """From which to climb to other modes."""
+        return far_starts(partial(self.log_density, rule=rule), self._regression, self._some_rows, known, rng)
+
+    def second_peaks(self, points: Array) -> tuple[Array, Array, Indices]:
+        """For each point: the log odds of the likeliest second peak in any group's integrand, the sum of those
+        that are above zero, and the first's level.
+        """
+        at, levels = self._parameters(points), np.concatenate([part.levels[0] for part in self._parts])
+        integrands = [part.integrand for part in self._parts if isinstance(part, Quadrature)]
+        with np.errstate(all="ignore"):
+            odds = np.array(
+                [
+                    np.concatenate([second_peak_odds(one, one.given(at[k : k + 1])) for one in integrands])
+                    for k in range(len(points))
+                ]
+            )
+        return odds.max(1), odds.clip(0).sum(1), levels[odds.argmax(1)]
+
+    def draw_effects(
+        self, points: Array, rule: Rule, all_groups: int, rng: np.random.Generator
+    ) -> Iterator[DrawnEffects]:
+        """One draw of every group's effects for each point. `all_groups` counts the table's outermost ones."""
+        at, expansion, factors = self._parameters(points), self._expansion(rule), self._mixing.factors
+        to_user = [self._regression.mixing(points, factor.index) for factor in factors]
+        for part in self._parts:
+            shapes = [(len(points), len(own), f.size) for own, f in zip(part.levels, factors, strict=True)]
+            values, acceptance = [np.empty(shape, np.float32) for shape in shapes], 1.0
+            with np.errstate(all="ignore"):
+                for places, drawn, acceptance in part.draw(at, expansion, all_groups, rng):  # noqa: B007
+                    for own, matrices, z in zip(values, to_user, drawn, strict=True):
+                        own[places] = np.einsum("pjk,pkg->pgj", matrices[places], z)
+            for factor, levels, own in zip(factors, part.levels, values, strict=True):
+                yield DrawnEffects(factor.index, levels, own, acceptance)
+
+    def _parameters(self, points: Array) -> Parameters:
+        extras = [extra.constrain(points[:, span]) for extra, span in self._prior.extras]
+        return Parameters(points[:, self._prior.coefficients], extras, self._mixing(points))
+
+    def _expansion(self, rule: Rule) -> Expansion:
+        return Expansion(rule, self._parameters(np.array([rule.anchor])) if rule.anchor else None)
+
+    def _evaluate(self, points: Array, rule: Rule, with_gradient: bool) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            values, gradients = self.prior(points)
+            if not len(points):
+                return values, gradients
+            at, expansion = self._parameters(points), self._expansion(rule)
+            gradient = at.zeros() if with_gradient else None
+            values += self._power * sum(part.log_likelihood(at, expansion, gradient) for part in self._parts)
+            if gradient:
+                gradients[:, self._prior.coefficients] += self._power * gradient.coefficients
+                for (extra, span), in_extra in zip(self._prior.extras, gradient.extras, strict=True):
+                    gradients[:, span] += extra.pull_back(points[:, span], self._power * in_extra)
+                self._mixing.pull_back(points, at.mixing, self._power * gradient.mixing, gradients)
+            undefined = ~np.isfinite(values + gradients.sum(1))
+        values[undefined], gradients[undefined] = -np.inf, 0.0
+        return values, gradients

@@ -1,0 +1,109 @@
+"""The marginal likelihood of a generalised linear mixed model, by quadrature whose nodes follow the point.
+
+The rows' likelihoods are expanded once, at an anchor. At any other point that expansion meets the point's own
+coefficients and covariance, which places the nodes at the cost of one pass. Where the nodes' weights then show
+them to be misplaced, the conditional modes are found anew.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from consensus_bary.core.numerics import Array
+from consensus_bary.models.regression.families.family import Family
+from consensus_bary.models.regression.integrated.conditional_modes import WorkingRows, expand_at_modes
+from consensus_bary.models.regression.integrated.effect_chains import EffectChains
+from consensus_bary.models.regression.integrated.elimination import GaussianEffects
+from consensus_bary.models.regression.integrated.gauss_hermite import NodeSums
+from consensus_bary.models.regression.integrated.integral import (
+    EffectDraws,
+    Expansion,
+    Integral,
+    Parameters,
+    batches,
+)
+from consensus_bary.models.regression.integrated.integrand import Given, integrand_of
+from consensus_bary.models.regression.integrated.nested_rows import NestedRows
+
+_BLOCK_VALUES = 60_000  # points times rows, or times rows and nodes
+_FEWEST_POINTS_VALUES = 250_000  # the same for a pass over a table's rows that needs only one array
+_NEAR = 0.5  # of any standardised parameter to the anchor's
+
+
+class Quadrature(Integral):
+    def __init__(self, family: Family, nested: NestedRows) -> None:
+        self.levels, self.integrand = nested.levels, integrand_of(family, nested)
+        self._anchored: tuple[object, WorkingRows] | None = None
+        self._rows = len(self.integrand.seen.y)
+        self._batch = max(
+            min(_BLOCK_VALUES // self._rows, _FEWEST_POINTS_VALUES // self.integrand.table_rows), 1
+        )
+
+    def log_likelihood(self, at: Parameters, expansion: Expansion, gradient: Parameters | None) -> Array:
+        working, nodes = self._working_rows(expansion), expansion.rule.nodes
+        spans = batches(len(at), self._batch)
+        return np.concatenate(
+            [self._evaluate(at[span], working, nodes, gradient and gradient[span]) for span in spans]
+        )
+
+    def draw(
+        self, at: Parameters, expansion: Expansion, all_groups: int, rng: np.random.Generator
+    ) -> Iterator[EffectDraws]:
+        """Several chains run side by side, each along its own run of consecutive points."""
+        working, anchor, nodes = self._working_rows(expansion), expansion.at, expansion.rule.nodes
+        assert working and anchor
+        inner = self._node_count(nodes[:-1])
+        length = math.ceil(len(at) / max(min(self._batch, 4 * self._batch // inner, len(at) // 50), 1))
+        firsts, chains = np.arange(0, len(at), length), EffectChains(self.integrand, nodes, all_groups, rng)
+        for step in range(length):
+            places = np.minimum(firsts + step, len(at) - 1)  # the last run may be shorter
+            own, given = at[places], self.integrand.given(at[places])
+            effects = working.effects(self.integrand, given)
+            gaps = [np.abs(a - b).reshape(len(a), -1) for a, b in zip(own.arrays, anchor.arrays, strict=True)]
+            if len(far := np.flatnonzero(np.hstack([gaps[0], gaps[-1]]).max(1) > _NEAR)):
+                for affine, adapted in zip(effects.affines, self._adapted(given[far]).affines, strict=True):
+                    affine[far] = adapted
+            yield EffectDraws(places, chains.advance(given, effects), chains.acceptance)
+
+    def _working_rows(self, expansion: Expansion) -> WorkingRows | None:
+        if not expansion.at:
+            return None
+        if not self._anchored or self._anchored[0] != expansion.rule.anchor:
+            working = expand_at_modes(self.integrand, self.integrand.given(expansion.at))
+            self._anchored = expansion.rule.anchor, working
+        return self._anchored[1]
+
+    def _adapted(self, given: Given) -> GaussianEffects:
+        return expand_at_modes(self.integrand, given).effects(self.integrand, given)
+
+    def _node_count(self, nodes: tuple[int, ...]) -> int:
+        return math.prod(count**f.size for count, f in zip(nodes, self.integrand.factors, strict=False))
+
+    def _evaluate(
+        self, at: Parameters, working: WorkingRows | None, nodes: tuple[int, ...], gradient: Parameters | None
+    ) -> Array:
+        given = self.integrand.given(at)
+        effects = working.effects(self.integrand, given) if working else self._adapted(given)
+        is_misplaced, *found = self._integrate(given, effects, nodes, bool(gradient))
+        if working and len(far := np.flatnonzero(is_misplaced)):
+            again = self._integrate(given[far], self._adapted(given[far]), nodes, bool(gradient))[1:]
+            for part, better in zip(found, again, strict=True):
+                part[far] = better
+        if gradient:
+            found[1] = self.integrand.in_coefficients(given, found[1])
+            for total, part in zip(gradient.arrays, found[1:], strict=True):
+                total += part
+        return found[0] + self.integrand.constant(at, given)
+
+    def _integrate(
+        self, given: Given, effects: GaussianEffects, nodes: tuple[int, ...], with_gradient: bool
+    ) -> list[np.ndarray]:
+        """For each point: whether its nodes were misplaced, the log integral, and the gradient's parts."""
+        found = []
+        for span in batches(len(given), _BLOCK_VALUES // (self._rows * self._node_count(nodes))):
+            sums = NodeSums(self.integrand, given[span], effects[span], nodes)
+            weights = sums.weights()
+            parts = sums.gradient(weights) if with_gradient else []
+            found.append([sums.are_misplaced(weights), sums.log_integrals.sum(1), *parts])
+        return list(map(np.concatenate, zip(*found, strict=True)))
