@@ -35,6 +35,7 @@ def merge_shards(
     method: str,
     labels: list[str],
     is_final: bool = False,
+    family: str = "auto",
     **solver_options: Any,
 ) -> Merged:
     """The merged distribution of likelihood-tempered shards.
@@ -53,7 +54,7 @@ def merge_shards(
     origin = weights @ [shard.mean(0) for shard in shards]
     white = [(shard - origin) @ to_white.T for shard in shards]
     solve = partial(fit_method, method, white, weights, max_steps=_MAX_STEPS, **solver_options)
-    solved = solve(family="auto")
+    solved = solve(family=family)
     if (
         is_final
         and method == NEURAL_METHOD

@@ -66,6 +66,7 @@ class Integrated:
     effects: Layout  # a variable of (levels, terms) for each factor
     levels: dict[str, int]  # how many each factor has
     nesting: list[str]  # the factors, innermost first
+    sds: slice  # the coordinates of the effects' log standard deviations
     limits: NodeLimits
     constrain: Callable[[Array], Array]  # from points to the global parameters
     joint: "Callable[[str], ShardedModel]"  # the same model with its effects as parameters, given the reason

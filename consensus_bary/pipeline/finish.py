@@ -79,7 +79,7 @@ def _integrated(
         while True:
             with display.stage("check", "Checking the integration"):
                 integration.suit(fit)
-                integration.check_peaks(fit)
+                integration.check_near(fit)
             checked = _check(fit, refinement, shards, density, session)
             posterior = _from_checked(checked, doubts, density, session)
             with display.stage("check", "Checking the integration"):

@@ -29,6 +29,7 @@ _FEWEST_DRAWS_PER_SHARD = 400  # for R-hat and ESS to mean something
 _DRAWS_PER_PARAMETER = 10  # for a covariance matrix
 # A regression needs the barycenter only as a start, which a few short shards give.
 _STARTING_ROWS, _FEWEST_STARTING_SHARDS = 40_000, 2
+_QUADRATURE_COST = 10  # of a row, against a flat model's
 _REFERENCE_DRAWS = (10_000, 40_000)
 
 
@@ -63,7 +64,8 @@ def plan_run(
     has_reference = filled.reference and (engine or model.integrated)
     plan = Plan(model, engine, len(model.shards), draws, reference if has_reference else None)
     if model.properties.has_known_form and filled.refine and not filled.shards:
-        few = min(len(model.shards), max(_STARTING_ROWS // min(model.shard_rows), _FEWEST_STARTING_SHARDS))
+        rows = _STARTING_ROWS // _QUADRATURE_COST if model.integrated and model.integrated.limits.terms else _STARTING_ROWS
+        few = min(len(model.shards), max(rows // min(model.shard_rows), _FEWEST_STARTING_SHARDS))
         plan = replace(plan, sampled_shards=few, draws_per_shard=filled.draws or fewest)
     sampling = model.split_digest, len(model.shards), draws, engine and engine.name
     name = re.sub(r"[^\w-]+", "-", Path(path_of(data) or typed.model or "").name.split(".")[0]).strip("-")

@@ -2,6 +2,8 @@
 
 from dataclasses import asdict, replace
 
+import numpy as np
+
 from consensus_bary.core import RunError
 from consensus_bary.core.numerics import Mixture, stream
 from consensus_bary.diagnostics.chains import judge_effect_spreads
@@ -17,6 +19,7 @@ from consensus_bary.models.regression.integrated.effect_chains import LEAST_ACCE
 from consensus_bary.models.regression.integrated.integral import Rule
 from consensus_bary.output.progress import Update
 
+_PROBES, _MARGIN = 8, 1.0  # on the log scale
 _CURE = "Leave out --finish fit and --no-refine, so that chains can take over."
 
 
@@ -43,7 +46,12 @@ class Integration:
         self._rule = self._choice.choose(fit, self._rule.nodes, self._rng)
         self._density.given = (self._rule,)
 
-    def check_peaks(self, fit: Mixture) -> None:
+    def check_near(self, fit: Mixture) -> None:
+        """That the integral can be computed well beyond the fit, and that each integrand has one peak."""
+        points = fit.sample(_PROBES, self._rng)
+        points[:, self._integrated.sds] += _MARGIN
+        if not self._rule.nodes and not np.isfinite(self._density(points)[0]).all():
+            self._fail("the noise is so small beside the group effects that their integral is lost in rounding")
         if self._density.model.properties.is_log_concave:  # then so is each integrand
             return
         if (level := group_with_two_peaks(fit, self._density, self._rng)) is not None:
@@ -53,10 +61,11 @@ class Integration:
     def accepts(self, posterior: Posterior) -> bool:
         """Whether the rule holds at the draws. If not, it has been refined, and they must be drawn again."""
         assert posterior.points is not None
-        self._error, used = self._choice.error(self._rule, posterior.points), self._rule
+        by_chains, used = "chains" in posterior.evidence, self._rule
+        self._error = self._choice.error(used, posterior.points, None if by_chains else posterior.fit)
         if self._error < MAX_ERROR:
-            if "chains" in posterior.evidence:  # they may have gone where the fit did not
-                self.check_peaks(posterior.fit)
+            if by_chains:  # they may have gone where the fit did not
+                self.check_near(posterior.fit)
             return True
         if self._may_repeat and (finer := self._choice.raised(used)):
             self._may_repeat, self._rule = False, finer

@@ -1,13 +1,15 @@
 """How many nodes a quadrature needs, and the error that they leave.
 
-Importance weights see only the approximate density, so it is compared with a finer rule that is adapted anew at
-each point. To first order, their difference Δ moves the posterior mean of any quantity by at most sd(Δ) of that
-quantity's standard deviations. That holds for all the groups together, however their errors add up.
+Importance weights see only the approximate density, so it is compared with a finer rule that is adapted anew
+at each point. To first order, their difference Δ moves the posterior mean of any quantity by at most sd(Δ) of
+that quantity's standard deviations. That holds for all the groups together, however their errors add up.
+Refinement follows the gradient, so the shift that its error causes is measured too.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -15,12 +17,13 @@ from consensus_bary.core.numerics import Array, Density, Mixture
 from consensus_bary.models.regression.integrated.integral import Rule
 from consensus_bary.models.sharded import NodeLimits
 
+Nodes = tuple[int, ...]
 MAX_ERROR = 0.05  # posterior standard deviations
-_AIM = 0.02  # which leaves room for tails that a fit does not have yet
+_AIM = 0.03  # at points from a widened fit, which leaves room for tails that it does not have yet
+_WIDENING, _CHOOSING_POINTS = 1.2, 24
 _LADDER = (3, 5, 7, 9, 11, 15, 21, 29, 41, 57, 81, 115)
 _FINER = 2  # rungs up
-_WIDENING = 1.2
-_POINTS, _WORK = (24, 200), 2e7  # as far as this many rows times nodes times points allow
+_CHECKED_POINTS, _WORK = (32, 400), 1e7  # as far as this many rows times nodes times points allow
 
 
 @dataclass(frozen=True)
@@ -31,35 +34,38 @@ class NodeChoice:
     limits: NodeLimits
     rows: int
 
-    def fewest(self) -> tuple[int, ...]:
+    def fewest(self) -> Nodes:
         return (_LADDER[0],) * len(self.limits.terms)
 
-    def choose(self, fit: Mixture, least: tuple[int, ...], rng: np.random.Generator) -> Rule:
-        """The first rule from `least` nodes up that is precise near the fit, or else the finest affordable."""
-        anchor = tuple(fit.mean.tolist())
-        if not least:
+    def choose(self, fit: Mixture, nodes: Nodes, rng: np.random.Generator, slack: float = 1.0) -> Rule:
+        """The first rule from these nodes up that is precise near the fit, or else the finest affordable."""
+        if not nodes:
             return Rule()
-        nodes, points = least, fit.mean + _WIDENING * (fit.sample(_POINTS[1], rng) - fit.mean)
-        while True:
-            some = points[: self._point_count(nodes)]
-            reference = self.under(_finer(nodes))(some)
+        anchor = tuple(fit.mean.tolist())
+        points = fit.mean + _WIDENING * (fit.sample(_CHOOSING_POINTS, rng) - fit.mean)
+        evaluate = cache(lambda rule: self.under(rule)(points))
 
-            def error(trial: tuple[int, ...], some: Array = some, reference: tuple = reference) -> float:
-                """Refinement follows the gradient, so that must be precise too."""
-                values, gradients = self.under(Rule(trial, anchor))(some)
-                shift = (gradients - reference[1]).mean(0) @ fit.factor
-                return max(_spread(values, reference[0]), float(np.linalg.norm(shift)))
+        def error(trial: Nodes, reference: Rule) -> float:
+            return max(_errors(evaluate(Rule(trial, anchor)), evaluate(reference), fit.factor))
 
-            if not (raised := self._each_raised(nodes)) or error(nodes) < _AIM:
-                return Rule(nodes, anchor)
-            nodes = min(raised, key=error) if len(raised) > 1 else raised[0]
+        while raised := self._each_raised(nodes):
+            # An anchored rule is the cheaper reference, so it is asked first.
+            references = Rule(_finer(nodes), anchor), Rule(_finer(nodes))
+            if not (failed := next((one for one in references if not error(nodes, one) < slack * _AIM), None)):
+                break
+            nodes = raised[int(np.argmin([error(trial, failed) for trial in raised])) if raised[1:] else 0]
+        return Rule(nodes, anchor)
 
-    def error(self, rule: Rule, draws: Array) -> float:
-        """The most by which the rule may move a posterior mean, in standard deviations."""
+    def error(self, rule: Rule, draws: Array, fit: Mixture | None) -> float:
+        """The most by which the rule may move a mean, in standard deviations. `fit` is given if it is the
+        draws' source, and so rests on the gradient too.
+        """
         if not rule.nodes:
             return 0.0
-        some = draws[:: max(len(draws) // self._point_count(rule.nodes), 1)]
-        return _spread(self.under(rule)(some)[0], self.under(_finer(rule.nodes))(some)[0])
+        count = int(np.clip(_WORK / (self.rows * self._count(rule.nodes)), *_CHECKED_POINTS))
+        some = draws[:: max(len(draws) // count, 1)]
+        used, finer = (self.under(one)(some) for one in (rule, Rule(_finer(rule.nodes))))
+        return max(_errors(used, finer, fit.factor if fit else np.zeros((draws.shape[1], 1))))
 
     def raised(self, rule: Rule) -> Rule | None:
         """The next rule up, with more nodes for as many factors as can be afforded."""
@@ -68,29 +74,29 @@ class NodeChoice:
             nodes = next((trial for trial in self._each_raised(nodes) if trial[k] > nodes[k]), nodes)
         return Rule(nodes, rule.anchor) if nodes != rule.nodes else None
 
-    def _each_raised(self, nodes: tuple[int, ...]) -> list[tuple[int, ...]]:
+    def _each_raised(self, nodes: Nodes) -> list[Nodes]:
         raised = [(*nodes[:k], _up(nodes[k], 1), *nodes[k + 1 :]) for k in range(len(nodes))]
-        return [trial for trial in raised if self._is_affordable(trial)]
+        return [
+            trial
+            for trial in raised
+            if max(trial) <= _LADDER[-1 - _FINER] and self._count(trial) <= self.limits.most
+        ]
 
-    def _point_count(self, nodes: tuple[int, ...]) -> int:
-        return int(np.clip(_WORK / (self.rows * self._count(nodes)), *_POINTS))
-
-    def _count(self, nodes: tuple[int, ...]) -> int:
+    def _count(self, nodes: Nodes) -> int:
         return math.prod(count**terms for count, terms in zip(nodes, self.limits.terms, strict=True))
-
-    def _is_affordable(self, nodes: tuple[int, ...]) -> bool:
-        return max(nodes) <= _LADDER[-1 - _FINER] and self._count(nodes) <= self.limits.most
 
 
 def _up(count: int, rungs: int) -> int:
     return _LADDER[_LADDER.index(count) + rungs]
 
 
-def _finer(nodes: tuple[int, ...]) -> Rule:
-    return Rule(tuple(_up(count, _FINER) for count in nodes))
+def _finer(nodes: Nodes) -> Nodes:
+    return tuple(_up(count, _FINER) for count in nodes)
 
 
-def _spread(values: Array, reference: Array) -> float:
-    """Infinite if either rule has no value at some point, for then it has not been checked."""
-    is_defined = np.isfinite(values).all() and np.isfinite(reference).all()
-    return float(np.std(values - reference, ddof=1)) if is_defined else math.inf
+def _errors(used: tuple[Array, Array], finer: tuple[Array, Array], factor: Array) -> tuple[float, float]:
+    """Of the values and of the gradient. Infinite if a rule has no value somewhere, as that is no check."""
+    if not (np.isfinite(used[0]).all() and np.isfinite(finer[0]).all()):
+        return math.inf, math.inf
+    shift = (used[1] - finer[1]).mean(0) @ factor
+    return float(np.std(used[0] - finer[0], ddof=1)), float(np.linalg.norm(shift))

@@ -11,6 +11,7 @@ from consensus_bary.core.draws import Layout
 from consensus_bary.core.numerics import Array, Density, Mixture, climb, stream
 from consensus_bary.core.numerics.peaks import polish
 from consensus_bary.diagnostics.health import measure_health, symptoms
+from consensus_bary.diagnostics.importance import ImportanceSample
 from consensus_bary.diagnostics.other_modes import ClimbStart, find_peaks
 from consensus_bary.finish.fit import CheckedFit
 from consensus_bary.finish.integrated.nodes import NodeChoice
@@ -29,8 +30,10 @@ from consensus_bary.output.folder.shard_files import Finished, file_of
 from consensus_bary.sampling.sampled import Sampled
 
 _FIRST_NODES, _CLIMB_EVALUATIONS = 5, 300
+_TRIAL_POINTS, _GOOD_SHARE = 50, 0.9  # at which a Laplace approximation needs no refinement
 _FIRST_VARIANCE = 0.01  # of a standardised parameter, where no curvature is known
 _MOST_DOUBLINGS = 2
+_SHARD_SLACK = 4.0  # on the quadrature's error. The shards' scatter is larger by far.
 
 
 def sample_integrated(
@@ -46,9 +49,11 @@ def sample_integrated(
     started, rng = time.perf_counter(), stream(seed, "start")
     choice = NodeChoice(lambda rule: partial(model.density, rule=rule), limits, model.rows)
     fit = _laplace(choice.under(Rule((_FIRST_NODES,) * len(limits.terms))), model.start)
-    rule = choice.choose(fit, choice.fewest(), rng)
+    rule = choice.choose(fit, choice.fewest(), rng, 1.0 if is_whole else _SHARD_SLACK)
     density, log_density = choice.under(rule), partial(model.log_density, rule=rule)
-    fit = refine(fit, density, layout.labels, rng)[0]
+    points = fit.sample(_TRIAL_POINTS, rng)
+    if ImportanceSample(fit, points, *log_density(points)).ess < _GOOD_SHARE * _TRIAL_POINTS:
+        fit = refine(fit, density, layout.labels, rng)[0]
     tops = model.other_modes(fit.mean, rng, rule) if is_whole else []
     peaks = find_peaks(fit, [ClimbStart(None, top, False) for top in tops], density) if tops else []
     start = CheckedFit(fit, peaks, Mixture.empty(fit.dim), [], {})

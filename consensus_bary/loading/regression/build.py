@@ -129,6 +129,7 @@ def unsplit_regression(
             effects,
             {factor.name: len(factor.levels) for factor in groups.factors},
             [names[index] for index in nesting],
+            regression.sds,
             node_limits(regression, groups),
             partial(globals_only.constrain, names=regression.global_layout.names),
             partial(jointly, groups, homes),

@@ -19,6 +19,9 @@ from consensus_bary.models.regression.integrated.integral import (
 from consensus_bary.models.regression.integrated.nested_rows import NestedRows
 
 _BLOCK_VALUES = 100_000
+# The effects' variance over the noise's, summed over rows. Beyond this, rounding swamps what is left of the
+# squares, and the density counts as undefined.
+_MOST_SIGNAL = 1e13
 
 
 class ClosedForm(Integral):
@@ -30,6 +33,7 @@ class ClosedForm(Integral):
         self.levels, self._factors, self._members = nested.levels, nested.factors, nested.members
         self._count, self._products = weights.sum(), (columns * weights) @ columns.T
         self._curvature = np.stack([by_group.sum(nested.terms * term) for term in nested.terms * weights])
+        self._all_curvature = self._curvature.sum(-1)
         with_terms = np.stack([by_group.sum(columns * term) for term in nested.terms * weights], 1)
         self._with_terms = with_terms.reshape(len(columns), -1)
         self._batch = _BLOCK_VALUES // (self._curvature.size + with_terms[0].size)
@@ -73,4 +77,6 @@ class ClosedForm(Integral):
             gradient.coefficients[...] -= in_residual[:, :-1] / sigma
             gradient.extras[0][...] -= (in_unit[:, None] + self._count) / sigma
             gradient.mixing[...] += in_mixing / sigma[:, None]
-        return elimination.log_integral - squares / 2 - self._count * np.log(sigma[:, 0])
+        values = elimination.log_integral - squares / 2 - self._count * np.log(sigma[:, 0])
+        signal = ((self._all_curvature @ mixing) * mixing).sum((1, 2))
+        return np.where(signal < _MOST_SIGNAL, values, np.nan)

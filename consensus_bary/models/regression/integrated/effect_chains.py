@@ -67,22 +67,23 @@ class EffectChains:
             inside = NodeSums(integrand, given, fixed, self._nodes[:depth]).log_integrals
             return z, inside - 0.5 * np.einsum("pkg,pkg->pg", z, z) - log_proposal
 
-        state = (*self._states[depth], *weigh(*self._states[depth]))
-        moves = np.zeros(state[1].shape, np.int16)
-        for _ in range(steps):
-            trial = (*(proposed := self._propose(state[0].shape)), *weigh(*proposed))
-            accepts = ~(state[3] - trial[3] > self._rng.standard_exponential(moves.shape)) & (
-                trial[3] > -np.inf
-            )
+        noise, log_proposal = self._states[depth]
+        z, log_weight = weigh(noise, log_proposal)
+        moves = np.zeros(log_weight.shape, np.int16)
+        for step in range(steps):
+            trial, trial_log_proposal = self._propose(noise.shape)
+            trial_z, trial_log_weight = weigh(trial, trial_log_proposal)
+            accepts = ~(log_weight + np.log(self._rng.random(moves.shape)) >= np.fmax(trial_log_weight, -np.inf))
             moves += accepts
-            state = tuple(
-                np.where(accepts if new.ndim == 2 else accepts[:, None], new, old)
-                for new, old in zip(trial, state, strict=True)
-            )
-        self._states[depth] = state[0], state[1]
-        return state[2], moves
+            if step + 1 < steps:
+                log_weight = np.where(accepts, trial_log_weight, log_weight)
+            chosen = accepts.astype(float)  # arithmetic is several times as fast as a choice at random
+            log_proposal += chosen * (trial_log_proposal - log_proposal)
+            noise += chosen[:, None] * (trial - noise)
+            z += chosen[:, None] * (trial_z - z)
+        return z, moves
 
     def _propose(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        uniform = self._rng.random(shape)
+        uniform = self._rng.uniform(1e-300, 1, shape)
         below, above = np.log(uniform), np.log(1 - uniform)
         return _LOGISTIC_SCALE * (below - above), (below + above).sum(1)

@@ -57,8 +57,9 @@ class Elimination:
         self.half_mixed = mixed(transposed, curvature)  # ΛᵀA
         count, size, groups = linear.shape
         system = np.empty((count, size, size + 1, groups))  # ΛᵀAΛ beside Λᵀb
-        np.matmul(transposed[:, None], self.half_mixed, out=system[:, :, :-1])
-        np.matmul(transposed, linear, out=system[:, :, -1])
+        for term in range(size):
+            system[:, term, :-1] = mixed(transposed, self.half_mixed[:, term])
+        system[:, :, -1] = mixed(transposed, linear)
         self._pivots: list[Array] = []
         self._rows: list[Array] = []
         self._squares = np.zeros(count)

@@ -32,12 +32,13 @@ class NodeSums:
         values = integrand.members[0].sum(next(self._parts))
         for depth, (count, size) in enumerate(rules):
             own = effects.affines[depth][:, :size]
-            z = _grid(rules[depth:]) @ own
-            values = values - 0.5 * np.einsum("pkng,pkng->png", z, z)
+            # The prior is quadratic in the noise, so one product gives it at every node.
+            products = np.einsum("pkag,pkbg->pabg", own, own).reshape(len(own), -1, own.shape[-1])
+            values += _half_products(rules[depth:]) @ products
             values = values.reshape(len(values), -1, count**size, values.shape[-1])
-            values += _log_weights(count, size)
-            tops = values.max(2, keepdims=True)
+            tops = values[:, :, [count**size // 2]]  # the middle node is at the top, unless it is misplaced
             values -= tops
+            values += _log_weights(count, size)
             totals = np.exp(values, out=values).sum(2, keepdims=True)
             self._shares.append((values, totals))
             volumes = np.einsum("pkkg->pkg", own[:, :, :size]).prod(1, keepdims=True)
@@ -60,8 +61,8 @@ class NodeSums:
     def are_misplaced(self, weights: Array) -> np.ndarray:
         """For each point, whether some group's mass lies at the edge of its nodes, or between them."""
         noise = self._grid[:, :-1].T
-        offsets, squares = np.abs(noise @ weights).max((1, 2)), (noise**2 @ weights).min((1, 2))
-        return ~((offsets < _MOST_OFFSET) & (squares > _LEAST_SQUARE))
+        means, squares = np.split(np.vstack([noise, noise**2]) @ weights, 2, axis=1)
+        return ~((np.abs(means).max((1, 2)) < _MOST_OFFSET) & (squares.min((1, 2)) > _LEAST_SQUARE))
 
     def gradient(self, weights: Array) -> list[Array]:
         """In the rows' fixed predictor, in each extra, and in Λ."""
@@ -83,6 +84,13 @@ def _grid(rules: tuple[tuple[int, int], ...]) -> Array:
     """A row (noise, 1) for each node, given each factor's nodes and terms. The innermost runs fastest."""
     axes = [np.polynomial.hermite_e.hermegauss(count)[0] for count, size in rules for _ in range(size)]
     return np.array([(*reversed(node), 1.0) for node in itertools.product(*reversed(axes))])
+
+
+@cache
+def _half_products(rules: tuple[tuple[int, int], ...]) -> Array:
+    """Minus half of each product of two columns of the grid."""
+    grid = _grid(rules)
+    return (grid[:, :, None] * grid[:, None]).reshape(len(grid), -1) / -2
 
 
 @cache

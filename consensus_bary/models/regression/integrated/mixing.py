@@ -47,5 +47,6 @@ class Mixing:
 
 def mixed(matrices: Array, values: Array) -> Array:
     """Each point's matrix times its values, which are (points, terms, ...)."""
-    products = matrices @ values.reshape(*values.shape[:2], -1)
+    flat = values.reshape(*values.shape[:2], -1)
+    products = matrices * flat if flat.shape[1] == 1 else matrices @ flat  # matmul is slow for one term
     return products.reshape(*matrices.shape[:2], *values.shape[2:])

@@ -10,7 +10,7 @@ from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.models.model import Model
 from consensus_bary.models.regression.integrated.closed_form import ClosedForm
 from consensus_bary.models.regression.integrated.integral import Expansion, Integral, Parameters, Rule
-from consensus_bary.models.regression.integrated.mixing import Mixing
+from consensus_bary.models.regression.integrated.mixing import Mixing, mixed
 from consensus_bary.models.regression.integrated.nested_rows import nest_rows
 from consensus_bary.models.regression.integrated.quadrature import Quadrature
 from consensus_bary.models.regression.integrated.second_peaks import second_peak_odds
@@ -118,7 +118,7 @@ class IntegratedModel(Model):
             with np.errstate(all="ignore"):
                 for places, drawn, acceptance in part.draw(at, expansion, all_groups, rng):  # noqa: B007
                     for own, matrices, z in zip(values, to_user, drawn, strict=True):
-                        own[places] = np.einsum("pjk,pkg->pgj", matrices[places], z)
+                        own[places] = mixed(matrices[places], z).transpose(0, 2, 1)
             for factor, levels, own in zip(factors, part.levels, values, strict=True):
                 yield DrawnEffects(factor.index, levels, own, acceptance)
 
