@@ -73,15 +73,17 @@ def combine(given: CombineArguments) -> Result:
     if isinstance(listed, Mapping) or not isinstance(listed, Iterable):
         raise InputError("`combine` takes a list with one entry for each shard.")
     sources: list[Any] = list(listed)
+    levels = None
     if len(sources) == 1 and split_folder.is_split(path_of(sources[0])):
         sources, saved = split_folder.read_split(Path(sources[0]))
-        names = ("tempering", "model", "data", "split", "size")
+        names, levels = ("tempering", "model", "data", "split", "size", "group"), saved["levels"]
         given = evolve(given, **{name: getattr(given, name) or saved[name] for name in names})
         given = evolve(given, weights=saved["rows"] if given.weights is None else given.weights)
     data = given.data
     parts = [] if data is None else list(data) if isinstance(data, list | tuple) else [data]
     given.check(has_data=bool(parts))
-    return _announce(jobs.combine(sources, parts, part_of(given, CombineSettings), part_of(given, Placement)))
+    settings, placement = part_of(given, CombineSettings), part_of(given, Placement)
+    return _announce(jobs.combine(sources, parts, levels, settings, placement))
 
 
 @_takes(SplitArguments)

@@ -130,6 +130,11 @@ class ModelSettings:
         metadata=about("Data variables to cut. By default, all with one entry per row.", "X,Y"),
     )
     size: str | None = option(None, "The integer that counts the rows. By default, found.", "N")
+    group: list[str] | None = field(
+        default=None,
+        converter=names,
+        metadata=about("A program's group indices. By default, found.", "A,B,..."),
+    )
 
 
 @frozen(kw_only=True, slots=False)
@@ -176,11 +181,6 @@ class Settings(Seeded):
 
 @frozen(kw_only=True, slots=False)
 class RunSettings(Settings, SplitSettings, RegressionSettings):
-    group: list[str] | None = field(
-        default=None,
-        converter=names,
-        metadata=about("A program's group indices. By default, found.", "A,B,..."),
-    )
     draws: int | None = option(
         None, "Draws per shard; more if one falls short.", "N", check=must(check_count, MIN_DRAWS, MAX_DRAWS)
     )
@@ -250,9 +250,10 @@ class CombineSettings(Settings, ModelSettings):
             raise InputError(
                 "--prior-draws goes with `--tempering none`, when there is no --model. Leave it out."
             )
-        if bool(self.model) != has_data or ((self.split or self.size) and not self.model):
+        if bool(self.model) != has_data or ((self.split or self.size or self.group) and not self.model):
             raise InputError(
-                "--model and --data go together, and --split and --size with them. Give both or neither."
+                "--model and --data go together, and --split, --size and --group with them. Give both or "
+                "neither."
             )
         if self.model and (self.vars or self.positive or self.bounds):
             raise InputError(

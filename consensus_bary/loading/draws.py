@@ -13,7 +13,7 @@ from consensus_bary.core.settings import CombineSettings
 from consensus_bary.diagnostics.health import measure_health
 from consensus_bary.execution.pool import Pool
 from consensus_bary.merge.free_columns import find_rules
-from consensus_bary.models.sharded import ShardedModel
+from consensus_bary.models.sharded import ShardedModel, ask
 from consensus_bary.models.stan.saved_draws import unconstrain_saved
 from consensus_bary.readers.draws.matching import match_draws
 from consensus_bary.readers.draws.read import read_draws
@@ -36,12 +36,14 @@ def shard_labels(sources: Sequence[Any]) -> list[str]:
 def load_for_model(
     sources: Sequence[Any], labels: list[str], model: ShardedModel, pool: Pool
 ) -> list[Sampled]:
-    """The model's parameters from each shard. It recomputes the rest."""
-    template = Draws(model.layout, np.zeros((1, model.layout.size)), (1,))
-    sets = _read(sources, labels, model.layout.names)
-    shards = []
-    for draws, label in zip(match_draws([template, *sets], [model.name, *labels])[1:], labels, strict=True):
-        points = pool.submit(model.resident(0), unconstrain_saved, draws.values).result()
+    """The model's parameters from each shard. It recomputes the rest, and samples any effects afresh."""
+    names, resident, shards = model.layout.names, model.resident(0), []
+    sets = in_layout(model.layout, _read(sources, labels, names), labels, model.name)
+    for draws, label in zip(sets, labels, strict=True):
+        if model.grouped:
+            points = pool.submit(resident, ask, "unconstrain_globals", draws.values, names).result()
+        else:
+            points = pool.submit(resident, unconstrain_saved, draws.values).result()
         if (outside := ~np.isfinite(points).all(1)).any():
             raise InputError(
                 f"{label}: {outside.sum():,} draws, the first being {draws.place(int(outside.argmax()))}, "
@@ -86,12 +88,16 @@ def load_like(source: str, columns: ColumnMap) -> Array:
         name for name in columns.layout.names if np.isin(columns.layout.columns([name]), columns.free).any()
     ]
     layout = columns.layout.select(names)
-    template = Draws(layout, np.zeros((1, layout.size)), (1,))
-    draws = match_draws([template, *_read([source], [source], names)], ["the shards", source])[1]
+    (draws,) = in_layout(layout, _read([source], [source], names), [source], "the shards")
     if not np.isfinite(draws.values).all():
         raise InputError(f"{source} has values that are not finite. Give draws from a proper prior.")
     kept = columns.layout.columns(names)
     return _unconstrain(draws, source, columns.bounds.select(kept), np.searchsorted(kept, columns.free))
+
+
+def in_layout(layout: Layout, sets: list[Draws], labels: list[str], owner: str) -> list[Draws]:
+    template = Draws(layout, np.zeros((1, layout.size)), (1,))
+    return match_draws([template, *sets], [owner, *labels])[1:]
 
 
 def _read(sources: Sequence[Any], labels: list[str], variables: list[str] | None) -> list[Draws]:

@@ -20,28 +20,39 @@ from consensus_bary.models.sharded import ShardedModel, ask
 from consensus_bary.sampling.sampled import Sampled, Shards
 
 _WIDER = 2.0  # in variance
+_NOISE = 2.0  # of a share of the precision, times the root of the number of draws
 
 
 def temper(shards: Shards, settings: CombineSettings, pool: Pool) -> Shards:
     """From the points as they were sampled to likelihood-tempered ones."""
     points, weights = shards.points, shards.weights
     if settings.tempering == "none" and shards.model:
-        points = without_surplus_prior(points, weights, model_prior(shards.model, pool))
+        points = with_prior_once(points, weights, shards.model, pool)
     elif settings.prior_draws and shards.columns:
-        points = without_surplus_prior(
-            points, weights, _drawn_prior(settings.prior_draws, shards.columns, points)
-        )
+        prior = _drawn_prior(settings.prior_draws, shards.columns, points)
+        points = [temper_whole_prior(part, w, prior) for part, w in zip(points, weights, strict=True)]
     elif settings.tempering != "likelihood":
         points = list(map(to_likelihood_tempered, points, weights))
     return replace(shards, points=points)
 
 
-def without_surplus_prior(shards: list[Array], weights: Array, prior: PriorGradient) -> list[Array]:
-    return [temper_whole_prior(part, weight, prior) for part, weight in zip(shards, weights, strict=True)]
+def with_prior_once(shards: list[Array], weights: Array, model: ShardedModel, pool: Pool) -> list[Array]:
+    """For shards that each had the model's whole prior. That of any effects goes with their groups' rows."""
+    resident = model.resident(0)
 
+    def prior(points: Array) -> Array:
+        return np.nan_to_num(pool.submit(resident, ask, "global_prior_gradient", points).result())
 
-def model_prior(model: ShardedModel, pool: Pool) -> PriorGradient:
-    return lambda points: pool.submit(model.resident(0), ask, "prior", points).result()[1]
+    def tempered(shard: Array, weight: float) -> Array:
+        if not model.grouped:
+            return temper_whole_prior(shard, weight, prior)
+        # A few groups may say nothing of a parameter, and the draws' noise must not then be extrapolated.
+        try:
+            return temper_whole_prior(shard, weight, prior, least_share=_NOISE / np.sqrt(len(shard)))
+        except InputError:  # the draws have no precision, but will do for the chains' start
+            return to_likelihood_tempered(shard, weight)
+
+    return list(map(tempered, shards, weights))
 
 
 def _drawn_prior(source: str, columns: ColumnMap, shards: list[Array]) -> PriorGradient:

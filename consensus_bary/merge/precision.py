@@ -48,8 +48,13 @@ def to_likelihood_tempered(shard: Array, weight: float) -> Array:
     return rescale_spread(shard, np.sqrt(weight))
 
 
-def temper_whole_prior(shard: Array, weight: float, prior: PriorGradient) -> Array:
-    """From prior × likelihood to prior × likelihood^(1/α), with the log prior quadratic over the shard."""
+def temper_whole_prior(
+    shard: Array, weight: float, prior: PriorGradient, least_share: float = -np.inf
+) -> Array:
+    """From prior × likelihood to prior × likelihood^(1/α), with the log prior quadratic over the shard.
+
+    The likelihood is taken to have at least `least_share` of the shard's precision, in every direction.
+    """
     count, dim = shard.shape
     mean, surplus = shard.mean(0), 1 / weight - 1
     factor = np.linalg.cholesky(np.linalg.inv(precision(shard)))
@@ -59,7 +64,7 @@ def temper_whole_prior(shard: Array, weight: float, prior: PriorGradient) -> Arr
     score, *change = np.linalg.lstsq(design, prior(shard[some]) @ factor)[0]
     # The prior's share of the shard's precision, along each axis. Only noise or a poor fit puts it above 1.
     shares, axes = np.linalg.eigh(-symmetric(np.array(change)))
-    tempered = np.maximum(1 + surplus * (1 - shares), _LEAST_PRECISION)
+    tempered = np.maximum(1 + surplus * np.maximum(1 - shares, least_share), _LEAST_PRECISION)
     moved = white @ axes / np.sqrt(tempered) - surplus * score @ axes / tempered
     return mean + moved @ (factor @ axes).T
 

@@ -34,6 +34,14 @@ class Model(ABC):
         For the global parameters of a multilevel model, the global coordinates are enough.
         """
 
+    def global_prior_gradient(self, thetas: Array) -> Array:
+        """Of the global parameters' own log prior. A model with centred effects must override it."""
+        point, places, gradients = np.zeros((1, self.dim)), self.groups.globals, np.empty(thetas.shape)
+        for row, theta in enumerate(thetas):
+            point[0, places] = theta
+            gradients[row] = self.prior(point)[1][0, places]
+        return gradients
+
     def rough_density(self, points: Array) -> tuple[Array, Array]:
         """`density` to a few thousandths of a nat in all, if that is faster. Not for close points."""
         return self.density(points)

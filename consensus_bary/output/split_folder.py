@@ -2,6 +2,8 @@
 
 import shlex
 import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,28 +12,43 @@ from consensus_bary.core.errors import collecting_warnings
 from consensus_bary.core.settings import SplitSettings
 from consensus_bary.models.sharded import ShardedModel
 from consensus_bary.models.stan.data_json import to_json
+from consensus_bary.models.stan.program import Program
 from consensus_bary.output.folder.files import json_bytes, read_json, write_atomically
 from consensus_bary.output.folder.run_folder import MODEL, SHARD_MODEL
 from consensus_bary.readers.draws.paths import chain_files
 from consensus_bary.readers.draws.read import read_draws
 
 if TYPE_CHECKING:
-    from consensus_bary.models.stan.cut import Cut  # which would import the parser
+    from consensus_bary.models.stan.cut import Original  # which would import the parser
 
 MANIFEST, DATA = "manifest.json", "data.json"
-_VERSION = 1
+_BY_ROWS, _BY_GROUPS = 1, 2  # versions, so that a release that knows only the first refuses the second
+Levels = list[dict[str, list[int]]]  # for each shard and factor, the user's numbers in the shard's order
 
 
-def write_split(folder: Path, cut: "Cut", model: ShardedModel, settings: SplitSettings) -> None:
+@dataclass(frozen=True)
+class Split:
+    description: str
+    original: "Original"
+    program: Program  # that the shards run
+    model: ShardedModel
+    tempering: str
+    shard_data: Callable[[int], dict[str, Any]]
+    levels: Levels | None = None
+
+
+def write_split(folder: Path, split: Split, settings: SplitSettings) -> None:
+    model = split.model
     manifest = json_bytes(
         {
-            "split_version": _VERSION,
-            "tempering": "likelihood" if cut.candidate.power else "none",
+            "split_version": _BY_GROUPS if split.levels else _BY_ROWS,
+            "tempering": split.tempering,
             "rows": model.shard_rows,
             "hashes": model.hashes | {"split": model.split_digest},
             "split": settings.split,
             "size": settings.size,
         }
+        | ({"levels": split.levels} if split.levels else {})
     )
     is_ours = (folder / MANIFEST).is_file() and (folder / MANIFEST).read_bytes() == manifest
     if folder.exists() and not is_ours and (not folder.is_dir() or any(folder.iterdir())):
@@ -39,11 +56,11 @@ def write_split(folder: Path, cut: "Cut", model: ShardedModel, settings: SplitSe
             f"{folder} holds something other than this split. Choose another --out, or delete it."
         )
     write_atomically(folder / MANIFEST, manifest)
-    write_atomically(folder / MODEL, cut.original.program.source.encode())
-    write_atomically(folder / SHARD_MODEL, cut.program.without_generated_quantities().source.encode())
-    write_atomically(folder / DATA, to_json(cut.original.data).encode())
+    write_atomically(folder / MODEL, split.original.program.source.encode())
+    write_atomically(folder / SHARD_MODEL, split.program.without_generated_quantities().source.encode())
+    write_atomically(folder / DATA, to_json(split.original.data).encode())
     for shard in model.shards:
-        write_atomically(folder / f"shard-{shard + 1}" / DATA, to_json(cut.shard_data(shard)).encode())
+        write_atomically(folder / f"shard-{shard + 1}" / DATA, to_json(split.shard_data(shard)).encode())
 
 
 def next_steps(folder: Path, shards: int) -> str:
@@ -67,8 +84,11 @@ def is_split(folder: str | None) -> bool:
 def read_split(folder: Path) -> tuple[list[Any], dict[str, Any]]:
     """Each shard's folder of draws, and the manifest, with the paths of the program and of all the data."""
     manifest = read_json(folder / MANIFEST)
-    if manifest.get("split_version") != _VERSION or not {"tempering", "rows", "split", "size"} <= {*manifest}:
-        raise InputError(f"{folder / MANIFEST} was not written by this release's `split`. Split again.")
+    if entry := _faulty_entry(manifest):
+        raise InputError(
+            f"{folder / MANIFEST}: `{entry}` is not as this release's `split` writes it. Restore the file, "
+            "or split again."
+        )
     shards = [folder / f"shard-{number}" for number in range(1, len(manifest["rows"]) + 1)]
     waiting: dict[str, list[int]] = {}
     for number, shard in enumerate(shards, 1):
@@ -80,7 +100,31 @@ def read_split(folder: Path) -> tuple[list[Any], dict[str, Any]]:
             "\n".join([f"{folder} is not ready to combine.", *lines])
             + f"\nSample each of these, with its draws going to {folder / 'shard-NUMBER'}."
         )
-    return shards, manifest | {"model": folder / MODEL, "data": folder / DATA}
+    levels = manifest.setdefault("levels", None)
+    group = list(levels[0]) if levels else None
+    return shards, manifest | {"model": folder / MODEL, "data": folder / DATA, "group": group}
+
+
+def _faulty_entry(manifest: dict[str, Any]) -> str | None:
+    def is_list(value: Any, kind: type) -> bool:
+        return isinstance(value, list) and bool(value) and all(isinstance(item, kind) for item in value)
+
+    version, rows, levels = (manifest.get(name) for name in ("split_version", "rows", "levels"))
+    has_levels = is_list(levels, dict) and all(
+        is_list(list(own.values()), list) and all(is_list(numbers, int) for numbers in own.values())
+        for own in manifest["levels"]
+    )
+    sound = {
+        "split_version": version in (_BY_ROWS, _BY_GROUPS),
+        "tempering": manifest.get("tempering") in ("likelihood", "prior", "none"),
+        "rows": is_list(rows, int) and min(manifest["rows"]) > 0,
+        "split": is_list(split := manifest.get("split", ""), str) or split is None,
+        "size": isinstance(manifest.get("size", 0), str | None),
+        "levels": levels is None if version == _BY_ROWS else has_levels,
+    }
+    if all(sound.values()) and levels and len(levels) != len(manifest["rows"]):
+        return "levels"
+    return next((name for name, is_sound in sound.items() if not is_sound), None)
 
 
 def _not_ready(shard: Path) -> str | None:

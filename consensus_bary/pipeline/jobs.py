@@ -9,6 +9,7 @@ from consensus_bary.core.settings import CombineSettings, Placement, RunSettings
 from consensus_bary.execution.pool import open_pool
 from consensus_bary.finish.draw import warn_of_undefined
 from consensus_bary.output.result import Result
+from consensus_bary.output.split_folder import Levels, next_steps, write_split
 from consensus_bary.pipeline.finish import finish
 from consensus_bary.pipeline.judge import judge
 from consensus_bary.pipeline.load import load, load_finished
@@ -36,29 +37,29 @@ def run(data: Any, settings: RunSettings, placement: Placement) -> Result:
 
 def write_shards(data: Any, settings: SplitSettings, out: Path) -> str:
     """For an outside sampler. Returns what was chosen, and the commands to go on with."""
-    from consensus_bary.loading.stan.program import load_program
-    from consensus_bary.output.split_folder import next_steps, write_split
+    from consensus_bary.loading.stan.split import split_program
 
     with open_pool(workers=1) as pool:
-        cut, model = load_program(data, settings, pool)
-    write_split(out, cut, model, settings)
-    return f"{cut.description}\n{next_steps(out, len(model.shards))}"
+        shards = split_program(data, settings, pool)
+    write_split(out, shards, settings)
+    return f"{shards.description}\n{next_steps(out, len(shards.model.shards))}"
 
 
 def combine(
-    sources: Sequence[Any], data: Sequence[Any], settings: CombineSettings, placement: Placement
+    sources: Sequence[Any],
+    data: Sequence[Any],
+    levels: Levels | None,
+    settings: CombineSettings,
+    placement: Placement,
 ) -> Result:
+    """`levels` are from the manifest, if the shards are those of `split` and hold whole groups."""
     with open_session(settings, placement) as session:
-        shards, cut = load_finished(sources, data, settings, session)
+        shards, doubts = load_finished(sources, data, levels, settings, session)
         plan_combine(sources, data, settings, shards, session)
         if earlier := earlier_result(session):
             return earlier
         barycenter = merge(shards, session)
         posterior = finish(barycenter, shards, session)
-        if cut:
-            from consensus_bary.finish.agreement import judge_agreement
-
-            doubts = judge_agreement(posterior.draws, shards, cut, settings, session.pool)
-            posterior = replace(posterior, findings=[*doubts, *posterior.findings])
+        posterior = replace(posterior, findings=[*doubts(posterior.draws, shards), *posterior.findings])
         warn_of_undefined(posterior.draws)
         return save(posterior, judge(posterior, barycenter, shards), barycenter, shards, None, session)

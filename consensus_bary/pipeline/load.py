@@ -11,11 +11,12 @@ from consensus_bary.core import InputError, path_of
 from consensus_bary.core.settings import CombineSettings, RegressionSettings, RunSettings
 from consensus_bary.execution.pool import Pool
 from consensus_bary.models.sharded import Unsplit
+from consensus_bary.output.split_folder import Levels
 from consensus_bary.pipeline.session import Session, preload_workers
 from consensus_bary.sampling.sampled import Shards
 
 if TYPE_CHECKING:
-    from consensus_bary.models.stan.cut import Cut  # which would import the parser
+    from consensus_bary.loading.stan.finished import Doubts  # which would import the parser
 
 _FORMULA_OPTIONS = tuple(fields_dict(RegressionSettings))
 _MODEL_OPTIONS = ("split", "size", "group")
@@ -71,28 +72,30 @@ def load_regression(
 
 
 def load_finished(
-    sources: Sequence[Any], data: Sequence[Any], settings: CombineSettings, session: Session
-) -> tuple[Shards, "Cut | None"]:
-    """The shards, and the program with its rows if there is one."""
-    from consensus_bary.loading.draws import load_for_model, load_without_model, shard_labels
+    sources: Sequence[Any],
+    data: Sequence[Any],
+    levels: Levels | None,
+    settings: CombineSettings,
+    session: Session,
+) -> tuple[Shards, "Doubts"]:
+    from consensus_bary.loading.draws import load_without_model, shard_labels
     from consensus_bary.loading.tempering import shard_weights, temper
 
     labels = shard_labels(sources)
     with session.display.stage("prepare", f"Reading {len(labels)} shards"):
-        cut, model, columns, shares_of_rows = None, None, None, None
+        model, columns, shares_of_rows = None, None, None
         if settings.model:
-            from consensus_bary.loading.stan.program import cut_shard_data
+            from consensus_bary.loading.stan.finished import load_with_program
 
-            cut, model = cut_shard_data(data, len(labels), settings, session.pool)
-            sampled = load_for_model(sources, labels, model, session.pool)
+            model, sampled, doubts = load_with_program(sources, labels, data, levels, settings, session.pool)
             shares_of_rows = model.weights if len(data) > 1 else None
         else:
-            sampled, columns = load_without_model(sources, labels, settings)
+            (sampled, columns), doubts = load_without_model(sources, labels, settings), lambda *_: []
         points, weights = (
             [shard.points for shard in sampled],
             shard_weights(sampled, settings, shares_of_rows),
         )
-        return temper(Shards(sampled, points, weights, model, columns), settings, session.pool), cut
+        return temper(Shards(sampled, points, weights, model, columns), settings, session.pool), doubts
 
 
 def _refuse(settings: RunSettings, options: tuple[str, ...], belongs_with: str) -> None:

@@ -12,8 +12,7 @@ from consensus_bary.core.numerics import derive_seed
 from consensus_bary.execution.pool import Resident, TimedFuture
 from consensus_bary.finish.integrated.shard import sample_integrated
 from consensus_bary.finish.mcmc.shard import sample_shard
-from consensus_bary.loading.tempering import model_prior, without_surplus_prior
-from consensus_bary.merge.precision import to_likelihood_tempered
+from consensus_bary.loading.tempering import with_prior_once
 from consensus_bary.models.sharded import ShardedModel
 from consensus_bary.output.folder.shard_files import Finished, reuse_sampled, review, save_file
 from consensus_bary.pipeline.session import Session
@@ -44,10 +43,8 @@ def sample(plan: Plan, session: Session) -> Shards:
         display.say(f"Reused {scheduler.reused} of {count} shards from {session.folder.path}.")
     origin = {"engine": engine, "reused_shards": scheduler.reused, "unsampled_shards": unsampled}
     points, weights = [shard.points for shard in sampled], model.weights[:count]
-    if model.grouped:
-        points = list(map(to_likelihood_tempered, points, weights))
-    elif model.stan and not model.stan.is_tempered:
-        points = without_surplus_prior(points, weights, model_prior(model, session.pool))
+    if model.grouped or (model.stan and not model.stan.is_tempered):
+        points = with_prior_once(points, weights, model, session.pool)
     return Shards(
         sampled, points, weights / weights.sum() if unsampled else weights, model, model.columns, origin
     )

@@ -61,9 +61,12 @@ def reload_model(folder: Path, contents: Contents, data: Any, pool: Pool) -> Sha
         settings = ModelSettings(model=str(folder / MODEL), split=saved["split"], size=saved["size"])
         model = load_shard_data(parts, len(contents.shards), settings, pool)
     else:
-        typed = RunSettings(**{name: saved[name] for name in fields_dict(RunSettings) if name in saved})
+        # Those of `combine` are not a run's, but for the program's own.
+        kind = ModelSettings if contents.record["command"] == "combine" else RunSettings
+        typed = RunSettings(**{name: saved[name] for name in fields_dict(kind) if name in saved})
         if saved["model"]:
-            unsplit = load_own_program(data, evolve(typed, model=str(folder / MODEL)), pool, lambda _: None)
+            typed = evolve(typed, model=str(folder / MODEL))
+            unsplit = load_own_program(parts[0], typed, pool, lambda _: None)
         else:
             unsplit = load_regression(data, typed, pool, on_cluster=False)[0]
         model = unsplit.split(len(contents.shards))

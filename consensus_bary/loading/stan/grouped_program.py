@@ -1,7 +1,8 @@
 """A user's program as a multilevel model, if that is what it is."""
 
 import contextlib
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -20,6 +21,7 @@ from consensus_bary.loading.stan.proof import offered
 from consensus_bary.models.group_sharding import deal_groups
 from consensus_bary.models.sharded import Properties, ShardedModel, StanPrograms, Unsplit
 from consensus_bary.models.stan.cut import Original
+from consensus_bary.models.stan.groups.cut import GroupCut, cut_groups, has_own_prior
 from consensus_bary.models.stan.groups.model import Claim, GroupedStanModel, groups_of, sort_variables
 from consensus_bary.models.stan.groups.search import FEWEST_LEVELS, find_claims, is_index
 from consensus_bary.models.stan.groups.variance import find_variance_parameters
@@ -30,7 +32,16 @@ from consensus_bary.models.stan.syntax.editing import code
 _MANY_EFFECTS = 200  # up to which a program that gives them no scale stays flat
 
 
-def load_grouped(original: Original, rows: Rows, settings: RunSettings, pool: Pool) -> Unsplit | None:
+@dataclass(frozen=True, kw_only=True)
+class GroupedProgram(Unsplit):
+    original: Original
+    claims: list[Claim]
+    groups: Groups
+    cut: GroupCut | None  # if it runs on a part of its levels
+    sharded: Callable[[Indices], ShardedModel]  # given each row's shard
+
+
+def load_grouped(original: Original, rows: Rows, settings: RunSettings, pool: Pool) -> GroupedProgram | None:
     """None stands for a flat model."""
     if settings.flat_only and not settings.group:
         return None
@@ -55,14 +66,19 @@ def load_grouped(original: Original, rows: Rows, settings: RunSettings, pool: Po
     candidate = next(iter(offered(original, rows, False, pool)))
     program = replace(original.program, source=candidate.source)
     untempered = {candidate.power: 1.0} if candidate.power else {}
+    cut = cut_groups(original, candidate, claims)
+    cut = cut if cut and pool.submit(whole, has_own_prior, cut).result() else None
+    prior = cut.prior() if cut else []
 
     def sharded(assignment: Indices) -> ShardedModel:
         def builder(shard: int | None) -> partial[GroupedStanModel]:
             if shard is None or not assignment.any():
-                return build_whole
+                return partial(build_whole, prior)
             chosen = np.flatnonzero(assignment == shard)
             data = candidate.rows.cut(candidate.data, chosen) | untempered
-            return partial(GroupedStanModel, program, data, [claim.on_rows(chosen) for claim in claims])
+            return partial(
+                GroupedStanModel, program, data, [claim.on_rows(chosen) for claim in claims], prior
+            )
 
         return ShardedModel(
             name=name,
@@ -87,7 +103,16 @@ def load_grouped(original: Original, rows: Rows, settings: RunSettings, pool: Po
         warn(f"{name} does not run on a part of its rows, so it is sampled as one shard.")
         return sharded(np.zeros(rows.count, np.intp))
 
-    return Unsplit(original.source, rows.count, split)
+    return GroupedProgram(
+        original.source,
+        rows.count,
+        split,
+        original=original,
+        claims=claims,
+        groups=groups,
+        cut=cut,
+        sharded=sharded,
+    )
 
 
 def _claims(original: Original, rows: Rows, asked: list[str] | None, pool: Pool) -> list[Claim]:

@@ -32,10 +32,6 @@ from consensus_bary.models.stan.split_data import (
 from consensus_bary.readers.stan_json import read_stan_data
 
 
-def load_program(data: Any, settings: SplitSettings, pool: Pool) -> Proven:
-    return cut_flat(*read_program(data, settings, pool), settings, pool)
-
-
 def read_program(data: Any, settings: ModelSettings, pool: Pool) -> tuple[Original, list[Rows]]:
     """The program with its data, and the ways in which those may be rows."""
     program, source = _read_program(settings, pool), path_of(data) or "the data"
@@ -74,7 +70,7 @@ def cut_shard_data(data: Sequence[Any], shards: int, settings: ModelSettings, po
             stratify=None,
             seed=0,
         )
-        return load_program(data[0], anyhow, pool)
+        return cut_flat(*read_program(data[0], anyhow, pool), anyhow, pool)
     if len(data) != shards:
         raise InputError(
             f"There are {shards} shards and {len(data)} --data files. Give one for each, or one in all."

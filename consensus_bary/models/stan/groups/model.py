@@ -1,7 +1,7 @@
 """A program with its groups: which variables are global, and which have an entry for each level."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,6 +14,8 @@ from consensus_bary.models.sharded import Grouped
 from consensus_bary.models.stan.groups.variance import find_variance_parameters
 from consensus_bary.models.stan.model import POWER, StanData, StanModel
 from consensus_bary.models.stan.program import Program
+from consensus_bary.models.stan.rewritten import Multiple
+from consensus_bary.models.stan.saved_draws import unconstrain_saved
 from consensus_bary.models.stan.syntax.editing import code
 
 
@@ -31,11 +33,17 @@ class Claim:
 
 
 class GroupedStanModel(StanModel):
-    """A shard keeps all the levels, and those without rows fall back on their prior."""
+    """A shard keeps all the levels, and those without rows fall back on their prior.
 
-    def __init__(self, program: Program, data: StanData, claims: list[Claim]) -> None:
+    The global parameters' log `prior` is a sum of multiples of log densities on a few groups, or else flat.
+    """
+
+    def __init__(
+        self, program: Program, data: StanData, claims: list[Claim], prior: Sequence[Multiple] = ()
+    ) -> None:
         super().__init__(program, data)
         self.claims = claims
+        self._prior = [(multiple, StanModel(source, few)) for multiple, source, few in prior]
 
     @cached_property
     def groups(self) -> Groups:
@@ -52,6 +60,26 @@ class GroupedStanModel(StanModel):
             whole[:, self.groups.globals] = thetas
             values.append(super().constrain(whole, names, seed))
         return np.vstack(values)
+
+    def global_prior_gradient(self, thetas: Array) -> Array:
+        total = np.zeros(thetas.shape)
+        for multiple, model in self._prior:
+            places, points = groups_of(model, self.claims).globals, np.zeros((len(thetas), model.dim))
+            points[:, places] = thetas
+            values, gradients = model.density(points)
+            total += np.where(np.isfinite(values)[:, None], multiple * gradients[:, places], np.nan)
+        return total
+
+    def unconstrain_globals(self, values: Array, names: list[str]) -> Array:
+        """As `unconstrain_saved`, for draws without the effects. Those are filled in, for a few groups."""
+        model = self._prior[0][1] if self._prior else self
+        filled = model.constrain(np.zeros((1, model.dim)))
+        places, columns, points = groups_of(model, self.claims).globals, model.layout.columns(names), []
+        for some in np.array_split(values, 1 + len(values) // 100):
+            rows = np.repeat(filled, len(some), axis=0)
+            rows[:, columns] = some
+            points.append(unconstrain_saved(model, rows)[:, places])
+        return np.vstack(points)
 
 
 def groups_of(model: StanModel, claims: list[Claim]) -> Groups:
