@@ -1,15 +1,19 @@
 """What the pool needs from a place to compute, and the local default."""
 
 import os
-from collections.abc import Hashable
-from typing import Protocol, cast
+from collections.abc import Hashable, Sequence
+from pathlib import Path
+from typing import Any, Protocol, cast
 
 from consensus_bary.execution.forked import spare_or_new
 
 
 class Worker(Protocol):
-    def call(self, request: bytes) -> bytes:
-        """Answer one request, or raise WorkerLostError."""
+    def call(self, request: bytes, parts: Sequence[Any] = ()) -> bytes:
+        """Answer one request, or raise WorkerLostError. `parts` are handles from any worker's `share`."""
+
+    def share(self, paths: list[Path]) -> list[Any]:
+        """Offer files that this worker has written to the others. Returns a handle for each."""
 
     def close(self) -> object: ...
 
@@ -28,6 +32,11 @@ class Backend(Protocol):
         """The seat's number, from zero, among those on its machine."""
 
     def start(self, seat: Hashable) -> Worker: ...
+
+    def is_available(self, handle: Any) -> bool:
+        """Whether a shared file is still there. It may be lost with its worker."""
+
+    def discard(self, handle: Any) -> None: ...
 
     def close(self) -> None: ...
 
@@ -49,6 +58,12 @@ class LocalBackend:
 
     def start(self, seat: Hashable) -> Worker:
         return spare_or_new()
+
+    def is_available(self, handle: Path) -> bool:
+        return handle.exists()
+
+    def discard(self, handle: Path) -> None:
+        handle.unlink(missing_ok=True)
 
     def close(self) -> None:
         pass

@@ -4,8 +4,9 @@ import asyncio
 import contextlib
 import uuid
 import warnings
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import CancelledError, wait
+from pathlib import Path
 from typing import Any, cast
 from urllib.parse import urlsplit
 
@@ -15,7 +16,7 @@ from consensus_bary.execution.process import WorkerLostError, WorkerRetiredError
 
 _POLL_SECONDS = 0.5
 _CONNECT_SECONDS = 20
-_CALL = "consensus_bary_call"
+_CALL, _PART = "consensus_bary_call", "consensus_bary_part"
 _Seat = tuple[int, str]  # a thread, and its worker's address
 
 
@@ -66,6 +67,12 @@ class DaskBackend:
     def start(self, seat: Hashable) -> Worker:
         return _RemoteWorker(self._client, cast(_Seat, seat)[1])
 
+    def is_available(self, handle: Any) -> bool:
+        return handle.status == "finished"
+
+    def discard(self, handle: Any) -> None:
+        handle.release()
+
     def close(self) -> None:
         self._placeholders = []
         with contextlib.suppress(Exception):  # the cluster may be gone already
@@ -87,22 +94,29 @@ class _RemoteWorker:
         with _needing_scheduler():
             return self._client.submit(function, *arguments, key=key, workers=[self._address])
 
-    def call(self, request: bytes) -> bytes:
+    def call(self, request: bytes, parts: Sequence[Any] = ()) -> bytes:
         from consensus_bary.execution.on_dask import call_process
 
-        try:
-            self._process_name = self._process_name or self._result(self._lease)
-            reply = self._submit(_new_key(_CALL), call_process, self._process_name, request)
-            try:
-                return self._result(reply)
-            finally:
-                reply.release()  # or Dask would keep a lost call waiting for its worker
-        except WorkerLostError as loss:
-            if self._was_retired():
-                raise WorkerRetiredError(str(loss)) from None
-            raise
+        self._process_name = self._process_name or self._result(self._lease)
+        return self._compute(call_process, self._process_name, request, *parts, parts=parts)
 
-    def _result(self, future: Any) -> Any:
+    def share(self, paths: list[Path]) -> list[Any]:
+        from consensus_bary.execution.on_dask import take_file
+
+        keys, files = [_new_key(_PART) for _ in paths], list(map(str, paths))
+        with _needing_scheduler():
+            handles = self._client.map(take_file, files, key=keys, workers=[self._address])
+        self._compute(len, handles)  # waits for them, and downloads none
+        return handles
+
+    def _compute(self, function: Any, *arguments: Any, parts: Sequence[Any] = ()) -> Any:
+        future = self._submit(_new_key(_CALL), function, *arguments)
+        try:
+            return self._result(future, parts)
+        finally:
+            future.release()  # or Dask would keep a lost call waiting for its worker
+
+    def _result(self, future: Any, parts: Sequence[Any] = ()) -> Any:
         from distributed import KilledWorker
 
         async def fetch() -> Any:
@@ -111,17 +125,22 @@ class _RemoteWorker:
         # A timeout on Dask's own future would cancel the download, and those that Dask batched with it.
         with _needing_scheduler():
             fetching = asyncio.run_coroutine_threadsafe(fetch(), self._client.loop.asyncio_loop)
+        message = f"The Dask worker {self._address} was lost."
         try:
             while not self._closed:
                 if wait([fetching], _POLL_SECONDS).done:
                     return fetching.result()
                 if self._address not in _running_threads(self._client):
                     break
+                if any(part.status != "finished" for part in parts):
+                    raise RunError("Data that a task needs were lost with their Dask worker.")
         except (CancelledError, KilledWorker, OSError):
             pass
+        except WorkerLostError as error:  # its process alone
+            message = str(error)
         except ImportError as error:
             raise RunError(f"Install consensus-bary on the Dask worker {self._address}: {error}") from None
-        raise WorkerLostError(f"The Dask worker {self._address} was lost.")
+        raise WorkerRetiredError(message) if self._was_retired() else WorkerLostError(message)
 
     def _was_retired(self) -> bool:
         """A worker that retires, closes or pauses says so first. One that is killed cannot."""

@@ -7,6 +7,7 @@ It returns the process's name, and that result is a lease: the process lives whi
 import threading
 import time
 import uuid
+from pathlib import Path
 from typing import Any
 
 from distributed import SchedulerPlugin, get_worker
@@ -28,11 +29,18 @@ def start_process() -> str:
     return name
 
 
-def call_process(name: str, request: bytes) -> bytes:
+def call_process(name: str, request: bytes, *parts: bytes) -> bytes:
     process = _processes.get(name)
     if process is None:
         raise WorkerLostError("The Dask worker no longer has its process.")
-    return process.call(request)
+    return process.call(request, parts)
+
+
+def take_file(path: str) -> bytes:
+    """As a task's result, which Dask sends straight to the worker of any task that depends on it."""
+    content = Path(path).read_bytes()
+    Path(path).unlink()
+    return content
 
 
 def _end_with_lease(worker: Any, lease_key: str, name: str) -> None:

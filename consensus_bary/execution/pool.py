@@ -3,7 +3,7 @@
 import contextlib
 import threading
 import time
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -11,8 +11,9 @@ from typing import Any, TypeVar
 from consensus_bary.core import RunError, warn
 from consensus_bary.execution.backend import Backend, LocalBackend, Worker, usable_cores
 from consensus_bary.execution.cluster import DaskBackend
+from consensus_bary.execution.parts import Part, Source, pickled, write_parts
 from consensus_bary.execution.process import WorkerLostError, WorkerRetiredError
-from consensus_bary.execution.serve import Call, exchange
+from consensus_bary.execution.serve import Call, read_reply
 
 T = TypeVar("T")
 _ATTEMPTS = 3
@@ -23,7 +24,10 @@ _PATIENCE_SECONDS = 10.0
 
 @dataclass(frozen=True)
 class Resident:
-    """Something that workers keep loaded. `builder` is called only when a worker lacks it."""
+    """Something that workers keep loaded. `builder` is called only when a worker lacks it.
+
+    Those whose keys are tuples with the same first item, such as one model's shards, are spread evenly.
+    """
 
     key: Hashable
     builder: Callable[[], Callable[[], Any]]
@@ -43,6 +47,10 @@ class _Task:
     future: TimedFuture[Any] = field(default_factory=TimedFuture)
     deaths: int = 0
     retirements: int = 0
+    makes: Source | None = None
+    parts: list[Part] = field(default_factory=list)  # known once it has been tried
+    awaits: list[Future[Any]] = field(default_factory=list)  # the tasks that make them
+    postponements: int = 0
 
 
 @dataclass(eq=False)
@@ -52,12 +60,19 @@ class _Seat:
     holds: set[Hashable] = field(default_factory=set)
 
 
+class _PartsMissingError(Exception):
+    """They are not made yet, or were lost."""
+
+
 class Pool:
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
         self._changed = threading.Condition()
         self._queue: list[_Task] = []
         self._seats: dict[Hashable, _Seat] = {}
+        self._handles: dict[Part, Any] = {}
+        self._making: dict[Source, Future[Any]] = {}
+        self._made_of_parts: set[Hashable] = set()  # a copy of such a resident would need them made again
         self._threads: list[threading.Thread] = []
         self._stopped: BaseException | None = None
         self._done = threading.Event()
@@ -84,6 +99,12 @@ class Pool:
         """How many workers there are now."""
         return len(self._seats)
 
+    def holders(self, keys: Iterable[Hashable]) -> list[list[Hashable]]:
+        """For each worker, which of these residents it holds now."""
+        wanted = list(keys)
+        with self._changed:
+            return [[key for key in wanted if key in seat.holds] for seat in self._seats.values()]
+
     def close(self, reason: BaseException | None = None) -> None:
         """Stop every worker now. Tasks that have not finished fail with `reason`."""
         with self._changed:
@@ -99,6 +120,7 @@ class Pool:
     def join(self) -> None:
         for thread in self._threads:
             thread.join()
+        self._handles.clear()  # or a cluster that outlasts the run would keep the parts
 
     def _spawn(self, target: Callable[..., None], *arguments: Any) -> None:
         thread = threading.Thread(target=target, args=arguments, daemon=True)
@@ -159,11 +181,15 @@ class Pool:
                 except WorkerLostError as loss:
                     self._retry(seat, task, loss)
                 except Exception as error:
-                    if needs_builder and task.resident:
-                        with self._changed:
+                    with self._changed:
+                        if needs_builder and task.resident:
                             seat.holds.discard(task.resident.key)
-                            self._changed.notify_all()
-                    task.future.set_exception(error)
+                        if isinstance(error, _PartsMissingError):
+                            self._postpone(task)
+                        else:
+                            task.future.set_exception(error)
+                with self._changed:
+                    self._changed.notify_all()  # others may have waited for this task, or for its resident
         finally:
             if seat.worker:
                 seat.worker.close()
@@ -177,22 +203,39 @@ class Pool:
                     needs_builder = task.resident is not None and task.resident.key not in seat.holds
                     if task.resident:
                         seat.holds.add(task.resident.key)
+                    if needs_builder:
+                        self._changed.notify_all()  # another seat may now be due its next one
                     return task, needs_builder
                 self._changed.wait()
         return None
 
     def _choose(self, seat: _Seat) -> _Task | None:
-        for task in self._queue:
+        ready = [task for task in self._queue if all(future.done() for future in task.awaits)]
+        for task in ready:
             if task.resident is None or task.resident.key in seat.holds:
                 return task
-        held = self._held()
-        for task in self._queue:
-            if task.resident and task.resident.key not in held:
+        unheld = {task.resident.key for task in self._queue if task.resident} - self._held()
+        due = {kind for kind in set(map(_kind, unheld)) if self._is_due(seat, kind, unheld)}
+        for task in ready:
+            if task.resident and task.resident.key in unheld and _kind(task.resident.key) in due:
                 return task
-        for task in reversed(self._queue):
-            if task.long and task.resident and (self._backend.shares_shards or task.resident.is_small):
+        for task in reversed(ready):
+            if task.long and task.resident and self._may_copy(task.resident):
                 return task
         return None
+
+    def _is_due(self, seat: _Seat, kind: Hashable, unheld: set[Hashable]) -> bool:
+        """Whether it can take one more, and leave enough for every other seat to reach its present count."""
+
+        def count(keys: set[Hashable]) -> int:
+            return sum(_kind(key) == kind for key in keys)
+
+        own = count(seat.holds)
+        return count(unheld) > sum(max(own - count(other.holds), 0) for other in self._seats.values())
+
+    def _may_copy(self, resident: Resident) -> bool:
+        is_cheap = self._backend.shares_shards or resident.is_small
+        return is_cheap and resident.key not in self._made_of_parts
 
     def _run(self, name: Hashable, seat: _Seat, task: _Task, needs_builder: bool) -> Any:
         if seat.worker is None:
@@ -200,11 +243,62 @@ class Pool:
         with self._changed:
             if self._stopped:
                 raise self._stopped
+        for future in task.awaits:
+            future.result()  # its error is this task's
         key = task.resident.key if task.resident else None
         builder = task.resident.builder() if task.resident and needs_builder else None
-        reply = exchange(seat.worker.call, Call(task.function, task.arguments, key, builder, seat.local_rank))
+        request, task.parts = pickled(Call(task.function, task.arguments, key, builder, seat.local_rank))
+        if task.parts and needs_builder:
+            self._made_of_parts.add(key)
+        with self._using(task.parts) as handles:
+            reply = read_reply(seat.worker.call(request, handles))
         task.future.seconds = reply.seconds
+        if task.makes:
+            made = {Part(task.makes, k): handle for k, handle in enumerate(seat.worker.share(reply.value))}
+            with self._changed:
+                self._discard(made)
+                self._handles |= made
         return reply.value
+
+    @contextlib.contextmanager
+    def _using(self, parts: list[Part]) -> Iterator[list[Any]]:
+        with self._changed:
+            if self._missing(parts):
+                raise _PartsMissingError
+            handles = [self._handles[part] for part in parts]
+        try:
+            yield handles
+        except RunError:
+            if all(map(self._backend.is_available, handles)):
+                raise
+            raise _PartsMissingError from None
+        with self._changed:
+            self._discard(parts)
+
+    def _missing(self, parts: list[Part]) -> list[Part]:
+        return [
+            p for p in parts if p not in self._handles or not self._backend.is_available(self._handles[p])
+        ]
+
+    def _discard(self, parts: Iterable[Part]) -> None:
+        for part in self._handles.keys() & parts:
+            self._backend.discard(self._handles.pop(part))
+
+    def _postpone(self, task: _Task) -> None:
+        """Until the parts that it lacks are made."""
+        task.postponements += 1
+        if task.postponements > _RETIREMENTS:
+            task.future.set_exception(RunError(f"The data that it needs were lost {_RETIREMENTS} times."))
+            return
+        sources = dict.fromkeys(part.source for part in self._missing(task.parts))
+        for source in sources:
+            if source not in self._making or self._making[source].done():
+                arguments = source.function, *source.arguments
+                making = _Task(source.resident, write_parts, arguments, long=False, makes=source)
+                self._making[source] = making.future
+                self._enqueue(making, first=False)
+        task.awaits = [self._making[source] for source in sources]
+        self._enqueue(task, first=False)
 
     def _retry(self, seat: _Seat, task: _Task, loss: WorkerLostError) -> None:
         if seat.worker:
@@ -227,6 +321,10 @@ class Pool:
             )
         else:
             self._enqueue(task, first=True)
+
+
+def _kind(key: Hashable) -> Hashable:
+    return key[0] if isinstance(key, tuple) else key
 
 
 @contextlib.contextmanager

@@ -2,13 +2,15 @@
 
 import contextlib
 import os
+import pickle
 import shutil
 import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import IO, Any, Protocol
 
@@ -65,15 +67,21 @@ class WorkerProcess:
         with (self._scratch / "stderr").open("wb") as stderr:
             self._process = start(self._scratch, stderr)
         self.close = weakref.finalize(self, _stop, self._process, self._scratch)
+        self._busy = threading.Lock()  # Dask may still be running a call that the pool has given up
 
-    def call(self, request: bytes) -> bytes:
+    def call(self, request: bytes, parts: Sequence[bytes | Path] = ()) -> bytes:
         try:
-            write_message(self._process.stdin, request)
-            return read_message(self._process.stdout)
+            with self._busy:
+                write_message(self._process.stdin, pickle.dumps((request, parts)))
+                return read_message(self._process.stdout)
         except (EOFError, OSError, ValueError):
             last_words = self._last_words()
             self.close()
             raise WorkerLostError(f"{_describe_exit(self._process.wait())}. {last_words}".strip()) from None
+
+    def share(self, paths: list[Path]) -> list[Path]:
+        """The other workers are on this machine, and read the files where they are."""
+        return paths
 
     def _last_words(self) -> str:
         try:

@@ -10,21 +10,29 @@ import tempfile
 import threading
 import time
 import traceback
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from importlib import import_module
+from pathlib import Path
 from typing import IO, Any
 
 from consensus_bary.core import ConsensusBaryError, RunError
 
 _local_rank: ContextVar[int] = ContextVar("local rank", default=0)
+_parts: ContextVar[Sequence[bytes | Path]] = ContextVar("parts of the request")
 
 
 def local_rank() -> int:
     """This worker's number, from zero, among those of the run on its machine."""
     return _local_rank.get()
+
+
+def received_part(position: int) -> Any:
+    """One of those that came with the current request."""
+    part = _parts.get()[position]
+    return pickle.loads(part.read_bytes() if isinstance(part, Path) else part)
 
 
 @dataclass(frozen=True)
@@ -44,8 +52,13 @@ class Reply:
 
 
 def exchange(send: Callable[[bytes], bytes], call: Call) -> Reply:
-    """The caller's side of one request. The worker's error is raised here."""
-    reply: Reply = pickle.loads(send(pickle.dumps(call, protocol=5)))
+    """The caller's side of one request."""
+    return read_reply(send(pickle.dumps(call, protocol=5)))
+
+
+def read_reply(message: bytes) -> Reply:
+    """The worker's error is raised here."""
+    reply: Reply = pickle.loads(message)
     if reply.error:
         raise reply.error
     return reply
@@ -98,7 +111,9 @@ def _listen(incoming: IO[bytes], requests: "queue.SimpleQueue[bytes]", scratch: 
 
 def _answer(message: bytes, loaded: dict[Hashable, Any]) -> Reply:
     try:
-        request: Call = pickle.loads(message)
+        pickled_call, parts = pickle.loads(message)
+        request: Call = pickle.loads(pickled_call)
+        _parts.set(parts)
         _local_rank.set(request.local_rank)
         if request.builder is not None:
             loaded[request.key] = request.builder()

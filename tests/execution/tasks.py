@@ -35,6 +35,16 @@ def count_use(uses):
     return len(uses)
 
 
+def numbered_parts(uses, count):
+    """Each tells how often this worker has made them."""
+    made = count_use(uses)
+    return [(index, made) for index in range(count)]
+
+
+def fetch(parts):
+    return [part() for part in parts]
+
+
 def rank_once_all_are_busy(folder, workers):
     (folder / str(os.getpid())).touch()
     while len(list(folder.iterdir())) < workers:

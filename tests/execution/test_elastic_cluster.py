@@ -5,6 +5,7 @@ import collections
 import contextlib
 import os
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +16,10 @@ from distributed import Client, LocalCluster
 import consensus_bary as cb
 from consensus_bary.execution import cluster as cluster_module
 from consensus_bary.execution import pool as pool_module
+from consensus_bary.execution.parts import Part, Source
 from consensus_bary.execution.pool import Pool, Resident, open_pool
 from consensus_bary.sampling.chains import run_chains
-from tests.execution.tasks import count_use, hold
+from tests.execution.tasks import count_use, fetch, hold, numbered_parts
 from tests.support import CONJUGATE_OPTIONS, matrix, wait_until
 
 PATIENCE = 90
@@ -132,6 +134,28 @@ def test_an_adaptive_cluster_grows_to_one_worker_a_shard(limit, expected):
         assert len(set(callers(expected))) == expected
         scheduler = client.cluster.scheduler
         wait_until(lambda: len(scheduler.workers) == expected and not scheduler.unrunnable, "a steady size")
+
+
+@pytest.mark.slow
+def test_a_part_that_is_lost_on_its_way_is_made_again(monkeypatch):
+    source, call = (
+        Source(Resident(("kind", 0), lambda: list), numbered_parts, (2,)),
+        cluster_module._RemoteWorker.call,
+    )
+
+    def lose_the_part(worker, request, parts):
+        if parts and len(client.nthreads()) == 2:
+            (holder,) = client.who_has(parts)[parts[0].key]
+            client.sync(client.cluster.scheduler.remove_worker, holder, stimulus_id="test")
+        return call(worker, request, parts)
+
+    monkeypatch.setattr(cluster_module._RemoteWorker, "call", lose_the_part)
+    with local_client(2) as client:
+        with open_pool(None, client) as pool:
+            pool.submit(source.resident, count_use).result(PATIENCE)
+            user = Resident(("kind", 1), lambda: partial(fetch, [Part(source, 1)]))  # for the other worker
+            assert pool.submit(user, list).result(PATIENCE) == [(1, 1)]
+        wait_until(lambda: not client.cluster.scheduler.tasks, "the unused part to be dropped")
 
 
 def test_a_reply_that_is_slow_to_download_arrives(monkeypatch):

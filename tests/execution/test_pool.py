@@ -1,13 +1,17 @@
 import os
+import threading
+from functools import partial
 
 import numpy as np
 import psutil
 import pytest
 
 import consensus_bary as cb
+from consensus_bary.execution.backend import LocalBackend
+from consensus_bary.execution.parts import Part, Source
 from consensus_bary.execution.pool import Resident, open_pool
-from tests.execution.tasks import count_use, crash, standard_input
-from tests.support import CONJUGATE_OPTIONS, matrix
+from tests.execution.tasks import count_use, crash, fetch, numbered_parts, standard_input
+from tests.support import CONJUGATE_OPTIONS, matrix, wait_until
 
 
 def test_a_worker_that_segfaults_is_replaced(tmp_path):
@@ -23,6 +27,40 @@ def test_a_subject_is_loaded_once_and_stays_loaded():
         for use in (1, 2, 3):
             futures = [pool.submit(subject, count_use) for subject in subjects]
             assert [future.result() for future in futures] == [use] * 5
+
+
+def test_shards_are_spread_evenly_though_a_worker_starts_late(monkeypatch):
+    released, start = threading.Event(), LocalBackend.start
+    monkeypatch.setattr(
+        LocalBackend, "start", lambda b, seat: (seat == 0 or released.wait()) and start(b, seat)
+    )
+    shards = [Resident(("model", number), lambda: list) for number in range(9)]
+    with open_pool(2) as pool:
+        first = pool.submit(shards[0], count_use)
+        futures = [first, *(pool.submit(shard, count_use) for shard in shards)]
+        try:
+            wait_until(lambda: sum(future.done() for future in futures) >= 5, "the early worker")
+        finally:
+            released.set()
+        assert [future.result() for future in futures] == [1, 2] + [1] * 8
+        assert sorted(map(len, pool.holders(shard.key for shard in shards))) == [4, 5]
+
+
+@pytest.mark.slow
+def test_parts_are_made_once_and_again_if_they_are_lost(tmp_path):
+    source = Source(Resident("source", lambda: list), numbered_parts, (3,))
+    users = [Resident(k, lambda k=k: partial(fetch, [Part(source, k)])) for k in range(3)]
+    with open_pool(1) as pool:
+        assert [pool.submit(user, list).result() for user in users[:2]] == [[(0, 1)], [(1, 1)]]
+        assert pool.submit(None, fetch, [Part(source, 0)]).result() == [(0, 2)]  # the first was used up
+        pool.submit(None, crash, tmp_path / "once", 1).result()
+        assert pool.submit(users[2], list).result() == [(2, 1)]
+
+
+def test_a_source_that_fails_fails_its_users():
+    source = Source(Resident("source", lambda: list), numbered_parts, ("three",))
+    with open_pool(1) as pool, pytest.raises(cb.RunError, match="TypeError"):
+        pool.submit(None, fetch, [Part(source, 0)]).result()
 
 
 def test_requests_do_not_come_by_the_standard_input():
