@@ -52,7 +52,9 @@ class FullDensity:
 
     @property
     def metrics(self) -> dict[str, Any]:
-        return {"evaluations": self.evaluations, "shard_seconds": self.shard_seconds}
+        rows = {one.resident.key: round(one.weight * self.model.rows) for one in self._summands}
+        held = [sum(map(rows.__getitem__, keys)) for keys in self.pool.holders(rows)]
+        return {"evaluations": self.evaluations, "shard_seconds": self.shard_seconds, "worker_rows": held}
 
     def _evaluate(self, points: Array, method: str, *given: Any) -> tuple[Array, Array]:
         weights = [summand.weight for summand in self._summands]

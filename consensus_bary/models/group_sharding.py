@@ -50,7 +50,9 @@ def factor_to_shard(factors: tuple[Factor, ...], shards: int) -> Factor:
 
 
 def is_nested(inner: Factor, outer: Factor) -> bool:
-    return len(np.unique(inner.rows * len(outer.levels) + outer.rows)) == levels_present(inner)
+    parents = np.zeros(len(inner.levels), outer.rows.dtype)
+    parents[inner.rows] = outer.rows
+    return np.array_equal(parents[inner.rows], outer.rows)
 
 
 def levels_present(factor: Factor) -> int:

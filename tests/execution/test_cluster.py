@@ -7,15 +7,19 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 from distributed import Client
+from distributed.comm import tcp
 
 import consensus_bary as cb
 from consensus_bary.execution import cluster as cluster_module
-from consensus_bary.execution.pool import Pool
+from consensus_bary.execution.pool import Pool, open_pool
+from consensus_bary.loading.regression.table import load_dataset
 from consensus_bary.models.sharded import ask
 from consensus_bary.sampling.chains import run_chains
+from tests.regressions import load, settings
 from tests.support import (
     CONJUGATE_OPTIONS,
     EXACT_OPTIONS,
@@ -114,7 +118,9 @@ def test_a_killed_worker_changes_nothing(cluster, conjugate_json, conjugate_run,
 def test_each_shards_data_travel_once(cluster, monkeypatch):
     sizes, call = [], cluster_module._RemoteWorker.call
     monkeypatch.setattr(
-        cluster_module._RemoteWorker, "call", lambda w, sent: sizes.append(len(sent)) or call(w, sent)
+        cluster_module._RemoteWorker,
+        "call",
+        lambda w, sent, parts: sizes.append(len(sent)) or call(w, sent, parts),
     )
     options = {"formula": "y ~ x + g", "family": "poisson", "shards": 3, "draws": 400, "method": "gaussian"}
     cb.run(count_table(9_000), **options, scheduler=cluster.client)
@@ -131,6 +137,36 @@ def test_workers_read_a_data_set_that_the_client_cannot_see(cluster):
     there = cb.run("parts", **options, scheduler=cluster.address, out="there")
     assert there.verdict == "ok"
     assert_same_draws(there, cb.run(cluster.folder / "parts", **options))
+
+
+@pytest.mark.slow
+def test_workers_exchange_rows_without_the_client_and_again_after_a_loss(cluster, tmp_path, monkeypatch):
+    rng, rows, model = np.random.default_rng(0), 200_000, ("y ~ a + b + c + d + (1 | g)", "gaussian")
+    table = pd.DataFrame(rng.normal(size=(rows, 5)), columns=list("yabcd")).assign(g=np.arange(rows) % 5_000)
+    for number, part in table.groupby(np.arange(rows) // 10_000):
+        part.to_parquet(tmp_path / f"{number:02}.parquet", index=False)
+    received, read = [], tcp.from_frames
+
+    def counting(frames, *arguments, **options):
+        received.append(sum(memoryview(frame).nbytes for frame in frames))
+        return read(frames, *arguments, **options)
+
+    def assert_right_shards():
+        futures = [pool.submit(there.resident(k), ask, "density", point) for k, point in enumerate(points)]
+        for future, shard, point in zip(futures, here, points, strict=True):
+            np.testing.assert_allclose(future.result()[0], shard.density(point)[0], rtol=1e-10)
+
+    here = [build() for build in map(load(table, *model).split(50).builder, range(50))]
+    points = [np.full((1, shard.dim), 0.1) for shard in here]
+    monkeypatch.setattr(tcp, "from_frames", counting)
+    with open_pool(None, cluster.client) as pool:
+        there = load_dataset(str(tmp_path), settings(*model), pool).split(50)
+        loading = sum(received)  # a code for each row, and the rows for the predictive checks
+        assert_right_shards()
+        assert 4 * rows < loading < 16 * rows and sum(received) - loading < 4 * rows  # a row has 64 bytes
+        assert list(map(len, pool.holders(there.resident(k).key for k in there.shards))) == [25, 25]
+        cluster.workers[0].kill()
+        assert_right_shards()
 
 
 def test_a_scheduler_that_is_no_address():

@@ -27,7 +27,7 @@ def from_folder(text, table):
     formula = parse_formula(text, header, "parts")
     dataset.check_row_wise(formula, "parts")
     parts = [dataset.Partition(str(root), file, formula.columns) for file in files]
-    specimens = {p.file: dataset.survey(p.rows(), p.file, formula, False)[1].specimen for p in parts}
+    specimens = {p.file: dataset.survey(p.rows(), p.file, formula, False, {})[1].specimen for p in parts}
     specimen = dataset.join_specimens(specimens, formula)
     design = Design.settle(formula, FAMILIES["gaussian"], specimen, "parts")[0]
     rows = [design.rows(part.complete_rows(), part.file) for part in parts]

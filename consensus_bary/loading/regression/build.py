@@ -52,11 +52,11 @@ class RowStore(Protocol):
 
     def whole(self) -> RowsOrReader: ...
 
-    def take(self, numbers: Indices) -> Rows:
-        """The numbers are in ascending order."""
-
     def deal(self, shards: int) -> tuple[Callable[[int], Rows], Any]:
         """Each shard's rows, and what fixes them."""
+
+    def deal_groups(self, homes: Indices) -> Callable[[int], RowsOrReader]:
+        """Each shard's rows in the table's order, given each row's shard. None go through the client."""
 
     def summands(self, build: Build) -> list[Summand]:
         """A few models of the rows as they lie, which add up to the full density."""
@@ -92,7 +92,7 @@ def unsplit_regression(
         weak_priors=len(design.column_names),
     )
 
-    def sharded(build: Build, sizes: list[int], rows_of: Callable[[int], Rows], key: Any) -> ShardedModel:
+    def sharded(build: Build, sizes: list[int], rows_of: Callable[[int], Any], key: Any) -> ShardedModel:
         return ShardedModel(
             name=program.name,
             hashes={"data": data_digest, "model": program.digest},
@@ -143,8 +143,7 @@ def unsplit_regression(
 
     def of_whole_groups(build: Build, homes: Indices, *kind: str) -> ShardedModel:
         key = (homes, *kind) if kind else homes
-        return sharded(
-            build, np.bincount(homes).tolist(), lambda k: store.take(np.flatnonzero(homes == k)), key
-        )
+        model = sharded(build, np.bincount(homes).tolist(), store.deal_groups(homes), key)
+        return replace(model, gathers=False)
 
     return Unsplit(source, summary.rows, by_groups if regression.factors else by_rows)

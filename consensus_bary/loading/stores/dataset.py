@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from consensus_bary.core import InputError
+from consensus_bary.core.numerics import Indices
 from consensus_bary.formula.design.design import (
     counted_rows,
     drop_incomplete,
@@ -21,12 +22,14 @@ from consensus_bary.formula.parse import ModelFormula, tree_of
 from consensus_bary.formula.response import MOST_ORDERED_LEVELS, outcome_column
 from consensus_bary.formula.row_wise import is_row_wise
 from consensus_bary.formula.values import predictor_values
-from consensus_bary.readers.tables.common_types import CommonTypes
+from consensus_bary.readers.tables.common_types import CommonTypes, Vocabulary
 from consensus_bary.readers.tables.labels import Labels
 from consensus_bary.readers.tables.parquet_folder import count_rows, read_file
 
 _SPECIMEN_ROWS = 20
 _MOST_LEVELS = 5_000  # enough to be refused as too wide
+# The distinct ids that earlier files have shown, of each column or grouping factor.
+Seen = dict[Any, pd.DataFrame]
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ class Survey:
     complete_rows: int
     missing: "pd.Series[int]"
     dropped_levels: dict[str, list[Any]]
-    specimen: pd.DataFrame  # a few rows, with every level of every factor among them
+    specimen: pd.DataFrame  # a few rows, with every level and every group not yet seen among them
 
 
 def with_common_types(partitions: list[Partition]) -> list[Partition]:
@@ -70,19 +73,40 @@ def with_common_types(partitions: list[Partition]) -> list[Partition]:
     return [replace(partition, common=common) for partition in partitions]
 
 
+def first_seen(seen: Seen, name: Any, ids: pd.DataFrame) -> Indices:
+    """The first row of each id that is not in `seen`, to which they are added."""
+    every = pd.concat([seen[name], ids], ignore_index=True) if name in seen else ids
+    is_new = ~every.duplicated().to_numpy()
+    seen[name] = every[is_new].reset_index(drop=True)
+    return np.flatnonzero(is_new[len(every) - len(ids) :])
+
+
+def unseen_labels(seen: Seen, vocabulary: Vocabulary) -> Vocabulary:
+    """Labels are read the same way however often they occur, so one file's word for each is enough."""
+    return vocabulary | {
+        name: found.iloc[first_seen(seen, name, found[["value"]])]
+        for name, found in vocabulary.items()
+        if isinstance(name, Labels) and isinstance(found, pd.DataFrame) and len(found)
+    }
+
+
+def unseen_groups(seen: Seen, table: pd.DataFrame, file: str, formula: ModelFormula) -> list[Indices]:
+    groupings = dict.fromkeys(term.groups for term in formula.group_terms) if len(table) else ()
+    return [first_seen(seen, k, group_keys(factors, table, file)) for k, factors in enumerate(groupings)]
+
+
 def survey(
-    whole: pd.DataFrame, file: str, formula: ModelFormula, is_ordered: bool
+    whole: pd.DataFrame, file: str, formula: ModelFormula, is_ordered: bool, seen: Seen
 ) -> tuple[pd.DataFrame, Survey]:
     """The file's complete rows, and what the client must know of them."""
     table, missing = drop_incomplete(whole)
-    picked = [np.arange(min(len(table), _SPECIMEN_ROWS))]
-    for name in table.select_dtypes("category"):
+    picked = [np.arange(min(len(table), _SPECIMEN_ROWS)), *unseen_groups(seen, table, file, formula)]
+    ids = {factor.expr for term in formula.group_terms for factor in term.groups}
+    for name in set(table.select_dtypes("category")) - ids:
         picked.append(np.flatnonzero(~table[name].duplicated())[:_MOST_LEVELS])
     for factor in formula.factors if len(table) else []:
         if (codes := level_codes(predictor_values(factor, table, file, None))) is not None:
             picked.append(np.unique(codes, return_index=True)[1][:_MOST_LEVELS])
-    for term in formula.group_terms if len(table) else []:
-        picked.append(np.flatnonzero(~group_keys(term.groups, table, file).duplicated()))
     if is_ordered and len(table):
         outcome = outcome_column(formula.outcome, table, file, None)
         picked.append(np.flatnonzero(~outcome.duplicated())[: MOST_ORDERED_LEVELS + 1])
@@ -111,5 +135,6 @@ def join_specimens(specimens: dict[str, pd.DataFrame], formula: ModelFormula) ->
                 "it all numbers, or all labels that are not numbers."
             )
     specimen = pd.concat(specimens.values())
-    specimen.index = pd.Index([f"{row} of {file}" for file, rows in specimens.items() for row in rows.index])
+    places = [rows.index.astype(str) + f" of {file}" for file, rows in specimens.items()]
+    specimen.index = places[0].append(places[1:]).rename(None)
     return without_unused_levels(specimen)

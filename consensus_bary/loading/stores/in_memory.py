@@ -41,17 +41,17 @@ class RowsInMemory:
         self._rows, self._mix, self._seed = rows, mix, seed
         self.summary, self.codes = Summary.of(rows), rows.codes
 
-    def take(self, numbers: Indices) -> Rows:
-        return self._rows.take(numbers)
-
     def whole(self) -> Rows:
         return self._rows
 
     def deal(self, shards: int) -> tuple[Callable[[int], Rows], Indices]:
         rng = stream(self._seed, "split")
         homes = assign_rows(self.summary.rows, shards, rng, self._mix.spread, self._mix.strata)
-        numbers = rows_by_shard(homes, shards)
-        return lambda shard: self._rows.take(numbers[shard]), homes
+        return self.deal_groups(homes), homes
+
+    def deal_groups(self, homes: Indices) -> Callable[[int], Rows]:
+        numbers = rows_by_shard(homes, int(homes.max()) + 1)
+        return lambda shard: self._rows.take(numbers[shard])
 
     def summands(self, build: Build) -> list[Summand]:
         """Each summand costs the client a message for every batch of points, so they are few."""

@@ -1,8 +1,9 @@
-"""The encoded rows of a Parquet data set. Each file is read once, and its rows stay with that worker."""
+"""The encoded rows of a Parquet data set. They stay with the worker that reads them, or go to their shard."""
 
 import functools
 import operator
-from collections.abc import Callable, Iterable
+import pickle
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,13 +12,22 @@ import pandas as pd
 import pyarrow as pa
 
 from consensus_bary.core.numerics import Array, Indices, stream
+from consensus_bary.execution.parts import Part, Source
 from consensus_bary.execution.pool import Pool, Resident
 from consensus_bary.formula.design.design import Design
 from consensus_bary.formula.design.matching import fingerprint
 from consensus_bary.formula.design.summary import Summary
 from consensus_bary.formula.design.training import sample_rows
+from consensus_bary.formula.parse import ModelFormula
 from consensus_bary.loading.regression.build import Build
-from consensus_bary.loading.stores.dataset import Partition, Survey, survey
+from consensus_bary.loading.stores.dataset import (
+    Partition,
+    Seen,
+    Survey,
+    survey,
+    unseen_groups,
+    unseen_labels,
+)
 from consensus_bary.loading.stores.in_memory import Mix, rows_by_shard
 from consensus_bary.models.regression.model import RegressionModel
 from consensus_bary.models.regression.rows import Rows
@@ -38,24 +48,23 @@ class _File:
 class _Bundle:
     """Some files, inside a worker. It is told of the types, design and model once they are settled."""
 
-    common: CommonTypes
-    design: Design
-    stratify: str | None
-    build: Build
-
-    def __init__(self, partitions: list[Partition], known: dict[str, Any]) -> None:
-        self._untyped = partitions
+    def __init__(self, partitions: list[Partition], known: dict[str, bytes]) -> None:
+        self._untyped, self._known = partitions, dict(known)
         self._stored: dict[str, pa.Table] = {}
         self._tables: dict[str, pd.DataFrame] = {}
         self._dealt: dict[tuple[str, int], list[Indices]] = {}
-        self.remember(known)
 
-    def remember(self, known: dict[str, Any]) -> None:
-        vars(self).update(known)
+    def remember(self, known: dict[str, bytes]) -> None:
+        self._known |= known
+
+    def _recall(self, name: str) -> Any:
+        """They stay pickled, as each names every group, and a worker may have many bundles."""
+        return pickle.loads(self._known[name])
 
     @property
     def _partitions(self) -> list[Partition]:
-        return [replace(partition, common=self.common) for partition in self._untyped]
+        common = self._recall("common")
+        return [replace(partition, common=common) for partition in self._untyped]
 
     def _read(self, partition: Partition) -> pa.Table:
         if partition.file not in self._stored:
@@ -65,30 +74,41 @@ class _Bundle:
     def schemas(self) -> dict[str, pa.Schema]:
         return {partition.file: self._read(partition).schema for partition in self._untyped}
 
-    def vocabularies(self, common: CommonTypes) -> dict[str, Vocabulary]:
-        return {p.file: common.vocabulary(self._read(p), p.columns, p.file) for p in self._untyped}
+    def vocabularies(self, seen: Seen, common: CommonTypes) -> dict[str, Vocabulary]:
+        return {
+            p.file: unseen_labels(seen, common.vocabulary(self._read(p), p.columns, p.file))
+            for p in self._untyped
+        }
 
-    def surveys(self, *arguments: Any) -> dict[str, Survey]:
-        found = {}
+    def surveys(self, seen: Seen, formula: ModelFormula, is_ordered: bool) -> dict[str, Survey]:
+        """A specimen has only the codes of the factors whose levels the client knows."""
+        surveys = {}
         for partition in self._partitions:
             name = partition.file
             rows = partition.rows(self._stored.pop(name, None))
-            self._tables[name], found[name] = survey(rows, name, *arguments)
-        return found
+            table, found = survey(rows, name, formula, is_ordered, seen)
+            factors = _factor_types(partition.common)
+            self._tables[name] = _coded(table, factors)
+            surveys[name] = replace(found, specimen=_coded(found.specimen, factors))
+        return surveys
 
     @functools.cached_property
     def _files(self) -> dict[str, _File]:
         """Those that have a complete row."""
-        files, design = {}, self.design
+        files, design, stratify = {}, self._recall("design"), self._recall("stratify")
         for partition in self._partitions:
-            name = partition.file
-            if len(table := self._tables.pop(name) if name in self._tables else partition.complete_rows()):
-                rows, mix = design.rows(table, name), Mix.of(design, table, self.stratify, name)
+            if (name := partition.file) in self._tables:
+                table = _decoded(self._tables.pop(name), _factor_types(partition.common))
+            else:
+                table = partition.complete_rows()
+            if len(table):
+                rows, mix = design.rows(table, name), Mix.of(design, table, stratify, name)
                 files[name] = _File(rows, mix, fingerprint(table[design.formula.columns]))
         return files
 
     def summaries(self) -> dict[str, tuple[Summary, Indices, int]]:
-        return {name: (Summary.of(f.rows), f.rows.codes, f.fingerprint) for name, f in self._files.items()}
+        files = self._files.items()
+        return {name: (Summary.of(f.rows), f.rows.codes.astype(np.int32), f.fingerprint) for name, f in files}
 
     def samples(self, places: dict[str, tuple[int, int]], total: float, seed: int) -> dict[str, Rows]:
         return {
@@ -96,8 +116,11 @@ class _Bundle:
             for name, file in self._files.items()
         }
 
-    def take(self, numbers: dict[str, Indices]) -> dict[str, Rows]:
-        return {name: file.rows.take(numbers[name]) for name, file in self._files.items()}
+    def deal_groups(self, homes: Indices, shards: int) -> Iterator[Rows]:
+        """The rows leave this worker. If they are needed here again, the files are read again."""
+        rows = Rows.stack([file.rows for file in self._files.values()])
+        del self._files
+        return map(rows.take, rows_by_shard(homes, shards))
 
     def share(
         self, places: dict[str, tuple[int, int]], shard: int, shards: int, seed: int
@@ -109,11 +132,11 @@ class _Bundle:
                 rng = stream(seed, "split", number)
                 homes = assign_rows(len(file.rows.y), shards, rng, mix.spread, mix.strata, before)
                 self._dealt[name, shards] = rows_by_shard(homes, shards)
-        return self.take({name: self._dealt[name, shards][shard] for name in self._files})
+        return {name: file.rows.take(self._dealt[name, shards][shard]) for name, file in self._files.items()}
 
     @functools.cached_property
     def _model(self) -> RegressionModel:
-        return self.build(Rows.stack([file.rows for file in self._files.values()]))
+        return self._recall("build")(Rows.stack([file.rows for file in self._files.values()]))
 
     @property
     def dim(self) -> int:
@@ -137,23 +160,51 @@ class HeldFiles:
 
     def __init__(self, partitions: list[Partition], pool: Pool) -> None:
         self.partitions, self._pool = partitions, pool
-        self._known: dict[str, Any] = {}
+        self._known: dict[str, bytes] = {}
         runs = np.array_split(np.arange(len(partitions)), min(len(partitions), _MOST_BUNDLES))
         self.bundles = [self._bundle([partitions[number] for number in run]) for run in runs]
 
     def _bundle(self, own: list[Partition]) -> tuple[Resident, list[str]]:
-        resident = Resident(("files", own[0].file), lambda: functools.partial(_Bundle, own, self._known))
-        return resident, [partition.file for partition in own]
+        builder = functools.partial(functools.partial, _Bundle, own, self._known)  # picklable, as a `Part` is
+        return Resident(("files", own[0].file), builder), [partition.file for partition in own]
 
-    def settle_types(self) -> None:
+    def settle_types(self, has_groups: bool) -> None:
         """From now on, each file's columns are read as those of all the files together would be."""
         first, common = self.partitions[0], CommonTypes.of_schemas(self.ask("schemas"))
-        vocabularies = list(self.ask("vocabularies", common).values())
+        seen: Seen = {}
+        found = self._ask_in_rounds("vocabularies", seen, common, at_once=not has_groups)
+        vocabularies = [unseen_labels(seen, vocabulary) for _, vocabulary in found]
         common = common.with_vocabularies(vocabularies, first.columns, first.root)
         self.partitions = [replace(partition, common=common) for partition in self.partitions]
         self.tell(common=common)
 
-    def tell(self, **known: Any) -> None:
+    def survey(self, formula: ModelFormula, is_ordered: bool) -> dict[str, Survey]:
+        seen: Seen = {}
+        surveys, factors = {}, _factor_types(self.partitions[0].common)
+        at_once = not formula.group_terms
+        for name, found in self._ask_in_rounds("surveys", seen, formula, is_ordered, at_once=at_once):
+            surveys[name] = replace(found, specimen=_decoded(found.specimen, factors))
+            unseen_groups(seen, surveys[name].specimen, name, formula)
+        return surveys
+
+    def _ask_in_rounds(
+        self, method: str, seen: Seen, *arguments: Any, at_once: bool
+    ) -> Iterator[tuple[str, Any]]:
+        """Each file's answer, in order. The caller adds its ids to `seen`, and later rounds leave them out.
+
+        Files that cut across groups would otherwise each name nearly every group. The rounds double in size.
+        """
+        done = 0
+        while bundles := self.bundles[done : None if at_once else 2 * done + 1]:
+            futures = [
+                self._pool.submit(bundle, ask, method, dict(seen), *arguments) for bundle, _ in bundles
+            ]
+            for future in futures:
+                yield from future.result().items()
+            done += len(bundles)
+
+    def tell(self, **values: Any) -> None:
+        known = {name: pickle.dumps(value) for name, value in values.items()}
         self._known |= known
         for future in [self._pool.submit(resident, ask, "remember", known) for resident, _ in self.bundles]:
             future.result()
@@ -168,7 +219,7 @@ class HeldFiles:
 
 
 class RowsOnWorkers:
-    """Only the rows of a shard that is sampled pass through the client."""
+    """Only a model without groups has rows pass through the client: those of the shards that it samples."""
 
     is_on_workers = True
 
@@ -192,23 +243,52 @@ class RowsOnWorkers:
     def whole(self) -> Callable[[], Rows]:
         return functools.partial(_read_all, self._held.partitions, self._design)
 
-    def take(self, numbers: Indices) -> Rows:
-        parts = np.split(numbers, np.searchsorted(numbers, self._starts[1:-1]))
-        own = {name: parts[number] - before for name, (number, before) in self._places.items()}
-        return self._stacked("take", own)
-
     def deal(self, shards: int) -> tuple[Callable[[int], Rows], Any]:
         key = "partitioned", self._stratify
         return lambda shard: self._stacked("share", self._places, shard, shards, self._seed), key
 
+    def deal_groups(self, homes: Indices) -> Callable[[int], Callable[[], Rows]]:
+        shards = int(homes.max()) + 1
+        bundles, sizes = zip(*self._filled_bundles, strict=True)
+        spans = np.split(homes.astype(np.min_scalar_type(shards)), np.cumsum(sizes)[:-1])
+        sources = [
+            Source(bundle, _Bundle.deal_groups, (own, shards))
+            for bundle, own in zip(bundles, spans, strict=True)
+        ]
+        return lambda shard: functools.partial(_join, [Part(source, shard) for source in sources])
+
     def summands(self, build: Build) -> list[Summand]:
         """The files as they lie, which saves moving their rows."""
         self._held.tell(build=build)
+        return [Summand(bundle, rows / self.summary.rows) for bundle, rows in self._filled_bundles]
+
+    @property
+    def _filled_bundles(self) -> list[tuple[Resident, int]]:
+        """Those that have a complete row, and how many."""
         sizes = ((bundle, sum(self._sizes.get(n, 0) for n in names)) for bundle, names in self._held.bundles)
-        return [Summand(bundle, rows / self.summary.rows) for bundle, rows in sizes if rows]
+        return [(bundle, rows) for bundle, rows in sizes if rows]
 
     def _stacked(self, method: str, by_file: dict[str, Any], *arguments: Any) -> Rows:
         return Rows.stack(list(self._held.ask(method, *arguments, by_file=by_file).values()))
+
+
+def _factor_types(common: CommonTypes) -> dict[str, Any]:
+    """Of the columns that have the same levels in every file."""
+    types = {name: readings.dtype for name, readings in common.readings.items()} | common.factors
+    return {name: kind for name, kind in types.items() if isinstance(kind, pd.CategoricalDtype)}
+
+
+def _coded(table: pd.DataFrame, factors: dict[str, Any]) -> pd.DataFrame:
+    """Without a copy of all the levels for each file."""
+    return table.assign(**{name: table[name].cat.codes for name in factors})
+
+
+def _decoded(table: pd.DataFrame, factors: dict[str, Any]) -> pd.DataFrame:
+    return table.assign(**{n: pd.Categorical.from_codes(table[n], dtype=kind) for n, kind in factors.items()})
+
+
+def _join(parts: list[Part]) -> Rows:
+    return Rows.stack([part() for part in parts])
 
 
 def _read(partitions: list[Partition], design: Design) -> Iterable[tuple[pd.Index, Rows]]:
