@@ -30,12 +30,12 @@ def command_line(description: str | None, out: str = "results") -> argparse.Argu
 
 
 def code_version(sources: Sequence[Path] = SOURCES) -> str:
-    """A hash of the package and the workflows as they are on disk, committed or not."""
+    """A hash of the package and the workflows as they are on disk, committed or not, or of other sources."""
     digest = hashlib.sha256()
-    for folder in sources:
-        for path in sorted(folder.rglob("*")):
+    for source in sources:
+        for path in [source, *sorted(source.rglob("*"))]:
             if path.is_file() and "__pycache__" not in path.parts:
-                digest.update(path.relative_to(folder).as_posix().encode() + b"\0")
+                digest.update(path.relative_to(source).as_posix().encode() + b"\0")
                 digest.update(path.read_bytes() + b"\0")
     return digest.hexdigest()[:12]
 

@@ -3,11 +3,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from tests.support import ROOT, noise
 from workflows.harness import cache_folder
+from workflows.speed.measure import measure_command
 
 pytestmark = pytest.mark.slow
 
@@ -42,7 +44,12 @@ def test_the_bike_benchmark():
 def test_the_multilevel_benchmark():
     command = [sys.executable, "-m", "workflows.speed.multilevel", "--quick", "--out", Path("out").resolve()]
     subprocess.run(command, cwd=ROOT, check=True)
-    cache = cache_folder(Path("out"))
-    ours, nuts = (json.loads((cache / f"400-{name}.json").read_text()) for name in ("ours", "nuts"))
-    assert ours["draws"] == nuts["draws"] == 4_000
+    saved = cache_folder(Path("out")) / "400-ours.json", next(Path("out").glob("rivals-*/400-nuts.json"))
+    (ours,), (nuts,) = (json.loads(path.read_text()) for path in saved)
     assert ours["verdict"] == "ok" and ours["ESS"] > 1_000 and nuts["ESS"] > 100
+    assert np.abs(np.subtract(nuts["means"], ours["means"]) / ours["sds"]).max() < 0.3
+
+
+def test_a_rival_is_stopped_at_its_limit():
+    with pytest.raises(subprocess.TimeoutExpired):
+        measure_command(sys.executable, "-c", "import time; time.sleep(600)", limit=0.1)

@@ -4,7 +4,7 @@ import functools
 import operator
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -32,6 +32,9 @@ from consensus_bary.models.regression.families.family import Family
 from consensus_bary.models.sharded import Unsplit
 from consensus_bary.readers.tables.labels import settle_labels
 from consensus_bary.readers.tables.read import as_frame, read_table, tidy_frame
+
+if TYPE_CHECKING:
+    from consensus_bary.loading.stores.on_workers import HeldFiles
 
 
 def load_table(data: Any, source: str, settings: RunSettings, standardised: Any = None) -> Unsplit:
@@ -65,18 +68,28 @@ def load_dataset(root: str, settings: RunSettings, pool: Pool) -> Unsplit:
     columns = _used_columns(header, root, settings)
     held = HeldFiles([dataset.Partition(root, file, columns, formula.weight_column) for file in files], pool)
     held.settle_types(has_groups=bool(formula.group_terms))
-    surveys = list(held.survey(formula, family.is_ordered).values())
-    complete = sum(survey.complete_rows for survey in surveys)
-    missing = functools.reduce(operator.add, (survey.missing for survey in surveys))
-    _report_dropped(sum(survey.rows for survey in surveys), complete, missing, root)
-    specimens = {file: s.specimen for file, s in zip(files, surveys, strict=True) if s.complete_rows}
-    specimen = dataset.join_specimens(specimens, formula)
-    design = Design.settle(formula, family, specimen, root)[0]
-    _report_lost_levels([s.dropped_levels for s in surveys], specimen, root)
+    design, encoding = _settle_design(held, formula, family, header, root)
     store = RowsOnWorkers(held, design, settings.stratify, settings.seed)
-    encoding = Encoding.of(design, specimen, header)
     training = Training(encoding, store.fingerprint, store.sample(), store.parts)
     return unsplit_regression(design, store, training, settings, root)
+
+
+def _settle_design(
+    held: "HeldFiles", formula: ModelFormula, family: Family, header: list[str], root: str
+) -> tuple[Design, Encoding]:
+    """From specimen rows. They include one of every group, so they are not kept."""
+    from consensus_bary.loading.stores.dataset import join_specimens
+
+    surveys = held.survey(formula, family.is_ordered)
+    complete = sum(survey.complete_rows for survey in surveys.values())
+    missing = functools.reduce(operator.add, (survey.missing for survey in surveys.values()))
+    _report_dropped(sum(survey.rows for survey in surveys.values()), complete, missing, root)
+    dropped_levels = [survey.dropped_levels for survey in surveys.values()]
+    specimen = join_specimens({file: s.specimen for file, s in surveys.items() if s.complete_rows}, formula)
+    del surveys
+    design = Design.settle(formula, family, specimen, root)[0]
+    _report_lost_levels(dropped_levels, specimen, root)
+    return design, Encoding.of(design, specimen, header)
 
 
 def _family(settings: RunSettings) -> Family:

@@ -120,6 +120,7 @@ class _Bundle:
         """The rows leave this worker. If they are needed here again, the files are read again."""
         rows = Rows.stack([file.rows for file in self._files.values()])
         del self._files
+        pa.default_memory_pool().release_unused()
         return map(rows.take, rows_by_shard(homes, shards))
 
     def share(
@@ -175,6 +176,7 @@ class HeldFiles:
         found = self._ask_in_rounds("vocabularies", seen, common, at_once=not has_groups)
         vocabularies = [unseen_labels(seen, vocabulary) for _, vocabulary in found]
         common = common.with_vocabularies(vocabularies, first.columns, first.root)
+        pa.default_memory_pool().release_unused()  # Arrow would keep several strings' worth for each label
         self.partitions = [replace(partition, common=common) for partition in self.partitions]
         self.tell(common=common)
 
@@ -225,6 +227,7 @@ class RowsOnWorkers:
 
     def __init__(self, held: HeldFiles, design: Design, stratify: str | None, seed: int) -> None:
         self._held, self._design, self._stratify, self._seed = held, design, stratify, seed
+        pa.default_memory_pool().release_unused()  # the specimen's
         held.tell(design=design, stratify=stratify)
         found = held.ask("summaries")
         summaries, codes, prints = zip(*found.values(), strict=True)
