@@ -86,8 +86,8 @@ def redraw(
         result: A `Result`, or its folder.
         draws, seed: How many, and which.
         data: The run's data, which its folder does not keep. The fit of your own Stan program needs them, if
-            they are no longer where they were read from. A run that was finished exactly samples new draws
-            if it has them, and otherwise picks from its saved ones, with a warning.
+            they are no longer where they were read from. A run that was finished exactly, or has group
+            effects, samples new draws if it has them, and otherwise picks saved ones, with a warning.
         trust_formula: Evaluate the run's formula even if it is not known to be a pure calculation.
     """
     from consensus_bary.postprocess.prediction_data import with_formula_guarded

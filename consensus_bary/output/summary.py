@@ -101,7 +101,18 @@ def origin_sentence(contents: Contents) -> str:
     exact = ", and finished by the exact sampler" if "chains" in metrics else ""
     exact += ", using all the rows" * bool(exact and metrics.get("unsampled_shards"))
     exact = exact or ", and refined on all the rows" * bool(metrics.get("unsampled_shards"))
-    return f"{counts}{engine}, merged by {metrics['method']}{exact}."
+    return f"{counts}{engine}, merged by {metrics['method']}{exact}.{_groups_sentence(metrics)}"
+
+
+def _groups_sentence(metrics: dict[str, Any]) -> str:
+    groups = metrics.get("groups", {})
+    if groups.get("method") == "closed form":
+        return " The group effects were integrated out in closed form."
+    if groups.get("method") == "quadrature":
+        nodes = listing(f"{count} nodes a term for {name}" for name, count in groups["nodes"].items())
+        error = f"{groups['quadrature_error']:.3f}" if groups["quadrature_error"] is not None else "n/a"
+        return f" The group effects were integrated out by quadrature, with {nodes} (error: {error} sd)."
+    return f" Chains sampled the group effects, as {groups['obstacle']}." if groups.get("obstacle") else ""
 
 
 def chains_table(metrics: dict[str, Any]) -> Table | None:
@@ -109,12 +120,16 @@ def chains_table(metrics: dict[str, Any]) -> Table | None:
     if "chains" not in metrics:
         return None
     titles = [title for title, _ in _HEALTH_FORMATS.values()]
-    health, effects = metrics["chains"]["health"], metrics["chains"].get("effects")
+    health, joint = metrics["chains"]["health"], metrics["chains"].get("effects")
     rows = [["exact sampler", *_health_cells(health)]]
-    if effects:
-        titles[titles.index("at max depth")] = f"at {MAX_SPLIT_HMC_STEPS}-step cap"
-        known = {"draws": health["draws"], "rhat": effects["rhat"], "ess_bulk": effects["ess"]}
+    if effects := joint or metrics.get("groups", {}).get("effects"):
+        known = {"draws": health["draws"] if joint else None, "rhat": effects["rhat"]}
+        known |= {"ess_bulk": effects["ess"]}
         rows.append(["its group effects", *_health_cells(dict.fromkeys(health) | known)])
+    if joint:
+        titles[titles.index("at max depth")] = f"at {MAX_SPLIT_HMC_STEPS}-step cap"
+    elif effects:  # independence chains have no trajectories to diverge or be cut short
+        titles, rows = titles[:4], [row[:5] for row in rows]
     return Table(["", *titles], rows)
 
 

@@ -7,13 +7,15 @@ from attrs import evolve, fields_dict
 
 from consensus_bary.core import InputError, warn
 from consensus_bary.core.draws import Draws, Effects
-from consensus_bary.core.numerics import stream
+from consensus_bary.core.numerics import Mixture, stream
 from consensus_bary.core.settings import ModelSettings, RunSettings
 from consensus_bary.execution.pool import Pool, open_pool
-from consensus_bary.finish.draw import draw_from
+from consensus_bary.finish.draw import draw_from, result_points
 from consensus_bary.finish.exact import sample_exactly
 from consensus_bary.finish.fit import CheckedFit
+from consensus_bary.finish.integrated.integration import Integration
 from consensus_bary.finish.mcmc.runner import Runner
+from consensus_bary.finish.posterior import Posterior
 from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.sharded import ShardedModel
 from consensus_bary.output.folder.contents import Contents
@@ -26,25 +28,45 @@ def redraw(
     folder: Path, contents: Contents, count: int, seed: int, data: Any
 ) -> tuple[Draws, Effects | None]:
     fit, is_exact = read_fit(folder / FIT), contents.metrics.get("finish") == "exact"
-    if is_exact and data is None:
-        return _resampled(contents.posterior, count, seed), None
+    groups = contents.metrics.get("groups")
+    if (is_exact or groups) and data is None:
+        return _resampled(contents.posterior, count, seed, is_exact), None
     if fit.columns and not is_exact:
         return fit.columns.draw(fit.mixture, count, stream(seed, "result")), None
-    with open_pool(None if is_exact else 1) as pool:
+    with open_pool(None if is_exact or groups else 1) as pool:
         model = reload_model(folder, contents, data, pool)
-        if not is_exact:
+        if not groups and not is_exact:
             return draw_from(fit.mixture, count, seed, model, pool, derived=True), None
-        runner = Runner(FullDensity(model, pool), None, lambda *_: None, count)
-        posterior = sample_exactly(CheckedFit.unchecked(fit.mixture), runner, count, seed)
+        if model.integrated and groups and groups.get("method", "chains") == "chains":
+            model = model.integrated.joint("the run was finished by them")
+        posterior = _sampled(fit.mixture, is_exact, FullDensity(model, pool), count, seed)
     for finding in posterior.findings:
         warn(finding.reason)
     return posterior.draws, posterior.effects
 
 
-def _resampled(saved: Draws, count: int, seed: int) -> Draws:
+def _sampled(fit: Mixture, is_exact: bool, density: FullDensity, count: int, seed: int) -> Posterior:
+    def global_draws() -> Posterior:
+        if is_exact:
+            runner = Runner(density, None, lambda *_: None, count)
+            return sample_exactly(CheckedFit.unchecked(fit), runner, count, seed)
+        draws = draw_from(fit, count, seed, density.model, density.pool)
+        return Posterior(draws, [], {}, fit, points=result_points(fit, count, seed))
+
+    if not density.model.integrated:
+        return global_draws()
+    integration = Integration(density, seed, must_succeed=False)
+    while True:
+        integration.suit(fit)
+        if integration.accepts(posterior := global_draws()):
+            return integration.with_effects(posterior, lambda *_: None)
+
+
+def _resampled(saved: Draws, count: int, seed: int, is_exact: bool) -> Draws:
+    why = "was finished by the exact sampler" if is_exact else "has group effects"
     warn(
-        f"This run was finished by the exact sampler, so these draws are picked from its {len(saved):,} "
-        "saved ones, and add no information. Pass `data` to sample new ones."
+        f"This run {why}, so these draws are picked from its {len(saved):,} saved ones, and add no "
+        "information. Pass `data` to sample new ones."
     )
     rows = stream(seed, "result").choice(len(saved), count, replace=count > len(saved))
     return Draws(saved.layout, saved.values[rows], (count,))
