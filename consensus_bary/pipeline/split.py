@@ -64,7 +64,11 @@ def plan_run(
     has_reference = filled.reference and (engine or model.integrated)
     plan = Plan(model, engine, len(model.shards), draws, reference if has_reference else None)
     if model.properties.has_known_form and filled.refine and not filled.shards:
-        rows = _STARTING_ROWS // _QUADRATURE_COST if model.integrated and model.integrated.limits.terms else _STARTING_ROWS
+        rows = (
+            _STARTING_ROWS // _QUADRATURE_COST
+            if model.integrated and model.integrated.limits.terms
+            else _STARTING_ROWS
+        )
         few = min(len(model.shards), max(rows // min(model.shard_rows), _FEWEST_STARTING_SHARDS))
         plan = replace(plan, sampled_shards=few, draws_per_shard=filled.draws or fewest)
     sampling = model.split_digest, len(model.shards), draws, engine and engine.name

@@ -51,7 +51,9 @@ class Integration:
         points = fit.sample(_PROBES, self._rng)
         points[:, self._integrated.sds] += _MARGIN
         if not self._rule.nodes and not np.isfinite(self._density(points)[0]).all():
-            self._fail("the noise is so small beside the group effects that their integral is lost in rounding")
+            self._fail(
+                "the noise is so small beside the group effects that their integral is lost in rounding"
+            )
         if self._density.model.properties.is_log_concave:  # then so is each integrand
             return
         if (level := group_with_two_peaks(fit, self._density, self._rng)) is not None:

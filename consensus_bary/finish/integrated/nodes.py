@@ -51,7 +51,9 @@ class NodeChoice:
         while raised := self._each_raised(nodes):
             # An anchored rule is the cheaper reference, so it is asked first.
             references = Rule(_finer(nodes), anchor), Rule(_finer(nodes))
-            if not (failed := next((one for one in references if not error(nodes, one) < slack * _AIM), None)):
+            if not (
+                failed := next((one for one in references if not error(nodes, one) < slack * _AIM), None)
+            ):
                 break
             nodes = raised[int(np.argmin([error(trial, failed) for trial in raised])) if raised[1:] else 0]
         return Rule(nodes, anchor)

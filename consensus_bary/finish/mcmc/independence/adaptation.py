@@ -1,7 +1,7 @@
 """A mixture that is refitted to its own importance weights (Cappé and others, 2008), for independence chains.
 
-Only the directions in which the posterior is least Gaussian get a mixture. Each component has wider copies, as
-the chains would stick wherever the posterior's tails are the heavier.
+Only the directions in which the posterior is least Gaussian get a mixture. Chains stick wherever a proposal is
+short of mass, and lose little where it has too much. So the fit favours the tails, and has a wider copy.
 """
 
 from dataclasses import dataclass, replace
@@ -11,22 +11,25 @@ import numpy as np
 
 from consensus_bary.core import RunError
 from consensus_bary.core.numerics import Array, Mixture
-from consensus_bary.core.numerics.directions import embed, least_gaussian_first
+from consensus_bary.core.numerics.directions import embed
 from consensus_bary.core.numerics.mixture_fit import ImaginaryPoints, fit_mixture
 from consensus_bary.diagnostics.chains import mix_poorly
 from consensus_bary.diagnostics.evidence import ChainEvidence
 from consensus_bary.diagnostics.importance import ImportanceSample, smooth_weights
 from consensus_bary.finish.mcmc.driver import Attempt
 from consensus_bary.finish.mcmc.flat.adaptation import MixtureAdaptation
+from consensus_bary.finish.mcmc.flat.proposal import Proposal
+from consensus_bary.finish.mcmc.independence.heavy_tails import HeavyTailed, SinhAxes
 from consensus_bary.finish.mcmc.segment import Trace
 
 # The chains have no step size, and their pilots are the batches of `with_starts`.
 ATTEMPTS = Attempt(0.0, (), 10), Attempt(0.0, (), 10)
 _MOST_DIRECTIONS, _MOST_COMPONENTS = 10, 8
-_WIDTHS, _WIDTH_SHARES = np.array([1.0, 1.7, 3.5]), np.array([0.88, 0.1, 0.02])
+_NONLINEAR = 0.1  # the variance of the score about a line, along a white axis that needs a mixture
+_WIDTHS, _WIDTH_SHARES = np.array([1.0, 1.8]), np.array([0.88, 0.12])
 _PART_SHARES = np.array([0.94, 0.04, 0.02])  # of the bulk, the modes and the tails
 _PRIOR = ImaginaryPoints(number=2, variance=0.5, shrinks_means=False)
-_ROUNDS, _POINTS = (3, 8), (300, 1_500)  # for a shard's few draws, and for a result's
+_ROUNDS, _POINTS = (3, 8), (300, 1_000)  # for a shard's few draws, and for a result's
 _GOOD_SHARE, _WORTH_A_ROUND, _HOPELESS_SHARE = 0.7, 1.15, 0.05  # of the weighted points that are effective
 _POINTS_PER_ENTRY = 6  # of a component's covariance
 
@@ -43,7 +46,7 @@ class IndependenceAdaptation(MixtureAdaptation):
 
     def for_draws(self, draws: int) -> Self:
         """With no more effort than so many draws are worth."""
-        return self if draws >= 2 * _POINTS[1] else replace(self, rounds=_ROUNDS[0], points=_POINTS[0])
+        return self if draws >= 3 * _POINTS[1] else replace(self, rounds=_ROUNDS[0], points=_POINTS[0])
 
     def with_starts(self) -> tuple[Self, list[Array]]:
         adapted, batch = self._refitted()
@@ -65,46 +68,64 @@ class IndependenceAdaptation(MixtureAdaptation):
 
     def _refitted(self) -> tuple[Self, ImportanceSample]:
         """All the rounds' points are weighed against all their proposals (Cornuet and others, 2012)."""
-        proposal, bulk = self.proposal, self.proposal.bulk
-        frame, has_modes = Mixture.gaussian(bulk.mean, bulk.cov), len(proposal.modes.weights) > 1
-        size = frame.dim if has_modes else min(frame.dim, _MOST_DIRECTIONS)
-        # Gradients serve only to choose the directions.
-        density = self.target.density if size < frame.dim else self.weighing
-        mixture, batches, shares = proposal.mixture, list[ImportanceSample](), [0.0, 0.0]
+        proposal, batches, shares = self.proposal, list[ImportanceSample](), [0.0, 0.0]
         while True:
-            points = mixture.sample(self.points, self.rng)
-            batches.append(batch := ImportanceSample(mixture, points, *density(points)))
+            points = proposal.mixture.sample(self.points, self.rng)
+            batches.append(batch := ImportanceSample(proposal.mixture, points, *self.target.density(points)))
             shares.append(batch.ess / self.points)
             has_settled = (
                 shares[-1] > _GOOD_SHARE or _HOPELESS_SHARE < shares[-1] < _WORTH_A_ROUND * shares[-3]
             )
-            if len(batches) > self.rounds or not batch.ess or (len(batches) > 1 and has_settled):
-                return replace(
-                    self, proposal=replace(proposal, mixture=mixture), effective_share=shares[-1]
-                ), batch
-            proposal = replace(proposal, bulk=self._fit_to(batches, frame, size))
-            mixture = Mixture.joined([proposal.bulk, proposal.modes, proposal.tails], _PART_SHARES)
+            if (
+                len(batches) > self.rounds
+                or not batch.ess
+                or (len(batches) > self.rounds // 2 and has_settled)
+            ):
+                return replace(self, proposal=proposal, effective_share=shares[-1]), batch
+            proposal = self._fitted_to(batches)
 
-    def _fit_to(self, batches: list[ImportanceSample], frame: Mixture, size: int) -> Mixture:
-        points = np.vstack([batch.points for batch in batches])
+    def _fitted_to(self, batches: list[ImportanceSample]) -> Proposal:
+        points, first = np.vstack([batch.points for batch in batches]), self.proposal.bulk
         log_proposal = np.logaddexp.reduce([batch.fit.log_prob(points) for batch in batches])
-        weights = _softened(np.concatenate([batch.values for batch in batches]) - log_proposal, 10 * size)
-        basis = frame.factor
-        if size < frame.dim:
-            basis = least_gaussian_first(frame, points, np.vstack([b.gradients for b in batches]), weights)
-        standard, effective = (
-            np.linalg.solve(basis, (points - frame.mean).T).T[:, :size],
-            1 / (weights @ weights),
-        )
+        log_weights = np.concatenate([batch.values for batch in batches]) - log_proposal
+        weights = _softened(log_weights, 10 * first.dim)
+        mean = weights @ points
+        bulk = Mixture.gaussian(mean, ((points - mean).T * weights) @ (points - mean) + 1e-3 * first.cov)
+        axes = _least_gaussian(bulk, points, np.vstack([batch.gradients for batch in batches]), weights)
+        axes = replace(axes, size=first.dim) if len(self.proposal.modes.weights) > 1 else axes
+        y = axes.compress(points)[0][:, : axes.size]
+        part = self._mixture_of(y, _softened(log_weights + _tail_emphasis(y), 10 * axes.size), axes)
+        copies = Mixture.joined([replace(part, factors=w * part.factors) for w in _WIDTHS], _WIDTH_SHARES)
+        whole = Mixture.joined([bulk, self.proposal.modes, self.proposal.tails], _PART_SHARES)
+        mixture = HeavyTailed.replacing_first(whole, axes, embed(copies, np.eye(first.dim, axes.size)))
+        return replace(self.proposal, bulk=bulk, mixture=mixture)
+
+    def _mixture_of(self, y: Array, weights: Array, axes: SinhAxes) -> Mixture:
+        effective, size = 1 / (weights @ weights), axes.size
         count = int(np.clip(effective / (_POINTS_PER_ENTRY * size**2 / 2 + 20), 1, _MOST_COMPONENTS))
-        means = standard[self.rng.choice(len(points), count, replace=False, p=weights)]
+        means = y[self.rng.choice(len(y), count, replace=False, p=weights)]
         start = Mixture(np.full(count, 1 / count), means, np.tile(np.eye(size), (count, 1, 1)))
         if len((modes := self.proposal.modes).weights) > 1:
-            to_standard = np.linalg.inv(basis)
-            start = Mixture.joined([start, modes.affine(to_standard, -to_standard @ frame.mean)], np.ones(2))
-        part = fit_mixture(standard, start, _PRIOR, counts=weights * effective)
-        copies = [replace(part, factors=width * part.factors) for width in _WIDTHS]
-        return embed(Mixture.joined(copies, _WIDTH_SHARES), np.eye(frame.dim, size)).affine(basis, frame.mean)
+            means, slopes = axes.compress(modes.means)
+            factors = np.linalg.solve(axes.basis, modes.factors) / slopes[:, :, None]
+            start = Mixture.joined([start, Mixture(modes.weights, means, factors)], np.ones(2))
+        return fit_mixture(y, start, _PRIOR, counts=weights * effective)
+
+
+def _least_gaussian(bulk: Mixture, points: Array, gradients: Array, weights: Array) -> SinhAxes:
+    """White axes, led by those along which the score is far from linear."""
+    kept = weights > 1e-12
+    roots, standard = np.sqrt(weights[kept, None]), bulk.standardised(points[kept])
+    design, scores = roots * np.pad(standard, ((0, 0), (0, 1)), constant_values=1), roots * gradients[kept]
+    residuals = (scores - design @ np.linalg.lstsq(design, scores)[0]) @ bulk.factor
+    sizes, axes = np.linalg.eigh(residuals.T @ residuals)
+    size = int(np.clip(np.sum(sizes > _NONLINEAR), 1, _MOST_DIRECTIONS))
+    return SinhAxes(bulk.mean, bulk.factor @ axes[:, ::-1], size)
+
+
+def _tail_emphasis(y: Array) -> Array:
+    """A log factor on the weights, which grows with the distance and then levels off."""
+    return np.log1p(4 * np.minimum((y**2).sum(1) / (y.shape[1] + 3), 4) ** 2)
 
 
 def _softened(log_weights: Array, fewest: int) -> Array:

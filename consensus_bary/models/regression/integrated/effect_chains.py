@@ -73,7 +73,9 @@ class EffectChains:
         for step in range(steps):
             trial, trial_log_proposal = self._propose(noise.shape)
             trial_z, trial_log_weight = weigh(trial, trial_log_proposal)
-            accepts = ~(log_weight + np.log(self._rng.random(moves.shape)) >= np.fmax(trial_log_weight, -np.inf))
+            accepts = ~(
+                log_weight + np.log(self._rng.random(moves.shape)) >= np.fmax(trial_log_weight, -np.inf)
+            )
             moves += accepts
             if step + 1 < steps:
                 log_weight = np.where(accepts, trial_log_weight, log_weight)
