@@ -28,8 +28,8 @@ def result_points(fit: Mixture, count: int, seed: int) -> Array:
 
 def target_of(density: FullDensity) -> Target:
     model, pool = density.model, density.pool
-    faster = partial(density, method="log_density") if model.integrated else None
-    return Target(density, model.labels, model.layout, lambda x: values_at(x, 0, model, pool)[1], faster)
+    faster = (density.rough, partial(density, method="log_density")) if model.integrated else ()
+    return Target(density, model.labels, model.layout, lambda x: values_at(x, 0, model, pool)[1], *faster)
 
 
 def values_at(

@@ -122,7 +122,7 @@ def _check(
         ):
             return survey_fit(batch, refinement, hints(fit), target_of(density))
         batch = weigh(fit, rough, rng, batch)
-    if refinement:
+    if refinement and not (model.integrated and settings.finish == "auto"):  # chains cost no more
         with session.display.stage("refine", "Refining against the full density"):
             batch, reshapes = reshape(batch, rough, rng)
             fit, refinement = batch.fit, replace(refinement, rounds=refinement.rounds + reshapes)

@@ -51,13 +51,14 @@ def sample_integrated(
     fit = _laplace(choice.under(Rule((_FIRST_NODES,) * len(limits.terms))), model.start)
     rule = choice.choose(fit, choice.fewest(), rng, 1.0 if is_whole else _SHARD_SLACK)
     density, log_density = choice.under(rule), partial(model.log_density, rule=rule)
+    rough = partial(model.rough_density, rule=rule)
     points = fit.sample(_TRIAL_POINTS, rng)
     if ImportanceSample(fit, points, *log_density(points)).ess < _GOOD_SHARE * _TRIAL_POINTS:
-        fit = refine(fit, density, layout.labels, rng)[0]
+        fit = refine(fit, rough, layout.labels, rng)[0]
     tops = model.other_modes(fit.mean, rng, rule) if is_whole else []
     peaks = find_peaks(fit, [ClimbStart(None, top, False) for top in tops], density) if tops else []
     start = CheckedFit(fit, peaks, Mixture.empty(fit.dim), [], {})
-    target = Target(density, layout.labels, layout, model.constrain, log_density)
+    target = Target(density, layout.labels, layout, model.constrain, rough, log_density)
     adaptation, starts = IndependenceAdaptation.from_fit(start, target, rng).for_draws(draws).with_starts()
     driver = Driver(adaptation, starts, partial(run_together, model, log_density), seed)
     driver.warm_up(ATTEMPTS[0])

@@ -1,8 +1,8 @@
 """A built-in regression on some rows. It is sampled on a standardised scale, and reports in the user's."""
 
-import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +12,12 @@ from consensus_bary.models.regression.density import Density
 from consensus_bary.models.regression.modes import distinct_tops, far_starts
 from consensus_bary.models.regression.regression import Regression
 from consensus_bary.models.regression.rows import Rows
+from consensus_bary.models.regression.single_precision import roughly
 from consensus_bary.models.stan.model import StanBackedModel, StanModel
 from consensus_bary.models.stan.program import Program
 
 # Rows that the worker reads for itself come as a function.
 RowsOrReader = Rows | Callable[[], Rows]
-_WORTH_SINGLE, _CHECKED = 1_000_000, 4  # points times rows, and points
-_MOST_ROUNDING = 0.01  # nats
 
 
 class RegressionModel(StanBackedModel):
@@ -60,22 +59,10 @@ class RegressionModel(StanBackedModel):
         return self._density(points, self._power)
 
     def rough_density(self, points: Array) -> tuple[Array, Array]:
-        """In single precision, if that agrees with double at the innermost point and the outermost ones.
+        def density(some: Array, kind: Any) -> tuple[Array, Array]:
+            return self._density(some, self._power, kind)
 
-        The error that they share is taken out: exp and log round with a bias, which grows with the rows.
-        """
-        if len(points) * len(self._rows.y) < _WORTH_SINGLE or len(points) <= 4 * _CHECKED:
-            return self.density(points)
-        offsets = np.abs(points - np.median(points, axis=0))
-        outwards = np.argsort((offsets / (offsets.mean(0) + np.finfo(float).tiny)).max(1))
-        checked = points[[*outwards[1 - _CHECKED :], outwards[0]]]
-        with np.errstate(invalid="ignore"):
-            errors = self._density(checked, self._power, np.float32)[0] - self.density(checked)[0]
-            # Untempered, and with the errors of all the shards added in quadrature.
-            if not np.abs(errors - errors.mean()).max() < _MOST_ROUNDING * math.sqrt(self._power):
-                return self.density(points)
-        values, gradients = self._density(points, self._power, np.float32)
-        return (values - errors.mean(), gradients) if np.isfinite(values).all() else self.density(points)
+        return roughly(density, points, len(self._rows.y), self._power)
 
     def other_modes(self, known: Array, rng: np.random.Generator) -> list[Array]:
         starts = far_starts(self.density, self.regression, self._rows, known, rng)

@@ -69,9 +69,10 @@ class IndependenceAdaptation(MixtureAdaptation):
     def _refitted(self) -> tuple[Self, ImportanceSample]:
         """All the rounds' points are weighed against all their proposals (Cornuet and others, 2012)."""
         proposal, batches, shares = self.proposal, list[ImportanceSample](), [0.0, 0.0]
+        density = self.target.rough_density or self.target.density
         while True:
             points = proposal.mixture.sample(self.points, self.rng)
-            batches.append(batch := ImportanceSample(proposal.mixture, points, *self.target.density(points)))
+            batches.append(batch := ImportanceSample(proposal.mixture, points, *density(points)))
             shares.append(batch.ess / self.points)
             has_settled = (
                 shares[-1] > _GOOD_SHARE or _HOPELESS_SHARE < shares[-1] < _WORTH_A_ROUND * shares[-3]

@@ -37,9 +37,9 @@ class Bernoulli(Family):
     )
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
-        log_sum, chance = softplus(eta)
-        yield seen.y * eta - log_sum
-        yield seen.y - chance
+        parts = softplus(eta)
+        yield seen.y * eta - next(parts)
+        yield seen.y - next(parts)
 
     def mean(self, eta: Array, *extras: Array, trials: Any = None) -> Array:
         return expit(eta)

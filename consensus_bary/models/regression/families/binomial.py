@@ -27,9 +27,9 @@ class Binomial(Family):
     )
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
-        (log_sum, chance), trials = softplus(eta), np.asarray(seen.trials)
-        yield seen.y * eta - trials * log_sum
-        yield seen.y - trials * chance
+        parts, trials = softplus(eta), np.asarray(seen.trials)
+        yield seen.y * eta - trials * next(parts)
+        yield seen.y - trials * next(parts)
 
     def constant(self, seen: Observed) -> Array | float:
         trials = np.asarray(seen.trials)

@@ -107,11 +107,12 @@ class Family(ABC):
         return self
 
 
-def softplus(x: Array) -> tuple[Array, Array]:
-    """log(1 + eˣ), and its derivative. Several times as fast as np.logaddexp."""
+def softplus(x: Array) -> Iterator[Array]:
+    """log(1 + eˣ), and then its derivative. Several times as fast as np.logaddexp."""
     small = np.exp(-np.abs(x))
     total = 1 + small
-    return np.maximum(x, 0) + np.log(total), np.maximum(small, x > 0) / total
+    yield np.maximum(x, 0) + np.log(total)
+    yield np.maximum(small, x > 0) / total
 
 
 def with_and_without_offset(likelihood: str, with_offset: str, without: str) -> str:

@@ -4,6 +4,7 @@ Its gradient is the joint density's, averaged over the effects (Fisher's identit
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +20,9 @@ from consensus_bary.models.regression.integrated.integral import (
 from consensus_bary.models.regression.integrated.nested_rows import NestedRows
 
 _BLOCK_VALUES = 100_000
-# The effects' variance over the noise's, summed over rows. Beyond this, rounding swamps what is left of the
-# squares, and the density counts as undefined.
+# Beyond this signal, rounding swamps what is left of the squares, and the density counts as undefined.
 _MOST_SIGNAL = 1e13
+_MOST_SIGNAL_IN_SINGLE = 1e3  # for each outermost group, up to which effects are drawn in single precision
 
 
 class ClosedForm(Integral):
@@ -46,22 +47,23 @@ class ClosedForm(Integral):
         self, at: Parameters, expansion: Expansion, all_groups: int, rng: np.random.Generator
     ) -> Iterator[EffectDraws]:
         for span in batches(len(at), self._batch):
-            places = np.arange(len(at))[span]
-            noises = [
-                rng.standard_normal((len(places), factor.size, len(levels)))
-                for factor, levels in zip(self._factors, self.levels, strict=True)
-            ]
-            drawn = self._eliminate(at[span])[-1].effects().given(noises, self._members).affines
-            yield EffectDraws(places, [z[:, : f.size, 0] for z, f in zip(drawn, self._factors, strict=True)])
+            is_mild = self._signal(at[span]).max() < _MOST_SIGNAL_IN_SINGLE * len(self.levels[-1])
+            elimination = self._eliminate(at[span], np.float32 if is_mild else np.float64)[-1]
+            yield EffectDraws(np.arange(len(at))[span], elimination.draw(rng))
 
-    def _eliminate(self, at: Parameters) -> tuple[Array, Array, Array, Elimination]:
+    def _signal(self, at: Parameters) -> Array:
+        """The effects' variance over the noise's, summed over the rows."""
+        return ((self._all_curvature @ at.mixing) * at.mixing).sum((1, 2)) / at.extras[0][:, 0] ** 2
+
+    def _eliminate(self, at: Parameters, kind: Any = np.float64) -> tuple[Array, Array, Array, Elimination]:
         """In units of the noise: the residual as a combination of the columns, Λ, and b."""
         (sigma,) = at.extras
         residual = np.column_stack([-at.coefficients, np.ones(len(at))]) / sigma
-        mixing = at.mixing / sigma[:, None]
-        linear = (residual @ self._with_terms).reshape(len(at), len(self._curvature), -1)
-        elimination = Elimination(mixing, self._curvature[None], linear, self._factors, self._members)
-        return residual, mixing, linear, elimination
+        mixing = (at.mixing / sigma[:, None]).astype(kind)
+        linear = (residual @ self._with_terms).astype(kind, copy=False)
+        linear = linear.reshape(len(at), len(self._curvature), -1)
+        curvature = self._curvature[None].astype(kind, copy=False)
+        return residual, mixing, linear, Elimination(mixing, curvature, linear, self._factors, self._members)
 
     def _evaluate(self, at: Parameters, gradient: Parameters | None) -> Array:
         (sigma,), (residual, mixing, linear, elimination) = at.extras, self._eliminate(at)
@@ -78,5 +80,4 @@ class ClosedForm(Integral):
             gradient.extras[0][...] -= (in_unit[:, None] + self._count) / sigma
             gradient.mixing[...] += in_mixing / sigma[:, None]
         values = elimination.log_integral - squares / 2 - self._count * np.log(sigma[:, 0])
-        signal = ((self._all_curvature @ mixing) * mixing).sum((1, 2))
-        return np.where(signal < _MOST_SIGNAL, values, np.nan)
+        return np.where(self._signal(at) < _MOST_SIGNAL, values, np.nan)

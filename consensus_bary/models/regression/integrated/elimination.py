@@ -56,7 +56,7 @@ class Elimination:
         self._factors, self._members, transposed = factors, members, mixing.transpose(0, 2, 1)
         self.half_mixed = mixed(transposed, curvature)  # ΛᵀA
         count, size, groups = linear.shape
-        system = np.empty((count, size, size + 1, groups))  # ΛᵀAΛ beside Λᵀb
+        system = np.empty((count, size, size + 1, groups), linear.dtype)  # ΛᵀAΛ beside Λᵀb
         for term in range(size):
             system[:, term, :-1] = mixed(transposed, self.half_mixed[:, term])
         system[:, :, -1] = mixed(transposed, linear)
@@ -77,6 +77,21 @@ class Elimination:
     def log_integral(self) -> Array:
         """Of all the groups' likelihoods over the prior of z."""
         return (self._squares - sum(np.log(pivot).sum(1) for pivot in self._pivots)) / 2
+
+    def draw(self, rng: np.random.Generator) -> list[Array]:
+        """Each factor's z, as (points, its terms, groups). By back-substitution, as in `effects`."""
+        drawn: list[Array] = []
+        later: list[Array] = []
+        for depth, factor in reversed(list(enumerate(self._factors))):
+            later = [self._members[depth + 1].spread(z) for z in later]
+            for term in reversed(range(factor.terms.start, factor.terms.stop)):
+                row, pivot = self._rows[term], self._pivots[term]
+                z = rng.standard_normal(pivot.shape, np.float32) / np.sqrt(pivot) + row[:, -1]
+                for place, known in enumerate(later):
+                    z -= row[:, place] * known
+                later.insert(0, z)
+            drawn.insert(0, np.stack(later[: factor.size], 1))
+        return drawn
 
     def effects(self) -> GaussianEffects:
         """By back-substitution, from the outermost groups in."""

@@ -7,6 +7,7 @@ of its own. A second peak in a group's integrand is not seen.
 
 import itertools
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -22,27 +23,32 @@ class NodeSums:
     """Integrates over the innermost factors, one for each of `nodes`. The other factors' z must be fixed."""
 
     def __init__(
-        self, integrand: Integrand, given: Given, effects: GaussianEffects, nodes: tuple[int, ...]
+        self,
+        integrand: Integrand,
+        given: Given,
+        effects: GaussianEffects,
+        nodes: tuple[int, ...],
+        kind: Any = np.float64,
     ) -> None:
         self._integrand, self._affine = integrand, effects.affines[0]
         rules = tuple(zip(nodes, (factor.size for factor in integrand.factors), strict=False))
-        self._grid, self._shares = _grid(rules), []
-        eta = integrand.predictor(given, self._affine)
+        self._grid, self._shares = _grid(rules).astype(kind), []
+        eta = integrand.predictor(given, self._affine).astype(kind, copy=False)
         self._parts = integrand.kernel(given, self._grid @ eta if nodes else eta)
         values = integrand.members[0].sum(next(self._parts))
         for depth, (count, size) in enumerate(rules):
             own = effects.affines[depth][:, :size]
             # The prior is quadratic in the noise, so one product gives it at every node.
             products = np.einsum("pkag,pkbg->pabg", own, own).reshape(len(own), -1, own.shape[-1])
-            values += _half_products(rules[depth:]) @ products
+            values += _half_products(rules[depth:]).astype(kind) @ products.astype(kind, copy=False)
             values = values.reshape(len(values), -1, count**size, values.shape[-1])
             tops = values[:, :, [count**size // 2]]  # the middle node is at the top, unless it is misplaced
             values -= tops
-            values += _log_weights(count, size)
+            values += _log_weights(count, size).astype(kind)
             totals = np.exp(values, out=values).sum(2, keepdims=True)
             self._shares.append((values, totals))
             volumes = np.einsum("pkkg->pkg", own[:, :, :size]).prod(1, keepdims=True)
-            values = tops[:, :, 0] + np.log(totals[:, :, 0] * volumes)
+            values = tops[:, :, 0] + np.log(totals[:, :, 0] * volumes)  # in double precision from here
             values = (
                 integrand.members[depth + 1].sum(values) if depth + 1 < len(integrand.members) else values
             )

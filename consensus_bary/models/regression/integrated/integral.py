@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,6 +47,7 @@ class Expansion(NamedTuple):
 
     rule: Rule
     at: Parameters | None
+    kind: Any = np.float64  # of float, for the work at each row and node
 
 
 class EffectDraws(NamedTuple):

@@ -63,13 +63,19 @@ class Integrand:
 
     def kernel(self, given: Given, eta: Array) -> Iterator[Array]:
         """The family's, for `eta` of (points, nodes, rows), with each row counted as often as its weight."""
-        parts = self.family.kernel(self.seen, eta, *(extra[:, None] for extra in given.extras))
-        return parts if self.seen.weights is None else (part * self.seen.weights for part in parts)
+        seen = self.seen if eta.dtype == np.float64 else self._seen_in_single
+        parts = self.family.kernel(seen, eta, *(extra[:, None].astype(eta.dtype) for extra in given.extras))
+        return parts if seen.weights is None else (part * seen.weights for part in parts)
 
     def by_term(self, of_rows: Array) -> Array:
         """Each innermost group's sum of the values times each term, on a new axis after the points."""
         total = self.members[0].sum
         return np.stack([total(of_rows if term is None else of_rows * term) for term in self._slopes], 1)
+
+    @cached_property
+    def _seen_in_single(self) -> Observed:
+        parts = self.seen.y, self.seen.trials, self.seen.weights
+        return Observed(*(part if part is None else part.astype(np.float32) for part in parts))
 
     @cached_property
     def _slopes(self) -> list[Array | None]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from consensus_bary.models.regression.model import RowsOrReader
 from consensus_bary.models.regression.modes import Start, distinct_tops, far_starts
 from consensus_bary.models.regression.prior import Prior
 from consensus_bary.models.regression.regression import Regression
+from consensus_bary.models.regression.single_precision import roughly
 
 _PART_ROWS, _PART_GROUPS = 8_000, 2_000  # for quadrature, and for the closed form
 _SEARCHED_ROWS = 2_000
@@ -68,14 +69,14 @@ class IntegratedModel(Model):
         return np.pad(location, (0, self.dim - len(location)))
 
     def density(self, points: Array, rule: Rule = _CLOSED_FORM) -> tuple[Array, Array]:
-        return self._evaluate(points, rule, True)
+        return self._evaluate(rule, True, points, np.float64)
 
     def rough_density(self, points: Array, rule: Rule = _CLOSED_FORM) -> tuple[Array, Array]:
-        return self.density(points, rule)
+        return self._roughly(points, rule, True)
 
     def log_density(self, points: Array, rule: Rule = _CLOSED_FORM) -> tuple[Array, Array]:
-        """`density` with the prior's gradient in place of its own, which saves about half of the work."""
-        return self._evaluate(points, rule, False)
+        """`rough_density` with the prior's gradient in place of its own, which saves half of the work."""
+        return self._roughly(points, rule, False)
 
     def prior(self, points: Array) -> tuple[Array, Array]:
         gradients = np.empty(points.shape)
@@ -118,7 +119,7 @@ class IntegratedModel(Model):
             with np.errstate(all="ignore"):
                 for places, drawn, acceptance in part.draw(at, expansion, all_groups, rng):  # noqa: B007
                     for own, matrices, z in zip(values, to_user, drawn, strict=True):
-                        own[places] = mixed(matrices[places], z).transpose(0, 2, 1)
+                        own[places] = mixed(matrices[places].astype(z.dtype), z).transpose(0, 2, 1)
             for factor, levels, own in zip(factors, part.levels, values, strict=True):
                 yield DrawnEffects(factor.index, levels, own, acceptance)
 
@@ -126,15 +127,19 @@ class IntegratedModel(Model):
         extras = [extra.constrain(points[:, span]) for extra, span in self._prior.extras]
         return Parameters(points[:, self._prior.coefficients], extras, self._mixing(points))
 
-    def _expansion(self, rule: Rule) -> Expansion:
-        return Expansion(rule, self._parameters(np.array([rule.anchor])) if rule.anchor else None)
+    def _expansion(self, rule: Rule, kind: Any = np.float64) -> Expansion:
+        return Expansion(rule, self._parameters(np.array([rule.anchor])) if rule.anchor else None, kind)
 
-    def _evaluate(self, points: Array, rule: Rule, with_gradient: bool) -> tuple[Array, Array]:
+    def _roughly(self, points: Array, rule: Rule, with_gradient: bool) -> tuple[Array, Array]:
+        terms = self.rows * sum(rule.nodes)  # none in the closed form
+        return roughly(partial(self._evaluate, rule, with_gradient), points, terms, self._power)
+
+    def _evaluate(self, rule: Rule, with_gradient: bool, points: Array, kind: Any) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             values, gradients = self.prior(points)
             if not len(points):
                 return values, gradients
-            at, expansion = self._parameters(points), self._expansion(rule)
+            at, expansion = self._parameters(points), self._expansion(rule, kind)
             gradient = at.zeros() if with_gradient else None
             values += self._power * sum(part.log_likelihood(at, expansion, gradient) for part in self._parts)
             if gradient:

@@ -26,7 +26,8 @@ from consensus_bary.models.regression.integrated.integral import (
 from consensus_bary.models.regression.integrated.integrand import Given, integrand_of
 from consensus_bary.models.regression.integrated.nested_rows import NestedRows
 
-_BLOCK_VALUES = 60_000  # points times rows, or times rows and nodes
+_BLOCK_VALUES = 60_000  # points times rows
+_BLOCK_BYTES = 400_000  # of an array over points, rows and nodes
 _FEWEST_POINTS_VALUES = 250_000  # the same for a pass over a table's rows that needs only one array
 _NEAR = 0.5  # of any standardised parameter to the anchor's
 
@@ -41,10 +42,9 @@ class Quadrature(Integral):
         )
 
     def log_likelihood(self, at: Parameters, expansion: Expansion, gradient: Parameters | None) -> Array:
-        working, nodes = self._working_rows(expansion), expansion.rule.nodes
         spans = batches(len(at), self._batch)
         return np.concatenate(
-            [self._evaluate(at[span], working, nodes, gradient and gradient[span]) for span in spans]
+            [self._evaluate(at[span], expansion, gradient and gradient[span]) for span in spans]
         )
 
     def draw(
@@ -80,14 +80,12 @@ class Quadrature(Integral):
     def _node_count(self, nodes: tuple[int, ...]) -> int:
         return math.prod(count**f.size for count, f in zip(nodes, self.integrand.factors, strict=False))
 
-    def _evaluate(
-        self, at: Parameters, working: WorkingRows | None, nodes: tuple[int, ...], gradient: Parameters | None
-    ) -> Array:
-        given = self.integrand.given(at)
+    def _evaluate(self, at: Parameters, expansion: Expansion, gradient: Parameters | None) -> Array:
+        given, working = self.integrand.given(at), self._working_rows(expansion)
         effects = working.effects(self.integrand, given) if working else self._adapted(given)
-        is_misplaced, *found = self._integrate(given, effects, nodes, bool(gradient))
+        is_misplaced, *found = self._integrate(given, effects, expansion, bool(gradient))
         if working and len(far := np.flatnonzero(is_misplaced)):
-            again = self._integrate(given[far], self._adapted(given[far]), nodes, bool(gradient))[1:]
+            again = self._integrate(given[far], self._adapted(given[far]), expansion, bool(gradient))[1:]
             for part, better in zip(found, again, strict=True):
                 part[far] = better
         if gradient:
@@ -97,12 +95,13 @@ class Quadrature(Integral):
         return found[0] + self.integrand.constant(at, given)
 
     def _integrate(
-        self, given: Given, effects: GaussianEffects, nodes: tuple[int, ...], with_gradient: bool
+        self, given: Given, effects: GaussianEffects, expansion: Expansion, with_gradient: bool
     ) -> list[np.ndarray]:
         """For each point: whether its nodes were misplaced, the log integral, and the gradient's parts."""
-        found = []
-        for span in batches(len(given), _BLOCK_VALUES // (self._rows * self._node_count(nodes))):
-            sums = NodeSums(self.integrand, given[span], effects[span], nodes)
+        found, nodes, kind = [], expansion.rule.nodes, expansion.kind
+        values = _BLOCK_BYTES // np.dtype(kind).itemsize
+        for span in batches(len(given), values // (self._rows * self._node_count(nodes))):
+            sums = NodeSums(self.integrand, given[span], effects[span], nodes, kind)
             weights = sums.weights()
             parts = sums.gradient(weights) if with_gradient else []
             found.append([sums.are_misplaced(weights), sums.log_integrals.sum(1), *parts])
