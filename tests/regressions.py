@@ -24,8 +24,13 @@ def load(table, formula, family="gaussian", **options):
     return load_table(table, "t", settings(formula, family, **options))
 
 
+def with_effects(model):
+    """With any group effects as parameters."""
+    return model.integrated.joint("a test asks") if model.integrated else model
+
+
 def whole_model(*arguments, **options):
-    return load(*arguments, **options).split(1).builder(None)()
+    return with_effects(load(*arguments, **options).split(1)).builder(None)()
 
 
 class Here:

@@ -25,6 +25,6 @@ class Target:
     labels: list[str]  # of the unconstrained coordinates
     layout: Layout
     constrain: Callable[[Array], Array]  # from points to the values that `layout` names
-    # Faster forms of the density for large batches, if there are any. The second's gradient is not to be used.
+    # Any faster forms of the density, for large batches. The second's gradient is not to be used.
     rough_density: Density | None = None
     log_density: Density | None = None

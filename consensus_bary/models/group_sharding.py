@@ -17,8 +17,8 @@ def deal_groups(groups: Groups, shards: int, settings: RunSettings, is_integrate
     """The shard of each row. There are fewer shards if the groups do not go round."""
     if settings.flat_only and not (is_integrated and not settings.executable):
         raise InputError(
-            f"{settings.flat_only} does not apply to a multilevel model whose effects are sampled by chains, as "
-            "they are for crossed factors and for a Stan program. Leave it out."
+            f"{settings.flat_only} does not apply to a multilevel model whose effects are sampled by chains, "
+            "as they are for crossed factors and for a Stan program. Leave it out."
         )
     _check_crossed_levels(groups.factors)
     factor = factor_to_shard(groups.factors, shards)

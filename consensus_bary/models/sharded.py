@@ -61,7 +61,7 @@ class NodeLimits:
 
 @dataclass(frozen=True)
 class Integrated:
-    """What a multilevel model has if its groups are integrated out. Its shards are then `IntegratedModel`s."""
+    """What a model has if its groups are integrated out. Its shards are then `IntegratedModel`s."""
 
     effects: Layout  # a variable of (levels, terms) for each factor
     levels: dict[str, int]  # how many each factor has

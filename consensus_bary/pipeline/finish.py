@@ -67,7 +67,7 @@ def finish(barycenter: Merged, shards: Shards, session: Session) -> Posterior:
 def _integrated(
     fit: Mixture, doubts: list[Finding], shards: Shards, density: FullDensity, session: Session
 ) -> Posterior:
-    """As for a flat model, under a quadrature that is checked. If that fails, chains sample the effects too."""
+    """As for a flat model, under a checked quadrature. If that fails, chains sample the effects too."""
     settings, display = session.settings, session.display
     integration = Integration(
         density, settings.seed, must_succeed=settings.finish != "fit" and settings.refine

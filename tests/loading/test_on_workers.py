@@ -80,7 +80,7 @@ def test_files_that_cut_across_groups_do_not_each_send_every_group(tmp_path, mon
         dataset, "join_specimens", lambda found, *rest: sent.update(found) or join(found, *rest)
     )
     model = load_dataset(str(tmp_path), settings("y ~ (1 | g)"), Here()).split(2)
-    assert model.grouped.levels == {"g": 308}
+    assert model.integrated.levels == {"g": 308}
     assert list(map(len, sent.values())) == [301] + [21] * 7
 
 

@@ -30,7 +30,7 @@ KINDS = [*known_answers.KINDS, *known_multilevel.KINDS]
 LIMITS = {"mean error": 0.2, "sd error": SD_LIMIT, "mass error": 0.05}
 SETTINGS = {"default": {}, "fit": {"finish": "fit"}, "no-refine": {"refine": False}}
 _ABOUT = ["settings", "seed", "kind", "family", "form", "difficulty", "dimensions", "rows", "far tails"]
-COLUMNS = [*_ABOUT, "verdict", "finish", *LIMITS, "worst", "seconds", "reasons"]
+COLUMNS = [*_ABOUT, "verdict", "finish", "groups", *LIMITS, "worst", "seconds", "reasons"]
 
 
 def examine(problems: str, settings: str, seed: int) -> dict[str, Any]:
@@ -51,6 +51,7 @@ def _outcome(known: Problem, settings: dict[str, Any], seed: int) -> dict[str, A
         return known.errors(known.draws(result.posterior.posterior)) | {
             "verdict": result.verdict,
             "finish": result.metrics.get("finish"),
+            "groups": result.metrics.get("groups", {}).get("method"),
             "reasons": " ".join(result.reasons),
         }
 
@@ -148,7 +149,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if not seeds or first < 0 or asked.jobs < 1:
         parser.error("give a seed of one of those kinds, none below 0, and at least one job")
     if asked.problems == "multilevel" and asked.settings != ["default"]:
-        parser.error("a formula with group terms refuses all but the default settings")
+        parser.error("programs and crossed factors refuse all but the default settings")
     path = cache_folder(asked.out) / f"{asked.problems}.csv"
     print(f"The rows are in {path}", flush=True)
     seeds = seeds[:1] if asked.quick else seeds

@@ -46,7 +46,8 @@ class Draws:
 class Effects:
     layout: Layout
     summary: Array  # (STATISTICS, layout.size), from more draws than are kept
-    # If they are not among the result's own columns: all or some draws of them, and where in a chain those are.
+    # If they are not among the result's own columns: all or some draws of them, and where in a chain those
+    # are.
     thinned: Draws | None = None
     draw_numbers: Indices | None = None
     # For a variable of those draws that fits 16 bits: the step of which each value is a multiple.

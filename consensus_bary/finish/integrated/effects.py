@@ -100,7 +100,7 @@ def _statistics(values: np.ndarray) -> Array:
 
 
 def _pack(values: np.ndarray, sds: Array) -> float | None:
-    """Round many values to a step at which they fit 16 bits, if that loses nothing of note. Returns the step."""
+    """Round many values to a step that fits them in 16 bits, if little is lost. Returns the step."""
     if values.size < _PACKED_FROM:
         return None
     # A power of two, so that what is read back is what was written.

@@ -1,7 +1,7 @@
 """Whether some group's integrand has a second peak that could matter. Quadrature would leave its mass out.
 
-A peak that is negligible at the posterior's own draws may go with a far larger or smaller scale, and make a mode
-there. So the scan also runs along each scale, and weighs what it finds against the fall in the density.
+A peak that is negligible at the posterior's own draws may go with a far larger or smaller scale, and make a
+mode there. So the scan also runs along each scale, and weighs what it finds against the fall in the density.
 """
 
 import numpy as np

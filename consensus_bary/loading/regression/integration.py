@@ -1,5 +1,7 @@
 """Whether a regression's groups can be integrated out, and with how many nodes at most."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from consensus_bary.core.groups import Groups
@@ -29,7 +31,7 @@ def node_limits(regression: Regression, groups: Groups) -> NodeLimits:
 def obstacle(regression: Regression, groups: Groups) -> str | None:
     """A clause that says why the groups cannot be integrated out, if they cannot."""
     factors, limits = [groups.factors[index] for index in nesting_of(groups)], node_limits(regression, groups)
-    for inner, outer in zip(factors, factors[1:], strict=False):
+    for inner, outer in pairwise(factors):
         if not is_nested(inner, outer):
             return f"{inner.name} and {outer.name} are crossed"
     terms = sum(limits.terms)

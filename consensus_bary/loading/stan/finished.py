@@ -102,9 +102,10 @@ def _check_level_counts(
         raise as_flat
     raise InputError(
         f"{program.original.program.name} is multilevel. The shards have {listing(counts)} levels of "
-        f"`{claim.name}`, and {program.source} has rows of {levels_present(factor):,}. Such shards are combined if each "
-        "has only its own groups, and one --data has all the rows, with a number of its own for every group. "
-        "`consensus-bary split` writes them so, and `consensus-bary run` needs only those rows."
+        f"`{claim.name}`, and {program.source} has rows of {levels_present(factor):,}. Such shards are "
+        "combined if each has only its own groups, and one --data has all the rows, with a number of its own "
+        "for every group. `consensus-bary split` writes them so, and `consensus-bary run` needs only those "
+        "rows."
     )
 
 

@@ -43,8 +43,8 @@ def far_starts(
 ) -> list[Start]:
     family, sds = regression.family, list(range(regression.sds.start, regression.sds.stop))
     extras = [scale for scale in regression.scales if scale not in sds]
-    moved = [([scale], _LOG_SCALES) for scale in extras]
-    moved += [(held, _LOG_GROUP_SCALES) for held in [[sd] for sd in sds[:_MOST_GROUP_SCALES]]]
+    moved: list[tuple[list[int], tuple[float, ...]]] = [([scale], _LOG_SCALES) for scale in extras]
+    moved += [([sd], _LOG_GROUP_SCALES) for sd in sds[:_MOST_GROUP_SCALES]]
     moved += [(sds, _LOG_GROUP_SCALES)] * (len(sds) > 1)
     starts = [
         Start(np.where(np.isin(np.arange(len(known)), held), value, known), held)

@@ -88,7 +88,7 @@ class Regression:
         return replace(self, factors=tuple(factors)), replace(rows, codes=codes)
 
     def without_levels(self) -> "Regression":
-        """All that concerns the global parameters. The levels' labels may be too many to send to each shard."""
+        """All that concerns the global parameters. The levels may be too many to send to each shard."""
         return replace(self, factors=tuple(replace(factor, levels=()) for factor in self.factors))
 
     def constrain(self, points: Array, names: list[str] | None = None) -> Array:

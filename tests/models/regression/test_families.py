@@ -11,7 +11,7 @@ from consensus_bary.models.regression.families import FAMILIES
 from consensus_bary.models.regression.families.observed import Observed
 from consensus_bary.models.regression.model import RegressionModel
 from tests.predictive.runs import run_at
-from tests.regressions import assert_same_density, load, random_points, whole_model
+from tests.regressions import assert_same_density, load, random_points, whole_model, with_effects
 
 TRIALS = 7
 
@@ -101,11 +101,11 @@ def test_likelihood_mean_and_random_outcomes_are_scipys(name):
 def test_the_density_is_stans_and_the_results_are_in_the_users_units(name, weights, monkeypatch):
     table, options = simulate(name, 80)
     loaded = load(table, "y ~ x + offset(o) + (1 + x | g)", **options, weights=weights, noise_prior_scale=0.7)
-    model = loaded.split(1).builder(None)()
+    model = with_effects(loaded.split(1)).builder(None)()
     points = random_points(model.dim)
     assert_same_density(model.density, model.stan.density, points)
     monkeypatch.setattr(RegressionModel, "_usable", lambda *_: "cpu")  # torch, as on a GPU
-    assert_same_density(loaded.split(1).builder(None)().density, model.density, points)
+    assert_same_density(with_effects(loaded.split(1)).builder(None)().density, model.density, points)
 
     def values(variable):
         return model.constrain(points, [variable])
@@ -124,7 +124,7 @@ def test_the_density_is_stans_and_the_results_are_in_the_users_units(name, weigh
 @pytest.mark.parametrize("weights", [None, "w"])
 def test_batches_equal_stan_in_numpy_in_torch_and_in_single_precision(name, weights, monkeypatch):
     monkeypatch.setattr("consensus_bary.models.regression.density._BLOCK_VALUES", 1_000)
-    monkeypatch.setattr("consensus_bary.models.regression.model._WORTH_SINGLE", 0)
+    monkeypatch.setattr("consensus_bary.models.regression.single_precision._WORTH_SINGLE", 0)
     table, options = simulate(name, 200)
     build = load(table, "y ~ x + offset(o)", **options, weights=weights).split(2).builder(0)
     model, points = build(), random_points(build().dim, 50)

@@ -13,6 +13,7 @@ from tests.regressions import (
     random_points,
     settings,
     whole_model,
+    with_effects,
 )
 
 ONE, BOTH = ("Intercept",), ("Intercept", "x")
@@ -127,7 +128,7 @@ def test_a_slope_far_from_zero_is_no_harder_than_a_centred_one(table):
 
 
 def test_shards_of_whole_groups_add_up(table):
-    model = load(table.assign(k=np.arange(200) % 10), "y ~ x + (x | k/dose)").split(2)
+    model = with_effects(load(table.assign(k=np.arange(200) % 10), "y ~ x + (x | k/dose)").split(2))
     whole = model.builder(None)()
     groups = whole.groups
     points = random_points(whole.dim)

@@ -26,7 +26,6 @@ from consensus_bary.finish.posterior import Target
 ATTEMPTS = Attempt(0.8, (75, 150, 250, 500), 100), Attempt(0.92, (250,), 200), Attempt(0.98, (250,), 200)
 _FEWEST_EFFECTIVE_POINTS = 20
 _SELDOM, _CAUTION = 0.03, 0.4  # a component with so little mass is hardly tuned, so its step starts smaller
-_SECOND_OPINION_POINTS = 20_000
 
 
 class NoStartError(RunError):
@@ -40,6 +39,7 @@ class MixtureAdaptation:
     target: Target
     rng: np.random.Generator
     kernel = NUTS
+    second_opinion_points = 20_000
 
     @classmethod
     def from_fit(cls, start: CheckedFit, target: Target, rng: np.random.Generator) -> Self:
@@ -99,7 +99,7 @@ class MixtureAdaptation:
         tails = find_tail_components(around, weighed, density, rng)
         far_tail = measure_far_tail(around, weighed, tails, density, target.labels, rng, points)
         if errors.max() > MAX_SPREAD_ERROR or far_tail.missing_variance > MAX_MISSING_VARIANCE:
-            weighed = weighed.extended(_SECOND_OPINION_POINTS, self.weighing, rng)
+            weighed = weighed.extended(self.second_opinion_points, self.weighing, rng)
             far_tail = measure_far_tail(around, weighed, tails, density, target.labels, rng, points)
         deficits = spread_deficits(target.constrain(weighed.points), weighed.raw_weights, pooled(run.judged))
         modes = self.survey.weighed(proposal.modes, run.trace["point"], weighed, target, rng)

@@ -1,7 +1,7 @@
 """A mixture that is refitted to its own importance weights (Cappé and others, 2008), for independence chains.
 
-Only the directions in which the posterior is least Gaussian get a mixture. Chains stick wherever a proposal is
-short of mass, and lose little where it has too much. So the fit favours the tails, and has a wider copy.
+Only the directions in which the posterior is least Gaussian get a mixture. Chains stick wherever a proposal
+is short of mass, and lose little where it has too much. So the fit favours the tails, and has a wider copy.
 """
 
 from dataclasses import dataclass, replace
@@ -43,6 +43,7 @@ class IndependenceAdaptation(MixtureAdaptation):
     rounds: int = _ROUNDS[1]
     points: int = _POINTS[1]
     effective_share: float = 0.0  # of the last round's points
+    second_opinion_points = 6_000  # fewer will do, as this proposal reaches far into the tails
 
     def for_draws(self, draws: int) -> Self:
         """With no more effort than so many draws are worth."""

@@ -33,7 +33,7 @@ class SinhAxes:
 
 @dataclass(frozen=True, eq=False)
 class HeavyTailed(Mixture):
-    """Its first component is `compressed` on the `axes`. That one's mean and factor serve only for moments."""
+    """Its first component is `compressed` on the `axes`. Its mean and factor serve only for moments."""
 
     axes: SinhAxes
     compressed: Mixture

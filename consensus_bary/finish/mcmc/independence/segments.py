@@ -1,4 +1,4 @@
-"""Independence Metropolis (Tierney, 1994). No proposal depends on the chain, so one batch evaluates them all."""
+"""Independence Metropolis (Tierney, 1994). No proposal depends on the chain, so they make one batch."""
 
 import numpy as np
 

@@ -11,6 +11,7 @@ import numpy as np
 from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.models.regression.integrated.elimination import Elimination, GaussianEffects
 from consensus_bary.models.regression.integrated.integrand import Given, Integrand
+from consensus_bary.models.regression.integrated.nested_rows import Membership
 
 _MOST_STEPS, _TOLERANCE = 40, 0.02  # in a conditional's standard deviations
 _NUDGE = np.array([[0.0], [1e-6]])
@@ -29,7 +30,7 @@ class WorkingRows:
         return cls(weights, linear, integrand.by_term(weights[:, None] * integrand.terms))
 
     def effects(self, integrand: Integrand, given: Given) -> GaussianEffects:
-        """The law of z if the expansion were exact. It may come from another point, and then follows these."""
+        """The law of z if the expansion were exact. That may have been made at another point."""
         linear = integrand.by_term(self.linear - self.weights * given.fixed)
         return Elimination(
             given.mixing, self.curvature, linear, integrand.factors, integrand.members
@@ -75,7 +76,7 @@ def _expand(integrand: Integrand, given: Given, z: Array) -> tuple[Array, Array,
     return values, weights, in_eta[:, 0] + weights * eta[:, 0]
 
 
-def _inwards(of_outermost: np.ndarray, members: list) -> np.ndarray:
+def _inwards(of_outermost: np.ndarray, members: list[Membership]) -> np.ndarray:
     for membership in reversed(members):
         of_outermost = membership.spread(of_outermost)
     return of_outermost

@@ -38,8 +38,8 @@ class Parameters:
         return [self.coefficients, *self.extras, self.mixing]
 
     def zeros(self) -> "Parameters":
-        coefficients, *extras, mixing = (np.zeros(array.shape) for array in self.arrays)
-        return Parameters(coefficients, extras, mixing)
+        zeros: list[Array] = [np.zeros(array.shape) for array in self.arrays]
+        return Parameters(zeros[0], zeros[1:-1], zeros[-1])
 
 
 class Expansion(NamedTuple):

@@ -74,8 +74,9 @@ class Integrand:
 
     @cached_property
     def _seen_in_single(self) -> Observed:
-        parts = self.seen.y, self.seen.trials, self.seen.weights
-        return Observed(*(part if part is None else part.astype(np.float32) for part in parts))
+        others = self.seen.trials, self.seen.weights
+        rounded = (part if part is None else part.astype(np.float32) for part in others)
+        return Observed(self.seen.y.astype(np.float32), *rounded)
 
     @cached_property
     def _slopes(self) -> list[Array | None]:
@@ -83,8 +84,8 @@ class Integrand:
 
 
 class PooledIntegrand(Integrand):
-    """A sum of Poisson counts is a Poisson count. So where a group's rows have the same terms, they act on its
-    effects as one row, and need to be visited only once for each point, and not for each node.
+    """A sum of Poisson counts is a Poisson count. So where a group's rows have the same terms, they act on
+    its effects as one row, and need to be visited only once for each point, and not for each node.
     """
 
     def __init__(self, family: Family, nested: NestedRows) -> None:

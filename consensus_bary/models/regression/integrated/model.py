@@ -35,10 +35,10 @@ class DrawnEffects(NamedTuple):
 
 
 class IntegratedModel(Model):
-    """Its marginal likelihood is tempered to stand for `all_rows`. `nesting` has the factors, innermost first.
+    """Its likelihood is tempered to stand for `all_rows`. `nesting` has the factors, innermost first.
 
-    A family without a closed form needs a `Rule` for each density. The model keeps none, so that a worker that
-    is lost can be replaced.
+    A family without a closed form needs a `Rule` for each density. The model keeps none, so that a worker
+    that is lost can be replaced.
     """
 
     def __init__(
@@ -93,8 +93,8 @@ class IntegratedModel(Model):
         return far_starts(partial(self.log_density, rule=rule), self._regression, self._some_rows, known, rng)
 
     def second_peaks(self, points: Array) -> tuple[Array, Array, Indices]:
-        """For each point: the log odds of the likeliest second peak in any group's integrand, the sum of those
-        that are above zero, and the first's level.
+        """For each point: the log odds of the likeliest second peak in any group's integrand, the sum of
+        those that are above zero, and the first's level.
         """
         at, levels = self._parameters(points), np.concatenate([part.levels[0] for part in self._parts])
         integrands = [part.integrand for part in self._parts if isinstance(part, Quadrature)]
@@ -110,9 +110,9 @@ class IntegratedModel(Model):
     def draw_effects(
         self, points: Array, rule: Rule, all_groups: int, rng: np.random.Generator
     ) -> Iterator[DrawnEffects]:
-        """One draw of every group's effects for each point. `all_groups` counts the table's outermost ones."""
+        """Every group's effects, once for each point. `all_groups` counts the table's outermost ones."""
         at, expansion, factors = self._parameters(points), self._expansion(rule), self._mixing.factors
-        to_user = [self._regression.mixing(points, factor.index) for factor in factors]
+        to_user = [self._regression.mixing(points, factor.number) for factor in factors]
         for part in self._parts:
             shapes = [(len(points), len(own), f.size) for own, f in zip(part.levels, factors, strict=True)]
             values, acceptance = [np.empty(shape, np.float32) for shape in shapes], 1.0
@@ -121,7 +121,7 @@ class IntegratedModel(Model):
                     for own, matrices, z in zip(values, to_user, drawn, strict=True):
                         own[places] = mixed(matrices[places].astype(z.dtype), z).transpose(0, 2, 1)
             for factor, levels, own in zip(factors, part.levels, values, strict=True):
-                yield DrawnEffects(factor.index, levels, own, acceptance)
+                yield DrawnEffects(factor.number, levels, own, acceptance)
 
     def _parameters(self, points: Array) -> Parameters:
         extras = [extra.constrain(points[:, span]) for extra, span in self._prior.extras]

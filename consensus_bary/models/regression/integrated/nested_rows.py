@@ -32,7 +32,7 @@ class Membership:
 class NestedFactor(NamedTuple):
     """A grouping factor's place in the nesting. Terms are counted over all factors, innermost first."""
 
-    index: int  # among the regression's factors
+    number: int  # among the regression's factors
     terms: slice
 
     @property
@@ -47,9 +47,7 @@ class NestedRows:
     rows: Rows
     terms: Array  # (terms, rows)
     factors: Sequence[NestedFactor]
-    members: list[
-        Membership
-    ]  # of the rows in the innermost groups, and of each factor's groups in the next's
+    members: list[Membership]  # of the rows in the innermost groups, and then of groups in the next factor's
     levels: list[Indices]  # each group's number in the whole table
 
 
@@ -57,14 +55,14 @@ def nest_rows(
     rows: Rows, factors: Sequence[NestedFactor], term_order: Indices, size: int
 ) -> Iterator[NestedRows]:
     """In parts of about `size` rows, so that a part's arrays stay in the processor's cache."""
-    order = np.lexsort([rows.codes[:, factor.index] for factor in factors])
-    firsts = Membership(rows.codes[order, factors[-1].index]).firsts
+    order = np.lexsort([rows.codes[:, factor.number] for factor in factors])
+    firsts = Membership(rows.codes[order, factors[-1].number]).firsts
     cuts = firsts[np.unique(firsts * round(len(order) / size) // len(order), return_index=True)[1]]
     for start, stop in pairwise([*cuts, len(order)]):
         part, members, levels = rows.take(order[start:stop]), [], []
         codes = part.codes
         for factor in factors:
-            members.append(Membership(codes[:, factor.index]))
+            members.append(Membership(codes[:, factor.number]))
             codes = codes[members[-1].firsts]
-            levels.append(codes[:, factor.index])
+            levels.append(codes[:, factor.number])
         yield NestedRows(part, np.ascontiguousarray(part.terms.T[term_order]), factors, members, levels)

@@ -1,8 +1,8 @@
 """The marginal likelihood of a generalised linear mixed model, by quadrature whose nodes follow the point.
 
 The rows' likelihoods are expanded once, at an anchor. At any other point that expansion meets the point's own
-coefficients and covariance, which places the nodes at the cost of one pass. Where the nodes' weights then show
-them to be misplaced, the conditional modes are found anew.
+coefficients and covariance, which places the nodes at the cost of one pass. Where the nodes' weights then
+show them to be misplaced, the conditional modes are found anew.
 """
 
 import math
