@@ -15,7 +15,9 @@ GROUPS_PER_SHARD = 5  # fewer would say next to nothing about their scale
 
 def deal_groups(groups: Groups, shards: int, settings: RunSettings, is_integrated: bool = False) -> Indices:
     """The shard of each row. There are fewer shards if the groups do not go round."""
-    if settings.flat_only and not (is_integrated and not settings.executable):
+    if option := "--stratify" if settings.stratify else "--executable" if settings.executable else None:
+        raise InputError(f"{option} does not apply to a multilevel model. Leave it out.")
+    if settings.flat_only and not is_integrated:
         raise InputError(
             f"{settings.flat_only} does not apply to a multilevel model whose effects are sampled by chains, "
             "as they are for crossed factors and for a Stan program. Leave it out."

@@ -53,3 +53,17 @@ def test_an_old_folder_opens_whole(kept):
     rebuilt = cli("report", folder)
     assert (rebuilt.returncode, rebuilt.stderr) == (0, "")
     assert f"Verdict: {result.verdict}" in repr(result)
+
+
+@pytest.mark.slow
+def test_the_command_of_an_old_multilevel_run_may_be_repeated_in_its_folder():
+    shutil.copytree(FORMATS / "v2", ".", dirs_exist_ok=True)
+    options = {"formula": "y ~ x + (1 | g)", "family": "poisson", "method": "gaussian", "out": "multilevel"}
+    old = matrix(cb.load("multilevel").posterior)
+    with pytest.raises(cb.InputError, match="holds a finished run"):
+        cb.run("table.csv", **options, seed=2)
+    for new in (
+        cb.redraw("multilevel", 400, data="table.csv"),
+        cb.run("table.csv", **options, seed=1).posterior,
+    ):
+        assert np.abs((matrix(new).mean(0) - old.mean(0)) / old.std(0)).max() < 4 * np.sqrt(2 / 400)

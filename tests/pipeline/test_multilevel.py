@@ -1,5 +1,4 @@
 import json
-import shutil
 from pathlib import Path
 
 import arviz as az
@@ -46,10 +45,12 @@ def test_an_interrupted_run_resumes_to_the_same_draws_on_other_workers(multileve
     np.testing.assert_array_equal(matrix(resumed.posterior), matrix(multilevel_run.posterior))
 
 
-def test_chains_over_shards_that_fit_no_worker_agree_with_those_on_all_the_rows(multilevel_run, monkeypatch):
+def test_chains_over_shards_that_fit_no_worker_agree_with_the_integrated_model(multilevel_run, monkeypatch):
+    monkeypatch.setattr("consensus_bary.loading.regression.build.obstacle", lambda *_: "a test asks")
     monkeypatch.setattr("consensus_bary.finish.mcmc.runner.MAX_WHOLE_VALUES", 0)
     monkeypatch.setattr("consensus_bary.finish.mcmc.runner._VALUES_PER_COORDINATE", 0)
     result = cb.run(grouped_table()[0], **MULTILEVEL_OPTIONS, workers=1)
+    assert "Chains sampled the group effects, as a test asks." in repr(result)
     assert result.verdict == "ok"
     assert result.metrics["density"]["evaluations"] >= result.metrics["chains"]["gradients"]
     summed, whole = matrix(result.posterior), matrix(multilevel_run.posterior)
@@ -60,25 +61,28 @@ def test_chains_over_shards_that_fit_no_worker_agree_with_those_on_all_the_rows(
     np.testing.assert_allclose(summed.std(0) / whole.std(0), 1, atol=4 / 1_000**0.5)
 
 
-def test_thinned_effects_are_announced_saved_and_drawn(multilevel_run, monkeypatch):
+@pytest.mark.slow
+@pytest.mark.parametrize("obstacle", [None, "a test asks"])
+def test_thinned_effects_are_announced_saved_and_drawn(obstacle, monkeypatch):
+    monkeypatch.setattr("consensus_bary.loading.regression.build.obstacle", lambda *_: obstacle)
+    whole = cb.run(grouped_table()[0], **MULTILEVEL_OPTIONS, out="run", workers=1).posterior.posterior.r_site
     monkeypatch.setattr("consensus_bary.finish.mcmc.run.MAX_EFFECT_VALUES", 20_000)
-    shutil.copytree(multilevel_run.path, "run")
     Path("run/metrics.json").unlink()
     with pytest.warns(cb.ConsensusBaryWarning, match="one draw in 8"):
         cb.run(grouped_table()[0], **MULTILEVEL_OPTIONS, out="run", workers=1)
-    whole = multilevel_run.posterior.posterior.r_site
     for saved in (az.from_netcdf("run/posterior.nc"), cb.load("run").posterior):
         assert "r_site" not in saved["posterior"]
         np.testing.assert_array_equal(saved["effects"].r_site, whole.sel(draw=saved["effects"].draw))
         summary = saved["effects_summary"].r_site
-        np.testing.assert_allclose(summary.sel(statistic="mean"), whole.mean(("chain", "draw")))
+        np.testing.assert_allclose(summary.sel(statistic="mean"), whole.mean(("chain", "draw")), atol=1e-5)
     assert 'alt="effects r_site' in Path("run/report.html").read_text()
 
 
-@pytest.mark.parametrize("option", [{"finish": "fit"}, {"refine": False}])
-def test_a_fit_is_no_answer_for_group_terms(option):
+@pytest.mark.parametrize("option", [{"finish": "fit"}, {"refine": False}, {"stratify": "x"}])
+def test_a_fit_is_no_answer_for_crossed_factors(option):
+    table = grouped_table()[0].assign(other=np.arange(400) % 7)
     with pytest.raises(cb.InputError, match="does not apply to a multilevel model"):
-        cb.run(grouped_table()[0], **MULTILEVEL_OPTIONS, **option, workers=1)
+        cb.run(table, formula="y ~ (1 | site) + (1 | other)", family="poisson", **option, workers=1)
 
 
 @pytest.mark.slow

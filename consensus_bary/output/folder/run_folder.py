@@ -24,6 +24,7 @@ _SHARDS = "shards/shard-[0-9][0-9][0-9][0-9].nc"
 _SEGMENTS = tuple(f"{stem}-{'?' * 16}.npz" for stem in ("segment", "leg"))  # the second, from older releases
 # The metrics come first: they mark a run as finished, so they are removed first and written last.
 _OUR_FILES = (METRICS, REPORT, POSTERIOR, BARYCENTER, REFERENCE, FIT, ENCODING, _SHARDS, *_SEGMENTS)
+_SAMPLING_SETTINGS = "seed", "shards", "stratify", "draws", "sampler", "tempering", "weights"
 
 
 def shard_file(number: int) -> str:
@@ -68,7 +69,7 @@ class RunFolder:
 @contextmanager
 def claim_folder(out: Path | None, name: str, record: dict[str, Any], force: bool) -> Iterator[RunFolder]:
     """Lock the folder, and clear it of another run's files if that is allowed."""
-    path = out or _default_folder(name, record["inputs_key"], force)
+    path = out or _default_folder(name, record, force)
     lock = FileLock(path / ".lock", timeout=0)
     try:
         path.mkdir(parents=True, exist_ok=True)
@@ -80,7 +81,7 @@ def claim_folder(out: Path | None, name: str, record: dict[str, Any], force: boo
             f"{path} cannot be used as a folder: {error.strerror}. Choose another --out."
         ) from None
     try:
-        if not force and (objection := _objection(path, record["inputs_key"])):
+        if not force and (objection := _objection(path, record)):
             raise InputError(f"{path} {objection}. Choose another --out, or replace it with --force.")
         if force or _saved_record(path).get("inputs_key") != record["inputs_key"]:
             _remove(path, _OUR_FILES)
@@ -91,20 +92,30 @@ def claim_folder(out: Path | None, name: str, record: dict[str, Any], force: boo
         lock.release()
 
 
-def _default_folder(name: str, inputs_key: str, force: bool) -> Path:
+def _default_folder(name: str, record: dict[str, Any], force: bool) -> Path:
     """runs/NAME, or runs/NAME-2 and so on, so that a folder the user did not choose is never in the way."""
     paths = (Path("runs", name if number == 1 else f"{name}-{number}") for number in itertools.count(1))
-    return next(path for path in paths if force or not _objection(path, inputs_key))
+    return next(path for path in paths if force or not _objection(path, record))
 
 
-def _objection(path: Path, inputs_key: str) -> str | None:
+def _objection(path: Path, record: dict[str, Any]) -> str | None:
     saved = _saved_record(path)
     if not saved:
         found = [file for pattern in (RECORD, MODEL, *_OUR_FILES) for file in path.glob(pattern)]
         return f"holds {found[0].name}, but no run that can be resumed" if found else None
-    if saved["inputs_key"] != inputs_key and (path / METRICS).exists():
+    if not _has_same_inputs(saved, record) and (path / METRICS).exists():
         return "holds a finished run with other data, another model, another seed or other sampling options"
     return None
+
+
+def _has_same_inputs(saved: dict[str, Any], record: dict[str, Any]) -> bool:
+    """Another release may have given the same request another key, by sharding it in another way."""
+    if saved.get("format_version") == record["format_version"]:
+        return saved["inputs_key"] == record["inputs_key"]
+    then, now = saved.get("settings", {}), record["settings"]
+    is_same = all(then.get(name) == now.get(name) for name in _SAMPLING_SETTINGS)
+    is_same &= all(saved.get(name) == record[name] for name in ("command", "hashes"))
+    return is_same or saved["inputs_key"] == record["inputs_key"]
 
 
 def _saved_record(path: Path) -> dict[str, Any]:

@@ -21,6 +21,7 @@ class Given:
     fixed: Array  # each row's linear predictor without the effects
     extras: list[Array]
     mixing: Array
+    rates: Array | None = None  # of the rows that were pooled into those. A selection of points drops them.
 
     def __len__(self) -> int:
         return len(self.fixed)
@@ -100,15 +101,16 @@ class PooledIntegrand(Integrand):
 
     def given(self, at: Parameters) -> Given:
         each = super().given(at)
-        self._rates = np.exp(each.fixed, out=each.fixed)  # kept for `in_coefficients`
-        return replace(each, fixed=np.log(self._by_group.sum(self._rates)))
+        rates = np.exp(each.fixed, out=each.fixed)
+        return replace(each, fixed=np.log(self._by_group.sum(rates)), rates=rates)
 
     def constant(self, at: Parameters, given: Given) -> Array | float:
         return at.coefficients @ self._with_counts - given.fixed @ self.seen.y
 
     def in_coefficients(self, given: Given, in_fixed: Array) -> Array:
         in_rates = self._by_group.spread((in_fixed - self.seen.y) * np.exp(-given.fixed))
-        return self._with_counts + (in_rates * self._rates) @ self._x
+        in_rates *= given.rates
+        return self._with_counts + in_rates @ self._x
 
 
 def integrand_of(family: Family, nested: NestedRows) -> Integrand:
