@@ -30,6 +30,7 @@ MULTILEVEL_OPTIONS = {
     "family": "poisson",
     "method": "gaussian",
     "draws": 100,
+    "finish": "exact",
     "out_draws": 4_000,
 }
 

@@ -16,12 +16,7 @@ from consensus_bary.core.numerics import Array, stream
 from consensus_bary.core.settings import CombineSettings
 from consensus_bary.diagnostics.evidence import Finding
 from consensus_bary.execution.pool import Pool
-from consensus_bary.merge.heterogeneity import (
-    chance_ratio,
-    distance_outside,
-    log_odds_of_local,
-    scatter_ratios,
-)
+from consensus_bary.merge.heterogeneity import chance_ratio, distance_outside, scatter_ratios
 from consensus_bary.models.sharded import ShardedModel, ask
 from consensus_bary.models.stan.cut import Cut, Original
 from consensus_bary.models.stan.model import StanModel
@@ -32,8 +27,7 @@ from consensus_bary.models.stan.syntax.tree import Indexing
 from consensus_bary.sampling.sampled import Shards
 
 _OUTSIDE = 3.0  # standard deviations
-_RANDOM_PARTS, _RESULT_DRAWS, _SHARD_DRAWS = 32, 200, 500
-_LOCAL = 3.0  # log odds, which shared effects pass in at most one case in twenty, and far fewer in practice
+_RANDOM_PARTS, _RESULT_DRAWS = 32, 200
 
 
 def judge_agreement(
@@ -49,23 +43,7 @@ def judge_agreement(
         limits = {name: chance_ratio(len(points), int(np.sum(owners == name))) for name in ratios}
         return {name: ratio for name, ratio in ratios.items() if ratio > limits[name]}
 
-    prior_power = 1 / len(points) if settings.tempering == "prior" else 1.0
-    effects = {
-        name: found
-        for name in ratios
-        if _indices_of(name, cut.original) and (found := _from_prior(model, points, owners == name, pool))
-    }
-
-    def look_local(dispersion: Array) -> list[str]:
-        names = []
-        for name, (draws, variances) in effects.items():
-            wider = widths * np.sqrt(dispersion[owners == name].mean())
-            # Monte Carlo error adds a little for each effect in each shard.
-            limit = _LOCAL + len(draws) * draws[0].shape[1] / np.clip(effective, 1, _SHARD_DRAWS)
-            names += [name] * bool(log_odds_of_local(draws, variances / prior_power, wider) > limit)
-        return names
-
-    if not beyond_chance(ratios) and not look_local(np.ones(len(owners))):
+    if not beyond_chance(ratios):
         return []
     some = result.select(model.layout.names).values[:: max(1, len(result) // _RESULT_DRAWS)]
     draws = pool.submit(model.resident(0), unconstrain_saved, some).result()
@@ -73,31 +51,12 @@ def judge_agreement(
     dispersion = _overdispersion(cut, model, draws, pool)
     apart = beyond_chance({name: ratio / dispersion[owners == name].mean() for name, ratio in ratios.items()})
     if not apart:
-        local = look_local(dispersion)
-        unrelated = f"The shards' estimates of {listing(f'`{name}`' for name in local)} are unrelated."
-        return [_ask_about_numbers(unrelated, local, cut.original)] if local else []
+        return []
     outside = distance_outside(points, widths, draws.mean(0)) / np.sqrt(dispersion)
     contrast = ""
     if outside.max() > _OUTSIDE:
         contrast = _contrast(model.labels[outside.argmax()], result, shards)
     return _findings(apart, contrast, cut.original)
-
-
-def _from_prior(
-    model: ShardedModel, shards: list[Array], own: np.ndarray, pool: Pool
-) -> tuple[list[Array], Array] | None:
-    """Each shard's effects less their prior mean, and their prior variance, if that prior is normal."""
-    effects, variances = [], []
-    for shard in shards:
-        draws = shard[:: max(1, len(shard) // _SHARD_DRAWS)]
-        at, moved = (pool.submit(model.resident(0), ask, "prior", draws + step * own) for step in (0, 1))
-        gradients = at.result()[1][:, own]
-        precisions = gradients - moved.result()[1][:, own]
-        if not (np.all(precisions > 0) and np.allclose(precisions, precisions[:, :1], rtol=1e-4, atol=0)):
-            return None
-        effects.append(-gradients / precisions)
-        variances.append(np.mean(1 / precisions))
-    return effects, np.array(variances)
 
 
 def _overdispersion(cut: Cut, model: ShardedModel, draws: Array, pool: Pool) -> Array:
@@ -136,15 +95,21 @@ def _contrast(label: str, result: Draws, shards: Shards) -> str:
 
 
 def _findings(apart: dict[str, float], contrast: str, original: Original) -> list[Finding]:
-    indexed = [name for name in apart if _indices_of(name, original)]
-    names = indexed or list(apart)
+    indices = {name: found for name in apart if (found := _indices_of(name, original))}
+    names = list(indices or apart)
     disagree = (
         f"The shards disagree about {listing(f'`{name}`' for name in names)}: they lie up to "
         f"{np.sqrt(max(apart[name] for name in names)):.1f} times further apart than random parts of the "
         f"rows would.{contrast}"
     )
-    if indexed:
-        return [_ask_about_numbers(disagree, indexed, original)]
+    if indices:
+        asked = listing(f"`{index}`" for index in sorted(set().union(*indices.values())))
+        reason = (
+            f"{disagree} Are the numbers in {asked} shared, or local to each shard? They were joined as they "
+            f"are, so group 1 is one group in all. If they are local, {RENUMBER} If they are shared, the "
+            "groups' effects vary between the shards, and the model needs a term for that."
+        )
+        return [Finding("warning", reason)]
     reason = (
         f"{disagree} The result takes their rows for one data set. Check --tempering, and that all the "
         "shards use the same units and codes. If they do, the model may need a term for the shard."
@@ -153,16 +118,6 @@ def _findings(apart: dict[str, float], contrast: str, original: Original) -> lis
         return [Finding("warning", reason)]
     warn(reason)  # a result that lies among the shards is the compromise that the model asks for
     return []
-
-
-def _ask_about_numbers(sign: str, effects: list[str], original: Original) -> Finding:
-    indices = sorted({f"`{index}`" for name in effects for index in _indices_of(name, original)})
-    reason = (
-        f"{sign} Are the numbers in {listing(indices)} shared, or local to each shard? They were joined as "
-        f"they are, so group 1 is one group in all. If they are local, {RENUMBER} If they are shared, the "
-        "groups' effects vary between the shards, and the model needs a term for that."
-    )
-    return Finding("warning", reason)
 
 
 def _indices_of(parameter: str, original: Original) -> set[str]:

@@ -17,7 +17,6 @@ _BLOCK_SIZES, _DRAWS_PER_COORDINATE = (3, 20), 20
 _FALSE_ALARMS = 1e-3
 _LEAST_RATIO = 2.0  # a smaller one may come from shards that are not Gaussian
 _WIDEST_LOG_SCALE = 30.0
-_SPREADS = np.geomspace(1e-3, 10, 40)  # variances of effects, over their mean square in the shards
 
 
 def scatter_ratios(
@@ -47,24 +46,6 @@ def chance_ratio(shards: int, dim: int) -> float:
     """The largest of the `scatter_ratios` that chance explains."""
     degrees = dim * (shards - 1)
     return max(_LEAST_RATIO, chi2.isf(_FALSE_ALARMS, degrees) / degrees)
-
-
-def log_odds_of_local(effects: Sequence[Array], prior_variances: Array, widths: Array) -> float:
-    """The log likelihood ratio of effects that are drawn anew in each shard, to ones that all shards share.
-
-    With few rows in a group, shrinkage keeps the shards' estimates close either way, and Q sees nothing. But
-    only shared effects are correlated from shard to shard. They are measured from their prior's mean.
-    """
-    means, variances = np.array([(shard.mean(0), shard.var(0)) for shard in effects]).swapaxes(0, 1)
-    # Each shard's Gaussian likelihood for each effect is its posterior over its prior.
-    precisions = np.maximum(1 / variances - 1 / prior_variances[:, None], 0) / widths[:, None] ** 2
-    linear = np.where(precisions > 0, means / variances, 0) / widths[:, None] ** 2
-    spreads = _SPREADS * np.mean(means**2 + variances)
-
-    def log_evidence(linear: Array, precisions: Array) -> float:
-        return max(np.sum(linear**2 / (precisions + 1 / v) - np.log1p(v * precisions)) for v in spreads) / 2
-
-    return log_evidence(linear, precisions) - log_evidence(linear.sum(0), precisions.sum(0))
 
 
 def distance_outside(shards: Sequence[Array], widths: Array, result: Array) -> Array:

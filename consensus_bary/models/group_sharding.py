@@ -15,8 +15,8 @@ GROUPS_PER_SHARD = 5  # fewer would say next to nothing about their scale
 
 def deal_groups(groups: Groups, shards: int, settings: RunSettings, is_integrated: bool = False) -> Indices:
     """The shard of each row. There are fewer shards if the groups do not go round."""
-    if option := "--stratify" if settings.stratify else "--executable" if settings.executable else None:
-        raise InputError(f"{option} does not apply to a multilevel model. Leave it out.")
+    if settings.executable:
+        raise InputError("--executable does not apply to a multilevel model. Leave it out.")
     if settings.flat_only and not is_integrated:
         raise InputError(
             f"{settings.flat_only} does not apply to a multilevel model whose effects are sampled by chains, "

@@ -27,15 +27,13 @@ COUNTS = """data { int N, J; array[N] int g, y; real likelihood_power; } paramet
     model { a ~ normal(0, 10); target += likelihood_power * poisson_log_lpmf(y | a[g]); }"""
 
 
-def sites(groups, shared, rows=20, seed=0, levels=10, scale=1.2):
-    """Each site has so many of the groups. The noise has a standard deviation of one."""
+def sites(groups, shared, rows=20, seed=0):
+    """Each site has so many of ten groups. The noise has a standard deviation of one."""
     rng, parts = np.random.default_rng(seed), []
-    effects = rng.normal(0, scale, (len(groups), levels))
+    effects = rng.normal(0, 1.2, (len(groups), 10))
     for site, count in enumerate(groups):
         g = np.repeat(np.arange(count), rows)
-        parts.append(
-            {"N": len(g), "J": levels, "g": g + 1, "y": rng.normal(effects[0 if shared else site, g])}
-        )
+        parts.append({"N": len(g), "J": 10, "g": g + 1, "y": rng.normal(effects[0 if shared else site, g])})
     return parts
 
 
@@ -92,16 +90,6 @@ def test_shared_groups_are_ok(form, groups, tempering):
     result = combined(FORMS[form], sites(groups, shared=True), tempering)
     assert result.verdict == "ok"
     assert not result.metrics["warnings"]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("form", "shared"), [("centred", False), ("non-centred", False), ("non-centred", True)]
-)
-def test_three_rows_in_a_group_tell_local_numbers_from_shared_ones(form, shared):
-    result = combined(FORMS[form], sites((50,) * 3, shared, 3, levels=50, scale=0.7), "none", refine=False)
-    asked = [reason for reason in result.reasons if QUESTION in reason]
-    assert ["are unrelated" in reason for reason in asked] == [True] * (not shared)
 
 
 @pytest.mark.slow

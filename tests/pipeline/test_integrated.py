@@ -142,7 +142,7 @@ def test_many_effects_are_stored_in_16_bits_and_read_as_numbers(multilevel_run, 
 @pytest.mark.filterwarnings("ignore::consensus_bary.ConsensusBaryWarning")
 def test_any_number_of_draws(count, finish):
     table = grouped_table()[0]
-    result = cb.run(table, **MULTILEVEL_OPTIONS | {"out_draws": count}, finish=finish, workers=1)
+    result = cb.run(table, **MULTILEVEL_OPTIONS | {"out_draws": count, "finish": finish}, workers=1)
     assert result.posterior.posterior.r_site.shape == (1, count, 40, 1)
     assert finish == "fit" or result.verdict == "ok"
     assert cb.predict(result, table, progress=False)["mean"].notna().all()

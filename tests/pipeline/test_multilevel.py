@@ -78,7 +78,7 @@ def test_thinned_effects_are_announced_saved_and_drawn(obstacle, monkeypatch):
     assert 'alt="effects r_site' in Path("run/report.html").read_text()
 
 
-@pytest.mark.parametrize("option", [{"finish": "fit"}, {"refine": False}, {"stratify": "x"}])
+@pytest.mark.parametrize("option", [{"finish": "fit"}, {"refine": False}])
 def test_a_fit_is_no_answer_for_crossed_factors(option):
     table = grouped_table()[0].assign(other=np.arange(400) % 7)
     with pytest.raises(cb.InputError, match="does not apply to a multilevel model"):
