@@ -10,20 +10,22 @@ from consensus_bary.core.numerics import Array, Mixture
 from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.sharded import ask
 
-_DRAWS = 6
+_DRAWS, _WORK = (6, 100), 50_000  # as far as so many rows times draws allow
 _STEPS, _FURTHEST = np.array([2.0, 4, 8, 16, 32]), 4.0  # in standard deviations, and on the log scale
 _NEGLIGIBLE = -9.0  # log odds
 
 
 def group_with_two_peaks(fit: Mixture, density: FullDensity, rng: np.random.Generator) -> int | None:
     """The level with the likeliest second peak, if any has one. The model has one factor."""
-    model, points = density.model, np.vstack([fit.mean, fit.sample(_DRAWS, rng)])
-    points = np.vstack([points, *(_along(scale, fit) for scale in model.properties.scales)])
+    model, draws = density.model, int(np.clip(_WORK / density.model.rows, *_DRAWS))
+    points = np.vstack(
+        [fit.mean, fit.sample(draws, rng), *(_along(scale, fit) for scale in model.properties.scales)]
+    )
     scans = [density.pool.submit(summand.resident, ask, "second_peaks", points) for summand in model.summands]
     odds, gains, levels = np.array([scan.result() for scan in scans]).transpose(1, 0, 2)
     values = density(points)[0]
-    fall = np.clip(np.median(values[: 1 + _DRAWS]) - values, 0, None)
-    fall[: 1 + _DRAWS] = 0
+    fall = np.clip(np.median(values[: 1 + draws]) - values, 0, None)
+    fall[: 1 + draws] = np.maximum(fall[: 1 + draws] - fit.dim, 0)  # some draws lie where there is no mass
     scores = np.nan_to_num(np.minimum(odds, 0) + gains.sum(0) - fall, nan=-np.inf)
     return int(levels.flat[scores.argmax()]) if scores.max() > _NEGLIGIBLE else None
 

@@ -195,3 +195,23 @@ def test_the_prior_is_that_of_the_model_with_effects():
 def test_what_keeps_the_chains(right, family, reason):
     sharded = load(nested_table().eval("y = 1 * (y > 0)"), f"y ~ {right}", family).split(2)
     assert not sharded.integrated and reason in sharded.grouped.obstacle
+
+
+def test_an_outlying_groups_effect_follows_the_scale_across_its_jump():
+    """Under Student's law it leaps from the centre to its rows as the scale grows."""
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(5), [3, 20, 20, 20, 20])
+    table = pd.DataFrame({"g": g, "x": rng.normal(size=83), "o": 0.0, "w": 1})
+    table["y"] = rng.normal(np.array([9, 0, 0.5, -0.5, 0])[g])
+    model, _, _ = integrated(table, "y ~ x + (1 | g)", "student")
+    points = np.tile([0, 0, -0.7, 1.4, 0], (3, 1))
+    points[:, -1] = -0.55, -0.3, -0.1
+
+    def values(name):
+        return model.constrain(points, [name])
+
+    order = rng.integers(3, size=12_000)
+    (part,) = model.draw_effects(points[order], Rule((9,), tuple(points[2])), 5, rng)
+    for point in range(3):
+        logs, effects = on_grid("student", table, values, point)
+        below = (part.values[order == point, 0] <= effects).mean(0)
+        assert np.abs(below - softmax(logs[:, 0]).cumsum()).max() < 2 / 4_000**0.5 + 0.005

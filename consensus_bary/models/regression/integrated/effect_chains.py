@@ -2,7 +2,8 @@
 
 Each group runs an independence Metropolis chain (Tierney, 1994) in the units of its Gaussian approximation,
 from the outermost factor in. The factors inside a group are integrated out by quadrature. A proposal is
-logistic, so its tails are heavier than the target's.
+logistic, so its tails are heavier than those of a log-concave target. Any other target may have a long
+shoulder at some values of the global parameters, so its proposal has a power law's tails, and more steps.
 
 A chain starts each draw from where the last one left it. That place follows nearly the right law already, as
 the units take up most of a change in the global parameters. The chain then takes so many steps that it seldom
@@ -20,6 +21,7 @@ from consensus_bary.models.regression.integrated.integrand import Given, Integra
 
 LEAST_ACCEPTANCE = 0.1
 _LOGISTIC_SCALE = 0.62
+_KNEE, _SHOULDER_ACCEPTANCE = 1.5, 0.3
 _WARM_UP = 25
 _STAYING, _MOST_STAYING = 0.004, 0.4  # the chance of no move at a draw: for one group, times √groups
 
@@ -52,7 +54,8 @@ class EffectChains:
         self._states[depth] = self._propose(shape)
         least = float(self._run(given, effects, outer, _WARM_UP)[1].mean(0).min()) / _WARM_UP
         self.acceptance = min(self.acceptance, least)
-        log_refusal = math.log1p(-float(np.clip(least, LEAST_ACCEPTANCE, 0.99)))
+        most = 0.99 if self._integrand.family.is_log_concave else _SHOULDER_ACCEPTANCE
+        log_refusal = math.log1p(-float(np.clip(least, LEAST_ACCEPTANCE, most)))
         self._steps[depth] = math.ceil(self._log_staying / log_refusal)
 
     def _run(
@@ -88,4 +91,7 @@ class EffectChains:
     def _propose(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
         uniform = self._rng.uniform(1e-300, 1, shape)
         below, above = np.log(uniform), np.log(1 - uniform)
-        return _LOGISTIC_SCALE * (below - above), (below + above).sum(1)
+        noise, log_density = _LOGISTIC_SCALE * (below - above), below + above
+        if not self._integrand.family.is_log_concave:
+            noise, log_density = _KNEE * np.sinh(noise / _KNEE), log_density - np.log(np.cosh(noise / _KNEE))
+        return noise, log_density.sum(1)

@@ -29,7 +29,7 @@ from consensus_bary.models.regression.integrated.nested_rows import NestedRows
 _BLOCK_VALUES = 60_000  # points times rows
 _BLOCK_BYTES = 400_000  # of an array over points, rows and nodes
 _FEWEST_POINTS_VALUES = 250_000  # the same for a pass over a table's rows that needs only one array
-_NEAR = 0.5  # of any standardised parameter to the anchor's
+_PROBED, _MOST_GAP = 8, 0.5  # coefficients, and a group's own standard deviations
 
 
 class Quadrature(Integral):
@@ -51,20 +51,29 @@ class Quadrature(Integral):
         self, at: Parameters, expansion: Expansion, all_groups: int, rng: np.random.Generator
     ) -> Iterator[EffectDraws]:
         """Several chains run side by side, each along its own run of consecutive points."""
-        working, anchor, nodes = self._working_rows(expansion), expansion.at, expansion.rule.nodes
-        assert working and anchor
-        inner = self._node_count(nodes[:-1])
+        working, nodes = self._working_rows(expansion), expansion.rule.nodes
+        assert working
+        inner, follows = self._node_count(nodes[:-1]), self._follows(working, at)
         length = math.ceil(len(at) / max(min(self._batch, 4 * self._batch // inner, len(at) // 50), 1))
         firsts, chains = np.arange(0, len(at), length), EffectChains(self.integrand, nodes, all_groups, rng)
         for step in range(length):
             places = np.minimum(firsts + step, len(at) - 1)  # the last run may be shorter
-            own, given = at[places], self.integrand.given(at[places])
-            effects = working.effects(self.integrand, given)
-            gaps = [np.abs(a - b).reshape(len(a), -1) for a, b in zip(own.arrays, anchor.arrays, strict=True)]
-            if len(far := np.flatnonzero(np.hstack([gaps[0], gaps[-1]]).max(1) > _NEAR)):
-                for affine, adapted in zip(effects.affines, self._adapted(given[far]).affines, strict=True):
-                    affine[far] = adapted
+            effects = working.effects(self.integrand, given := self.integrand.given(at[places]))
+            effects = effects if follows else self._adapted(given, effects)
             yield EffectDraws(places, chains.advance(given, effects), chains.acceptance)
+
+    def _follows(self, working: WorkingRows, at: Parameters) -> bool:
+        """Whether the anchored expansion places every group's z well, at each parameter's extremes."""
+        columns = np.hstack([at.coefficients[:, :_PROBED], *at.extras, at.mixing.reshape(len(at), -1)])
+        outermost = np.unique([columns.argmin(0), columns.argmax(0)])
+        for span in batches(len(outermost), self._batch):
+            anchored = working.effects(self.integrand, given := self.integrand.given(at[outermost[span]]))
+            own, true = anchored.affines[0], self._adapted(given, anchored).affines[0]
+            own_sd, true_sd = (np.linalg.norm(affine[:, :, :-1], axis=2) for affine in (own, true))
+            gaps = np.abs(own[:, :, -1] - true[:, :, -1]) / true_sd + np.abs(np.log(own_sd / true_sd))
+            if not gaps.max() < _MOST_GAP:
+                return False
+        return True
 
     def _working_rows(self, expansion: Expansion) -> WorkingRows | None:
         if not expansion.at:
@@ -74,8 +83,9 @@ class Quadrature(Integral):
             self._anchored = expansion.rule.anchor, working
         return self._anchored[1]
 
-    def _adapted(self, given: Given) -> GaussianEffects:
-        return expand_at_modes(self.integrand, given).effects(self.integrand, given)
+    def _adapted(self, given: Given, guess: GaussianEffects | None = None) -> GaussianEffects:
+        start = guess.affines[0][:, :, -1] if guess else None
+        return expand_at_modes(self.integrand, given, start).effects(self.integrand, given)
 
     def _node_count(self, nodes: tuple[int, ...]) -> int:
         return math.prod(count**f.size for count, f in zip(nodes, self.integrand.factors, strict=False))
