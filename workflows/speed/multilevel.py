@@ -77,10 +77,8 @@ class Benchmark:
         (path, formula, family), folder = table_and_model(name, self._theirs), self._ours / "run"
         command = [sys.executable, "-m", "consensus_bary", "run", path, "--formula", formula]
         command += ["--family", family, "--out", folder, "--no-progress"]
-        command += ["--reference"] * (contestant == "reference") + [
-            "--method",
-            "gaussian",
-        ] * self._asked.quick
+        command += ["--reference"] * (contestant == "reference")
+        command += ["--method", "gaussian"] * self._asked.quick
         shutil.rmtree(folder, ignore_errors=True)  # or the run would reuse it
         cost = _on_dask(command) if path.is_dir() else measure_command(*command, statuses=_FINISHED)
         result, scales = cb.load(folder), [f"sd_{factor}" for factor, _ in group_terms(formula)]
@@ -161,8 +159,8 @@ def main() -> None:
     tables = [*PUBLIC, "binary", MILLION, TEN_MILLION]
     parser.add_argument("--tables", nargs="+", default=tables, help="their names, ROWS or ROWS.parquet")
     parser.add_argument("--contestants", nargs="*", choices=CONTESTANTS, help="to measure; all by default")
-    parser.add_argument("--runs", type=int, default=5, help=f"of each that takes under {_SHORT_SECONDS} s")
-    parser.add_argument("--limit", type=float, default=900, help="the seconds that a rival may take")
+    parser.add_argument("--runs", type=int, default=3, help=f"of each that takes under {_SHORT_SECONDS} s")
+    parser.add_argument("--limit", type=float, default=180, help="the seconds that a rival may take")
     parser.add_argument("--reference", action="store_true", help="measure our error, in place of the times")
     asked = parser.parse_args()
     benchmark, contestants = Benchmark(asked), ["ours", "nuts"] if asked.quick else list(CONTESTANTS)

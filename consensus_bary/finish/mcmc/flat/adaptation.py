@@ -97,10 +97,10 @@ class MixtureAdaptation:
             points.mean(0), covariance(points) + 1e-9 * np.diag(np.diag(proposal.bulk.cov))
         )
         tails = find_tail_components(around, weighed, density, rng)
-        far_tail = measure_far_tail(around, weighed, tails, density, target.labels, rng, points)
+        far_tail = measure_far_tail(around, weighed, tails, self.weighing, target.labels, rng, points)
         if errors.max() > MAX_SPREAD_ERROR or far_tail.missing_variance > MAX_MISSING_VARIANCE:
             weighed = weighed.extended(self.second_opinion_points, self.weighing, rng)
-            far_tail = measure_far_tail(around, weighed, tails, density, target.labels, rng, points)
+            far_tail = measure_far_tail(around, weighed, tails, self.weighing, target.labels, rng, points)
         deficits = spread_deficits(target.constrain(weighed.points), weighed.raw_weights, pooled(run.judged))
         modes = self.survey.weighed(proposal.modes, run.trace["point"], weighed, target, rng)
         return CrossCheck(errors, far_tail, modes, deficits), replace(
