@@ -84,6 +84,10 @@ def main(scratch: str, preload: str = "") -> None:
     # The pipes move to descriptors of their own. Stan's print() must not reach the replies, and on Windows
     # importing NumPy hangs while a thread waits on the standard input.
     incoming, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    with suppress(ImportError, AttributeError, OSError):  # only Linux lets a pipe hold more
+        import fcntl
+
+        fcntl.fcntl(replies, fcntl.F_SETPIPE_SZ, 2**20)
     null = os.open(os.devnull, os.O_RDWR)
     os.dup2(null, 0)
     os.dup2(null, 1)
@@ -94,7 +98,7 @@ def main(scratch: str, preload: str = "") -> None:
             import_module(preload)
     loaded: dict[Hashable, Any] = {}
     while True:
-        write_message(replies, pickle.dumps(_answer(requests.get(), loaded)))
+        write_message(replies, pickle.dumps(_answer(requests.get(), loaded), protocol=5))
 
 
 def _listen(incoming: IO[bytes], requests: "queue.SimpleQueue[bytes]", scratch: str) -> None:

@@ -1,6 +1,7 @@
 """From the barycenter to the answer: refine and check it, and sample exactly if that is not enough."""
 
 from dataclasses import asdict, replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -112,17 +113,17 @@ def _check(
     def hints(fit: Mixture, peaks: Mixture | None = None) -> Hints:
         return Hints(shards_starts(shards.sampled, density, seed) + stated_modes(fit, density, seed), peaks)
 
+    # With the groups integrated out, chains cost no more than a new shape would, and only that needs
+    # gradients.
+    prefers_chains = bool(model.integrated and refinement and settings.finish != "fit")
+    weighing = partial(density, method="log_density") if prefers_chains else rough
     with session.display.stage("check", "Checking the result"):
-        batch = weigh_a_few(fit, rough, rng)
+        batch = weigh_a_few(fit, weighing, rng)
         is_skewed = batch.ess < _WORTH_CHECKING * len(batch.points)
-        if (
-            model.integrated
-            and refinement
-            and (settings.finish == "exact" or (settings.finish == "auto" and is_skewed))
-        ):
+        if refinement and prefers_chains and (settings.finish == "exact" or is_skewed):
             return survey_fit(batch, refinement, hints(fit), target_of(density))
-        batch = weigh(fit, rough, rng, batch)
-    if refinement and not (model.integrated and settings.finish == "auto"):  # chains cost no more
+        batch = weigh(fit, weighing, rng, batch)
+    if refinement and not prefers_chains:
         with session.display.stage("refine", "Refining against the full density"):
             batch, reshapes = reshape(batch, rough, rng)
             fit, refinement = batch.fit, replace(refinement, rounds=refinement.rounds + reshapes)

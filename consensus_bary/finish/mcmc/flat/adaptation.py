@@ -88,11 +88,14 @@ class MixtureAdaptation:
         proposal, gain = self.proposal.adapted(pooled(trace["point"]), pooled(trace["gradient"]))
         return replace(self, proposal=proposal), gain
 
+    def _weighed(self, run: Run) -> ImportanceSample:
+        return self.proposal.weigh(self.weighing, self.rng)
+
     def cross_check(self, run: Run) -> tuple[CrossCheck, Self]:
         """Fresh weighted points, and a new search of the tails, may find mass that the chains missed."""
         proposal, target, rng, density = self.proposal, self.target, self.rng, self.target.density
         points, errors = pooled(run.trace["point"]), spread_errors(run.trace["point"])
-        weighed = proposal.weigh(self.weighing, rng)
+        weighed = self._weighed(run)
         around = Mixture.gaussian(
             points.mean(0), covariance(points) + 1e-9 * np.diag(np.diag(proposal.bulk.cov))
         )

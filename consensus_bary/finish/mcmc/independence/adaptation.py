@@ -16,10 +16,12 @@ from consensus_bary.core.numerics.mixture_fit import ImaginaryPoints, fit_mixtur
 from consensus_bary.diagnostics.chains import mix_poorly
 from consensus_bary.diagnostics.evidence import ChainEvidence
 from consensus_bary.diagnostics.importance import ImportanceSample, smooth_weights
+from consensus_bary.finish.mcmc.chains import pooled
 from consensus_bary.finish.mcmc.driver import Attempt
 from consensus_bary.finish.mcmc.flat.adaptation import MixtureAdaptation
 from consensus_bary.finish.mcmc.flat.proposal import Proposal
 from consensus_bary.finish.mcmc.independence.heavy_tails import HeavyTailed, SinhAxes
+from consensus_bary.finish.mcmc.run import Run
 from consensus_bary.finish.mcmc.segment import Trace
 
 # The chains have no step size, and their pilots are the batches of `with_starts`.
@@ -43,7 +45,7 @@ class IndependenceAdaptation(MixtureAdaptation):
     rounds: int = _ROUNDS[1]
     points: int = _POINTS[1]
     effective_share: float = 0.0  # of the last round's points
-    second_opinion_points = 6_000  # fewer will do, as this proposal reaches far into the tails
+    second_opinion_points = 0  # the first opinion already has a point for every draw
 
     def for_draws(self, draws: int) -> Self:
         """With no more effort than so many draws are worth."""
@@ -66,6 +68,11 @@ class IndependenceAdaptation(MixtureAdaptation):
 
     def adapted(self, trace: Trace) -> tuple[Self, float]:
         return replace(self, points=2 * self.points)._refitted()[0], 0.0
+
+    def _weighed(self, run: Run) -> ImportanceSample:
+        """The chains' own proposals, accepted or not."""
+        points, values = pooled(run.trace["proposed"]), pooled(run.trace["proposed_lp"])
+        return ImportanceSample(self.proposal.mixture, points, values, np.zeros(points.shape))
 
     def _refitted(self) -> tuple[Self, ImportanceSample]:
         """All the rounds' points are weighed against all their proposals (Cornuet and others, 2012)."""

@@ -33,6 +33,7 @@ def _run(
         visited.append(number if log_weights[number] + slack > log_weights[visited[-1]] else visited[-1])
     points, zeros = candidates[visited[1:]], np.zeros(segment.draws, int)
     trace: Trace = {"component": zeros, "point": points, "lp": values[visited[1:]]}
+    trace |= {"proposed": candidates[1:], "proposed_lp": values[1:]}
     trace["acceptance_rate"] = np.exp(np.minimum(logs[1:] - logs[visited[:-1]], 0))
     # There is no trajectory, so nothing diverges or is cut short, and the energy is all potential.
     trace |= {"step_size": zeros + np.nan, "tree_depth": zeros, "n_steps": zeros + 1, "energy": -trace["lp"]}
