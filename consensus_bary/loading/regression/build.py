@@ -41,6 +41,7 @@ from consensus_bary.models.sharded import (
 from consensus_bary.models.sharding import shard_sizes
 
 Build = Callable[[RowsOrReader], Model]
+_INTEGRATED_ROWS = 4_000  # in a shard, for its work to outweigh the fixed cost of each integral
 
 
 class RowStore(Protocol):
@@ -120,6 +121,7 @@ def unsplit_regression(
         check_limit(len(groups.globals), MAX_PARAMETERS, f"{source}: global parameters", "Use fewer terms.")
         if reason := obstacle(regression, groups):
             return jointly(groups, deal_groups(groups, shards, settings), reason)
+        shards = shards if settings.shards else min(shards, max(summary.rows // _INTEGRATED_ROWS, 2))
         nesting, names = nesting_of(groups), [factor.name for factor in groups.factors]
         homes = deal_groups(replace(groups, factors=(groups.factors[nesting[-1]],)), shards, settings, True)
         model = of_whole_groups(
