@@ -176,6 +176,8 @@ def _conclude(job: str, options: dict[str, Any]) -> None:
     # A job uses one BLAS thread. Any others would spin while NumPy and SciPy are imported.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
+    # Arrow's allocator would start a thread too, and a process with threads cannot fork its workers.
+    os.environ.setdefault("JE_ARROW_MALLOC_CONF", "background_thread:false")
     from consensus_bary.execution.backend import usable_cores
     from consensus_bary.execution.background_import import importing_in_background
     from consensus_bary.execution.forked import forked_ahead

@@ -60,3 +60,26 @@ def test_the_work_is_done_here_if_the_process_aside_dies():
         assert call_in_background("json", crash, Path("marker").resolve(), 1) == "done"
         assert not is_in_background("json")
     assert Path("marker").read_text() == "xx"
+
+
+COUNTS_SPARES = """
+import contextlib, sys
+from consensus_bary import cli
+from consensus_bary.execution import forked
+
+forked_ahead = forked.forked_ahead
+
+@contextlib.contextmanager
+def counted(workers):
+    with forked_ahead(workers):
+        yield sys.exit(10 + len(forked._spares))
+
+forked.forked_ahead, sys.argv[1:] = counted, "run bike --workers 2 --method gaussian".split()
+cli.main()
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+def test_the_commands_own_imports_leave_it_free_to_fork():
+    assert subprocess.run([sys.executable, "-c", COUNTS_SPARES], check=False).returncode == 12
