@@ -25,7 +25,7 @@ _PACKING_STEP = 0.02  # at most, of the least posterior standard deviation
 class _Part(NamedTuple):
     factor: int
     levels: Indices
-    kept: np.ndarray  # (draws, levels × terms)
+    kept: np.ndarray  # (draws, terms × levels)
     statistics: Array  # a summary's, and then the error of the standard deviation
     acceptance: float
 
@@ -61,7 +61,7 @@ def draw_effects(
         progress(len(model.summands) - len(tasks), len(model.summands))
         for part in tasks.popleft().result():
             variable = layout.variables[part.factor]
-            within = part.levels[:, None] * variable.shape[1] + np.arange(variable.shape[1])
+            within = part.levels * variable.shape[1] + np.arange(variable.shape[1])[:, None]
             columns = layout.spans[variable.name].start + within.ravel()
             for draw, kept in zip(values, part.kept, strict=True):  # faster than one assignment
                 draw[columns] = kept

@@ -37,7 +37,7 @@ def assert_likelihood(model, points, rule, expected, tolerance):
 def effects_at(model, point, rule, count, factor=0):
     parts = model.draw_effects(np.tile(point, (count, 1)), rule, 5, np.random.default_rng(1))
     (part,) = (part for part in parts if part.factor == factor)
-    return part.values[:, np.argsort(part.levels)]
+    return part.values.swapaxes(1, 2)[:, np.argsort(part.levels)]
 
 
 def nested_table():
@@ -213,5 +213,5 @@ def test_an_outlying_groups_effect_follows_the_scale_across_its_jump():
     (part,) = model.draw_effects(points[order], Rule((9,), tuple(points[2])), 5, rng)
     for point in range(3):
         logs, effects = on_grid("student", table, values, point)
-        below = (part.values[order == point, 0] <= effects).mean(0)
+        below = (part.values[order == point, :, 0] <= effects).mean(0)
         assert np.abs(below - softmax(logs[:, 0]).cumsum()).max() < 2 / 4_000**0.5 + 0.005

@@ -30,7 +30,7 @@ class DrawnEffects(NamedTuple):
 
     factor: int
     levels: Indices
-    values: np.ndarray  # (points, levels, terms), in single precision
+    values: np.ndarray  # (points, terms, levels), in single precision
     acceptance: float
 
 
@@ -114,12 +114,12 @@ class IntegratedModel(Model):
         at, expansion, factors = self._parameters(points), self._expansion(rule), self._mixing.factors
         to_user = [self._regression.mixing(points, factor.number) for factor in factors]
         for part in self._parts:
-            shapes = [(len(points), len(own), f.size) for own, f in zip(part.levels, factors, strict=True)]
+            shapes = [(len(points), f.size, len(own)) for own, f in zip(part.levels, factors, strict=True)]
             values, acceptance = [np.empty(shape, np.float32) for shape in shapes], 1.0
             with np.errstate(all="ignore"):
                 for places, drawn, acceptance in part.draw(at, expansion, all_groups, rng):  # noqa: B007
                     for own, matrices, z in zip(values, to_user, drawn, strict=True):
-                        own[places] = mixed(matrices[places].astype(z.dtype), z).transpose(0, 2, 1)
+                        own[places] = mixed(matrices[places].astype(z.dtype), z)
             for factor, levels, own in zip(factors, part.levels, values, strict=True):
                 yield DrawnEffects(factor.number, levels, own, acceptance)
 
