@@ -77,7 +77,7 @@ def check_fit(
         starts = starts + [ClimbStart(None, x, False) for x in (*tails.means, *scattered_starts(fit, rng))]
     peaks, weights = find_peaks(fit, starts, density), check_weights(batch, labels)
     other_mode = highest_other_mode(peaks, fit, labels)
-    far_tail = measure_far_tail(fit, batch, tails, density, labels, rng)
+    far_tail = measure_far_tail(fit, batch, tails, target.log_density or density, labels, rng)
     weighed, draws = target.constrain(batch.points), target.constrain(points)
     spread = spread_gap(weighed, batch.weights, draws, target.layout.labels)
 

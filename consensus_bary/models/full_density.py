@@ -53,6 +53,7 @@ class FullDensity:
     @property
     def metrics(self) -> dict[str, Any]:
         rows = {one.resident.key: round(one.weight * self.model.rows) for one in self._summands}
+        rows[self.model.split_digest, None] = self.model.rows  # for chains that each run on a whole copy
         held = [sum(map(rows.__getitem__, keys)) for keys in self.pool.holders(rows)]
         return {"evaluations": self.evaluations, "shard_seconds": self.shard_seconds, "worker_rows": held}
 

@@ -58,19 +58,22 @@ class Fitted:
         else:
             self.extras = [values(extra.name) for extra in self.family.extras]
         self._coefficients, self._factors = np.hstack(fixed), []
+        # A copy of most of the effects' draws could fill the memory, so those are picked for each block.
+        now, self._picked = (slice(None), picked) if 2 * count > len(draws) else (picked, slice(None))
         for name in encoding.groups:
             sd = values(f"sd_{name}")
             cor = values(f"cor_{name}") if f"cor_{name}" in names else np.eye(sd.shape[1])
             scales, axes = np.linalg.eigh(cor)  # Cholesky would fail at a correlation of 1
             mixing = sd[..., None] * axes * np.sqrt(np.maximum(scales, 0))[..., None, :]
-            self._factors.append((name, values(f"r_{name}"), mixing))
+            known = draws.values(f"r_{name}", now).reshape(-1, *draws.layout[f"r_{name}"].shape)
+            self._factors.append((name, known, mixing))
 
     def eta(self, rows: Rows, new_groups: Sequence[list[str]] = ()) -> Array:
         """The linear predictor: (draws, rows)."""
         eta, start = self._coefficients @ rows.x.T, 0
         for index, (name, known, mixing) in enumerate(self._factors):
             codes, (_, levels, width) = rows.codes[:, index], known.shape
-            effects = known[:, np.minimum(codes, levels - 1)]
+            effects = known[:, np.minimum(codes, levels - 1)][self._picked]
             for code in np.unique(codes[codes >= levels]):
                 # Seeded by its id, so that a new group has one effect wherever its rows are.
                 rng = stream(self._seed, "new group", name, new_groups[index][code - levels])

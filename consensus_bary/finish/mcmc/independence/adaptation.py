@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from consensus_bary.core import RunError
-from consensus_bary.core.numerics import Array, Mixture
+from consensus_bary.core.numerics import Array, Mixture, matrix_power, symmetric
 from consensus_bary.core.numerics.directions import embed
 from consensus_bary.core.numerics.mixture_fit import ImaginaryPoints, fit_mixture
 from consensus_bary.diagnostics.chains import mix_poorly
@@ -28,6 +28,7 @@ from consensus_bary.finish.mcmc.segment import Trace
 ATTEMPTS = Attempt(0.0, (), 10), Attempt(0.0, (), 10)
 _MOST_DIRECTIONS, _MOST_COMPONENTS = 10, 8
 _NONLINEAR = 0.1  # the variance of the score about a line, along a white axis that needs a mixture
+_LEAST_PRECISION = 0.02  # that such a line may give, in the units of the points, and be believed
 _WIDTHS, _WIDTH_SHARES = np.array([1.0, 1.8]), np.array([0.88, 0.12])
 _PART_SHARES = np.array([0.94, 0.04, 0.02])  # of the bulk, the modes and the tails
 _PRIOR = ImaginaryPoints(number=2, variance=0.5, shrinks_means=False)
@@ -98,9 +99,8 @@ class IndependenceAdaptation(MixtureAdaptation):
         log_proposal = np.logaddexp.reduce([batch.fit.log_prob(points) for batch in batches])
         log_weights = np.concatenate([batch.values for batch in batches]) - log_proposal
         weights = _softened(log_weights, 10 * first.dim)
-        mean = weights @ points
-        bulk = Mixture.gaussian(mean, ((points - mean).T * weights) @ (points - mean) + 1e-3 * first.cov)
-        axes = _least_gaussian(bulk, points, np.vstack([batch.gradients for batch in batches]), weights)
+        gradients = np.vstack([batch.gradients for batch in batches])
+        bulk, axes = _bulk_and_axes(points, gradients, weights, first)
         axes = replace(axes, size=first.dim) if len(self.proposal.modes.weights) > 1 else axes
         y = axes.compress(points)[0][:, : axes.size]
         part = self._mixture_of(y, _softened(log_weights + _tail_emphasis(y), 10 * axes.size), axes)
@@ -121,15 +121,30 @@ class IndependenceAdaptation(MixtureAdaptation):
         return fit_mixture(y, start, _PRIOR, counts=weights * effective)
 
 
-def _least_gaussian(bulk: Mixture, points: Array, gradients: Array, weights: Array) -> SinhAxes:
-    """White axes, led by those along which the score is far from linear."""
-    kept = weights > 1e-12
-    roots, standard = np.sqrt(weights[kept, None]), bulk.standardised(points[kept])
-    design, scores = roots * np.pad(standard, ((0, 0), (0, 1)), constant_values=1), roots * gradients[kept]
-    residuals = (scores - design @ np.linalg.lstsq(design, scores)[0]) @ bulk.factor
-    sizes, axes = np.linalg.eigh(residuals.T @ residuals)
-    size = int(np.clip(np.sum(sizes > _NONLINEAR), 1, _MOST_DIRECTIONS))
-    return SinhAxes(bulk.mean, bulk.factor @ axes[:, ::-1], size)
+def _bulk_and_axes(
+    points: Array, gradients: Array, weights: Array, earlier: Mixture
+) -> tuple[Mixture, SinhAxes]:
+    """A Gaussian with the points' moments, and its white axes, led by those that are not Gaussian.
+
+    Along the others the score is a line, which gives their moments without the points' Monte Carlo error. In
+    many dimensions that error would leave few proposals accepted.
+    """
+    mean, kept = weights @ points, weights > 1e-12
+    rough = Mixture.gaussian(mean, ((points - mean).T * weights) @ (points - mean) + 1e-3 * earlier.cov)
+    roots = np.sqrt(weights[kept, None])
+    design = roots * np.pad(rough.standardised(points[kept]), ((0, 0), (0, 1)), constant_values=1)
+    scores = roots * gradients[kept] @ rough.factor
+    line = np.linalg.lstsq(design, scores)[0]
+    sizes, axes = np.linalg.eigh((scores - design @ line).T @ (scores - design @ line))
+    size, axes = int(np.clip(np.sum(sizes > _NONLINEAR), 1, _MOST_DIRECTIONS)), axes[:, ::-1]
+    slopes, rest = -axes.T @ line[:-1].T @ axes, slice(size, None)
+    white, shift = np.eye(rough.dim), np.zeros(rough.dim)
+    if (np.linalg.eigvalsh(precision := symmetric(slopes[rest, rest])) > _LEAST_PRECISION).all():
+        white[rest, rest], shift[rest] = matrix_power(precision, -0.5), (line[-1] @ axes)[rest]
+        white[rest, :size] = -np.linalg.solve(precision, slopes[rest, :size])
+        shift[rest] = np.linalg.solve(precision, shift[rest])
+    basis, centre = rough.factor @ axes @ white, mean + rough.factor @ axes @ shift
+    return Mixture.gaussian(centre, basis @ basis.T), SinhAxes(centre, basis, size)
 
 
 def _tail_emphasis(y: Array) -> Array:
