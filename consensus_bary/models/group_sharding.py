@@ -1,6 +1,7 @@
 """Which rows go to which shard, when groups must stay whole."""
 
 import heapq
+from typing import cast
 
 import numpy as np
 
@@ -75,4 +76,4 @@ def assign_groups(levels: Indices, shards: int, rng: np.random.Generator) -> Ind
     for level, size in zip(order.tolist(), sizes[order].tolist(), strict=True):
         load, homes[level] = loads[0]
         heapq.heapreplace(loads, (load + size, loads[0][1]))
-    return homes.astype(np.int16)[levels]  # the rows may be very many
+    return cast(Indices, homes.astype(np.int16)[levels])  # the rows may be very many

@@ -59,7 +59,9 @@ class Fitted:
             self.extras = [values(extra.name) for extra in self.family.extras]
         self._coefficients, self._factors = np.hstack(fixed), []
         # A copy of most of the effects' draws could fill the memory, so those are picked for each block.
-        now, self._picked = (slice(None), picked) if 2 * count > len(draws) else (picked, slice(None))
+        is_most = 2 * count > len(draws)
+        now: Indices | slice = slice(None) if is_most else picked
+        self._picked: Indices | slice = picked if is_most else slice(None)
         for name in encoding.groups:
             sd = values(f"sd_{name}")
             cor = values(f"cor_{name}") if f"cor_{name}" in names else np.eye(sd.shape[1])
