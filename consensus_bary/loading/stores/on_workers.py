@@ -198,9 +198,9 @@ class HeldFiles:
         """
         done = 0
         while bundles := self.bundles[done : None if at_once else 2 * done + 1]:
-            futures = [
-                self._pool.submit(bundle, ask, method, dict(seen), *arguments) for bundle, _ in bundles
-            ]
+            # Pickled now, as the caller goes on using these tables while the pool's threads send them.
+            request = pickle.dumps((seen, *arguments))
+            futures = [self._pool.submit(bundle, _ask_pickled, method, request) for bundle, _ in bundles]
             for future in futures:
                 yield from future.result().items()
             done += len(bundles)
@@ -273,6 +273,10 @@ class RowsOnWorkers:
 
     def _stacked(self, method: str, by_file: dict[str, Any], *arguments: Any) -> Rows:
         return Rows.stack(list(self._held.ask(method, *arguments, by_file=by_file).values()))
+
+
+def _ask_pickled(bundle: _Bundle, method: str, arguments: bytes) -> Any:
+    return getattr(bundle, method)(*pickle.loads(arguments))
 
 
 def _factor_types(common: CommonTypes) -> dict[str, Any]:
