@@ -10,7 +10,7 @@ from consensus_bary.models.group_sharding import deal_groups
 
 def deal(shards, *columns, asked=True):
     factors = tuple(Factor("g", tuple(range(rows.max() + 1)), np.zeros((0, 1)), rows) for rows in columns)
-    settings = SimpleNamespace(flat_only=None, shards=shards if asked else None, seed=0)
+    settings = SimpleNamespace(flat_only=None, executable=None, shards=shards if asked else None, seed=0)
     return deal_groups(Groups(0, factors), shards, settings)
 
 

@@ -59,13 +59,13 @@ def test_an_old_folder_opens_whole(kept):
 def test_the_command_of_an_old_multilevel_run_may_be_repeated_in_its_folder():
     shutil.copytree(FORMATS / "v2", ".", dirs_exist_ok=True)
     options = {"formula": "y ~ x + (1 | g)", "family": "poisson", "method": "gaussian", "out": "multilevel"}
-    old = matrix(cb.load("multilevel").posterior, "beta", "r_g")
+    old = matrix(cb.load("multilevel").posterior, "beta", "sd_g")
     with pytest.raises(cb.InputError, match="holds a finished run"):
         cb.run("table.csv", **options, seed=2)
     for new in (
         cb.redraw("multilevel", 400, data="table.csv"),
         cb.run("table.csv", **options, seed=1).posterior,
     ):
-        assert np.abs((matrix(new, "beta", "r_g").mean(0) - old.mean(0)) / old.std(0)).max() < 4 * np.sqrt(
+        assert np.abs((matrix(new, "beta", "sd_g").mean(0) - old.mean(0)) / old.std(0)).max() < 4 * np.sqrt(
             2 / 400
         )
