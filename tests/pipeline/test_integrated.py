@@ -40,7 +40,7 @@ def assert_right(known, result):
         ("nested", "closed form"),
         ("within_between", "closed form"),
         ("binary", "quadrature"),
-        ("student_outlier", "chains"),
+        ("student_outlier", "quadrature"),
     ],
 )
 @pytest.mark.filterwarnings("ignore::consensus_bary.ConsensusBaryWarning")
@@ -48,8 +48,25 @@ def test_known_posteriors_with_their_effects(family, method):
     known = first_formula(family)
     result = cb.run(**known.arguments(Path()), **QUICK)
     assert result.metrics["groups"]["method"] == method and result.verdict != "failed"
-    assert method != "chains" or "has a second peak" in result.metrics["groups"]["obstacle"]
     assert_right(known, result)
+
+
+def test_a_group_with_two_peaks_is_named_and_left_to_chains(monkeypatch):
+    """Either its effect is far out or its rows are, and a finer rule at one peak would see nothing."""
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(100), [4, *[6] * 99])
+    effects = np.r_[6.5, rng.normal(0, 0.6, 99)]
+    table = pd.DataFrame({"g": g, "y": effects[g] + 0.3 * rng.standard_t(3, len(g))})
+    options = {"formula": "y ~ (1 | g)", "family": "student"} | QUICK
+    with pytest.warns(cb.ConsensusBaryWarning):
+        fit = cb.run(table, **options, finish="fit")
+    assert fit.verdict == "failed" and "`r_g[0]` has a second peak" in fit.reasons[0]
+
+    def stop(start, density, session):
+        raise InterruptedError(density.model.grouped.obstacle)
+
+    monkeypatch.setattr("consensus_bary.pipeline.finish._by_chains", stop)
+    with pytest.raises(InterruptedError, match="has a second peak"):
+        cb.run(table, **options)
 
 
 def few_binary_rows():
