@@ -15,6 +15,8 @@ from consensus_bary.models.regression.families.observed import Observed
 if TYPE_CHECKING:  # a worker that only computes densities need not import pandas
     import pandas as pd
 
+_LARGEST_EXPONENT = 80  # that does not overflow in single precision
+
 
 @dataclass(frozen=True)
 class Link:
@@ -109,6 +111,11 @@ class Family(ABC):
 
 def softplus(x: Array) -> Iterator[Array]:
     """log(1 + eˣ), and then its derivative. Several times as fast as np.logaddexp."""
+    if isinstance(x, np.ndarray) and x.max(initial=0) < _LARGEST_EXPONENT:  # three passes fewer
+        total = (odds := np.exp(x)) + 1
+        yield np.log(total)
+        yield np.divide(odds, total, out=odds)
+        return
     small = np.exp(-np.abs(x))
     total = 1 + small
     yield np.maximum(x, 0) + np.log(total)

@@ -48,5 +48,8 @@ class Mixing:
 def mixed(matrices: Array, values: Array) -> Array:
     """Each point's matrix times its values, which are (points, terms, ...)."""
     flat = values.reshape(*values.shape[:2], -1)
-    products = matrices * flat if flat.shape[1] == 1 else matrices @ flat  # matmul is slow for one term
+    if flat.shape[1] == 1:  # matmul is slow for one term
+        products = matrices * flat
+    else:  # and one large product is faster than many small ones
+        products = matrices.reshape(-1, flat.shape[1]) @ flat[0] if len(flat) == 1 else matrices @ flat
     return products.reshape(*matrices.shape[:2], *values.shape[2:])
