@@ -10,7 +10,8 @@ if TYPE_CHECKING:
     from consensus_bary.api.arrays import barycenter, bw_uvp
     from consensus_bary.api.predictive import loo, predict
     from consensus_bary.api.results import compare, load, read_draws, redraw
-    from consensus_bary.api.runs import combine, run, split
+    from consensus_bary.api.runs import combine, run, split, update
+    from consensus_bary.api.sites import answer, study
     from consensus_bary.barycenters.result import Barycenter
     from consensus_bary.output.result import Result
 
@@ -19,12 +20,15 @@ __version__ = VERSION
 # Imported on first use, so that `--help` and the worker processes start at once.
 _HOMES = {"Barycenter": "barycenters.result", "Result": "output.result"}
 _HOMES |= dict.fromkeys(("barycenter", "bw_uvp"), "api.arrays") | dict.fromkeys(
-    ("combine", "run", "split"), "api.runs"
+    ("combine", "run", "split", "update"), "api.runs"
 )
 _HOMES |= dict.fromkeys(("compare", "load", "read_draws", "redraw"), "api.results")
-_HOMES |= dict.fromkeys(("loo", "predict"), "api.predictive")
+_HOMES |= dict.fromkeys(("loo", "predict"), "api.predictive") | dict.fromkeys(
+    ("answer", "study"), "api.sites"
+)
 __all__ = ["Barycenter", "ConsensusBaryError", "ConsensusBaryWarning", "InputError", "Result", "RunError"]
 __all__ += [
+    "answer",
     "barycenter",
     "bw_uvp",
     "combine",
@@ -36,6 +40,8 @@ __all__ += [
     "redraw",
     "run",
     "split",
+    "study",
+    "update",
 ]
 
 

@@ -19,12 +19,15 @@ from consensus_bary.core.options import flag_of
 from consensus_bary.core.settings import (
     NEURAL_METHOD,
     NEURAL_MODULE,
+    AnswerArguments,
     CombineArguments,
     RunArguments,
     SplitArguments,
+    StudyArguments,
+    UpdateArguments,
 )
 
-RUN_FAILED, BAD_INPUT, VERDICT_FAILED, INTERRUPTED = 1, 2, 3, 130
+RUN_FAILED, BAD_INPUT, VERDICT_FAILED, WAITING, INTERRUPTED = 1, 2, 3, 4, 130
 
 app = typer.Typer(
     help="Bayesian inference on sharded data: sample shards with Stan, merge them, and check the result.",
@@ -104,6 +107,24 @@ def combine(**options: Any) -> None:
     _conclude("combine", options)
 
 
+@_command(UpdateArguments)
+def update(**options: Any) -> None:
+    """Add new rows to a finished regression, without the old ones."""
+    _conclude("update", options)
+
+
+@_command(StudyArguments)
+def study(**options: Any) -> None:
+    """Fit a regression across sites that keep their rows. Exits with 4 while it waits."""
+    _conclude("study", options)
+
+
+@_command(AnswerArguments)
+def answer(**options: Any) -> None:
+    """At a site: answer a study's request with sums over the site's rows."""
+    print(*map(printable, _perform("answer", options).split("\n")), sep="\n")
+
+
 @app.command()
 def compare(
     draws: Annotated[str, typer.Argument(help="A file of draws, or a run folder.")],
@@ -173,6 +194,11 @@ def report(folder: Annotated[str, typer.Argument(metavar="DIR", help="A run fold
 
 
 def _conclude(job: str, options: dict[str, Any]) -> None:
+    print(result := _perform(job, options))
+    raise typer.Exit(WAITING if not result else VERDICT_FAILED if result.verdict == "failed" else 0)
+
+
+def _perform(job: str, options: dict[str, Any]) -> Any:
     # A job uses one BLAS thread. Any others would spin while NumPy and SciPy are imported.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
@@ -183,17 +209,16 @@ def _conclude(job: str, options: dict[str, Any]) -> None:
     from consensus_bary.execution.forked import forked_ahead
 
     # A device that is named is checked by the client, which then has torch itself.
-    needs_torch = options["method"] == NEURAL_METHOD and options["device"] in ("auto", "cpu")
+    needs_torch = options.get("method") == NEURAL_METHOD and options.get("device") in ("auto", "cpu")
+    workers = 0 if options.get("scheduler") else options.get("workers", 1) or usable_cores()
     try:
         with importing_in_background(NEURAL_MODULE) if needs_torch else contextlib.nullcontext():
             function = getattr(cb, job)  # its imports come first, for the workers to inherit
-            with forked_ahead(0 if options.get("scheduler") else options["workers"] or usable_cores()):
-                result = function(**options)
+            with forked_ahead(workers):
+                return function(**options)
     except KeyboardInterrupt:
         print("Interrupted. Finished shards are kept: run the same command to resume.", file=sys.stderr)
         raise typer.Exit(INTERRUPTED) from None
-    print(result)
-    raise typer.Exit(VERDICT_FAILED if result.verdict == "failed" else 0)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -10,11 +10,11 @@ from consensus_bary.api.results import load
 from consensus_bary.core import InputError, warn
 from consensus_bary.core.options import PathLike, check_count
 from consensus_bary.core.settings import MAX_DRAWS
+from consensus_bary.loading.regression.finished import with_formula_guarded
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.result import Result
 from consensus_bary.postprocess.loo import score
 from consensus_bary.postprocess.predict import Prediction
-from consensus_bary.postprocess.prediction_data import with_formula_guarded
 from consensus_bary.predictive.loo import ranking
 
 Run = Result | PathLike

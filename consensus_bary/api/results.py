@@ -90,7 +90,7 @@ def redraw(
             effects, samples new draws if it has them, and otherwise picks saved ones, with a warning.
         trust_formula: Evaluate the run's formula even if it is not known to be a pure calculation.
     """
-    from consensus_bary.postprocess.prediction_data import with_formula_guarded
+    from consensus_bary.loading.regression.finished import with_formula_guarded
     from consensus_bary.postprocess.redraw import redraw as new_draws
 
     check_count("draws", draws, 1, MAX_DRAWS)

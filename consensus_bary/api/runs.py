@@ -1,13 +1,13 @@
 """Shard, sample and merge; or merge shards that are already sampled."""
 
-import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import Any
 
-from attrs import evolve, fields
+from attrs import asdict, evolve
 
-from consensus_bary.core import InputError, path_of, warn
+from consensus_bary.api.signatures import announce, takes
+from consensus_bary.core import InputError, path_of
 from consensus_bary.core.limits import MAX_SHARDS
 from consensus_bary.core.options import check_count
 from consensus_bary.core.settings import (
@@ -16,38 +16,20 @@ from consensus_bary.core.settings import (
     Placement,
     RunArguments,
     RunSettings,
+    Settings,
     SplitArguments,
     SplitSettings,
+    UpdateArguments,
     part_of,
 )
+from consensus_bary.loading.regression.finished import FinishedFit, regression_folder
+from consensus_bary.loading.regression.run_folders import check_combinable
 from consensus_bary.output import split_folder
 from consensus_bary.output.result import Result
 from consensus_bary.pipeline import jobs
 
-P = ParamSpec("P")
-A = TypeVar("A")
-R = TypeVar("R")
 
-
-def _takes(kind: Callable[P, A]) -> Callable[[Callable[[A], R]], Callable[P, R]]:
-    """Give a function the signature of the class that it takes, for callers, `help` and type checkers."""
-
-    def decorate(job: Callable[[A], R]) -> Callable[P, R]:
-        def function(*positional: P.args, **keywords: P.kwargs) -> R:
-            return job(kind(*positional, **keywords))
-
-        signature = inspect.signature(kind).replace(return_annotation=job.__annotations__["return"])
-        helps = {option.name: option.metadata["help"] for option in fields(cast(Any, kind))}
-        listed = "".join(f"\n    {name}: {helps[name]}" for name in signature.parameters)
-        function.__doc__ = f"{inspect.getdoc(job)}\n\nArgs:{listed}"
-        function.__name__ = function.__qualname__ = job.__name__
-        function.__signature__ = signature  # type: ignore[attr-defined]
-        return function
-
-    return decorate
-
-
-@_takes(RunArguments)
+@takes(RunArguments)
 def run(given: RunArguments) -> Result:
     """Split the data, sample each shard with Stan, merge, refine and check. Read the result's `verdict`.
 
@@ -57,17 +39,17 @@ def run(given: RunArguments) -> Result:
     settings = part_of(given, RunSettings)
     if settings.reference is None and settings.reference_draws:
         settings = evolve(settings, reference=True)
-    return _announce(jobs.run(given.data, settings, part_of(given, Placement)))
+    return announce(jobs.run(given.data, settings, part_of(given, Placement)))
 
 
-@_takes(CombineArguments)
+@takes(CombineArguments)
 def combine(given: CombineArguments) -> Result:
     """Merge shards that are already sampled. Each may also be an ArviZ object, a CmdStanPy fit or an array.
 
     `tempering` is "likelihood" if each shard raised its likelihood to the power n/nₖ, "prior" if each took a
     share of the prior, and "none" if each ran the unchanged model. With `model` and `data` the result is
     refined and checked as in `run`. Without them it is `unverified` at best. `bounds` may be a dict, such as
-    {"p": (0, 1)}.
+    {"p": (0, 1)}. Regressions' run folders, or their `Result`s, need none of these options.
     """
     listed: Any = [given.shards] if path_of(given.shards) else given.shards
     if isinstance(listed, Mapping) or not isinstance(listed, Iterable):
@@ -81,12 +63,34 @@ def combine(given: CombineArguments) -> Result:
         given = evolve(given, weights=saved["rows"] if given.weights is None else given.weights)
     data = given.data
     parts = [] if data is None else list(data) if isinstance(data, list | tuple) else [data]
-    given.check(has_data=bool(parts))
+    runs = [FinishedFit.read(folder) for folder in map(regression_folder, sources) if folder]
+    are_enough = sum(bool(run.specification) for run in runs) == len(sources) > 1
+    are_enough &= not (given.model or parts or given.vars)
+    check_combinable(runs, can_convert=are_enough)
+    if not are_enough:
+        given.check(has_data=bool(parts))
     settings, placement = part_of(given, CombineSettings), part_of(given, Placement)
-    return _announce(jobs.combine(sources, parts, levels, settings, placement))
+    return announce(jobs.combine(sources, runs * are_enough, parts, levels, settings, placement))
 
 
-@_takes(SplitArguments)
+@takes(UpdateArguments)
+def update(given: UpdateArguments) -> Result:
+    """Add new rows to a finished regression, whose own rows are not needed. Its posterior is their prior.
+
+    `run` may also be a `Result`. The verdict warns if the new rows pull the result far from the earlier fit.
+    """
+    if not isinstance(given.run, Result) and not path_of(given.run):
+        raise InputError(f"A run is a `Result` or its folder, not a {type(given.run).__name__}.")
+    folder = given.run.path if isinstance(given.run, Result) else Path(given.run)
+    earlier = FinishedFit.read(folder, given.trust_formula)
+    if given.out is not None and Path(given.out).resolve() == folder.resolve():
+        raise InputError(f"--out is {folder}, the run itself, whose rows may be gone. Choose a new folder.")
+    own, encoding = asdict(part_of(given, Settings)), earlier.encoding
+    settings = RunSettings(formula=encoding.text, family=encoding.family_name, sheet=given.sheet, **own)
+    return announce(jobs.update(earlier, given.data, settings, part_of(given, Placement)))
+
+
+@takes(SplitArguments)
 def split(given: SplitArguments) -> str:
     """Write each shard's data and program to the folder `out`, for you to sample.
 
@@ -94,9 +98,3 @@ def split(given: SplitArguments) -> str:
     """
     check_count("--shards", 2 if given.shards is None else given.shards, 2, MAX_SHARDS)
     return jobs.write_shards(given.data, part_of(given, SplitSettings), Path(given.out))
-
-
-def _announce(result: Result) -> Result:
-    if result.verdict in ("warning", "failed"):
-        warn(f"The verdict is `{result.verdict}`. {result.reasons[0]}")
-    return result

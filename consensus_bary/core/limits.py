@@ -4,6 +4,7 @@ from consensus_bary.core.errors import InputError
 
 # A covariance matrix per shard is the cost that these bound.
 MAX_PARAMETERS = 2_000
+MAX_STUDY_PARAMETERS = 300
 MAX_DESIGN_COLUMNS = 1_000
 MAX_CROSSED_LEVELS = 10_000
 MAX_SHARDS = 2_000

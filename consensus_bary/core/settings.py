@@ -1,4 +1,4 @@
-"""Every option of `run`, `combine` and `split`, with its default, its check and its help.
+"""Every option of the commands that fit a model, with its default, its check and its help.
 
 The functions' signatures, their docstrings and the command line are all made from these classes.
 """
@@ -78,8 +78,8 @@ def _device(value: Any) -> str:
 
 
 @frozen(kw_only=True, slots=False)
-class RegressionSettings:
-    """A built-in regression on a table."""
+class FormulaSettings:
+    """A built-in regression."""
 
     formula: str | None = option(None, 'For a table, such as "y ~ a + C(b) + (1 | g)".', "F")
     family: str | None = option(None, f"The likelihood: {_FAMILIES}.", "NAME")
@@ -89,9 +89,6 @@ class RegressionSettings:
     weights: str | None = option(None, "How many times each row counts.", "COLUMN", check=must(check_column))
     levels: list[str] | None = field(
         default=None, converter=names, metadata=about("For ordinal: the levels, lowest first.", "A,B,...")
-    )
-    sheet: str | None = field(
-        default=None, converter=text, metadata=about("Of a workbook. By default, the first.", "NAME|NUMBER")
     )
     prior_scale: float | None = option(
         None, "Prior sd of standardised slopes. Default: 2.5.", "S", check=must(check_scale)
@@ -115,6 +112,18 @@ class RegressionSettings:
     cor_prior: float | None = option(
         None, "LKJ prior of correlations. Default: 1.", "SHAPE", check=must(check_scale)
     )
+
+
+@frozen(kw_only=True, slots=False)
+class TableSettings:
+    sheet: str | None = field(
+        default=None, converter=text, metadata=about("Of a workbook. By default, the first.", "NAME|NUMBER")
+    )
+
+
+@frozen(kw_only=True, slots=False)
+class RegressionSettings(TableSettings, FormulaSettings):
+    """A built-in regression on a table."""
 
 
 @frozen(kw_only=True, slots=False)
@@ -154,11 +163,15 @@ class SplitSettings(Seeded, ModelSettings):
 
 
 @frozen(kw_only=True, slots=False)
-class Settings(Seeded):
-    """What `run` and `combine` share. These, with the data, decide the result."""
-
+class MergeSettings(Seeded):
     method: str = option(NEURAL_METHOD, "vwb-cmr, gaussian, location-scatter, swiss or consensus.", "M")
     out_draws: int = option(10_000, "Draws in the result.", "N", check=must(check_count, 10, MAX_DRAWS))
+
+
+@frozen(kw_only=True, slots=False)
+class Settings(MergeSettings):
+    """What `run`, `update` and `combine` share. These, with the data, decide the result."""
+
     refine: bool = field(
         default=True, converter=bool, metadata=about("Correct the barycenter towards the full posterior.")
     )
@@ -214,7 +227,9 @@ class RunSettings(Settings, SplitSettings, RegressionSettings):
 
 @frozen(kw_only=True, slots=False)
 class CombineSettings(Settings, ModelSettings):
-    tempering: str | None = option(None, "How the shards were run. Required.", "likelihood|prior|none")
+    tempering: str | None = option(
+        None, "How the shards were run. Required, except for run folders.", "likelihood|prior|none"
+    )
     prior_draws: str | None = field(
         default=None,
         converter=file_name,
@@ -262,7 +277,17 @@ class CombineSettings(Settings, ModelSettings):
 
 
 @frozen(kw_only=True, slots=False)
-class Placement:
+class StudySettings(MergeSettings, FormulaSettings):
+    sites: list[str] | None = field(default=None, converter=names, metadata=about("Their names.", "A,B,..."))
+
+
+@frozen(kw_only=True, slots=False)
+class Shown:
+    progress: bool = option(True, "Show progress on the standard error.")
+
+
+@frozen(kw_only=True, slots=False)
+class Placement(Shown):
     """Where a job runs and is kept. None of it changes the draws, or is saved."""
 
     out: PathLike | None = option(None, "The run folder. By default, one under runs/.", "DIR")
@@ -271,7 +296,6 @@ class Placement:
         None, "Worker processes. By default, one per core.", "N", check=must(check_count, 1, _MAX_WORKERS)
     )
     scheduler: Any = option(None, "A Dask scheduler, or in Python a client.", "ADDRESS")
-    progress: bool = option(True, "Show progress on the standard error.")
 
 
 @frozen(slots=False)
@@ -301,6 +325,34 @@ class SplitArguments(SplitSettings):
         kw_only=True, converter=file_name, metadata=fields(ModelSettings).model.metadata
     )
     out: PathLike = field(kw_only=True, metadata=about("A new folder.", "DIR"))
+
+
+@frozen(slots=False)
+class UpdateArguments(Placement, Settings, TableSettings):
+    run: Any = field(metadata=about("A finished regression's folder."))
+    data: Any = field(metadata=about("The new rows, in any format that run takes."))
+    trust_formula: bool = field(
+        default=False, kw_only=True, metadata=about("Evaluate a run's formula, whatever code it holds.")
+    )
+
+
+@frozen(slots=False)
+class StudyArguments(Shown, StudySettings):
+    folder: PathLike = field(metadata=about("The study's folder, which becomes its run folder.", "DIR"))
+    drop: list[str] | None = field(
+        default=None, kw_only=True, converter=names, metadata=about("Go on without these sites.", "A,B,...")
+    )
+
+
+@frozen(slots=False)
+class AnswerArguments(Shown, TableSettings):
+    request: PathLike = field(metadata=about("The study's request.json."))
+    data: Any = field(metadata=about("This site's rows, in any format that run takes."))
+    site: str | None = field(kw_only=True, converter=text, metadata=about("This site's name.", "NAME"))
+    out: PathLike = field(kw_only=True, metadata=about("The answer. At the end, the site's effects.", "FILE"))
+    allow_small: bool = field(
+        default=False, kw_only=True, metadata=about("Answer even for a site or a level of under five rows.")
+    )
 
 
 def part_of(arguments: Any, kind: type[S]) -> S:

@@ -30,6 +30,7 @@ Remedy = Literal["length", "coordinates", "none"]
 FEWEST_EFFECTIVE_POINTS = 25  # below which importance weights cannot tell their own error
 _WORTH_WEIGHING, _NEGLECT = 0.005, 10  # a share of the mass, and how many times less it was visited
 _RELABELLED = " They are relabellings of one another: an ordering or a sign constraint would leave one."
+_EXTREME_DRAWS = "A few extreme draws decide the standard deviation of"
 _HEAVY_TAILS = "Report its quantiles, or give it a prior with lighter tails."
 _REPARAMETERISE = (
     "Reparameterise the model or tighten its priors. For a hierarchy, try the non-centred form, or the "
@@ -134,15 +135,20 @@ def judge_uncertain_spreads(spreads: Sequence[UncertainSpread]) -> list[Finding]
         return []
     others = listing((f"`{spread.parameter}`" for spread in spreads[1:]), 4)
     reason = (
-        f"A few extreme draws decide the standard deviation of `{spreads[0].parameter}`, which is "
+        f"{_EXTREME_DRAWS} `{spreads[0].parameter}`, which is "
         f"uncertain by {spreads[0].error:.0%} or more." + f" The same goes for {others}." * bool(others)
     )
     return [Finding("warning", f"{reason} {_HEAVY_TAILS}")]
 
 
+def is_about_spreads(reason: str) -> bool:
+    """Such a reason is about the posterior itself, and no fault of its computation."""
+    return reason.startswith(_EXTREME_DRAWS)
+
+
 def judge_effect_spreads(effects: EffectsHealth) -> list[Finding]:
     reason = (
-        f"A few extreme draws decide the standard deviation of the effect `{effects.spread_parameter}`, "
+        f"{_EXTREME_DRAWS} the effect `{effects.spread_parameter}`, "
         f"which is uncertain by {effects.spread_error:.0%}. {_HEAVY_TAILS}"
     )
     return [Finding("warning", reason)] if effects.spread_error > MAX_EFFECT_SPREAD_ERROR else []

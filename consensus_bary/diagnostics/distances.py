@@ -45,3 +45,8 @@ def noise_floors(reference: Array) -> dict[str, Any]:
         scores.append(uvp_scores(first, second))
     floors = {name: float(np.mean([score[name] for score in scores]) / 4) for name in scores[0]}
     return {"noise_floor": floors["whitened"], "noise_floors": floors}
+
+
+def monte_carlo_error(dim: int, draws: float) -> float:
+    """The whitened BW-UVP of so many independent draws' mean and covariance, in percent."""
+    return 100 * (1 + (dim + 1) / 4) / max(draws, 1.0)

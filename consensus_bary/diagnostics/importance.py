@@ -1,5 +1,6 @@
 """Importance weights against the full density: how far a fit is from it, without a reference."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -31,6 +32,12 @@ class ImportanceSample:
         more = self.fit.sample(count - len(self.points), rng)
         parts = zip((self.points, self.values, self.gradients), (more, *density(more)), strict=True)
         return ImportanceSample(self.fit, *map(np.concatenate, parts))
+
+    @property
+    def with_gradients(self) -> "ImportanceSample":
+        """The first points, if only they have gradients."""
+        some = slice(len(self.gradients))
+        return ImportanceSample(self.fit, self.points[some], self.values[some], self.gradients)
 
     @cached_property
     def smoothed(self) -> tuple[Array, float]:
@@ -86,6 +93,13 @@ def weigh(
     if first.is_even or first.ess < 5:
         return first
     return first.extended(max(_FULL_POINTS, min(40 * fit.dim, 20_000)), density, rng)
+
+
+def pooled_log_weights(batches: Sequence[ImportanceSample]) -> tuple[Array, Array]:
+    """All the points, each weighed against all the batches' fits (Cornuet and others, 2012)."""
+    points = np.vstack([batch.points for batch in batches])
+    proposals = [np.log(len(batch.points) / len(points)) + batch.fit.log_prob(points) for batch in batches]
+    return points, np.concatenate([batch.values for batch in batches]) - np.logaddexp.reduce(proposals)
 
 
 def smooth_weights(log_weights: Array) -> tuple[Array, float]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from consensus_bary.core.numerics import Array, Mixture
+from consensus_bary.core.numerics.expansion import Expansion
 from consensus_bary.diagnostics.evidence import Finding, Refinement, UncertainSpread
 from consensus_bary.diagnostics.far_tails import find_tail_components, measure_far_tail
 from consensus_bary.diagnostics.importance import ImportanceSample, check_weights
@@ -45,6 +46,7 @@ class CheckedFit:
     evidence: dict[str, Any]
     # No fault of the fit, and chains would not mend it: even exact draws do not settle these.
     uncertain_spreads: Sequence[UncertainSpread] = ()
+    expansion: Expansion | None = None
 
     @classmethod
     def unchecked(cls, fit: Mixture) -> "CheckedFit":

@@ -6,6 +6,7 @@ from typing import Any
 
 from consensus_bary.core.draws import Draws, Effects, Layout
 from consensus_bary.core.numerics import Array, Density, Mixture
+from consensus_bary.core.numerics.expansion import Expansion
 from consensus_bary.diagnostics.evidence import Finding
 
 
@@ -17,6 +18,7 @@ class Posterior:
     fit: Mixture  # that the draws came from, or that the chains' transform rests on
     effects: Effects | None = None  # of a multilevel model
     points: Array | None = None  # the draws on the unconstrained scale, for a model that needs no more
+    expansion: Expansion | None = None  # of a regression's log posterior, for an update to reach past the fit
 
 
 @dataclass(frozen=True)

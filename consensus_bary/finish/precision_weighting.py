@@ -8,7 +8,7 @@ from consensus_bary.core.numerics import Array, Mixture, stream
 from consensus_bary.core.settings import CombineSettings
 from consensus_bary.diagnostics.evidence import Finding
 from consensus_bary.finish.posterior import Posterior
-from consensus_bary.merge.precision import product_moments
+from consensus_bary.merge.precision import product_moments, to_prior_tempered
 from consensus_bary.merge.skew import skew_shift
 from consensus_bary.sampling.sampled import Shards
 
@@ -17,6 +17,7 @@ _DRAWS_PER_DIMENSION = 10
 _EXCESS_SCATTER = 4.0
 _NOTABLE_NOISE, _HARMFUL_NOISE = 1.0, 5.0  # whitened BW-UVP, percent
 _LARGE_SHIFT = 1.0  # standard deviations
+_PILE_SHARE, _PILE_GAP = 0.02, 0.1  # so many draws are within so much of the median's distance from a bound
 _GAUSSIAN_PRIOR = "The surplus prior was divided out as a Gaussian. That is rough for other shapes."
 _NO_MODEL = (
     "The shards were merged from their draws alone, which is exact only if their posteriors are Gaussian. "
@@ -49,9 +50,9 @@ def weigh_precisions(
             mean = mean - (len(shards.points) - 1) * cov @ jacobian
         fit = fit.with_moments(mean, cov)
     draws = columns.draw(fit, settings.out_draws, stream(settings.seed, "result"))
-    return Posterior(
-        draws, findings + _judge_signs(shards.draws, draws), {"finish": "fit", "moments": moments}, fit
-    )
+    findings += _judge_signs(shards.draws, draws) + _judge_bounds(shards.draws, columns)
+    findings += _judge_place(shards, mean, columns.labels)
+    return Posterior(draws, findings, {"finish": "fit", "moments": moments}, fit)
 
 
 def _judge_prior(shards: int, settings: CombineSettings) -> Finding:
@@ -118,6 +119,41 @@ def _judge_skew(shift: Array, cov: Array, labels: list[str]) -> list[Finding]:
         f"The shards are so skewed that allowing for it moved `{labels[int(sizes.argmax())]}` by "
         f"{sizes.max():.1f} standard deviations. That allowance is rough, and the width may be wrong too. "
         "Give the model, or use fewer shards."
+    )
+    return [Finding("warning", reason)]
+
+
+def _judge_place(tempered: Shards, mean: Array, labels: list[str]) -> list[Finding]:
+    """Whether a mean lies beyond every shard's own 90% interval, as wide as its rows alone make it."""
+    offsets = np.array(
+        [
+            np.quantile(to_prior_tempered(shard, weight), [0.05, 0.95], axis=0) - mean
+            for shard, weight in zip(tempered.points, tempered.weights, strict=True)
+        ]
+    )
+    if not (is_outside := (offsets[:, 0].min(0) > 0) | (offsets[:, 1].max(0) < 0)).any():
+        return []
+    reason = (
+        f"The result for {listing(f'`{label}`' for label in np.array(labels)[is_outside])} lies outside "
+        "every shard's own 90% interval. It rests on the shards' correlations, and is wrong unless they "
+        "are Gaussian that far out. Give the model."
+    )
+    return [Finding("warning", reason)]
+
+
+def _judge_bounds(shards: list[Draws], columns: ColumnMap) -> list[Finding]:
+    """A posterior that piles up at a bound has the prior's long tail on the log scale."""
+    bounds, is_piled = columns.bounds.select(columns.free), np.zeros(len(columns.free), bool)
+    for values in (shard.values[:, columns.free] for shard in shards):
+        for bound, gaps in ((bounds.lower, values - bounds.lower), (bounds.upper, bounds.upper - values)):
+            near, middle = np.quantile(gaps[:, np.isfinite(bound)], [_PILE_SHARE, 0.5], axis=0)
+            is_piled[np.isfinite(bound)] |= near < _PILE_GAP * middle
+    if not is_piled.any():
+        return []
+    names = listing(f"`{label}`" for label in np.array(columns.labels)[is_piled])
+    reason = (
+        f"Some shard's posterior of {names} piles up at a bound, so it is far from Gaussian, and the result "
+        "may be far off. Give the model, or use fewer shards."
     )
     return [Finding("warning", reason)]
 

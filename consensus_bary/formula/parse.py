@@ -33,6 +33,14 @@ _QUOTING = "Put a name with spaces or symbols in backticks, as in `Wind speed (m
 _UNTRUSTED = "untrusted"  # in a factor's metadata: the folder that it came from
 
 
+class MissingColumnError(InputError):
+    column = ""
+
+
+class ImpureTermError(InputError):
+    fault = ""  # a clause that names the term
+
+
 @dataclass(frozen=True)
 class GroupTerm:
     effects: SimpleFormula
@@ -62,6 +70,10 @@ class ModelFormula:
     def factors(self) -> list[Factor]:
         """Those that get coefficients, fixed or varying."""
         return variable_factors([*self.predictors, *(term for g in self.group_terms for term in g.effects)])
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.predictors[0].degree == 0
 
     @property
     def weight_column(self) -> str | None:
@@ -94,16 +106,29 @@ def parse_formula(
         raise InputError(f"The formula {text!r} cannot be read: {reason.strip()}\n{cure}") from None
 
 
+def check_syntax(text: str, trials: str | None, weights: str | None) -> None:
+    """Of a formula for tables that are not at hand. Any name may be a column."""
+    columns: list[str] = []
+    while True:
+        try:
+            parse_formula(text, columns, "The table", trials, weights)
+            return
+        except MissingColumnError as error:
+            columns.append(error.column)
+
+
 def tree_of(factor: Factor, columns: Collection[str]) -> ast.expr:
     """The only way from a factor to code that can run, so here a folder's formula must prove to be pure."""
     is_name = factor.eval_method is Factor.EvalMethod.LOOKUP
     tree = syntax_tree(f"Q({factor.expr!r})" if is_name else factor.expr, columns)
     if (folder := factor.metadata.get(_UNTRUSTED)) and (part := impure_part(tree)):
-        raise InputError(
-            f"The formula of the run in {folder} has the term {factor.expr}, in which {as_typed(part)} is "
-            "not known to be a pure calculation. A formula is Python code, and could do anything on this "
-            "machine. If you trust it, give --trust-formula, or trust_formula=True in Python."
+        fault = f"has the term {factor.expr}, in which {as_typed(part)} is not known to be a pure calculation"
+        error = ImpureTermError(
+            f"The formula of the run in {folder} {fault}. A formula is Python code, and could do anything on "
+            "this machine. If you trust it, give --trust-formula, or trust_formula=True in Python."
         )
+        error.fault = fault
+        raise error
     return tree
 
 
@@ -202,7 +227,9 @@ class _Parser:
         for name in names:
             if name not in self._available:
                 cure = f"{suggestion(name, self._available)} {_QUOTING}"
-                raise InputError(f"{self._source} has no column `{name}`. {cure}")
+                error = MissingColumnError(f"{self._source} has no column `{name}`. {cure}")
+                error.column = name
+                raise error
         return list(dict.fromkeys(names))
 
 

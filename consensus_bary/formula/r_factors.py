@@ -14,7 +14,7 @@ from consensus_bary.formula.dates import BadValue
 from consensus_bary.formula.functions import kind_of
 
 # A model has no column for a level without rows, but as_numeric() counts it. This attribute lists them all.
-_LISTED = "listed levels"
+LISTED = "listed levels"
 _MOST_DIGITS = 12
 
 
@@ -98,8 +98,8 @@ def as_numeric(x: Any, *, notes: list[str] | None, _state: Any = None) -> pd.Ser
     """Of a factor, each level's place from 1."""
     column, state = _column(x), {} if _state is None else _state
     if "levels" in state or isinstance(column.dtype, pd.CategoricalDtype):
-        levels = column.attrs.get(_LISTED) or state.setdefault("levels", _texts(_coded(column)[1]))
-        if notes is not None and _LISTED not in column.attrs:
+        levels = column.attrs.get(LISTED) or state.setdefault("levels", _texts(_coded(column)[1]))
+        if notes is not None and LISTED not in column.attrs:
             notes.append(
                 f"as a number, a factor is 1, 2 and so on for its levels {listing(map(repr, levels))}. If "
                 "the labels are the numbers, write as.numeric(as.character(...))."
@@ -184,7 +184,7 @@ def _labelled(codes: np.ndarray, levels: list[Any], labels: Any, ordered: bool) 
         raise BadValue(f"has {len(labels)} labels for {len(levels)} levels. Give one for each.")
     merged, distinct = pd.factorize(pd.Series(labels))
     column = _as_factor(merged[codes], distinct.tolist(), ordered).cat.remove_unused_categories()
-    column.attrs[_LISTED] = _texts(distinct)
+    column.attrs[LISTED] = _texts(distinct)
     return column
 
 

@@ -43,16 +43,16 @@ def with_prior_once(shards: list[Array], weights: Array, model: ShardedModel, po
     def prior(points: Array) -> Array:
         return np.nan_to_num(pool.submit(resident, ask, "global_prior_gradient", points).result())
 
-    def tempered(shard: Array, weight: float) -> Array:
-        if not model.grouped:
-            return temper_whole_prior(shard, weight, prior)
-        # A few groups may say nothing of a parameter, and the draws' noise must not then be extrapolated.
-        try:
-            return temper_whole_prior(shard, weight, prior, least_share=_NOISE / np.sqrt(len(shard)))
-        except InputError:  # the draws have no precision, but will do for the chains' start
-            return to_likelihood_tempered(shard, weight)
+    temper_one = with_own_prior_once if model.grouped else temper_whole_prior
+    return [temper_one(shard, weight, prior) for shard, weight in zip(shards, weights, strict=True)]
 
-    return list(map(tempered, shards, weights))
+
+def with_own_prior_once(shard: Array, weight: float, prior: PriorGradient) -> Array:
+    """For a shard that may say nothing of some parameter. The draws' noise must not then be extrapolated."""
+    try:
+        return temper_whole_prior(shard, weight, prior, least_share=_NOISE / np.sqrt(len(shard)))
+    except InputError:  # the draws have no precision, but will do for a start
+        return to_likelihood_tempered(shard, weight)
 
 
 def _drawn_prior(source: str, columns: ColumnMap, shards: list[Array]) -> PriorGradient:

@@ -14,7 +14,7 @@ from consensus_bary.output.folder.contents import Contents
 
 MEANINGS = {
     "ok": "The result passed every check against the full-data density.",
-    "unverified": "There was no model to check the result against.",
+    "unverified": "Not every check could be run.",
     "warning": "Use the result only after reading the reasons.",
     "failed": "Do not use the result.",
 }
@@ -52,7 +52,9 @@ def standardised_errors(contents: Contents) -> Array:
 def featured_columns(contents: Contents, most: int) -> list[int]:
     """All the parameters if they fit. Otherwise the first few, those that reasons name, and the worst."""
     columns = list(range(parameter_count(contents)))
-    if contents.effects:  # without the constants and mirror images in a correlation matrix
+    if (
+        contents.effects or contents.encoding
+    ):  # without the constants and mirror images in a correlation matrix
         values = contents.posterior.values[:20, : len(columns)].round(12)
         firsts = np.unique(values, axis=1, return_index=True)[1]
         columns = sorted(int(column) for column in firsts if np.ptp(values[:, column])) or columns
@@ -94,6 +96,14 @@ def summary_table(contents: Contents, most: int) -> Table:
 
 def origin_sentence(contents: Contents) -> str:
     metrics = contents.metrics
+    if study := metrics.get("study"):
+        rows, sites = sum(site["rows"] for site in study["sites"]), counted(len(study["sites"]), "site")
+        told = (
+            f"{len(contents.posterior):,} draws from {rows:,} rows at {sites}, after {study['exchanges']} "
+            "exchanges."
+        )
+        has_groups = contents.encoding and contents.encoding["encoding"]["groups"]
+        return told + " Each group is taken to lie at one site, where its effects stay." * bool(has_groups)
     engine = f", sampled with {metrics['engine']}" if metrics["engine"] else ""
     shards = counted(len(contents.shards) + metrics.get("unsampled_shards", 0), "shard")
     shards = f"{len(contents.shards)} of {shards}" if metrics.get("unsampled_shards") else shards
@@ -131,6 +141,23 @@ def chains_table(metrics: dict[str, Any]) -> Table | None:
     elif effects:  # independence chains have no trajectories to diverge or be cut short
         titles, rows = titles[:4], [row[:5] for row in rows]
     return Table(["", *titles], rows)
+
+
+def sites_table(metrics: dict[str, Any]) -> Table | None:
+    if "study" not in metrics:
+        return None
+    rows = []
+    for site in metrics["study"]["sites"]:
+        chance = (
+            "n/a"
+            if site["p_value"] is None
+            else f"{site['p_value']:.2g}"
+            if site["p_value"] > 1e-4
+            else "<0.0001"
+        )
+        state = f"disagrees, most in {site['parameter']}" if site["is_clear"] else "agrees"
+        rows.append([site["name"], f"{site['rows']:,}", "n/a" if site["p_value"] is None else state, chance])
+    return Table(["site", "rows", "with the others", "p"], rows)
 
 
 def featured_shards(contents: Contents, most: int) -> list[int]:

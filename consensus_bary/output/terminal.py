@@ -16,10 +16,12 @@ from consensus_bary.output.summary import (
     origin_sentence,
     reference_table,
     scores_table,
+    sites_table,
     summary_table,
 )
 
 _ROWS = 40
+_FROM_METRICS = sites_table, chains_table, reference_table
 
 
 def table_text(table: Table) -> str:
@@ -49,7 +51,7 @@ def result_text(contents: Contents, folder: str) -> str:
         verdict += ["", f"Model check: {misfit}"]
     tables = [
         table_text(table)
-        for table in (summary_table(contents, _ROWS), chains_table(metrics), reference_table(metrics))
+        for table in (summary_table(contents, _ROWS), *(make(metrics) for make in _FROM_METRICS))
         if table
     ]
     return "\n\n".join(

@@ -8,6 +8,7 @@ import numpy as np
 
 from consensus_bary.core import listing, warn
 from consensus_bary.core.numerics import Mixture
+from consensus_bary.core.numerics.expansion import Expansion
 from consensus_bary.core.settings import CombineSettings
 from consensus_bary.diagnostics.chains import judge_uncertain_spreads
 from consensus_bary.diagnostics.evidence import Finding, Refinement, Verdict
@@ -38,6 +39,7 @@ _CHECK_POINTS, _CHECK_WORK = 4_000, 2e8
 _PRIOR_PROBES = (2_000, 30_000)  # on one shard, within the same work
 # Below this effective share of a fit's weights, independence chains cost less than reshaping and checking it.
 _WORTH_CHECKING = 0.95
+_MOST_EXPANDED = 30  # parameters
 
 
 def finish(barycenter: Merged, shards: Shards, session: Session) -> Posterior:
@@ -135,7 +137,10 @@ def _check(
             probes = int(np.clip(affordable * len(model.shards), *_PRIOR_PROBES))
             peaks = peaks_of_prior(fit, density, probes, search, seed)
         points = result_points(fit, _RESULT_DRAWS, seed)
-        return check_fit(batch, points, refinement, hints(fit, peaks), target_of(density), search)
+        checked = check_fit(batch, points, refinement, hints(fit, peaks), target_of(density), search)
+    if model.training and not prefers_chains and fit.dim <= _MOST_EXPANDED:
+        return replace(checked, expansion=Expansion.of(fit, batch.points, batch.gradients))
+    return checked
 
 
 def _from_checked(
@@ -145,7 +150,7 @@ def _from_checked(
     falls_short = settings.finish == "auto" and settings.refine and bool(checked.findings)
     finisher = _past_the_fit if settings.finish == "exact" or falls_short else _by_the_fit
     posterior = finisher(checked, density, session)
-    return replace(posterior, evidence=checked.evidence | posterior.evidence)
+    return replace(posterior, evidence=checked.evidence | posterior.evidence, expansion=checked.expansion)
 
 
 def _by_the_fit(checked: CheckedFit, density: FullDensity, session: Session) -> Posterior:

@@ -1,13 +1,14 @@
-"""The two ways from input to a run folder."""
+"""The ways from input to a run folder."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from consensus_bary.core.settings import CombineSettings, Placement, RunSettings, SplitSettings
 from consensus_bary.execution.pool import open_pool
 from consensus_bary.finish.draw import warn_of_undefined
+from consensus_bary.loading.regression.finished import FinishedFit
+from consensus_bary.loading.regression.update import load_update
 from consensus_bary.output.result import Result
 from consensus_bary.output.split_folder import Levels, next_steps, write_split
 from consensus_bary.pipeline.finish import finish
@@ -35,6 +36,22 @@ def run(data: Any, settings: RunSettings, placement: Placement) -> Result:
         return save(posterior, judgement, barycenter, shards, sample_reference(plan, session), session)
 
 
+def update(earlier: FinishedFit, data: Any, settings: RunSettings, placement: Placement) -> Result:
+    with open_session(settings, placement) as session:
+        with session.display.stage("prepare", "Reading the data"):
+            new = load_update(earlier, data, settings)
+        plan = plan_run(
+            data, settings, settings, split(new.unsplit, settings, session), session, earlier.path
+        )
+        if saved := earlier_result(session):
+            return saved
+        preload_client(settings.method)
+        shards = sample(plan, session)
+        barycenter = merge(shards, session)
+        posterior = new.completed(finish(barycenter, shards, session))
+        return save(posterior, judge(posterior, barycenter, shards), barycenter, shards, None, session)
+
+
 def write_shards(data: Any, settings: SplitSettings, out: Path) -> str:
     """For an outside sampler. Returns what was chosen, and the commands to go on with."""
     from consensus_bary.loading.stan.split import split_program
@@ -47,19 +64,22 @@ def write_shards(data: Any, settings: SplitSettings, out: Path) -> str:
 
 def combine(
     sources: Sequence[Any],
+    runs: Sequence[FinishedFit],
     data: Sequence[Any],
     levels: Levels | None,
     settings: CombineSettings,
     placement: Placement,
 ) -> Result:
-    """`levels` are from the manifest, if the shards are those of `split` and hold whole groups."""
+    """`runs` are the sources, if they are regressions' folders that can speak for themselves.
+
+    `levels` are from the manifest, if the shards are those of `split` and hold whole groups.
+    """
     with open_session(settings, placement) as session:
-        shards, doubts = load_finished(sources, data, levels, settings, session)
+        shards, completed = load_finished(sources, runs, data, levels, settings, session)
         plan_combine(sources, data, settings, shards, session)
         if earlier := earlier_result(session):
             return earlier
         barycenter = merge(shards, session)
-        posterior = finish(barycenter, shards, session)
-        posterior = replace(posterior, findings=[*doubts(posterior.draws, shards), *posterior.findings])
+        posterior = completed(finish(barycenter, shards, session))
         warn_of_undefined(posterior.draws)
         return save(posterior, judge(posterior, barycenter, shards), barycenter, shards, None, session)

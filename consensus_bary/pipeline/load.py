@@ -2,21 +2,22 @@
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from attrs import fields_dict
 
 from consensus_bary.core import InputError, path_of
 from consensus_bary.core.settings import CombineSettings, RegressionSettings, RunSettings
 from consensus_bary.execution.pool import Pool
+from consensus_bary.finish.posterior import Posterior
+from consensus_bary.loading.regression.finished import FinishedFit
+from consensus_bary.loading.regression.run_folders import load_runs
 from consensus_bary.models.sharded import Unsplit
 from consensus_bary.output.split_folder import Levels
 from consensus_bary.pipeline.session import Session, preload_workers
 from consensus_bary.sampling.sampled import Shards
-
-if TYPE_CHECKING:
-    from consensus_bary.loading.stan.finished import Doubts  # which would import the parser
 
 _FORMULA_OPTIONS = tuple(fields_dict(RegressionSettings))
 _MODEL_OPTIONS = ("split", "size", "group")
@@ -73,16 +74,21 @@ def load_regression(
 
 def load_finished(
     sources: Sequence[Any],
+    runs: Sequence[FinishedFit],
     data: Sequence[Any],
     levels: Levels | None,
     settings: CombineSettings,
     session: Session,
-) -> tuple[Shards, "Doubts"]:
+) -> tuple[Shards, Callable[[Posterior], Posterior]]:
+    """The shards, and a function that adds to their result what only they can show."""
     from consensus_bary.loading.draws import load_without_model, shard_labels
     from consensus_bary.loading.tempering import shard_weights, temper
 
     labels = shard_labels(sources)
     with session.display.stage("prepare", f"Reading {len(labels)} shards"):
+        if runs:
+            combined = load_runs(runs, settings)
+            return combined.shards, combined.completed
         model, columns, shares_of_rows = None, None, None
         if settings.model:
             from consensus_bary.loading.stan.finished import load_with_program
@@ -95,7 +101,8 @@ def load_finished(
             [shard.points for shard in sampled],
             shard_weights(sampled, settings, shares_of_rows),
         )
-        return temper(Shards(sampled, points, weights, model, columns), settings, session.pool), doubts
+        shards = temper(Shards(sampled, points, weights, model, columns), settings, session.pool)
+    return shards, lambda found: replace(found, findings=[*doubts(found.draws, shards), *found.findings])
 
 
 def _refuse(settings: RunSettings, options: tuple[str, ...], belongs_with: str) -> None:

@@ -11,8 +11,9 @@ from consensus_bary.core.numerics import stream
 from consensus_bary.diagnostics.distances import noise_floors, uvp_scores
 from consensus_bary.finish.draw import draw_from
 from consensus_bary.finish.posterior import Posterior
-from consensus_bary.formula.design.training import Training
+from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.merge.whitened import Merged
+from consensus_bary.models.regression.rows import Rows
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.folder.files import as_saved
 from consensus_bary.output.folder.fit_file import Fit
@@ -36,8 +37,9 @@ def save(
 ) -> Result:
     settings, folder, display, model = session.settings, session.folder, session.display, shards.model
     training = model.training if model else None
-    if training:
-        judgement = judgement | {"predictive_checks": predictive_checks(training, posterior, session)}
+    if training and training.sample:
+        checks = predictive_checks(training.encoding, training.sample, posterior, session)
+        judgement = judgement | {"predictive_checks": checks}
     with display.stage("save", "Saving"):
         merged = _draw_barycenter(barycenter, shards, session)
         metrics = {"format_version": FORMAT_VERSION, "method": settings.method, **shards.origin, **judgement}
@@ -51,7 +53,7 @@ def save(
         stan = model.stan if model else None
         programs = {MODEL: stan.whole, SHARD_MODEL: stan.rewritten} if stan else {}
         sources = {name: program.source for name, program in programs.items() if program}
-        folder.finish(contents, Fit(posterior.fit, shards.columns), sources)
+        folder.finish(contents, Fit(posterior.fit, shards.columns, posterior.expansion), sources)
     contents = replace(contents, metrics=as_saved(metrics | {"seconds": display.times}))
     folder.mark_finished(contents.metrics)
     report(contents, session)
@@ -96,11 +98,13 @@ def _scores(posterior: Draws, barycenter: Draws, reference: Sampled) -> dict[str
     return {"bw_uvp": scores | noise_floors(truth.values), "reference": health}
 
 
-def predictive_checks(training: Training, posterior: Posterior, session: Session) -> dict[str, Any] | None:
+def predictive_checks(
+    encoding: Encoding, sample: Rows, posterior: Posterior, session: Session
+) -> dict[str, Any] | None:
     draws, rng = JointDraws(posterior.draws, posterior.effects), stream(session.settings.seed, "replicates")
     try:
         with session.display.stage("replicate", "Replicating the outcomes"), np.errstate(all="ignore"):
-            return check_model(Fitted(training.encoding, draws, REPLICATES), training.sample, rng)
+            return check_model(Fitted(encoding, draws, REPLICATES), sample, rng)
     except (ArithmeticError, ValueError) as error:  # a wild posterior must not cost the run its result
         warn(f"The model could not be checked against the outcomes ({error}).")
         return None

@@ -48,17 +48,21 @@ def split(unsplit: Unsplit, settings: RunSettings, session: Session) -> ShardedM
 
 
 def plan_run(
-    data: Any, typed: RunSettings, filled: RunSettings, model: ShardedModel, session: Session
+    data: Any,
+    typed: RunSettings,
+    filled: RunSettings,
+    model: ShardedModel,
+    session: Session,
+    updated: Path | None = None,
 ) -> Plan:
-    """`filled` has a preset's own settings, and `typed` only the user's."""
-
+    """`filled` has a preset's own settings, and `typed` only the user's. `updated` is an earlier run."""
     engine = _engine(model.stan, filled, session) if model.stan and not model.is_multilevel else None
     if model.grouped and filled.reference:
         warn("This model's result is itself sampled on the full data, so there is no other reference.")
     affordable, dim = _WORK / (model.rows * model.values_per_row), len(model.labels)
     # A multilevel barycenter only starts the exact sampler.
     share = 0 if model.grouped else float(np.clip(affordable, *_POOLED_DRAWS)) / len(model.shards)
-    fewest = _round_up(max(_FEWEST_DRAWS_PER_SHARD, _DRAWS_PER_PARAMETER * dim))
+    fewest = fewest_draws(dim)
     draws = filled.draws or max(_round_up(share), fewest)
     reference = filled.reference_draws or _round_up(np.clip(2 * affordable, *_REFERENCE_DRAWS))
     has_reference = filled.reference and (engine or model.integrated)
@@ -73,13 +77,15 @@ def plan_run(
         plan = replace(plan, sampled_shards=few, draws_per_shard=filled.draws or fewest)
     sampling = model.split_digest, len(model.shards), draws, engine and engine.name
     name = re.sub(r"[^\w-]+", "-", Path(path_of(data) or typed.model or "").name.split(".")[0]).strip("-")
-    sources, result = (
-        {"data": path_of(data)},
-        (plan.reference_draws, plan.sampled_shards, plan.draws_per_shard),
-    )
-    record = new_record("run", sources, typed, model.hashes, sampling, result)
-    session.claim_folder(name or "table", record)
+    sources = {"data": path_of(data)} | ({"run": str(updated)} if updated else {})
+    result = plan.reference_draws, plan.sampled_shards, plan.draws_per_shard
+    record = new_record("update" if updated else "run", sources, typed, model.hashes, sampling, result)
+    session.claim_folder(f"{updated.resolve().name}-update" if updated else name or "table", record)
     return plan
+
+
+def fewest_draws(dim: int) -> int:
+    return _round_up(max(_FEWEST_DRAWS_PER_SHARD, _DRAWS_PER_PARAMETER * dim))
 
 
 def _engine(stan: StanPrograms, settings: RunSettings, session: Session) -> Engine:
@@ -96,7 +102,10 @@ def plan_combine(
 ) -> None:
     hashes = {"draws": digest(shards.draws[0].layout.labels, [draws.values for draws in shards.draws])}
     hashes |= shards.model.hashes if shards.model else {}
-    named = {"shards": list(map(path_of, sources)), "data": list(map(path_of, data))}
+    named = {
+        "shards": [path_of(getattr(one, "path", one)) for one in sources],
+        "data": list(map(path_of, data)),
+    }
     hashes |= {"prior": digest(shards.points)} if settings.prior_draws else {}
     meaning = settings.tempering, settings.weights, settings.positive, settings.bounds
     session.claim_folder("combined", new_record("combine", named, settings, hashes, meaning))

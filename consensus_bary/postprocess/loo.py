@@ -14,11 +14,12 @@ from consensus_bary.execution.pool import open_pool
 from consensus_bary.formula.design.design import counted_rows, drop_incomplete
 from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.formula.design.matching import fingerprint
+from consensus_bary.loading.regression.finished import saved_encoding
 from consensus_bary.models.regression.rows import Rows
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.progress import ProgressDisplay
 from consensus_bary.postprocess.loo_program import score_program
-from consensus_bary.postprocess.prediction_data import Pieces, saved_encoding
+from consensus_bary.postprocess.prediction_data import Pieces
 from consensus_bary.postprocess.redraw import reload_model
 from consensus_bary.predictive.fitted import Fitted, JointDraws
 from consensus_bary.predictive.loo import Score, draws_to_use, leave_out_each
@@ -58,7 +59,11 @@ def score(folder: Path, contents: Contents, data: Any, sheet: str | int | None, 
 
 def _training_rows(folder: Path, contents: Contents, data: Any, sheet: Any) -> tuple[Encoding, int, Parts]:
     encoding, record = saved_encoding(folder, contents), contents.record
-    source = record["sources"]["data"]
+    source = record["sources"]["data"] if contents.has_one_table else None
+    can_read = encoding and encoding.is_row_wise and bool(encoding.groups) == bool(contents.effects)
+    if not contents.has_one_table and not (can_read and data is not None):
+        cure = "Give them all in one table, as --data." if can_read else "Fit them together with `run`."
+        raise InputError(f"The rows of the result in {folder} never met, so none can be left out. {cure}")
     data = source if data is None else data
     if source and Path(path_of(data) or "").suffix == Path(source).suffix != "":
         sheet = sheet or record["settings"].get("sheet")

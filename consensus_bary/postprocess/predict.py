@@ -12,10 +12,11 @@ from consensus_bary.core import InputError, arviz_compat, counted, listing, warn
 from consensus_bary.core.limits import MAX_VALUES, check_limit
 from consensus_bary.core.numerics import Array, Indices, stream
 from consensus_bary.formula.design.design import drop_incomplete
+from consensus_bary.loading.regression.finished import saved_encoding
 from consensus_bary.models.regression.rows import Rows
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.progress import ProgressDisplay
-from consensus_bary.postprocess.prediction_data import Pieces, saved_encoding
+from consensus_bary.postprocess.prediction_data import Pieces
 from consensus_bary.predictive.fitted import Fitted, JointDraws
 from consensus_bary.predictive.predictions import column_names, predicted_outcomes, summaries
 

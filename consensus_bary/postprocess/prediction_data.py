@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +9,11 @@ import pandas as pd
 
 from consensus_bary.core import InputError, path_of
 from consensus_bary.formula.design.encoding import Encoding
-from consensus_bary.formula.saved import SavedFormula
 from consensus_bary.loading.regression.presets import bike_table
-from consensus_bary.output.folder.contents import Contents
-from consensus_bary.output.folder.run_folder import ENCODING
 from consensus_bary.readers.tables.labels import Labels
 from consensus_bary.readers.tables.read import as_frame, read_table, tidy_frame
 
 _PIECE_VALUES = 5_000_000  # of the design matrix, at a time
-
-
-def saved_encoding(folder: Path, contents: Contents) -> Encoding | None:
-    try:
-        return Encoding(**contents.encoding["encoding"]) if contents.encoding else None
-    except (KeyError, TypeError):
-        raise InputError(f"{folder / ENCODING} is damaged. Restore it, or run again with --force.") from None
 
 
 class Pieces:
@@ -63,18 +52,3 @@ class Pieces:
 
 def _read(file: Any) -> pd.DataFrame:
     return file.rows() if file.columns else pd.DataFrame(index=range(file.count()))
-
-
-def with_formula_guarded(folder: Path, contents: Contents, trust_formula: bool) -> Contents:
-    """encoding.json holds the formula for new rows, and run.json for loading the training rows again."""
-    syntax = (contents.encoding or {}).get("syntax", 1)
-
-    def guarded(file: Any, part: str, key: str) -> Any:
-        match file and file.get(part):
-            case dict(values) if values.get(key) is not None:
-                text = SavedFormula.of(values[key], folder, syntax, trust_formula is True)
-                return file | {part: values | {key: text}}
-        return file
-
-    record = guarded(contents.record, "settings", "formula")
-    return replace(contents, record=record, encoding=guarded(contents.encoding, "encoding", "text"))

@@ -27,10 +27,13 @@ from consensus_bary.pipeline.load import load_own_program, load_regression
 def redraw(
     folder: Path, contents: Contents, count: int, seed: int, data: Any
 ) -> tuple[Draws, Effects | None]:
-    fit, is_exact = read_fit(folder / FIT), contents.metrics.get("finish") == "exact"
+    fit, is_exact = read_fit(folder / FIT), contents.metrics.get("finish", "fit") != "fit"
     groups = contents.metrics.get("groups")
+    if not contents.has_one_table and (is_exact or not fit.columns):
+        return _resampled(contents.posterior, count, seed, "rests on rows that are not in one table"), None
     if (is_exact or groups) and data is None:
-        return _resampled(contents.posterior, count, seed, is_exact), None
+        why = "was finished by the exact sampler" if is_exact else "has group effects"
+        return _resampled(contents.posterior, count, seed, why, " Pass `data` to sample new ones."), None
     if fit.columns and not is_exact:
         return fit.columns.draw(fit.mixture, count, stream(seed, "result")), None
     with open_pool(None if is_exact or groups else 1) as pool:
@@ -62,11 +65,10 @@ def _sampled(fit: Mixture, is_exact: bool, density: FullDensity, count: int, see
             return integration.with_effects(posterior, lambda *_: None)
 
 
-def _resampled(saved: Draws, count: int, seed: int, is_exact: bool) -> Draws:
-    why = "was finished by the exact sampler" if is_exact else "has group effects"
+def _resampled(saved: Draws, count: int, seed: int, why: str, cure: str = "") -> Draws:
     warn(
         f"This run {why}, so these draws are picked from its {len(saved):,} saved ones, and add no "
-        "information. Pass `data` to sample new ones."
+        f"information.{cure}"
     )
     rows = stream(seed, "result").choice(len(saved), count, replace=count > len(saved))
     return Draws(saved.layout, saved.values[rows], (count,))

@@ -67,7 +67,9 @@ class Fitted:
             cor = values(f"cor_{name}") if f"cor_{name}" in names else np.eye(sd.shape[1])
             scales, axes = np.linalg.eigh(cor)  # Cholesky would fail at a correlation of 1
             mixing = sd[..., None] * axes * np.sqrt(np.maximum(scales, 0))[..., None, :]
-            known = draws.values(f"r_{name}", now).reshape(-1, *draws.layout[f"r_{name}"].shape)
+            known: Array = np.empty((0, 0, sd.shape[1]))  # a study's effects stay at their sites
+            if f"r_{name}" in names:
+                known = draws.values(f"r_{name}", now).reshape(-1, *draws.layout[f"r_{name}"].shape)
             self._factors.append((name, known, mixing))
 
     def eta(self, rows: Rows, new_groups: Sequence[list[str]] = ()) -> Array:
@@ -75,7 +77,8 @@ class Fitted:
         eta, start = self._coefficients @ rows.x.T, 0
         for index, (name, known, mixing) in enumerate(self._factors):
             codes, (_, levels, width) = rows.codes[:, index], known.shape
-            effects = known[:, np.minimum(codes, levels - 1)][self._picked]
+            blank = (self.count, len(codes), width)
+            effects = known[:, np.minimum(codes, levels - 1)][self._picked] if levels else np.empty(blank)
             for code in np.unique(codes[codes >= levels]):
                 # Seeded by its id, so that a new group has one effect wherever its rows are.
                 rng = stream(self._seed, "new group", name, new_groups[index][code - levels])

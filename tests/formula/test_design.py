@@ -23,7 +23,7 @@ def settle(text, table):
         formula = parse_formula(text, list(table), "t")
         complete, _ = drop_incomplete(table[formula.columns])
         design, rows = Design.settle(formula, FAMILIES["gaussian"], complete, "t")
-        check_variation(design, Summary.of(rows), "t")
+        check_variation(design.structure, Summary.of(rows), "t")
     return design.column_names[design.has_intercept :], rows, " ".join(said)
 
 

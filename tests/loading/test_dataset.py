@@ -32,7 +32,7 @@ def from_folder(text, table):
     design = Design.settle(formula, FAMILIES["gaussian"], specimen, "parts")[0]
     rows = [design.rows(part.complete_rows(), part.file) for part in parts]
     summary = functools.reduce(operator.add, map(Summary.of, rows))
-    check_variation(design, summary, "parts")
+    check_variation(design.structure, summary, "parts")
     return design, Rows.stack(rows), summary
 
 

@@ -7,3 +7,13 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.intp]
+
+
+def checked_array(saved: object, *shape: int) -> Array:
+    """Finite numbers from a file, or ValueError. A size of −1 may be any."""
+    array = np.array(saved, float)
+    array = array.reshape([max(size, 0) for size in shape]) if not array.size else array
+    fits = array.ndim == len(shape) and all(n in (-1, m) for n, m in zip(shape, array.shape, strict=True))
+    if not (fits and np.isfinite(array).all()):
+        raise ValueError(f"expected {' × '.join(map(str, shape)) or 'one'} finite numbers")
+    return array

@@ -23,3 +23,9 @@ class CorrelationFactor:
         sums = (in_matrix * self.matrix).cumsum(-1)
         own = in_matrix * self._remainders * (1 - self._partials**2)
         return (own - self._partials * (sums[..., -1:] - sums))[..., *self._entries]
+
+
+def angles_of(factor: Array, entries: tuple[Indices, Indices]) -> Array:
+    """The inverse of `CorrelationFactor`. The rows of the lower triangular `factor` may have any length."""
+    later = np.sqrt(np.maximum(np.cumsum(factor[..., :0:-1] ** 2, -1)[..., ::-1], np.finfo(float).tiny))
+    return np.arcsinh(factor[..., :-1][..., *entries] / later[..., *entries])

@@ -74,6 +74,16 @@ class Mixture:
         blocks = np.array_split(points, 1 + len(points) * len(self.weights) // _PAIRS_PER_BLOCK)
         return np.concatenate([np.logaddexp.reduce(self.log_joint(block), axis=1) for block in blocks])
 
+    def density(self, points: Array) -> tuple[Array, Array]:
+        """`log_prob`, and its gradient."""
+        logs = self.log_joint(points)
+        values, inverses = np.logaddexp.reduce(logs, axis=1), np.linalg.inv(self.factors)
+        gradients = np.zeros(points.shape)
+        for index, share in enumerate(np.exp(logs.T - values)):
+            inverse = inverses[index % len(inverses)]
+            gradients -= share[:, None] * ((points - self.means[index]) @ inverse.T @ inverse)
+        return values, gradients
+
     def log_joint(self, points: Array) -> Array:
         """log wₖ + log N(x | component k), as (points, K)."""
         inverses = np.linalg.inv(self.factors)

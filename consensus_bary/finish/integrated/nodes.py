@@ -66,7 +66,7 @@ class NodeChoice:
             return 0.0
         count = int(np.clip(_WORK / (self.rows * self._count(rule.nodes)), *_CHECKED_POINTS))
         some = draws[:: max(len(draws) // count, 1)]
-        used, finer = (self.under(one)(some) for one in (rule, Rule(_finer(rule.nodes))))
+        used, finer = (self.under(one)(some) for one in (rule, finer_than(rule)))
         return max(_errors(used, finer, fit.factor if fit else np.zeros((draws.shape[1], 1))))
 
     def raised(self, rule: Rule) -> Rule | None:
@@ -90,6 +90,11 @@ class NodeChoice:
 
 def _up(count: int, rungs: int) -> int:
     return _LADDER[_LADDER.index(count) + rungs]
+
+
+def finer_than(rule: Rule) -> Rule:
+    """Against which a rule is checked."""
+    return Rule(_finer(rule.nodes))
 
 
 def _finer(nodes: Nodes) -> Nodes:

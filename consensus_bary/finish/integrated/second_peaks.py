@@ -12,7 +12,7 @@ from consensus_bary.models.sharded import ask
 
 _DRAWS, _WORK = (6, 100), 50_000  # as far as so many rows times draws allow
 _STEPS, _FURTHEST = np.array([2.0, 4, 8, 16, 32]), 4.0  # in standard deviations, and on the log scale
-_NEGLIGIBLE = -9.0  # log odds
+NEGLIGIBLE_ODDS = -9.0  # log odds
 
 
 def group_with_two_peaks(fit: Mixture, density: FullDensity, rng: np.random.Generator) -> int | None:
@@ -27,7 +27,7 @@ def group_with_two_peaks(fit: Mixture, density: FullDensity, rng: np.random.Gene
     fall = np.clip(np.median(values[: 1 + draws]) - values, 0, None)
     fall[: 1 + draws] = np.maximum(fall[: 1 + draws] - fit.dim, 0)  # some draws lie where there is no mass
     scores = np.nan_to_num(np.minimum(odds, 0) + gains.sum(0) - fall, nan=-np.inf)
-    return int(levels.flat[scores.argmax()]) if scores.max() > _NEGLIGIBLE else None
+    return int(levels.flat[scores.argmax()]) if scores.max() > NEGLIGIBLE_ODDS else None
 
 
 def _along(scale: int, fit: Mixture) -> Array:

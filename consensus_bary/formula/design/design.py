@@ -12,13 +12,13 @@ from consensus_bary.core.limits import MAX_DESIGN_COLUMNS
 from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.formula.design.coding import code_columns, settle_columns
 from consensus_bary.formula.design.grouping import Grouping, by_groups
+from consensus_bary.formula.design.structure import Structure
 from consensus_bary.formula.evaluation import evaluate, level_codes
 from consensus_bary.formula.label_columns import factor_arguments
 from consensus_bary.formula.parse import ModelFormula, tree_of
 from consensus_bary.formula.response import observed_values, outcome_values, settle_family
 from consensus_bary.formula.spelling import column_of
 from consensus_bary.formula.values import offset_values, predictor_values
-from consensus_bary.models.regression.effects import Varying
 from consensus_bary.models.regression.families.family import Family
 from consensus_bary.models.regression.rows import Rows
 
@@ -53,12 +53,9 @@ class Design:
         return list(self.spec.column_names)
 
     @property
-    def has_intercept(self) -> bool:
-        return self.formula.predictors[0].degree == 0
-
-    @property
-    def varying(self) -> tuple[Varying, ...]:
-        return tuple(grouping.varying for grouping in self.groupings)
+    def structure(self) -> Structure:
+        formula, varying = self.formula, tuple(grouping.varying for grouping in self.groupings)
+        return Structure(self.family, formula.outcome.expr, self.column_names, formula.has_intercept, varying)
 
     def rows(self, table: pd.DataFrame, source: str) -> Rows:
         """Only for a formula whose terms all work row by row, and at least one row."""

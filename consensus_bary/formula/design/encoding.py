@@ -1,19 +1,28 @@
 """How the training rows became numbers, in plain values, so that other rows can be encoded the same way."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic import ModelSpec
 from formulaic.materializers import FactorValues
 from formulaic.parser.types import Factor
 
 from consensus_bary.core import InputError
+from consensus_bary.core.draws import Label
 from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.formula.design.coding import blank_spec, code_columns
 from consensus_bary.formula.design.design import Design
-from consensus_bary.formula.design.grouping import by_groups, group_keys
+from consensus_bary.formula.design.grouping import (
+    by_groups,
+    distinct_keys,
+    group_keys,
+    group_labels,
+    plain_keys,
+    varying_of,
+)
 from consensus_bary.formula.design.matching import (
     as_kind,
     as_known,
@@ -21,6 +30,7 @@ from consensus_bary.formula.design.matching import (
     column_kind,
     plain_label,
 )
+from consensus_bary.formula.design.structure import Structure
 from consensus_bary.formula.evaluation import freeze, learn_from, unwrapped
 from consensus_bary.formula.frozen import can_freeze
 from consensus_bary.formula.label_columns import factor_arguments, marked_columns
@@ -75,10 +85,7 @@ class Encoding:
                 if "categories" in s
             },
             [name for spec in specs for name in spec.column_names],
-            {
-                g.varying.name: [list(map(plain_label, part)) for part in zip(*g.keys, strict=True)]
-                for g in design.groupings
-            },
+            {grouping.varying.name: plain_keys(grouping.keys) for grouping in design.groupings},
         )
 
     @cached_property
@@ -122,21 +129,17 @@ class Encoding:
             return as_kind(table, name, kind, source)
         if stored.dtype.kind in "mM" and kind["kind"] != "text":
             return column
-        if name not in self._known_labels:
+        if name not in self.known_labels:
             is_named = kind["kind"] == "labels" and has_codes(column)
             return column.cat.rename_categories(str) if is_named else as_kind(table, name, kind, source)
         # Earlier releases read ids such as 001 as numbers, and kept only their values.
-        column = as_known(column, self._known_labels[name], kind["kind"] == "numbers", source)
+        column = as_known(column, self.known_labels[name], kind["kind"] == "numbers", source)
         return column.astype(str) if kind["kind"] == "text" else column
 
     def rows(self, table: pd.DataFrame, source: str, observed: bool) -> tuple[Rows, list[list[str]]]:
         """Of a conformed table, and each factor's new groups. Their codes follow on from the known ones."""
         formula, groupings = self.formula, by_groups(self.formula.group_terms)
-        values = {factor.expr: self._values(factor, table, source) for factor in formula.factors}
-        parts = [formula.predictors, *(term.effects for _, terms in groupings for term in terms)]
-        specs, (x, *terms) = zip(
-            *(code_columns(blank_spec(p), values, table, source) for p in parts), strict=True
-        )
+        specs, (x, *terms) = self.coded(table, source)
         if [name for spec in specs for name in spec.column_names] != self.columns:
             raise InputError(
                 f"{source}: the formula makes other columns of these rows than of the training rows. Give "
@@ -153,6 +156,36 @@ class Encoding:
             new.append(ids)
         offset = np.sum(offsets, axis=0) if offsets else None
         return Rows(x, seen.y, offset, seen.trials, seen.weights, np.hstack([x[:, :0], *terms]), codes), new
+
+    def structure(self, table: pd.DataFrame, source: str) -> Structure:
+        """Of the columns that it makes of a conformed table, whichever it has on record."""
+        formula, (fixed, *specs), varying = self.formula, self.coded(table.iloc[:1], source)[0], []
+        for (factors, terms), ids in zip(by_groups(formula.group_terms), self.group_labels, strict=True):
+            own, specs = tuple(specs[: len(terms)]), specs[len(terms) :]
+            varying.append(varying_of(":".join(f.expr for f in factors), ids, terms, own, source))
+        names = list(fixed.column_names)
+        return Structure(self.family, formula.outcome.expr, names, formula.has_intercept, tuple(varying))
+
+    def with_groups_of(self, table: pd.DataFrame, source: str) -> "Encoding":
+        """With the groups of a table as it was read, in place of its own."""
+        groupings = zip(self.groups, by_groups(self.formula.group_terms), strict=True)
+        groups = {name: plain_keys(distinct_keys(factors, table, source)) for name, (factors, _) in groupings}
+        return replace(self, groups=groups)
+
+    @property
+    def group_labels(self) -> list[tuple[Label, ...]]:
+        """Of each factor's levels, as a result has them."""
+        return [group_labels(pd.MultiIndex.from_arrays(parts)) for parts in self.groups.values()]
+
+    def coded(self, table: pd.DataFrame, source: str) -> tuple[tuple[ModelSpec, ...], tuple[Array, ...]]:
+        """The design, and then each group term."""
+        formula, groupings = self.formula, by_groups(self.formula.group_terms)
+        values = {factor.expr: self._values(factor, table, source) for factor in formula.factors}
+        parts = [formula.predictors, *(term.effects for _, terms in groupings for term in terms)]
+        specs, columns = zip(
+            *(code_columns(blank_spec(p), values, table, source) for p in parts), strict=True
+        )
+        return specs, columns
 
     def _values(self, factor: Factor, table: pd.DataFrame, source: str) -> Any:
         levels = self.levels.get(factor.expr)
@@ -181,7 +214,7 @@ class Encoding:
         return {name for name in marked_columns(self.formula) if isinstance(name, Labels)}
 
     @cached_property
-    def _known_labels(self) -> dict[str, list[Any]]:
+    def known_labels(self) -> dict[str, list[Any]]:
         """Of each column, where they were saved: with its kind, or else with a term that it makes."""
         known: dict[Any, list[Any]] = {}
         for factor in self.formula.factors:

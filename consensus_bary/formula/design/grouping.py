@@ -12,6 +12,7 @@ from consensus_bary.core.draws import Label
 from consensus_bary.core.limits import check_limit
 from consensus_bary.core.numerics import Indices
 from consensus_bary.formula.design.coding import settle_columns
+from consensus_bary.formula.design.matching import plain_label
 from consensus_bary.formula.parse import GroupTerm
 from consensus_bary.formula.values import as_labels, group_values
 from consensus_bary.models.regression.effects import Varying
@@ -37,32 +38,36 @@ class Grouping:
         notes: list[str],
     ) -> "Grouping":
         """From one entry of `by_groups`."""
-        name, found = ":".join(factor.expr for factor in factors), group_keys(factors, table, source)
-        keys = pd.MultiIndex.from_frame(found.drop_duplicates().sort_values(list(found)))
-        labels = _labels(keys)
+        name, keys = ":".join(factor.expr for factor in factors), distinct_keys(factors, table, source)
+        labels = group_labels(keys)
         if len(keys) < 2:
             raise InputError(
                 f"{source}: the grouping factor {name} has one level, {labels[0]!r}, so nothing can vary "
                 "between its groups. Leave its group term out."
             )
         specs = tuple(settle_columns(term.effects, values, table, source, notes)[0] for term in terms)
-        names = [column for spec in specs for column in spec.column_names]
-        check_limit(len(names), _MOST_TERMS, f"{source}: effects for each level of {name}", "Let fewer vary.")
-        if twice := [column for column in dict.fromkeys(names) if names.count(column) > 1]:
-            raise InputError(
-                f"{source}: more than one group term lets {listing(twice)} vary with {name}. Keep one. A "
-                f"term has an intercept unless it starts with 0, as in (1 | {name}) + (0 + x | {name})."
-            )
-        blocks: list[int] = []
-        for term, width in zip(terms, (len(spec.column_names) for spec in specs), strict=True):
-            blocks += [width] if term.is_correlated else [1] * width
-        # NetCDF allows no slash in a name.
-        varying = Varying(name.replace("/", "_"), labels, tuple(names), tuple(blocks), terms[0].has_intercept)
-        return cls(factors, keys, specs, varying)
+        return cls(factors, keys, specs, varying_of(name, labels, terms, specs, source))
 
     def codes(self, table: pd.DataFrame, source: str) -> Indices:
         """Each row's level, or −1 for a new one."""
         return self.keys.get_indexer(pd.MultiIndex.from_frame(group_keys(self.factors, table, source)))
+
+
+def varying_of(
+    name: str, labels: tuple[Label, ...], terms: list[GroupTerm], specs: tuple[ModelSpec, ...], source: str
+) -> Varying:
+    names = [column for spec in specs for column in spec.column_names]
+    check_limit(len(names), _MOST_TERMS, f"{source}: effects for each level of {name}", "Let fewer vary.")
+    if twice := [column for column in dict.fromkeys(names) if names.count(column) > 1]:
+        raise InputError(
+            f"{source}: more than one group term lets {listing(twice)} vary with {name}. Keep one. A "
+            f"term has an intercept unless it starts with 0, as in (1 | {name}) + (0 + x | {name})."
+        )
+    blocks: list[int] = []
+    for term, width in zip(terms, (len(spec.column_names) for spec in specs), strict=True):
+        blocks += [width] if term.is_correlated else [1] * width
+    # NetCDF allows no slash in a name.
+    return Varying(name.replace("/", "_"), labels, tuple(names), tuple(blocks), terms[0].has_intercept)
 
 
 def by_groups(terms: list[GroupTerm]) -> list[tuple[tuple[Factor, ...], list[GroupTerm]]]:
@@ -77,7 +82,17 @@ def group_keys(factors: tuple[Factor, ...], table: pd.DataFrame, source: str) ->
     return pd.DataFrame({factor.expr: group_values(factor, table, source) for factor in factors})
 
 
-def _labels(keys: pd.MultiIndex) -> tuple[Label, ...]:
+def distinct_keys(factors: tuple[Factor, ...], table: pd.DataFrame, source: str) -> pd.MultiIndex:
+    found = group_keys(factors, table, source)
+    return pd.MultiIndex.from_frame(found.drop_duplicates().sort_values(list(found)))
+
+
+def plain_keys(keys: pd.MultiIndex) -> list[list[Any]]:
+    """For each part of a factor, each level's id as JSON holds it."""
+    return [list(map(plain_label, part)) for part in zip(*keys, strict=True)]
+
+
+def group_labels(keys: pd.MultiIndex) -> tuple[Label, ...]:
     parts = [as_labels(keys.get_level_values(index)) for index in range(keys.nlevels)]
     if len(parts) == 1:
         return parts[0]

@@ -107,12 +107,16 @@ def as_kind(table: pd.DataFrame, name: str, kind: dict[str, Any], source: str) -
 
 def fingerprint(table: pd.DataFrame) -> int:
     """Of complete rows in any order. Those of a table's parts add up, modulo 2⁶⁴."""
+    return int(row_hashes(table).sum())
+
+
+def row_hashes(table: pd.DataFrame) -> np.ndarray:
     rows = np.zeros(len(table), np.uint64)
     for name in sorted(table):
         rows += _bits(table[name])
         for block in np.array_split(rows, 1 + len(rows) // _CACHED_ROWS):
             block[:] = pd.util.hash_array(block)
-    return int(rows.sum())
+    return rows
 
 
 def _bits(column: pd.Series) -> np.ndarray:

@@ -1,15 +1,19 @@
 """Statistics of design rows that add up over parts of a table, so that no one has to hold it whole."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from consensus_bary.core.hashing import digest
 from consensus_bary.core.numerics import Array
+from consensus_bary.core.numerics.arrays import checked_array
+from consensus_bary.formula.design.structure import Structure
 from consensus_bary.models.regression.rows import Rows
 
 OUTCOME, OFFSET, RESIDUAL = -3, -2, -1
 _BLOCK_ROWS = 5_000
+MOST_SAVED_PRODUCTS = 300  # columns
 _LEAST_EIGENVALUE = 1e-11  # of a correlation matrix; rounding leaves about 1e-14
 
 
@@ -67,6 +71,45 @@ class Summary:
             digest(columns[:-1], *others),
             products,
         )
+
+    def to_json(self) -> dict[str, Any]:
+        """Only sums: a column's extremes would be two rows' own values."""
+        sums = {
+            "rows": self.rows,
+            "count": self.count,
+            "mean": np.where(self.is_constant, self.lowest, self.mean),
+        }
+        sums |= {"squares": np.where(self.is_constant, 0.0, self.squares), "is_indicator": self.is_indicator}
+        products = self.products if len(self.products) <= MOST_SAVED_PRODUCTS else None
+        return sums | {"log_exposure": self.log_exposure, "products": products}
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any], structure: Structure) -> "Summary":
+        width, size = len(structure.column_names), len(structure.all_columns) - OUTCOME
+        mean, squares, flags = (checked_array(saved[n], size) for n in ("mean", "squares", "is_indicator"))
+        count, log_exposure = checked_array([saved["count"], saved["log_exposure"]], 2).tolist()
+        if (squares < 0).any() or not 0 < int(saved["rows"]) <= count:
+            raise ValueError("a count or a sum of squares is impossible")
+        products = np.diag(squares[:width]) if width > MOST_SAVED_PRODUCTS else saved["products"]
+        reach, rest = np.where(squares > 0, np.inf, 0.0), checked_array(products, width, width)
+        ends = mean - reach, mean + reach
+        return cls(int(saved["rows"]), count, mean, squares, *ends, flags > 0, log_exposure, "", rest)
+
+    def recoded(self, matrix: Array, is_indicator: np.ndarray) -> "Summary":
+        """With the design's columns times a matrix. Of their extremes, it knows only whether they differ."""
+        rest, products = slice(len(matrix), None), matrix.T @ self.products @ matrix
+        mean, squares = self.mean[: len(matrix)] @ matrix, np.diag(products)
+        squares = np.where(
+            squares > _LEAST_EIGENVALUE * (np.abs(matrix).T @ np.sqrt(self.squares[: len(matrix)])) ** 2,
+            squares,
+            0.0,
+        )
+        reach = np.where(squares > 0, np.inf, 0.0)
+        own = {"mean": mean, "squares": squares, "lowest": mean - reach, "highest": mean + reach}
+        joined: dict[str, Any] = {
+            n: np.r_[v, getattr(self, n)[rest]] for n, v in (own | {"is_indicator": is_indicator}).items()
+        }
+        return replace(self, products=products, **joined)
 
     def __add__(self, other: "Summary") -> "Summary":
         count, gap = self.count + other.count, other.mean - self.mean

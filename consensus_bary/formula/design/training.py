@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from consensus_bary.formula.design.encoding import Encoding
+from consensus_bary.formula.design.row_record import RowRecord
 from consensus_bary.formula.saved import SYNTAX
 from consensus_bary.models.regression.rows import Rows
 
@@ -17,14 +18,15 @@ SAMPLE_SIZE = 10_000  # observations, for the predictive checks
 @dataclass(frozen=True, eq=False)
 class Training:
     encoding: Encoding
-    fingerprint: int  # of the rows
-    sample: Rows  # at random, one for each observation
-    parts: Callable[[], Iterable[tuple[pd.Index, Rows]]]  # all the rows, with their places
+    record: RowRecord
+    sample: Rows | None = None  # at random, one for each observation. None if the rows are elsewhere.
+    parts: Callable[[], Iterable[tuple[pd.Index, Rows]]] = tuple  # all the rows, with their places
+    specification: dict[str, Any] | None = None  # see loading/regression/specification.py
 
     @property
     def saved(self) -> dict[str, Any]:
-        fingerprint = f"{self.fingerprint % 2**64:016x}"
-        return {"encoding": asdict(self.encoding), "fingerprint": fingerprint, "syntax": SYNTAX}
+        described = {"encoding": asdict(self.encoding), "syntax": SYNTAX, "model": self.specification}
+        return described | self.record.to_json()
 
 
 def sample_rows(rows: Rows, total: float, rng: np.random.Generator) -> Rows:

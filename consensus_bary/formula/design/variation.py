@@ -3,20 +3,20 @@
 import numpy as np
 
 from consensus_bary.core import InputError, listing, warn
-from consensus_bary.formula.design.design import Design
+from consensus_bary.formula.design.structure import Structure
 from consensus_bary.formula.design.summary import OUTCOME, RESIDUAL, Summary
 from consensus_bary.models.regression.effects import Varying
 
 
-def check_variation(design: Design, summary: Summary, source: str) -> None:
-    family, width = design.family, len(design.column_names)
+def check_variation(structure: Structure, summary: Summary, source: str) -> None:
+    family, width = structure.family, len(structure.column_names)
     is_mixed = family.has_trials and not summary.is_indicator[OUTCOME]  # rows with successes and failures
     if summary.is_constant[RESIDUAL if family.standardises else OUTCOME] and not is_mixed:
         raise InputError(
-            f"{source}: the outcome {design.formula.outcome.expr} is the same in every row, so there is "
+            f"{source}: the outcome {structure.outcome} is the same in every row, so there is "
             "nothing to fit. Check the column, and any label that the formula compares it with."
         )
-    names, centred = np.array(design.column_names), design.has_intercept
+    names, centred = np.array(structure.column_names), structure.has_intercept
     is_idle = (summary.is_constant & (centred | (summary.highest == 0)))[:width]
     if constant := list(names[is_idle][centred:]):
         warn(f"{source}: no variation in {listing(constant)}, so the posterior there is just the prior.")
@@ -25,7 +25,7 @@ def check_variation(design: Design, summary: Summary, source: str) -> None:
             f"{source}: the columns {listing(collinear)} are collinear, so only the prior tells their "
             "coefficients apart. Look for a term that repeats others, or for levels that no row combines."
         )
-    for factor in design.varying:
+    for factor in structure.varying:
         if any(extra.name == "sigma" for extra in family.extras):
             _check_effects(factor, summary.count, source)
 

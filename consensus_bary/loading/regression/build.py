@@ -15,13 +15,13 @@ from consensus_bary.core.limits import MAX_PARAMETERS, check_limit
 from consensus_bary.core.numerics import Indices
 from consensus_bary.core.settings import RunSettings
 from consensus_bary.formula.design.design import Design
+from consensus_bary.formula.design.structure import Structure
 from consensus_bary.formula.design.summary import Summary
 from consensus_bary.formula.design.training import Training
 from consensus_bary.formula.design.variation import check_variation
 from consensus_bary.formula.saved import remember_typed
 from consensus_bary.loading.regression.integration import nesting_of, node_limits, obstacle
-from consensus_bary.loading.regression.priors import choose_priors
-from consensus_bary.loading.regression.units import formula_scaling, formula_units
+from consensus_bary.loading.regression.specification import Specification
 from consensus_bary.models.group_sharding import deal_groups
 from consensus_bary.models.model import Model
 from consensus_bary.models.regression.integrated.model import IntegratedModel
@@ -74,23 +74,35 @@ def unsplit_regression(
             'a folder is read one file at a time. Write them out, as in factor(g, levels=c("a", "b")).'
         )
     remember_typed(design.formula.text)
-    check_variation(design, summary, source)
-    scaling = formula_scaling(design, summary)
-    priors = choose_priors(design, summary, scaling, settings)
-    regression = Regression(design.family, scaling, priors, formula_units(design, scaling), design.varying)
+    check_variation(design.structure, summary, source)
+    specification = Specification.of(design.structure, summary, settings)
+    training = replace(training, specification=specification.to_json())
+    return with_rows(specification.regression, design.structure, store, training, settings, source)
+
+
+def with_rows(
+    regression: Regression,
+    structure: Structure,
+    store: RowStore,
+    training: Training,
+    settings: RunSettings,
+    source: str,
+) -> Unsplit:
+    summary, family, width = store.summary, structure.family, len(structure.column_names)
+    is_fresh = not regression.inherited  # no Stan program and no theorem covers an earlier fit as the prior
     globals_only, effects = regression.without_levels(), Layout(tuple(f.effects for f in regression.factors))
-    program = stan_program(regression, bool(design.formula.weights))
+    program = stan_program(regression, bool(training.encoding.weights))
     build = partial(RegressionModel, program, regression, str(settings.device))
     tempered = partial(build, summary.rows)
-    labels = [*design.family.levels, *design.varying]
-    data_digest = digest(summary.digest, design.column_names, tuple(priors.values()), *labels)
+    labels = [*family.levels, *structure.varying]
+    data_digest = digest(summary.digest, structure.column_names, tuple(regression.priors.values()), *labels)
     properties = Properties(
         is_additive=True,
         has_known_form=True,
-        is_unimodal=design.family.is_unimodal and not regression.factors,
-        is_log_concave=design.family.is_log_concave,
+        is_unimodal=is_fresh and family.is_unimodal and not regression.factors,
+        is_log_concave=family.is_log_concave,
         scales=regression.scales,
-        weak_priors=len(design.column_names),
+        weak_priors=width * is_fresh,
     )
 
     def sharded(build: Build, sizes: list[int], rows_of: Callable[[int], Any], key: Any) -> ShardedModel:
@@ -100,12 +112,12 @@ def unsplit_regression(
             layout=regression.global_layout,
             labels=globals_only.labels,
             shard_rows=sizes,
-            values_per_row=len(design.column_names) + len(scaling.term_scale) + 1,
+            values_per_row=len(structure.all_columns) + 1,
             split_digest=digest(key),
             builder=lambda shard: partial(build, store.whole() if shard is None else rows_of(shard)),
             gathers=store.is_on_workers,
             properties=properties,
-            stan=StanPrograms(program),
+            stan=StanPrograms(program) if is_fresh else None,
             training=training,
         )
 

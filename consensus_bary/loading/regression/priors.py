@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from consensus_bary.core import InputError
-from consensus_bary.core.settings import RunSettings
-from consensus_bary.formula.design.design import Design
+from consensus_bary.core.settings import FormulaSettings
+from consensus_bary.formula.design.structure import Structure
 from consensus_bary.formula.design.summary import OFFSET, OUTCOME, Summary
 from consensus_bary.models.regression.rows import Scaling
 from consensus_bary.models.stan.model import StanData
@@ -15,23 +15,25 @@ SLOPE_SCALE, INTERCEPT_SCALE, NOISE_SCALE = 2.5, 5.0, 1.0
 SD_PRIOR, LKJ_SHAPE = (2.5, 3.0), 1.0
 
 
-def choose_priors(design: Design, summary: Summary, scaling: Scaling, settings: RunSettings) -> StanData:
+def choose_priors(
+    structure: Structure, summary: Summary, scaling: Scaling, settings: FormulaSettings
+) -> StanData:
     width, (centre, unit) = len(scaling.scale), scaling.outcome or (0.0, 1.0)
     location, scale = np.zeros(width), np.full(width, settings.prior_scale or SLOPE_SCALE)
-    if settings.intercept_prior and (design.family.is_ordered or not design.has_intercept):
+    if settings.intercept_prior and (structure.family.is_ordered or not structure.has_intercept):
         raise InputError("--intercept-prior was given, but the model has no intercept. Leave it out.")
     if settings.intercept_prior:
         location[0], scale[0] = np.subtract(settings.intercept_prior, [centre, 0]) / unit
-    elif design.has_intercept:
-        is_centred = scaling.outcome or design.family.is_ordered
-        location[0], scale[0] = 0.0 if is_centred else _intercept(design, summary), INTERCEPT_SCALE
+    elif structure.has_intercept:
+        is_centred = scaling.outcome or structure.family.is_ordered
+        location[0], scale[0] = 0.0 if is_centred else _intercept(structure, summary), INTERCEPT_SCALE
     noise = settings.noise_prior_scale or NOISE_SCALE
     priors = {"prior_location": location, "prior_scale": scale, "noise_prior_scale": noise}
-    return priors | _group_priors(design, settings)
+    return priors | _group_priors(structure, settings)
 
 
-def _group_priors(design: Design, settings: RunSettings) -> dict[str, Any]:
-    if not design.varying:
+def _group_priors(structure: Structure, settings: FormulaSettings) -> dict[str, Any]:
+    if not structure.varying:
         if settings.sd_prior or settings.cor_prior:
             raise InputError(
                 "--sd-prior and --cor-prior go with group terms, such as (1 | g). Leave them out."
@@ -42,9 +44,9 @@ def _group_priors(design: Design, settings: RunSettings) -> dict[str, Any]:
     return priors | ({"sd_prior_freedom": freedom[0]} if freedom else {})  # half-t, or else half-normal
 
 
-def _intercept(design: Design, summary: Summary) -> float:
-    link, average = design.family.link, summary.mean[OUTCOME]
-    if design.family.outcome.is_discrete:
+def _intercept(structure: Structure, summary: Summary) -> float:
+    link, average = structure.family.link, summary.mean[OUTCOME]
+    if structure.family.outcome.is_discrete:
         average = (average * summary.count + 0.5) / (summary.count + 1)
     offset = summary.log_exposure - np.log(summary.count) if link.sums_exposure else summary.mean[OFFSET]
     return link.function(average) - offset

@@ -11,7 +11,7 @@ import pandas as pd
 from consensus_bary.core import InputError, listing, suggestion, warn
 from consensus_bary.core.numerics import stream
 from consensus_bary.core.options import check_choice
-from consensus_bary.core.settings import RunSettings
+from consensus_bary.core.settings import FormulaSettings, RunSettings
 from consensus_bary.execution.pool import Pool
 from consensus_bary.formula.design.design import (
     Design,
@@ -21,7 +21,7 @@ from consensus_bary.formula.design.design import (
     without_unused_levels,
 )
 from consensus_bary.formula.design.encoding import Encoding
-from consensus_bary.formula.design.matching import fingerprint
+from consensus_bary.formula.design.row_record import RowRecord
 from consensus_bary.formula.design.training import Training, sample_rows
 from consensus_bary.formula.label_columns import marked_columns
 from consensus_bary.formula.parse import ModelFormula, parse_formula
@@ -30,29 +30,49 @@ from consensus_bary.loading.stores.in_memory import Mix, RowsInMemory
 from consensus_bary.models.regression.families import FAMILIES
 from consensus_bary.models.regression.families.family import Family
 from consensus_bary.models.sharded import Unsplit
-from consensus_bary.readers.tables.labels import settle_labels
-from consensus_bary.readers.tables.read import as_frame, read_table, tidy_frame
+from consensus_bary.readers.tables.labels import Labels, settle_labels
+from consensus_bary.readers.tables.read import Wanted, as_frame, read_table, tidy_frame
 
 if TYPE_CHECKING:
     from consensus_bary.loading.stores.on_workers import HeldFiles
 
 
 def load_table(data: Any, source: str, settings: RunSettings, standardised: Any = None) -> Unsplit:
-    family = _family(settings)
-    table, header = _read(data, source, settings)
-    formula = _formula(header, source, settings)
-    table = counted_rows(table, formula.weight_column)
-    total, dropped_levels = len(table), levels_of_incomplete(formula, table)
-    table, missing = drop_incomplete(table)
+    family = family_of(settings)
+    table, header, formula = read_complete_rows(data, source, settings)
     table = without_unused_levels(table)
-    _report_dropped(total, len(table), missing, source)
-    _report_lost_levels([dropped_levels], table, source)
     design, rows = Design.settle(formula, family, table, source)
     store = RowsInMemory(rows, Mix.of(design, table, settings.stratify, source), settings.seed)
     sample, places = sample_rows(rows, store.summary.count, stream(settings.seed, "check rows")), table.index
     encoding = Encoding.of(design, table, header, standardised)
-    training = Training(encoding, fingerprint(table[formula.columns]), sample, lambda: [(places, rows)])
+    training = Training(encoding, RowRecord.of(table[formula.columns]), sample, lambda: [(places, rows)])
     return unsplit_regression(design, store, training, settings, source)
+
+
+def read_complete_rows(
+    data: Any, source: str, settings: RunSettings, constants: dict[str, str] | None = None
+) -> tuple[pd.DataFrame, list[str], ModelFormula]:
+    """The columns in use, the names of all, and the formula. `constants` fill columns that are missing."""
+    table, header = _read(data, source, settings, constants or {})
+    formula = _formula(header, source, settings)
+    table = counted_rows(table, formula.weight_column)
+    total, dropped_levels = len(table), levels_of_incomplete(formula, table)
+    table, missing = drop_incomplete(table)
+    _report_dropped(total, len(table), missing, source)
+    _report_lost_levels([dropped_levels], table, source)
+    return table, header, formula
+
+
+def read_as_encoded(data: Any, source: str, encoding: Encoding, sheet: str | None) -> pd.DataFrame:
+    """The complete rows of a table for a finished regression."""
+    marked = marked_columns(encoding.formula)
+    columns = [Labels(name) if encoding.holds_labels(name) else name for name in marked]
+    table = counted_rows(
+        settle_labels(_read_any(data, source, lambda _: columns, sheet), marked, source), encoding.weights
+    )
+    complete, missing = drop_incomplete(table)
+    _report_dropped(len(table), len(complete), missing, source)
+    return complete
 
 
 def load_dataset(root: str, settings: RunSettings, pool: Pool) -> Unsplit:
@@ -61,7 +81,7 @@ def load_dataset(root: str, settings: RunSettings, pool: Pool) -> Unsplit:
     from consensus_bary.loading.stores.on_workers import HeldFiles, RowsOnWorkers
     from consensus_bary.readers.tables.parquet_folder import list_contents
 
-    family = _family(settings)
+    family = family_of(settings)
     files, header = pool.submit(None, list_contents, root).result()
     formula = _formula(header, root, settings)
     dataset.check_row_wise(formula, root)
@@ -70,7 +90,7 @@ def load_dataset(root: str, settings: RunSettings, pool: Pool) -> Unsplit:
     held.settle_types(has_groups=bool(formula.group_terms))
     design, encoding = _settle_design(held, formula, family, header, root)
     store = RowsOnWorkers(held, design, settings.stratify, settings.seed)
-    training = Training(encoding, store.fingerprint, store.sample(), store.parts)
+    training = Training(encoding, store.record, store.sample(), store.parts)
     return unsplit_regression(design, store, training, settings, root)
 
 
@@ -92,7 +112,7 @@ def _settle_design(
     return design, Encoding.of(design, specimen, header)
 
 
-def _family(settings: RunSettings) -> Family:
+def family_of(settings: FormulaSettings) -> Family:
     check_choice("--family", settings.family, list(FAMILIES))
     return FAMILIES[str(settings.family)]
 
@@ -107,19 +127,36 @@ def _formula(header: list[str], source: str, settings: RunSettings) -> ModelForm
     return formula
 
 
-def _read(data: Any, source: str, settings: RunSettings) -> tuple[pd.DataFrame, list[str]]:
-    """The columns in use, and the names of all."""
+def _read(
+    data: Any, source: str, settings: RunSettings, constants: dict[str, str]
+) -> tuple[pd.DataFrame, list[str]]:
     header: list[str] = []
 
     def wanted(names: list[str]) -> list[str]:
-        header[:] = names
-        return _used_columns(names, source, settings)
+        header[:] = [*names, *(name for name in constants if name not in names)]
+        return [name for name in _used_columns(header, source, settings) if name in names]
 
-    if isinstance(data, str | os.PathLike):
-        table = read_table(Path(data), wanted, settings.sheet)
-    else:
-        table = tidy_frame(as_frame(data), source, wanted)
-    return settle_labels(table, _used_columns(header, source, settings), source), header
+    table, used = _read_any(data, source, wanted, settings.sheet), _used_columns(header, source, settings)
+    table = table.assign(**{name: constants[name] for name in used if name not in table})
+    return settle_labels(table, used, source), header
+
+
+def _read_any(data: Any, source: str, wanted: Wanted, sheet: str | None) -> pd.DataFrame:
+    if not isinstance(data, str | os.PathLike):
+        return tidy_frame(as_frame(data), source, wanted)
+    return _read_folder(source, wanted) if Path(data).is_dir() else read_table(Path(data), wanted, sheet)
+
+
+def _read_folder(root: str, wanted: Wanted) -> pd.DataFrame:
+    """Whole, into this process."""
+    from consensus_bary.loading.stores.dataset import Partition, with_common_types
+    from consensus_bary.readers.tables.parquet_folder import list_contents
+
+    files, header = list_contents(root)
+    tidy_frame(pd.DataFrame(columns=header), root, wanted)  # names a column that is missing
+    parts = with_common_types([Partition(root, file, wanted(header)) for file in files])
+    table = pd.concat([part.rows() for part in parts])
+    return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="row"))
 
 
 def _used_columns(header: list[str], source: str, settings: RunSettings) -> list[str]:

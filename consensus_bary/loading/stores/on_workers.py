@@ -15,7 +15,7 @@ from consensus_bary.core.numerics import Array, Indices, stream
 from consensus_bary.execution.parts import Part, Source
 from consensus_bary.execution.pool import Pool, Resident
 from consensus_bary.formula.design.design import Design
-from consensus_bary.formula.design.matching import fingerprint
+from consensus_bary.formula.design.row_record import RowRecord
 from consensus_bary.formula.design.summary import Summary
 from consensus_bary.formula.design.training import sample_rows
 from consensus_bary.formula.parse import ModelFormula
@@ -42,7 +42,7 @@ _MOST_BUNDLES = 100  # each costs a task for every batch of points
 class _File:
     rows: Rows
     mix: Mix
-    fingerprint: int
+    record: RowRecord
 
 
 class _Bundle:
@@ -103,12 +103,12 @@ class _Bundle:
                 table = partition.complete_rows()
             if len(table):
                 rows, mix = design.rows(table, name), Mix.of(design, table, stratify, name)
-                files[name] = _File(rows, mix, fingerprint(table[design.formula.columns]))
+                files[name] = _File(rows, mix, RowRecord.of(table[design.formula.columns]))
         return files
 
-    def summaries(self) -> dict[str, tuple[Summary, Indices, int]]:
+    def summaries(self) -> dict[str, tuple[Summary, Indices, RowRecord]]:
         files = self._files.items()
-        return {name: (Summary.of(f.rows), f.rows.codes.astype(np.int32), f.fingerprint) for name, f in files}
+        return {name: (Summary.of(f.rows), f.rows.codes.astype(np.int32), f.record) for name, f in files}
 
     def samples(self, places: dict[str, tuple[int, int]], total: float, seed: int) -> dict[str, Rows]:
         return {
@@ -230,9 +230,9 @@ class RowsOnWorkers:
         pa.default_memory_pool().release_unused()  # the specimen's
         held.tell(design=design, stratify=stratify)
         found = held.ask("summaries")
-        summaries, codes, prints = zip(*found.values(), strict=True)
+        summaries, codes, records = zip(*found.values(), strict=True)
         self.summary: Summary = functools.reduce(operator.add, summaries)
-        self.codes, self.fingerprint = np.vstack(codes), sum(prints)
+        self.codes, self.record = np.vstack(codes), functools.reduce(operator.add, records).as_one_table()
         self._sizes = {name: summary.rows for name, summary in zip(found, summaries, strict=True)}
         self._starts = np.cumsum([0, *self._sizes.values()])
         self._places = {name: (number, int(self._starts[number])) for number, name in enumerate(found)}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from consensus_bary.core.numerics import Array
+from consensus_bary.core.numerics import Array, Density, Indices
 from consensus_bary.models.regression.effects import pairs
 from consensus_bary.models.regression.regression import Regression
 
@@ -20,10 +20,13 @@ class Prior:
         # Under the LKJ law, the partial correlations are independent and beta.
         shapes = [(block.size - 2 - column) / 2 for block in blocks for column in pairs(block.size)[1]]
         self._shapes = np.array(shapes) + self._priors.get("cor_prior", 0.0)
+        self._inherited = regression.inherited
 
     def __call__(self, points: Array, gradients: Array) -> Array:
         """Fills the gradients."""
         priors = self._priors
+        if self._inherited:
+            return self._with_inherited(points, gradients, *self._inherited)
         white = (points[:, self.coefficients] - priors["prior_location"]) / priors["prior_scale"]
         values, gradients[:, self.coefficients] = -np.vecdot(white, white) / 2, -white / priors["prior_scale"]
         for extra, span in self.extras:
@@ -41,3 +44,14 @@ class Prior:
             values -= 2 * np.log(np.cosh(points[:, self._angles])).dot(self._shapes)
             gradients[:, self._angles] = -2 * self._shapes * np.tanh(points[:, self._angles])
         return values
+
+    def _with_inherited(self, points: Array, gradients: Array, places: Indices, density: Density) -> Array:
+        """The coordinates that are left are effects, and the coefficients of new levels."""
+        location, scale = np.zeros(points.shape[1]), np.ones(points.shape[1])
+        location[self.coefficients] = self._priors["prior_location"]
+        scale[self.coefficients] = self._priors["prior_scale"]
+        white = (points - location) / scale
+        white[:, places] = 0
+        np.divide(white, -scale, out=gradients)
+        values, gradients[:, places] = density(points[:, places])
+        return values - np.vecdot(white, white) / 2

@@ -7,7 +7,8 @@ import numpy as np
 
 from consensus_bary.core.draws import ColumnMap, Layout
 from consensus_bary.core.groups import Factor, Groups, VarianceParameters
-from consensus_bary.core.numerics import Array, Indices
+from consensus_bary.core.numerics import Array, Density, Indices
+from consensus_bary.core.numerics.correlation import angles_of
 from consensus_bary.models.regression.effects import Block, Varying, lay_out, pairs
 from consensus_bary.models.regression.families.family import Family
 from consensus_bary.models.regression.rows import Rows, Scaling
@@ -21,6 +22,8 @@ class Regression:
     priors: StanData
     units: ColumnMap  # of the coefficients and the family's extras, with which a point starts
     factors: tuple[Varying, ...]
+    # In an update: these global coordinates, and the earlier posterior that takes the place of their priors.
+    inherited: tuple[Indices, Density] | None = None
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -39,6 +42,10 @@ class Regression:
     @property
     def dim(self) -> int:
         return self.blocks[-1].z.stop if self.blocks else self.sds.stop
+
+    @property
+    def global_dim(self) -> int:
+        return self.blocks[0].z.start if self.blocks else self.sds.stop
 
     @property
     def global_layout(self) -> Layout:
@@ -119,6 +126,40 @@ class Regression:
         mixing *= (np.exp(points[:, self.sds]) * scaling.unit / scaling.term_scale)[:, own, None]
         mixing[:, 0] -= scaling.term_centre[own] @ mixing
         return mixing
+
+    def unconstrain(self, values: Array) -> Array:
+        """From values of the `global_layout` to the global coordinates."""
+        units, spans, roots = self.units, self.global_layout.spans, []
+        flat = values[:, : units.layout.size].copy()
+        for rule in units.rules:  # each cutpoint is the one before plus a gap
+            flat[:, rule.column] -= values[:, rule.column - 1]
+        free = units.bounds.select(units.free).unconstrain(flat[:, units.free])
+        for factor in self.factors:
+            sds, size = values[:, spans[f"sd_{factor.name}"]], len(factor.terms)
+            span = spans.get(f"cor_{factor.name}")
+            sizes, axes = np.linalg.eigh(values[:, span].reshape(-1, size, size) if span else np.eye(size))
+            roots.append(sds[:, :, None] * axes * np.sqrt(np.maximum(sizes, 1e-16))[..., None, :])
+        coefficients = np.linalg.solve(units.matrix, (free - units.shift).T).T
+        return np.hstack([coefficients, self.spread_coordinates(roots, len(values))])
+
+    def spread_coordinates(self, roots: list[Array], count: int) -> Array:
+        """The log sds and angles of so many points, from any root of each factor's covariance.
+
+        It undoes `mixing`.
+        """
+        points, scaling = np.empty((count, self.global_dim)), self.scaling
+        for index, root in enumerate(roots):
+            blocks = [block for block in self.blocks if block.factor == index]
+            own, root = slice(blocks[0].terms.start, blocks[-1].terms.stop), root.copy()
+            root[:, 0] += scaling.term_centre[own] @ root
+            root *= (scaling.term_scale / scaling.unit)[own, None]
+            points[:, self.sds][:, own] = np.log(np.linalg.norm(root, axis=2))
+            for block in blocks:
+                rows = root[:, block.terms.start - own.start : block.terms.stop - own.start]
+                lower = np.linalg.qr(rows.transpose(0, 2, 1)).R.transpose(0, 2, 1)
+                lower *= np.sign(np.einsum("pii->pi", lower))[:, None]
+                points[:, block.angles] = angles_of(lower, pairs(block.size))
+        return points[:, self.sds.start :]
 
     def stan_data(self, rows: Rows, power: float) -> StanData:
         """Of standardised rows."""

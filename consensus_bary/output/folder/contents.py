@@ -19,7 +19,13 @@ class Contents:
 
     @property
     def is_regression(self) -> bool:
-        return self.record["command"] == "run" and not self.record["settings"]["model"]
+        is_run = self.record["command"] == "run" and not self.record["settings"]["model"]
+        return is_run or self.encoding is not None
+
+    @property
+    def has_one_table(self) -> bool:
+        """Whether its data can be loaded again. A regression may be made of rows that never met."""
+        return self.record["command"] == "run" or not self.is_regression
 
     @property
     def verdict_attributes(self) -> dict[str, str | int]:

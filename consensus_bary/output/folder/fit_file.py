@@ -9,6 +9,7 @@ import numpy as np
 from consensus_bary.core import InputError
 from consensus_bary.core.draws import Axis, Bounds, ColumnMap, Layout, Rule, Variable
 from consensus_bary.core.numerics import Mixture
+from consensus_bary.core.numerics.expansion import Expansion
 from consensus_bary.output.folder.files import json_bytes, read_json
 
 
@@ -16,18 +17,20 @@ from consensus_bary.output.folder.files import json_bytes, read_json
 class Fit:
     mixture: Mixture
     columns: ColumnMap | None  # None where the Stan program maps points to parameters
+    expansion: Expansion | None = None
 
 
 def fit_bytes(fit: Fit) -> bytes:
     mixture = {name: getattr(fit.mixture, name) for name in ("weights", "means", "factors")}
-    return json_bytes({"mixture": mixture, "columns": fit.columns}, indent=False)
+    return json_bytes({"mixture": mixture, "columns": fit.columns, "expansion": fit.expansion}, indent=False)
 
 
 def read_fit(path: Path) -> Fit:
     content = read_json(path)
     try:
         mixture = Mixture(**{name: np.array(values, float) for name, values in content["mixture"].items()})
-        return Fit(mixture, content["columns"] and _column_map(content["columns"]))
+        expansion = content.get("expansion") and Expansion.from_json(content["expansion"], mixture.dim)
+        return Fit(mixture, content["columns"] and _column_map(content["columns"]), expansion)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged ({error!r}). Restore it, or run again with --force.") from None
 

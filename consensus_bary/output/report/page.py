@@ -23,6 +23,7 @@ from consensus_bary.output.summary import (
     percent,
     reference_table,
     shard_table,
+    sites_table,
     summary_table,
 )
 
@@ -61,6 +62,7 @@ def _render(template: str, contents: Contents, **values: Any) -> str:
         misfit=misfit_of(contents.metrics),
         origin=origin_sentence(contents),
         summary=summary_table(contents, _TABLE_ROWS),
+        sites=sites_table(contents.metrics),
         chains=chains_table(contents.metrics),
         scores=reference_table(contents.metrics),
         **values,

@@ -28,7 +28,7 @@ _STYLES = {
 _GRID = 511
 _CONTOUR_MASSES = (0.9, 0.5)
 
-_MOST_NAMED = 25
+MOST_NAMED = 25
 
 
 def marginal(name: str, series: Series, means: list[float]) -> Chart:
@@ -97,7 +97,7 @@ def _contours(points: Array) -> tuple[Array, Array]:
 
 
 def intervals(title: str, ranks: Indices, levels: list[str], means: Array, ends: Array) -> Chart:
-    is_named = len(levels) <= _MOST_NAMED
+    is_named = len(levels) <= MOST_NAMED
     marks = [
         Mark(strokes(*ends), strokes(ranks, ranks), Style(GREY, 0.8)),
         Mark(means, ranks, Style(BLUE, marker="o", size=3 if is_named else 1.2)),

@@ -43,6 +43,10 @@ def recipes(contents: Contents) -> dict[str, Callable[[], Chart]]:
         series = [("shards", values[:, column]) for values in shards] + _merged(contents, column)
         means = [shard.values[:, column].mean() for shard in contents.shards]
         found[f"marginal {labels[column]}"] = partial(posterior_plots.marginal, labels[column], series, means)
+    for column in featured_columns(contents, _MARGINALS) if "study" in metrics else ():
+        found[f"sites {labels[column]}"] = partial(
+            posterior_plots.intervals, labels[column], *_site_intervals(contents, column)
+        )
     for columns in _most_correlated(contents):
         names = [labels[column] for column in columns]
         found[f"pair {' and '.join(names)}"] = partial(
@@ -66,6 +70,19 @@ def recipes(contents: Contents) -> dict[str, Callable[[], Chart]]:
 def _merged(contents: Contents, columns: int | list[int]) -> Series:
     named = {"result": contents.posterior, "barycenter": contents.barycenter, "full data": contents.reference}
     return [(label, draws.values[:, columns]) for label, draws in named.items() if draws]
+
+
+def _site_intervals(contents: Contents, column: int) -> tuple[Indices, list[str], Array, Array]:
+    """From the top: as many sites as can be named, with those that disagree first, and then the whole."""
+    sites = [site for site in contents.metrics["study"]["sites"] if site["shard"] is not None]
+    sites = sorted(sites, key=lambda site: not site["is_clear"])[: posterior_plots.MOST_NAMED - 1]
+    values = [
+        draws.values[:, column]
+        for draws in (*(contents.shards[s["shard"]] for s in sites), contents.posterior)
+    ]
+    ends = np.transpose([np.quantile(own, [0.05, 0.95]) for own in values])
+    names = [*(site["name"] for site in sites), "all sites"]
+    return np.arange(len(names), 0, -1), names, np.array([own.mean() for own in values]), ends
 
 
 def _most_correlated(contents: Contents) -> list[list[int]]:

@@ -3,18 +3,31 @@
 import shlex
 from typing import Any
 
+from attrs import fields_dict
+
+from consensus_bary.core.settings import StudySettings, UpdateArguments
+
 
 def repeat_text(record: dict[str, Any]) -> str:
     sources, command = record["sources"], record["command"]
     settings = {name: value for name, value in record["settings"].items() if value is not None}
-    positional = sources["shards"] if command == "combine" else [sources["data"]]
+    if own := {"study": StudySettings, "update": UpdateArguments}.get(command):
+        settings = {name: value for name, value in (settings | sources).items() if name in fields_dict(own)}
+        settings = {name: value for name, value in settings.items() if name not in ("run", "data")}
+    places = {
+        "combine": sources.get("shards"),
+        "study": ["DIR"],
+        "update": [sources.get("run"), sources.get("data")],
+    }
+    positional = places.get(command) or [sources["data"]]
     data = sources["data"] if command == "combine" else []
     if None in (*positional, *data):
         settings = {name: repr(value) for name, value in settings.items()} | (
             {"data": "data"} if data else {}
         )
         keywords = ", ".join(f"{name}={value}" for name, value in settings.items())
-        return f"cb.{command}({'shards' if command == 'combine' else 'data'}, {keywords})"
+        first = {"combine": "shards", "update": f"{sources.get('run')!r}, data"}.get(command, "data")
+        return f"cb.{command}({first}, {keywords})"
     words = [
         "consensus-bary",
         command,

@@ -73,7 +73,7 @@ def _as_factor(column: pd.Series, source: str) -> pd.Series:
     labels = found.tolist()
     if column.dtype.kind not in "iuf":
         labels = _as_plain_numbers(labels, f"{source}, column {column.name!r}") or labels
-    levels = pd.Index(_in_order(labels) if isinstance(next(iter(labels), 0), str) else sorted(set(labels)))
+    levels = pd.Index(in_order(labels) if isinstance(next(iter(labels), 0), str) else sorted(set(labels)))
     places = np.append(levels.get_indexer(pd.Index(labels)), -1)
     return pd.Series(pd.Categorical.from_codes(places[codes], levels), column.index, name=column.name)
 
@@ -98,7 +98,7 @@ def _as_plain_numbers(labels: list[str], where: str) -> list[Any] | None:
     return numbers
 
 
-def _in_order(labels: list[str]) -> list[str]:
+def in_order(labels: list[str]) -> list[str]:
     ordered = sorted(labels)
     values: list[Any] = list(takewhile(lambda value: value is not None, map(_value, ordered)))
     if len(values) < len(ordered):

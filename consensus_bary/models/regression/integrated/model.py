@@ -60,7 +60,7 @@ class IntegratedModel(Model):
 
     @property
     def dim(self) -> int:
-        return self._regression.blocks[0].z.start
+        return self._regression.global_dim
 
     @property
     def start(self) -> Array:

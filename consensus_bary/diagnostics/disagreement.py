@@ -1,0 +1,35 @@
+"""Whether one part of the rows wants other parameters than the rest: Rao's score test, at the pooled fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc
+
+from consensus_bary.core.numerics import Array, symmetric
+
+_LEVEL = 0.01  # over all the parts
+_LEAST_SHARE = 0.002  # of the information along an axis, that the part and the rest must each have
+
+
+@dataclass(frozen=True)
+class Disagreement:
+    p_value: float
+    parameter: str  # in which the part stands out most
+    is_clear: bool
+
+
+def disagreement(
+    score: Array, information: Array, factor: Array, labels: list[str], parts: int
+) -> Disagreement:
+    """Of a part's log likelihood at the pooled mean. `factor` is a root of the pooled covariance."""
+    shares, axes = np.linalg.eigh(symmetric(factor.T @ information @ factor))
+    variances = shares * (1 - shares)  # the pooled mean has already moved towards the part
+    shared = variances > _LEAST_SHARE / parts
+    if not shared.any():
+        return Disagreement(1.0, labels[0], False)
+    axes, variances = axes[:, shared], variances[shared]
+    along, loadings = score @ factor @ axes, np.linalg.solve(factor.T, axes)
+    p_value = float(chdtrc(len(along), np.sum(along**2 / variances)))
+    spreads = loadings**2 @ variances
+    sizes = np.abs(loadings @ along) / np.sqrt(spreads + 1e-6 * spreads.max())
+    return Disagreement(p_value, labels[int(sizes.argmax())], p_value < _LEVEL / parts)

@@ -1,0 +1,64 @@
+"""What batches can and cannot show besides their weights: other modes, and the error of a quadrature."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from consensus_bary.core.numerics import Array
+from consensus_bary.diagnostics.evidence import Finding
+from consensus_bary.diagnostics.importance import smooth_weights
+from consensus_bary.finish.batches.batch import CHECKED_POINTS, Answered
+from consensus_bary.finish.batches.profiles import MOST_SCALES, NEWTON_STEPS, highest_other_peak
+from consensus_bary.finish.integrated.nodes import MAX_ERROR
+from consensus_bary.finish.integrated.second_peaks import NEGLIGIBLE_ODDS
+from consensus_bary.finish.posterior import Posterior
+from consensus_bary.models.regression.regression import Regression
+
+_NEGLIGIBLE_GAP, _GRAVE_GAP = 12.0, 5.0  # nats
+
+
+def searched_scales(regression: Regression) -> tuple[int, ...]:
+    return regression.scales[:MOST_SCALES]
+
+
+def is_searched(history: Sequence[Answered]) -> bool:
+    return len(history) >= NEWTON_STEPS or not len(history[-1].batch.stops)
+
+
+def judged(
+    posterior: Posterior, draws: Array, history: Sequence[Answered], regression: Regression
+) -> Posterior:
+    findings, family, last = list(posterior.findings), regression.family, history[-1]
+    other = highest_other_peak(last, draws, regression.labels)
+    other = other if other and other.log_density_gap < _NEGLIGIBLE_GAP else None
+    if other:
+        reason = (
+            f"The pooled posterior has a second mode along `{other.parameter}`, which a study cannot weigh. "
+            "Look for a term that the model lacks, such as a group's mean of a predictor, or a prior that "
+            "conflicts with the data."
+        )
+        findings.append(Finding("failed" if other.log_density_gap < _GRAVE_GAP else "warning", reason))
+    if not family.is_log_concave or len(regression.scales) > MOST_SCALES:
+        cause = f"The {family.name} family can have several modes"
+        cause = f"The model has over {MOST_SCALES} scales" if family.is_log_concave else cause
+        reason = f"{cause}, and a few exchanges cannot search for other modes. All the other checks have run."
+        findings.append(Finding("unverified", reason))
+    if last.total.second_peak > NEGLIGIBLE_ODDS:
+        reason = "Some group's effect has a second peak, which quadrature misses. Look for outlying groups."
+        findings.append(Finding("failed", reason))
+    if not (error := _quadrature_error(last)) < MAX_ERROR:
+        reason = (
+            f"The sites' quadrature errs by {error:.2g} standard deviations. Let fewer coefficients vary."
+        )
+        findings.append(Finding("warning" if error < 10 * MAX_ERROR else "failed", reason))
+    evidence = posterior.evidence | {"other_mode": other, "quadrature_error": error}
+    return replace(posterior, findings=findings, evidence=evidence)
+
+
+def _quadrature_error(answered: Answered) -> float:
+    """The sd of the error in the log density, which bounds the shift in any mean. See integrated/nodes.py."""
+    sample, first = answered.sample, slice(CHECKED_POINTS)
+    weights = smooth_weights(sample.values[first] - sample.fit.log_prob(sample.points[first]))[0]
+    weights, errors = weights[weights > 1e-6], answered.total.node_errors[weights > 1e-6]
+    return float(np.sqrt(weights @ (errors - weights @ errors) ** 2)) if np.isfinite(errors).all() else np.inf

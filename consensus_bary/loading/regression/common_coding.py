@@ -1,0 +1,186 @@
+"""One coding for several finished fits of one model, where each can be converted to it exactly."""
+
+import ast
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from consensus_bary.core import InputError, listing
+from consensus_bary.core.numerics import Array
+from consensus_bary.formula.design.encoding import Encoding
+from consensus_bary.formula.design.levels import Levels, pooled_kind, pooled_levels
+from consensus_bary.formula.design.structure import Structure
+from consensus_bary.formula.design.summary import MOST_SAVED_PRODUCTS
+from consensus_bary.formula.frozen import restored
+from consensus_bary.formula.parse import ImpureTermError, ModelFormula, tree_of
+from consensus_bary.formula.pooled_state import SCALINGS, moment_parts, pooled_state
+from consensus_bary.formula.spelling import as_typed, columns_in, syntax_tree
+from consensus_bary.loading.regression.finished import FinishedFit
+
+_ROWS_PER_COLUMN, _TOLERANCE = 30, 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Recoding:
+    matrix: Array  # a fit's own design, times this, is the common one
+    is_indicator: np.ndarray  # of the common columns
+
+
+def check_same_model(first: FinishedFit, other: FinishedFit) -> None:
+    ours, theirs, both = first.encoding, other.encoding, f"{first.path} and {other.path}"
+    if ours.family_name != theirs.family_name:
+        raise InputError(
+            f"{both} are of different families, {ours.family_name} and {theirs.family_name}. Fit one model "
+            "to each part."
+        )
+    is_typed_alike = all(
+        getattr(ours, name) == getattr(theirs, name) for name in ("text", "trials", "columns")
+    )
+    if not is_typed_alike and _meaning(_formula(first)) != _meaning(_formula(other)):
+        raise InputError(
+            f"{both} have different formulas, {ours.text} and {theirs.text}. Fit one to each part."
+        )
+    if list(map(str, ours.outcome_levels)) != list(map(str, theirs.outcome_levels)):
+        raise InputError(
+            f"{both} have different levels of the outcome. Give each run all of them, by --levels."
+        )
+    if ours.standardised != theirs.standardised:
+        raise InputError(
+            f"{both} have their predictors in different units. Fit each with the same --formula."
+        )
+
+
+def _formula(fit: FinishedFit) -> ModelFormula:
+    try:
+        return fit.encoding.formula
+    except ImpureTermError as error:
+        raise InputError(
+            f"The runs are coded differently, and the formula in {fit.path} {error.fault}, so they cannot be "
+            "compared. Store that term as a column, and fit them again."
+        ) from None
+
+
+def _meaning(formula: ModelFormula) -> Any:
+    def terms(found: Any) -> set[frozenset[str]]:
+        return {frozenset(factor.expr for factor in term.factors) for term in found}
+
+    sides = [factor and factor.expr for factor in (formula.outcome, formula.failures, formula.trials)]
+    groups = [(term.groups, list(term.effects), term.is_correlated) for term in formula.group_terms]
+    return sides, terms(formula.predictors), set(formula.offsets), groups
+
+
+def coding_difference(first: FinishedFit, other: FinishedFit) -> str | None:
+    """A clause on the first term that two fits of one model code differently."""
+    ours, theirs = first.encoding, other.encoding
+    for text in (
+        text for text in ours.learnt | theirs.learnt if ours.learnt.get(text) != theirs.learnt.get(text)
+    ):
+        return (
+            f"{as_typed(syntax_tree(text, ()))} took other values from the rows of {first.path} than of "
+            f"{other.path}"
+        )
+    for name in ours.levels | theirs.levels:
+        if list(map(str, ours.levels.get(name, ()))) != list(map(str, theirs.levels.get(name, ()))):
+            return f"{name} has other levels in {first.path} than in {other.path}"
+    return (
+        None
+        if ours.columns == theirs.columns
+        else f"{first.path} and {other.path} order their terms differently"
+    )
+
+
+def common_coding(fits: Sequence[FinishedFit]) -> tuple[Encoding, Structure, list[Recoding | None]]:
+    """As `run` would code all their rows. Each fit must have its specification."""
+    first, every = fits[0], [fit.encoding for fit in fits]
+    assert first.specification
+    groups = {
+        name: [[key for one in every for key in one.groups[name][part]] for part in range(len(parts))]
+        for name, parts in first.encoding.groups.items()
+    }
+    names = [name for name in first.encoding.kinds if all(name in one.kinds for one in every)]
+    loose = {first.specification.structure.outcome}
+    kinds = {n: pooled_kind(n, {f"in {f.path}": f.encoding.kinds[n] for f in fits}, loose) for n in names}
+    common = replace(first.encoding, groups=groups, kinds=first.encoding.kinds | kinds)
+    if not (difference := next(filter(None, (coding_difference(first, fit) for fit in fits[1:])), None)):
+        return common, first.specification.structure, [None] * len(fits)
+    refusal = InputError(
+        f"{difference}, and the runs cannot be converted exactly. Write the constants and the levels out, as "
+        'in I((x - 10) / 2) or C(g, levels=["a", "b"]), and fit them again. Or run a study.'
+    )
+    if any(set(one.levels) != set(common.levels) or set(one.learnt) != set(common.learnt) for one in every):
+        raise refusal
+    levels = {n: pooled_levels([Levels.listed(one.levels[n]) for one in every], n) for n in common.levels}
+    try:
+        common = replace(common, levels=levels, learnt=_pooled_learnt(fits))
+        found = [_recoding(fit, common) for fit in fits]
+    except (InputError, LookupError, TypeError, np.linalg.LinAlgError):
+        raise refusal from None
+    structure = found[0][0]
+    return replace(common, columns=structure.all_columns), structure, [recoding for _, recoding in found]
+
+
+def _pooled_learnt(fits: Sequence[FinishedFit]) -> dict[str, Any]:
+    """Only a predictor that is centred or scaled as a whole may differ."""
+    formula, learnt = _formula(fits[0]), dict(fits[0].encoding.learnt)
+    trees = {factor: tree_of(factor, formula.columns) for factor in formula.all_factors}
+    others = " ".join(ast.unparse(tree) for factor, tree in trees.items() if factor not in formula.factors)
+    scalings = {ast.unparse(t) for t in trees.values() if ast.unparse(getattr(t, "func", t)) in SCALINGS}
+    counts = [fit.specification.summary.rows for fit in fits if fit.specification]
+    for text in (text for text in learnt if any(fit.encoding.learnt[text] != learnt[text] for fit in fits)):
+        if text not in scalings or text in others:
+            raise LookupError(text)
+        states = [restored(fit.encoding.learnt[text]) for fit in fits]
+        moments = [
+            [state["center"] or 0.0, (state["scale"] or 1.0) ** 2 * (count - state["ddof"])]
+            for state, count in zip(states, counts, strict=True)
+        ]
+        learnt[text] = pooled_state(moment_parts(formula)[text], counts, np.array(moments, float))
+    return learnt
+
+
+def _recoding(fit: FinishedFit, common: Encoding) -> tuple[Structure, Recoding]:
+    """By coding made-up rows of the fit's own levels both ways."""
+    own, source, rng = fit.encoding, str(fit.path), np.random.default_rng(0)
+    assert fit.specification
+    count, formula = _ROWS_PER_COLUMN * (len(common.columns) + 10), own.formula
+    names = {name: None for factor in formula.factors for name in columns_in(tree_of(factor, own.header))}
+    table = pd.DataFrame(
+        {
+            name: pd.Series(known, dtype=object)
+            .infer_objects()
+            .iloc[rng.integers(len(known), size=count)]
+            .array
+            if (known := own.known_labels.get(name))
+            else rng.uniform(1, 2, count)
+            for name in names
+        },
+        pd.RangeIndex(count),
+    )
+    (x, *terms), (common_x, *common_terms) = (
+        one.coded(one.conformed(table, source), source)[1] for one in (own, common)
+    )
+    norms = np.linalg.norm(x, axis=0)
+    matrix, _, rank, _ = np.linalg.lstsq(x / np.maximum(norms, 1e-300), common_x, rcond=_TOLERANCE)
+    matrix = (matrix / np.maximum(norms, 1e-300)[:, None]).round(12)
+    is_exact = (
+        rank == x.shape[1] and np.abs(x @ matrix - common_x).max() < _TOLERANCE * np.abs(common_x).max()
+    )
+    are_terms_alike = all(np.array_equal(*pair) for pair in zip(terms, common_terms, strict=True))
+    if not (is_exact and are_terms_alike and x.shape[1] <= MOST_SAVED_PRODUCTS):
+        raise LookupError(listing(names))
+    structure = common.structure(common.conformed(table, source), source)
+    # A column of numbers that are all 0 or 1 is known to be so only from the fit's own rows.
+    flags = dict(zip(own.columns[: x.shape[1]], fit.specification.summary.is_indicator, strict=False))
+    is_unchanged = [
+        name in flags and np.array_equal(x[:, own.columns.index(name)], column)
+        for name, column in zip(structure.column_names, common_x.T, strict=True)
+    ]
+    is_indicator = np.where(
+        is_unchanged,
+        [flags.get(name, False) for name in structure.column_names],
+        np.isin(common_x, (0, 1)).all(0),
+    )
+    return structure, Recoding(matrix, is_indicator)

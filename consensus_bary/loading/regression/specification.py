@@ -1,0 +1,67 @@
+"""All that decides a regression besides its rows. A run folder keeps it, so that the fit can be built on."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from consensus_bary.core.numerics.arrays import checked_array
+from consensus_bary.core.settings import FormulaSettings
+from consensus_bary.formula.design.structure import Structure
+from consensus_bary.formula.design.summary import Summary
+from consensus_bary.loading.regression.priors import choose_priors
+from consensus_bary.loading.regression.units import formula_scaling, formula_units
+from consensus_bary.models.regression.families.family import Family
+from consensus_bary.models.regression.regression import Regression
+from consensus_bary.models.regression.rows import Scaling
+from consensus_bary.models.stan.model import StanData
+
+_OPTIONS = "prior_scale", "intercept_prior", "noise_prior_scale", "sd_prior", "cor_prior"
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    structure: Structure
+    summary: Summary
+    scaling: Scaling
+    priors: StanData
+    options: dict[str, Any]  # that set the priors, as they were given
+
+    @classmethod
+    def of(cls, structure: Structure, summary: Summary, settings: FormulaSettings) -> "Specification":
+        scaling = formula_scaling(structure, summary)
+        priors = choose_priors(structure, summary, scaling, settings)
+        return cls(structure, summary, scaling, priors, {name: getattr(settings, name) for name in _OPTIONS})
+
+    @cached_property
+    def regression(self) -> Regression:
+        structure, units = self.structure, formula_units(self.structure, self.scaling)
+        return Regression(structure.family, self.scaling, self.priors, units, structure.varying)
+
+    def to_json(self) -> dict[str, Any]:
+        described = {"structure": self.structure.to_json(), "summary": self.summary.to_json()}
+        return described | {"scaling": vars(self.scaling), "priors": self.priors, "options": self.options}
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any], family: Family) -> "Specification":
+        structure = Structure.from_json(saved["structure"], family)
+        summary, scaling = Summary.from_json(saved["summary"], structure), saved["scaling"]
+        priors = {
+            name: checked_array(value, len(structure.column_names)) if np.ndim(value) else float(value)
+            for name, value in saved["priors"].items()
+        }
+        given = FormulaSettings(**saved["options"])
+        options = {name: getattr(given, name) for name in _OPTIONS}
+        return cls(structure, summary, scaling_from_json(scaling, structure), priors, options)
+
+
+def scaling_from_json(saved: dict[str, Any], structure: Structure) -> Scaling:
+    width = len(structure.column_names)
+    terms = len(structure.all_columns) - width
+    sizes = {"centre": width, "scale": width, "term_centre": terms, "term_scale": terms}
+    arrays = {name: checked_array(saved[name], size) for name, size in sizes.items()}
+    centre, unit = checked_array(saved["outcome"], 2) if structure.family.standardises else (0.0, 1.0)
+    if not (np.r_[arrays["scale"], arrays["term_scale"], unit] > 0).all():
+        raise ValueError("a scale is not positive")
+    return Scaling(**arrays, outcome=(float(centre), float(unit)) if structure.family.standardises else None)

@@ -1,0 +1,169 @@
+"""New rows for a finished regression. Its posterior is their prior, and they are encoded as its own were."""
+
+import ast
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from consensus_bary.core import InputError, counted, listing, path_of, warn
+from consensus_bary.core.draws import Draws
+from consensus_bary.core.hashing import digest
+from consensus_bary.core.numerics import Indices, stream
+from consensus_bary.core.settings import RunSettings
+from consensus_bary.finish.carried_effects import Source, with_carried_effects
+from consensus_bary.finish.posterior import Posterior
+from consensus_bary.formula.design.encoding import Encoding
+from consensus_bary.formula.design.levels import levels_of
+from consensus_bary.formula.design.row_record import RowRecord
+from consensus_bary.formula.design.structure import Structure
+from consensus_bary.formula.design.summary import Summary
+from consensus_bary.formula.design.training import Training, sample_rows
+from consensus_bary.formula.parse import tree_of, variable_factors
+from consensus_bary.formula.spelling import column_of
+from consensus_bary.loading.regression.build import with_rows
+from consensus_bary.loading.regression.finished import FinishedFit
+from consensus_bary.loading.regression.priors import SLOPE_SCALE
+from consensus_bary.loading.regression.specification import Specification
+from consensus_bary.loading.regression.stand_in import StandIn, judge_inherited_error
+from consensus_bary.loading.regression.table import read_as_encoded
+from consensus_bary.loading.stores.in_memory import Mix, RowsInMemory
+from consensus_bary.models.regression.regression import Regression
+from consensus_bary.models.sharded import ShardedModel, Unsplit
+from consensus_bary.readers.tables.labels import level_places
+
+
+@dataclass(frozen=True, eq=False)
+class Update:
+    unsplit: Unsplit
+    earlier: FinishedFit
+    stand_in: StandIn
+    regression: Regression  # of the new rows' groups alone
+    before: Regression  # without any new level
+    places: Indices  # of the coordinates that it had
+    encoding: Encoding  # with all the groups
+
+    def completed(self, posterior: Posterior) -> Posterior:
+        """With what the earlier fit adds: doubts, and its own groups' effects."""
+        draws = posterior.draws.select(self.regression.global_layout.names)
+        points = self.regression.unconstrain(draws.values)[:, self.places]
+        doubts, error = self.stand_in.doubts(points, self.before.labels), self.stand_in.error_at(points)
+        findings = [*posterior.findings, *(doubts or judge_inherited_error(error)), *self.earlier.findings]
+        posterior = replace(
+            posterior, findings=findings, evidence=posterior.evidence | {"inherited_error": error}
+        )
+        old, layout = self.earlier.contents, self.before.global_layout
+        if not (old.effects and posterior.effects):
+            return posterior
+        as_before = Draws(layout, self.before.constrain(points, layout.names), draws.chain_lengths)
+        sources: list[Source] = [
+            (old.posterior, old.effects, as_before),
+            (posterior.draws, posterior.effects, draws),
+        ]
+        factors = zip(self.regression.factors, self.encoding.group_labels, strict=True)
+        return with_carried_effects(
+            replace(posterior, draws=draws), sources, [replace(factor, levels=ids) for factor, ids in factors]
+        )
+
+
+def load_update(earlier: FinishedFit, data: Any, settings: RunSettings) -> Update:
+    earlier.check_usable()
+    old, source = earlier.encoding, path_of(data) or "the data"
+    as_read = read_as_encoded(data, source, old, settings.sheet)
+    table = old.conformed(as_read, source)
+    if shared := earlier.record.shared(record := RowRecord.of(table)):
+        raise InputError(
+            f"{source} and the fit in {earlier.path} hold {shared}, which would count twice. Give only rows "
+            "that it has not seen."
+        )
+    encoding = _with_new_levels(old, table, source) if earlier.specification else old
+    structure = (own := encoding.with_groups_of(as_read, source)).structure(table, source)
+    columns = structure.all_columns if encoding is not old else old.columns
+    encoding, own = replace(encoding, columns=columns), replace(own, columns=columns)
+    _check_groups_are_new(encoding, table, source, earlier)
+    store = RowsInMemory(own.rows(table, source, observed=True)[0], Mix([], None), settings.seed)
+
+    # Without its own scale, any will do: its posterior is then fitted to its draws.
+    before = earlier.specification or Specification.of(structure, store.summary, RunSettings())
+    after, places = _widened(before, structure, store.summary)
+    stand_in = StandIn.of(earlier, before.regression.without_levels(), stream(settings.seed, "earlier fit"))
+    regression = replace(after.regression, inherited=(places, stand_in.density))
+
+    known = [len(parts[0]) for parts in old.groups.values()]
+    groups = {
+        n: [a + b for a, b in zip(parts, own.groups[n], strict=True)] for n, parts in old.groups.items()
+    }
+    sample = sample_rows(store.whole(), store.summary.count, stream(settings.seed, "check rows"))
+    training = Training(
+        replace(encoding, groups=groups),
+        earlier.record + record,
+        replace(sample, codes=sample.codes + np.array(known, np.intp)),
+        specification=after.to_json() if earlier.specification else None,
+    )
+    unsplit = with_rows(regression, structure, store, training, settings, source)
+
+    def split(shards: int) -> ShardedModel:
+        model = unsplit.split(shards)
+        return replace(model, hashes=model.hashes | {"earlier fit": digest(stand_in.points)})
+
+    parts = regression, before.regression.without_levels(), places, training.encoding
+    return Update(replace(unsplit, split=split), earlier, stand_in, *parts)
+
+
+def _with_new_levels(old: Encoding, table: pd.DataFrame, source: str) -> Encoding:
+    """Only where that adds columns that were zero in all the earlier rows. Other new levels are refused."""
+    formula, levels = old.formula, dict(old.levels)
+    varying = variable_factors(term for group in formula.group_terms for term in group.effects)
+    for factor in (f for f in formula.factors if f.expr in levels and f not in varying):
+        match tree := tree_of(factor, old.header):
+            case ast.Call(ast.Name("C" | "factor" | "as_factor"), [column], []):
+                tree = column
+        if column_of(tree) is not None and (found := levels_of(factor, table, source)):
+            present = found[0].present
+            places = level_places(pd.Series(present, dtype=object), levels[factor.expr])
+            if new := [level for level, place in zip(present, places, strict=True) if place < 0]:
+                warn(
+                    f"{source}: {factor.expr} is {listing(map(repr, new))}, which the earlier rows never "
+                    "were. Each new level starts from its prior. If it is a known one in another spelling, "
+                    "correct it."
+                )
+                levels[factor.expr] = [*levels[factor.expr], *new]
+    return old if levels == old.levels else replace(old, levels=levels)
+
+
+def _check_groups_are_new(encoding: Encoding, table: pd.DataFrame, source: str, earlier: FinishedFit) -> None:
+    codes = encoding.rows(table, source, observed=False)[0].codes if encoding.groups else ()
+    for name, ids, own in zip(encoding.groups, encoding.group_labels, np.transpose(codes), strict=True):
+        if len(known := np.unique(own[own < len(ids)])):
+            raise InputError(
+                f"{source} has rows of {counted(len(known), 'group')} of {name} that the fit in "
+                f"{earlier.path} already knows ({listing((ids[code] for code in known), 5)}). An update can "
+                "add only new groups. Fit all the rows with `run`, or rename the groups if they are others."
+            )
+
+
+def _widened(before: Specification, structure: Structure, added: Summary) -> tuple[Specification, Indices]:
+    """With the new rows and columns, on the same scale, and where the earlier coordinates then are."""
+    names, width = structure.column_names, len(structure.column_names)
+    kept = np.array([names.index(name) for name in before.structure.column_names], np.intp)
+
+    def merged(old: Any, new: Any) -> Any:
+        values = np.array(np.broadcast_to(new, width), float)
+        values[kept] = old
+        return values
+
+    scales = np.where(added.is_indicator, 1.0, added.centre_and_scale(np.zeros(len(added.mean), bool))[1])
+    scaling = replace(
+        before.scaling,
+        centre=merged(before.scaling.centre, 0),
+        scale=merged(before.scaling.scale, scales[:width]),
+    )
+    priors = dict(before.priors) | {
+        "prior_location": merged(before.priors["prior_location"], 0),
+        "prior_scale": merged(before.priors["prior_scale"], before.options["prior_scale"] or SLOPE_SCALE),
+    }
+    flags = merged(before.summary.is_indicator[: len(kept)], 1) > 0
+    summary = before.summary.recoded(np.eye(width)[kept], flags) + added
+    after = replace(before, structure=structure, summary=summary, scaling=scaling, priors=priors)
+    return after, np.r_[kept, width : after.regression.global_dim]

@@ -1,0 +1,1 @@
+"""A regression across sites whose rows never meet. A coordinator and the sites exchange a few files."""

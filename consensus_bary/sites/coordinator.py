@@ -1,0 +1,201 @@
+"""`study`: start one, read the answers that have come, and ask for what is needed next."""
+
+from dataclasses import asdict as plain
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from attrs import asdict, evolve
+
+from consensus_bary.core import InputError, listing, printable, suggestion
+from consensus_bary.core.limits import MAX_SHARDS, check_limit
+from consensus_bary.core.settings import Placement, RunSettings, StudySettings
+from consensus_bary.diagnostics.evidence import Finding
+from consensus_bary.finish.batches.judging import is_searched, judged, searched_scales
+from consensus_bary.finish.batches.proposals import Planner
+from consensus_bary.finish.batches.weighing import Weighing
+from consensus_bary.formula.parse import check_syntax
+from consensus_bary.loading.regression.table import family_of
+from consensus_bary.merge.methods import check_method
+from consensus_bary.output.folder.files import as_saved
+from consensus_bary.output.folder.record import new_record
+from consensus_bary.output.folder.run_folder import METRICS, RECORD, read_folder
+from consensus_bary.output.result import Result
+from consensus_bary.pipeline.session import Session, open_session
+from consensus_bary.sites.folder import CURRENT, INBOX, STATE, State, StudyFolder
+from consensus_bary.sites.knowledge import Knowledge
+from consensus_bary.sites.messages import DESCRIBE, DONE, EVALUATE, FIT, Message
+from consensus_bary.sites.payloads import batch_json
+from consensus_bary.sites.result import merged_sites, provisional, save_study
+from consensus_bary.sites.site_rows import untrusted
+
+_MOST_BATCHES = 8
+_SITE_DRAWS = 4_000  # of the result, from which each site draws its effects
+_QUADRATURE_COST = 10  # of a row, against a flat model's
+
+
+@dataclass(frozen=True)
+class Waiting:
+    """A study that has not ended. It is false, and a `Result` is true."""
+
+    path: Path
+    exchange: int
+    sites: list[str]  # that have yet to answer
+    provisional: Result | None
+
+    def __bool__(self) -> bool:
+        return False
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Exchange {self.exchange}: waiting for {listing(self.sites, MAX_SHARDS)}.",
+            f"Send {self.path / CURRENT} to each, and put their answers in {self.path / INBOX}.",
+            f"Then run `consensus-bary study {self.path}` again. --drop NAME goes on without a site.",
+        ]
+        return "\n\n".join([*map(repr, filter(None, [self.provisional])), printable("\n".join(lines))])
+
+
+def study(path: Path, given: StudySettings, drop: list[str], progress: bool) -> Result | Waiting:
+    folder = _opened(path, given) if (path / STATE).exists() else _started(path, given)
+    saved = {name: value for name, value in folder.state.settings.items() if name != "sites"}
+    settings = evolve(RunSettings(**saved), formula=untrusted(saved["formula"], path))
+    with open_session(settings, Placement(out=path, workers=1, progress=progress)) as session:
+        sources = {"sites": folder.state.settings["sites"]}
+        session.claim_folder(
+            "study", new_record("study", sources, settings, {"study": folder.state.study}, None)
+        )
+        if (path / STATE).exists():
+            folder = StudyFolder.open(path)  # again, now that no other process can write it
+        else:
+            folder.ask({"stage": DESCRIBE})
+        return _go_on(folder, settings, drop, session)
+
+
+def _started(path: Path, given: StudySettings) -> StudyFolder:
+    if not (given.formula and given.family and given.sites):
+        raise InputError(f"{path} holds no study. To start one, give --formula, --family and --sites.")
+    if (path / RECORD).exists() or (path / CURRENT).exists():
+        raise InputError(f"{path} already holds a run or a request. Choose another folder for the study.")
+    if len(given.sites) < 2:
+        raise InputError(
+            "A study needs two or more --sites, with commas between them. For one table, use `run`."
+        )
+    check_limit(len(given.sites), MAX_SHARDS, "Sites", "Let some of them pool their rows.")
+    family_of(given)
+    check_method(given.method, "auto")
+    check_syntax(given.formula, given.trials, given.weights)
+    return StudyFolder(path, State(as_saved(asdict(given))))
+
+
+def _opened(path: Path, given: StudySettings) -> StudyFolder:
+    """The command that started a study may be repeated."""
+    folder, typed, defaults = StudyFolder.open(path), as_saved(asdict(given)), asdict(StudySettings())
+    for name, value in typed.items():
+        if value not in (defaults[name], folder.state.settings.get(name)):
+            cure = "Use --drop to go on without a site" if name == "sites" else "Leave it out"
+            raise InputError(
+                f"The study in {path} was started with another --{name.replace('_', '-')}. {cure}, or start "
+                "a new study in another folder."
+            )
+    return folder
+
+
+def _go_on(folder: StudyFolder, settings: RunSettings, drop: list[str], session: Session) -> Result | Waiting:
+    state, request = folder.state, folder.request(folder.state.exchange)
+    _drop(folder, drop, has_ended=request["stage"] == DONE)
+    folder.save()
+    if request["stage"] == DONE:
+        return Result(folder.path, read_folder(folder.path))
+    known = Knowledge(folder, settings, state.exchange - 1)
+    # Without a site, the scale and the priors are others, and so may the encoding be.
+    is_outdated = request["sites"] != folder.sites and (
+        request["stage"] == EVALUATE or (request["stage"] == FIT and request["encoding"] != _sent(known))
+    )
+    if not is_outdated:
+        answers = folder.collect(known.check)
+        if waiting := [site for site in folder.sites if site not in answers]:
+            return _waiting(folder, waiting)
+        folder.keep(answers)
+        known = Knowledge(folder, settings, state.exchange)
+    content, result = _next_request(known, folder, session)
+    folder.ask(content | {"fingerprints": known.fingerprints})
+    return result if result and content["stage"] == DONE else _waiting(folder, folder.sites)
+
+
+def _drop(folder: StudyFolder, drop: list[str], has_ended: bool) -> None:
+    for site in (site for site in drop if site not in folder.state.dropped):
+        if site not in folder.sites:
+            raise InputError(f"The study has no site `{site}` to drop. {suggestion(site, folder.sites)}")
+        if has_ended or len(folder.sites) == 1:
+            why = "has ended" if has_ended else "would have no site left"
+            raise InputError(
+                f"The study in {folder.path} {why}, so {site} cannot be dropped. Start a new one."
+            )
+        folder.state.dropped.append(site)
+        (folder.path / METRICS).unlink(missing_ok=True)  # a provisional result has that site's rows
+
+
+def _waiting(folder: StudyFolder, sites: list[str]) -> Waiting:
+    so_far = Result(folder.path, read_folder(folder.path)) if (folder.path / METRICS).exists() else None
+    return Waiting(folder.path, folder.state.exchange, sites, so_far)
+
+
+def _sent(known: Knowledge) -> dict[str, Any]:
+    return as_saved(plain(known.agreed))
+
+
+def _next_request(known: Knowledge, folder: StudyFolder, session: Session) -> tuple[Message, Result | None]:
+    if not known.has_fits:
+        return {"stage": FIT, "encoding": _sent(known)}, None
+    _check_same_columns(known)
+    regression, history, settings = known.pooled.regression, known.history, session.settings
+    rng = session.stream(f"batch {len(history)}")
+    agreed = {"encoding": plain(known.encoding), "scaling": vars(regression.scaling)}
+    weighing = Weighing(history, regression, settings.seed) if history else None
+    if weighing and (len(history) >= _MOST_BATCHES or (is_searched(history) and not weighing.fault)):
+        result, points = _final(weighing, known, folder, session)
+        return agreed | {
+            "stage": DONE,
+            "verdict": result.verdict,
+            "draws": points if regression.factors else None,
+        }, result
+    cost = _QUADRATURE_COST if regression.factors and not regression.family.is_normal else 1
+    largest = cost * max(one.rows for one in known.descriptions.values())
+    planner = Planner(regression.labels, len(regression.scaling.scale), searched_scales(regression), largest)
+    if history:
+        with session.display.stage("refine", "Choosing the next points"):
+            batch = planner.after(history, rng)
+    else:
+        shards, barycenter = merged_sites(known, session)
+        posterior = provisional(shards, barycenter, session)
+        save_study(posterior, shards, barycenter, known, _facts(folder, False), session)
+        batch = planner.first(posterior.fit, rng)
+    return agreed | {"stage": EVALUATE, "rows": known.pooled.summary.rows, "batch": batch_json(batch)}, None
+
+
+def _final(weighing: Weighing, known: Knowledge, folder: StudyFolder, session: Session) -> tuple[Result, Any]:
+    """And the draws that go to the sites."""
+    shards, barycenter = merged_sites(known, session)
+    if weighing.has_points:
+        with session.display.stage("check", "Checking the result"):
+            posterior, points = weighing.posterior(session.settings.out_draws), weighing.draws(_SITE_DRAWS)
+            posterior = judged(posterior, points, known.history, known.pooled.regression)
+    else:
+        reason = f"The study did not find the pooled posterior: {weighing.fault}. Give it narrower priors."
+        posterior = replace(provisional(shards, barycenter, session), findings=[Finding("failed", reason)])
+        points = posterior.fit.sample(_SITE_DRAWS, session.stream("sites"))
+    return save_study(posterior, shards, barycenter, known, _facts(folder, True), session), points
+
+
+def _facts(folder: StudyFolder, has_ended: bool) -> dict[str, Any]:
+    return {"exchanges": folder.state.exchange, "has_ended": has_ended, "dropped": folder.state.dropped}
+
+
+def _check_same_columns(known: Knowledge) -> None:
+    (first, (model, _)), *others = known.owns.items()
+    for site, (own, _) in others:
+        if own.structure.to_json() != model.structure.to_json():
+            raise InputError(
+                f"The sites {first} and {site} make different columns of the formula. Have them install the "
+                "same release, and answer again."
+            )

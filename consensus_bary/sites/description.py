@@ -1,0 +1,207 @@
+"""The first exchange: each site describes its columns by sums, and all then encode their rows alike."""
+
+import ast
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from consensus_bary.core import InputError, listing
+from consensus_bary.core.limits import MAX_VALUES
+from consensus_bary.core.numerics import Array
+from consensus_bary.core.numerics.arrays import checked_array
+from consensus_bary.core.numerics.sketch import Sketch
+from consensus_bary.core.settings import FormulaSettings
+from consensus_bary.formula.design.encoding import Encoding
+from consensus_bary.formula.design.grouping import by_groups, group_keys
+from consensus_bary.formula.design.levels import Levels, levels_of, pooled_kind, pooled_levels
+from consensus_bary.formula.design.matching import column_kind, plain_label
+from consensus_bary.formula.parse import ModelFormula, parse_formula, tree_of
+from consensus_bary.formula.pooled_state import (
+    argument_values,
+    moment_parts,
+    moments_of,
+    pooled_state,
+    written_out,
+)
+from consensus_bary.formula.response import observed_values, outcome_column, settle_family
+from consensus_bary.formula.spelling import columns_in
+from consensus_bary.formula.values import offset_values
+from consensus_bary.models.regression.families import FAMILIES
+from consensus_bary.readers.tables.labels import meaning
+
+_BUCKETS = 256  # few, so that they say little of any one id
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    rows: int
+    kinds: dict[str, dict[str, Any]]  # of the columns in use
+    levels: dict[str, Levels]  # of each factor with coefficients
+    outcome_levels: Levels
+    moments: dict[str, Array]
+    fixed: dict[str, Any]  # states that the formula writes out
+    groups: list[Sketch]
+
+    @classmethod
+    def of(
+        cls, formula: ModelFormula, family_name: str, table: pd.DataFrame, source: str, salt: str
+    ) -> "Description":
+        fixed, family = written_out(formula, table, source), FAMILIES[family_name]
+        family = settle_family(family, formula, table, source, [])
+        # What would stop a later exchange is found now.
+        observed_values(formula, family, table, source, None)
+        for offset in formula.offsets:
+            offset_values(offset, table, source, None)
+        levels = {f.expr: found[0] for f in formula.factors if (found := levels_of(f, table, source))}
+        order = list(family.levels) if formula.levels else _outcome_order(formula, table, source)
+        moments = {
+            text: np.array(moments_of(argument_values(part, table, source), part.order))
+            for text, part in moment_parts(formula).items()
+        }
+        ids = _read_only_by(formula, [factor for term in formula.group_terms for factor in term.groups])
+        kinds = {name: {"kind": "labels"} if name in ids else _kind(table[name]) for name in formula.columns}
+        groups = [_sketch(group_keys(f, table, source), salt) for f, _ in by_groups(formula.group_terms)]
+        outcome = Levels(list(family.levels), order * family.is_ordered)
+        return cls(len(table), kinds, levels, outcome, moments, fixed, groups)
+
+    def to_json(self) -> dict[str, Any]:
+        levels = {name: found._asdict() for name, found in self.levels.items()}
+        content = {"columns": self.kinds, "levels": levels, "outcome_levels": self.outcome_levels._asdict()}
+        groups = [sketch.to_json() for sketch in self.groups]
+        return content | {"moments": self.moments, "written_out": self.fixed, "groups": groups}
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any], settings: FormulaSettings) -> "Description":
+        kinds = {name: _checked_kind(kind) for name, kind in saved["columns"].items()}
+        formula = _formula(settings, list(kinds))
+        moments = {
+            text: checked_array(saved["moments"][text], part.order)
+            for text, part in moment_parts(formula).items()
+        }
+        groups = [Sketch.from_json(sketch, _BUCKETS) for sketch in saved["groups"]]
+        if len(groups) != len(by_groups(formula.group_terms)) or not 0 < saved["rows"] < MAX_VALUES:
+            raise ValueError("its groups or its rows are miscounted")
+        levels = {name: _checked_levels(found) for name, found in saved["levels"].items()}
+        outcome = _checked_levels(saved["outcome_levels"])
+        return cls(saved["rows"], kinds, levels, outcome, moments, dict(saved["written_out"]), groups)
+
+
+def _formula(settings: FormulaSettings, columns: list[str]) -> ModelFormula:
+    return parse_formula(str(settings.formula), columns, "An answer", settings.trials, settings.weights)
+
+
+def _read_only_by(formula: ModelFormula, factors: list[Any]) -> set[str]:
+    trees: list[tuple[bool, ast.expr]] = [
+        (f in factors, tree_of(f, formula.columns)) for f in formula.all_factors
+    ]
+    own, others = (
+        {n for is_own, tree in trees if is_own == side for n in columns_in(tree)} for side in (1, 0)
+    )
+    return own - others
+
+
+def _kind(column: pd.Series) -> dict[str, Any]:
+    """A column's labels leave the site only if they are a codebook, which the formula may rely on."""
+    kind = column_kind(column)
+    return kind if kind["kind"] != "labels" or "codes" in kind else {"kind": "labels"}
+
+
+def _outcome_order(formula: ModelFormula, table: pd.DataFrame, source: str) -> list[Any]:
+    outcome = outcome_column(formula.outcome, table, source, None)
+    return list(map(plain_label, outcome.cat.categories)) if "levels" in _kind(outcome) else []
+
+
+def _sketch(keys: pd.DataFrame, salt: str) -> Sketch:
+    ids = {"\0".join([salt, *map(meaning, key)]) for key in keys.drop_duplicates().itertuples(index=False)}
+    # pandas would stop reading a text at its first null.
+    texts = np.array([text.encode().hex() for text in ids], object)
+    return Sketch.of(pd.util.hash_array(texts), _BUCKETS)
+
+
+def _checked_kind(kind: dict[str, Any]) -> dict[str, Any]:
+    if kind["kind"] not in ("numbers", "dates", "text", "labels", "ordered"):
+        raise ValueError("a column is of no known kind")
+    checked: dict[str, Any] = {"kind": kind["kind"]}
+    checked |= {"zone": kind["zone"] and str(kind["zone"])} if kind["kind"] == "dates" else {}
+    if kind["kind"] == "ordered" or "codes" in kind:
+        checked["levels"] = list(map(plain_label, kind["levels"]))
+    if "codes" in kind:
+        checked["codes"] = [int(code) for code, _ in zip(kind["codes"], kind["levels"], strict=True)]
+    return checked
+
+
+def _checked_levels(saved: dict[str, Any]) -> Levels:
+    return Levels(*(list(map(plain_label, saved[name])) for name in Levels._fields))
+
+
+def agree(sites: Mapping[str, Description], settings: FormulaSettings) -> Encoding:
+    """As `run` would encode the pooled rows. It has no ids, and its columns are not yet named."""
+    (first, model), every = next(iter(sites.items())), list(sites.values())
+    formula = _formula(settings, list(model.kinds))
+    for site, other in sites.items():
+        _check_alike(first, model, site, other)
+    loose = _read_only_by(formula, [formula.outcome]) if formula.outcome.expr in model.kinds else set()
+    kinds = {
+        name: pooled_kind(name, {f"at the site {s}": d.kinds[name] for s, d in sites.items()}, loose)
+        for name in model.kinds
+    }
+    counts, learnt = [one.rows for one in every], dict(model.fixed)
+    for text, part in moment_parts(formula).items():
+        learnt[text] = pooled_state(part, counts, np.array([one.moments[text] for one in every]))
+    groups = {}
+    for index, (factors, _) in enumerate(by_groups(formula.group_terms)):
+        name = ":".join(factor.expr for factor in factors)
+        _check_groups_apart(name, {site: one.groups[index] for site, one in sites.items()})
+        groups[name.replace("/", "_")] = [list[Any]() for _ in factors]
+    return Encoding(
+        text=str(settings.formula),
+        header=list(kinds),
+        family_name=str(settings.family),
+        outcome_levels=pooled_levels([one.outcome_levels for one in every], "the outcome"),
+        trials=settings.trials,
+        weights=formula.weight_column,
+        standardised={},
+        kinds=kinds,
+        learnt=learnt,
+        levels={name: pooled_levels([one.levels[name] for one in every], name) for name in model.levels},
+        columns=[],
+        groups=groups,
+    )
+
+
+def _check_alike(first: str, model: Description, site: str, other: Description) -> None:
+    if odd := sorted(set(model.kinds) ^ set(other.kinds)):
+        raise InputError(
+            f"Only one of the sites {first} and {site} has {listing(f'`{name}`' for name in odd)}, which the "
+            "`.` in the formula takes in. Have them answer from tables with the same columns."
+        )
+    if odd := sorted(set(model.levels) ^ set(other.levels)):
+        labelled, plain = (first, site) if odd[0] in model.levels else (site, first)
+        raise InputError(
+            f"{odd[0]} is labels at the site {labelled}, and numbers at {plain}. Have one of them correct "
+            f"its column and answer again. If the numbers are labels too, the formula needs C({odd[0]})."
+        )
+    if model.fixed != other.fixed:
+        raise InputError(
+            f"The sites {first} and {site} would each give {listing([*model.fixed, *other.fixed][:1])} their "
+            "own knots, breaks or levels. Start a study whose formula writes those out."
+        )
+
+
+def _check_groups_apart(name: str, sketches: dict[str, Sketch]) -> None:
+    pairs = [(f"{a} and {b}", sketches[a], sketches[b]) for a, b in combinations(sketches, 2)]
+    for site, own in sketches.items() if len(sketches) > 2 else ():
+        first, *others = (sketch for other, sketch in sketches.items() if other != site)
+        pairs.append((f"{site} and the others", own, sum(others, first)))
+    for who, one, other in pairs:
+        if shared := one.shared(other, has_repeats=False):
+            raise InputError(
+                f"The sites {who} have about {shared:,} levels of {name} in common, but each group must lie "
+                "at one site. If those are different groups with the same ids, start a study with "
+                f"site:{name} right of the bar. If they are the same groups, make {name} an ordinary "
+                "factor, or bring each group's rows to one site."
+            )

@@ -1,0 +1,134 @@
+"""What the accepted answers say of the sites that take part, read anew from their files at each step."""
+
+import operator
+from dataclasses import asdict, replace
+from functools import cached_property, reduce
+
+from consensus_bary.core.settings import RunSettings
+from consensus_bary.finish.batches.batch import Answered, Batch
+from consensus_bary.formula.design.encoding import Encoding
+from consensus_bary.formula.design.row_record import RowRecord
+from consensus_bary.formula.design.structure import Structure
+from consensus_bary.formula.design.summary import Summary
+from consensus_bary.formula.design.training import Training
+from consensus_bary.loading.regression.specification import Specification
+from consensus_bary.loading.regression.surrogates import PartFit
+from consensus_bary.models.regression.conversion import Conversion
+from consensus_bary.models.regression.surrogate import SurrogateModel
+from consensus_bary.output.folder.files import as_saved
+from consensus_bary.sites.description import Description, agree
+from consensus_bary.sites.folder import StudyFolder
+from consensus_bary.sites.messages import DESCRIBE, EVALUATE, FIT, Message
+from consensus_bary.sites.payloads import OwnFit, read_batch, read_evaluation
+
+
+class Knowledge:
+    """From the first so many `exchanges`."""
+
+    def __init__(self, folder: StudyFolder, settings: RunSettings, exchanges: int) -> None:
+        self._folder, self._settings, self._exchanges = folder, settings, range(1, exchanges + 1)
+        self._batches: dict[int, Batch] = {}
+
+    def _answers(self, exchange: int) -> dict[str, Message]:
+        return {site: self._folder.answer(exchange, site) for site in self._folder.sites}
+
+    def _asked(self, stage: str) -> list[int]:
+        """The exchanges of this stage that every site has answered. One may have ended early, at a drop."""
+        folder = self._folder
+        numbers = [number for number in self._exchanges if folder.request(number)["stage"] == stage]
+        return [n for n in numbers if all(folder.answer_path(n, site).exists() for site in folder.sites)]
+
+    @cached_property
+    def descriptions(self) -> dict[str, Description]:
+        return {site: Description.from_json(one, self._settings) for site, one in self._answers(1).items()}
+
+    @property
+    def fingerprints(self) -> dict[str, str]:
+        return {site: answer["fingerprint"] for site, answer in self._answers(1).items()}
+
+    @cached_property
+    def agreed(self) -> Encoding:
+        return agree(self.descriptions, self._settings)
+
+    @cached_property
+    def _fitted(self) -> int | None:
+        """The exchange in which the sites were fitted as is now agreed."""
+        agreed = as_saved(asdict(self.agreed))
+        # While no site has been dropped since, rounding on another machine must not pass for a change.
+        requests = ((number, self._folder.request(number)) for number in reversed(self._asked(FIT)))
+        return next(
+            (n for n, r in requests if r["sites"] == self._folder.sites or r["encoding"] == agreed), None
+        )
+
+    @property
+    def has_fits(self) -> bool:
+        return self._fitted is not None
+
+    def own(self, answer: Message) -> tuple[Specification, OwnFit | None]:
+        structure = Structure.from_json(answer["structure"], self.agreed.family)
+        own = Specification.of(structure, Summary.from_json(answer["sums"], structure), self._settings)
+        return own, answer["own_fit"] and OwnFit.from_json(answer["own_fit"], own.regression.global_dim)
+
+    @cached_property
+    def owns(self) -> dict[str, tuple[Specification, OwnFit | None]]:
+        assert self._fitted
+        return {site: self.own(answer) for site, answer in self._answers(self._fitted).items()}
+
+    @cached_property
+    def pooled(self) -> Specification:
+        owns = [own for own, _ in self.owns.values()]
+        return Specification.of(
+            owns[0].structure, reduce(operator.add, (o.summary for o in owns)), self._settings
+        )
+
+    @property
+    def encoding(self) -> Encoding:
+        assert self._fitted
+        sent = self._folder.request(self._fitted)["encoding"]
+        return replace(Encoding(**sent), columns=self.pooled.structure.all_columns)
+
+    @property
+    def training(self) -> Training:
+        record = RowRecord(tuple(int(text, 16) for text in self.fingerprints.values()), None)
+        return Training(self.encoding, record, specification=self.pooled.to_json())
+
+    @cached_property
+    def fits(self) -> dict[str, PartFit]:
+        """Of the sites that have one of their own."""
+        return {
+            site: PartFit(
+                own.summary.rows,
+                Conversion(self.pooled.regression, own.regression),
+                fit.likelihood,
+                fit.points,
+                fit.health,
+            )
+            for site, (own, fit) in self.owns.items()
+            if fit
+        }
+
+    def batch(self, exchange: int) -> Batch:
+        if exchange not in self._batches:
+            saved = self._folder.request(exchange)["batch"]
+            self._batches[exchange] = read_batch(saved, len(saved["bulk"]["means"][0]))
+        return self._batches[exchange]
+
+    @cached_property
+    def history(self) -> list[Answered]:
+        """Only of batches for these very sites, since the scale and the priors depend on which they are."""
+        prior, history = SurrogateModel(self.pooled.regression, []).prior, []
+        for exchange in self._asked(EVALUATE):
+            if self._folder.request(exchange)["sites"] == self._folder.sites:
+                batch = self.batch(exchange)
+                parts = [read_evaluation(answer, batch) for answer in self._answers(exchange).values()]
+                history.append(Answered(batch, parts, prior))
+        return history
+
+    def check(self, answer: Message) -> None:
+        """That an answer to the next exchange can be read."""
+        if answer["stage"] == DESCRIBE:
+            Description.from_json(answer, self._settings)
+        elif answer["stage"] == FIT:
+            self.own(answer)
+        else:
+            read_evaluation(answer, self.batch(answer["exchange"]))

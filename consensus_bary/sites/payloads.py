@@ -1,0 +1,120 @@
+"""A site's own fit, a batch and its evaluation, to and from JSON. Reading checks every shape and number."""
+
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from consensus_bary.core.numerics import Array, Mixture, covariance
+from consensus_bary.core.numerics.arrays import checked_array
+from consensus_bary.diagnostics.evidence import Health
+from consensus_bary.finish.batches.batch import CHECKED_POINTS, MOST_POINTS, Batch, Evaluation
+from consensus_bary.finish.mcmc.independence.heavy_tails import HeavyTailed, SinhAxes
+from consensus_bary.models.regression.surrogate import Quadratic
+
+Json = dict[str, Any]
+_DECIMALS = 5  # of a log likelihood
+_MOST_STOPS = 1_000
+
+
+@dataclass(frozen=True, eq=False)
+class OwnFit:
+    """On the site's own standardised scale."""
+
+    points: Array
+    likelihood: Quadratic
+    health: Health
+
+    def to_json(self) -> Json:
+        return {"draws": self.points, "log_likelihood": vars(self.likelihood), "health": asdict(self.health)}
+
+    @classmethod
+    def from_json(cls, saved: Json, dim: int) -> "OwnFit":
+        points, line = checked_array(saved["draws"], -1, dim), saved["log_likelihood"]
+        np.linalg.cholesky(covariance(points))
+        ranks = {"centre": 1, "score": 1, "information": 2}
+        likelihood = Quadratic(**{name: checked_array(line[name], *[dim] * n) for name, n in ranks.items()})
+        health = saved["health"] | {"rhat": saved["health"]["rhat"] or np.inf}
+        kinds: list[Any] = [int, float, str, float, float, str, int, int, float]
+        typed = (
+            None if health[field.name] is None and field.default is None else kind(health[field.name])
+            for field, kind in zip(fields(Health), kinds, strict=True)
+        )
+        return cls(points, likelihood, Health(*typed))  # type: ignore[arg-type]
+
+
+def batch_json(batch: Batch) -> Json:
+    proposal = _mixture_json(batch.proposal)
+    if isinstance(batch.proposal, HeavyTailed):
+        proposal |= {
+            "axes": vars(batch.proposal.axes),
+            "compressed": _mixture_json(batch.proposal.compressed),
+        }
+    counts = {"count": batch.count, "gradient_count": batch.gradient_count, "seed": batch.seed}
+    stops = {"stops": batch.stops, "held": batch.held}
+    return counts | stops | {"proposal": proposal, "bulk": _mixture_json(batch.bulk)}
+
+
+def read_batch(saved: Json, dim: int) -> Batch:
+    proposal, count, with_gradient = _mixture(saved["proposal"], dim), saved["count"], saved["gradient_count"]
+    if axes := saved["proposal"].get("axes"):
+        centre, basis = checked_array(axes["centre"], dim), checked_array(axes["basis"], dim, dim)
+        compressed = _mixture(saved["proposal"]["compressed"], dim)
+        proposal = HeavyTailed.replacing_first(
+            proposal, SinhAxes(centre, basis, int(axes["size"])), compressed
+        )
+    stops = checked_array(saved["stops"], -1, dim)
+    if not (
+        CHECKED_POINTS <= count <= MOST_POINTS and 0 < with_gradient <= count and len(stops) <= _MOST_STOPS
+    ):
+        raise ValueError("it asks for too few or too many points")
+    held = checked_array(saved["held"], len(stops)).astype(np.intp)
+    batch = Batch(
+        proposal, _mixture(saved["bulk"], dim), int(count), int(with_gradient), saved["seed"], stops, held
+    )
+    checked_array(batch.signature)
+    return batch
+
+
+def _mixture_json(mixture: Mixture) -> Json:
+    return {name: getattr(mixture, name) for name in ("weights", "means", "factors")}
+
+
+def _mixture(saved: Json, dim: int) -> Mixture:
+    weights = checked_array(saved["weights"], -1)
+    means, factors = (
+        checked_array(saved["means"], len(weights), dim),
+        checked_array(saved["factors"], len(weights), dim, dim),
+    )
+    return Mixture(weights, means, factors)
+
+
+def evaluation_json(found: Evaluation, batch: Batch) -> Json:
+    """JSON has null for what is not finite."""
+    return {
+        "points_signature": batch.signature,
+        "log_likelihoods": found.values.round(_DECIMALS),
+        "gradients": found.gradients,
+        "log_likelihoods_at_stops": found.stop_values,
+        "gradients_at_stops": found.probe_gradients,
+        "quadrature_errors": found.node_errors.round(_DECIMALS),
+        "second_peak": found.second_peak,
+    }
+
+
+def read_evaluation(saved: Json, batch: Batch) -> Evaluation:
+    if not abs(saved["points_signature"] / batch.signature - 1) < 1e-7:
+        raise ValueError("it is of other points than were asked for")
+    return Evaluation(
+        _logs(saved["log_likelihoods"], batch.count),
+        checked_array(saved["gradients"], batch.gradient_count, batch.bulk.dim),
+        _logs(saved["log_likelihoods_at_stops"], len(batch.stops)),
+        checked_array(saved["gradients_at_stops"], *batch.probes.shape),
+        _logs(saved["quadrature_errors"], CHECKED_POINTS),
+        float(_logs([saved["second_peak"]], 1)[0]),
+    )
+
+
+def _logs(saved: Any, count: int) -> Array:
+    values = np.array(saved, float).reshape(count)
+    return np.where(np.isfinite(values), values, -np.inf)

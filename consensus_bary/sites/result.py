@@ -1,0 +1,109 @@
+"""A study's result, provisional or final: the sites are its shards."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from consensus_bary.core import RunError, listing, warn
+from consensus_bary.core.draws import Draws
+from consensus_bary.core.numerics import Mixture
+from consensus_bary.diagnostics.disagreement import disagreement
+from consensus_bary.diagnostics.evidence import Finding
+from consensus_bary.diagnostics.importance import smooth_weights
+from consensus_bary.finish.draw import result_points
+from consensus_bary.finish.posterior import Posterior
+from consensus_bary.finish.refine import refine
+from consensus_bary.formula.design.variation import check_variation
+from consensus_bary.loading.regression.surrogates import as_shards
+from consensus_bary.merge.whitened import Merged
+from consensus_bary.models.regression.surrogate import Quadratic
+from consensus_bary.output.folder.shard_files import file_of, save_file
+from consensus_bary.output.result import Result
+from consensus_bary.pipeline.judge import judge
+from consensus_bary.pipeline.merge import merge
+from consensus_bary.pipeline.save import save
+from consensus_bary.pipeline.session import Session
+from consensus_bary.sampling.sampled import Shards
+from consensus_bary.sites.knowledge import Knowledge
+
+_PROVISIONAL = (
+    "This result is provisional. It rests on the sites' own fits, has not been checked, and may be many "
+    "standard deviations off. Go on with the study."
+)
+_FEWEST_EFFECTIVE = 5  # points for each parameter, for a site's curvature at the result
+
+
+def merged_sites(known: Knowledge, session: Session) -> tuple[Shards, Merged]:
+    groups = [
+        sum(one.count for one in own)
+        for own in zip(*(d.groups for d in known.descriptions.values()), strict=True)
+    ]
+    structure = known.pooled.structure
+    varying = tuple(
+        replace(f, levels=tuple(range(n))) for f, n in zip(structure.varying, groups, strict=True)
+    )
+    check_variation(replace(structure, varying=varying), known.pooled.summary, "The pooled rows")
+    if not known.fits:
+        raise RunError("No site could fit its own rows, so the study has no start. Give it narrower priors.")
+    shards = as_shards(list(known.fits.values()), known.training, session.stream("shards"))
+    return shards, merge(shards, session)
+
+
+def provisional(shards: Shards, barycenter: Merged, session: Session) -> Posterior:
+    """The barycenter, refined on a quadratic for each site's log likelihood."""
+    assert shards.model
+    model, settings = shards.model.builder(None)(), session.settings
+    start = Mixture.gaussian(barycenter.fit.mean, barycenter.fit.cov)
+    fit = refine(start, model.density, shards.labels, session.stream("refine"))[0]
+    points = result_points(fit, settings.out_draws, settings.seed)
+    draws = Draws(shards.model.layout, model.constrain(points), (len(points),))
+    return Posterior(draws, [Finding("warning", _PROVISIONAL)], {"finish": "fit"}, fit, points=points)
+
+
+def save_study(
+    posterior: Posterior,
+    shards: Shards,
+    barycenter: Merged,
+    known: Knowledge,
+    facts: dict[str, Any],
+    session: Session,
+) -> Result:
+    sites = _sites(known, posterior.fit)
+    if odd := [f"{site['name']} (most in `{site['parameter']}`)" for site in sites if site["is_clear"]]:
+        warn(
+            f"These sites differ from the rest by more than the model allows: {listing(odd)}. The result is "
+            "the pooled posterior all the same. Check that they use the same units and codes. If they do, "
+            "the model may need (1 | site), or a family with more spread."
+        )
+    if facts["dropped"]:
+        warn(f"The study went on without {listing(facts['dropped'])}, whose rows play no part in the result.")
+    for number, sampled in enumerate(shards.sampled):
+        save_file(session.folder, number, file_of(sampled, session.folder.record["inputs_key"]))
+    posterior = replace(posterior, evidence=posterior.evidence | {"study": facts | {"sites": sites}})
+    return save(posterior, judge(posterior, barycenter, shards), barycenter, shards, None, session)
+
+
+def _sites(known: Knowledge, fit: Mixture) -> list[dict[str, Any]]:
+    lines, labels, sites = _lines(known, fit), known.pooled.regression.labels, []
+    for name, (own, _) in known.owns.items():
+        site = {"name": name, "rows": own.summary.rows, "p_value": None, "parameter": None, "is_clear": False}
+        if line := lines.get(name):
+            score = line(fit.mean[None])[1][0]
+            site |= asdict(disagreement(score, line.information, fit.factor, labels, len(known.owns)))
+        sites.append(site | {"shard": list(known.fits).index(name) if name in known.fits else None})
+    return sites
+
+
+def _lines(known: Knowledge, fit: Mixture) -> dict[str, Quadratic]:
+    """Each site's log likelihood near the result: from the last batch, or else from its own fit."""
+    for last in known.history[-1:]:
+        sample = last.sample.with_gradients
+        weights = smooth_weights(sample.values - sample.fit.log_prob(sample.points))[0]
+        if (kept := weights > 1e-9).any() and 1 / (weights @ weights) > _FEWEST_EFFECTIVE * fit.dim:
+            lines = (
+                Quadratic.of(sample.points[kept], part.gradients[kept], weights[kept]) for part in last.parts
+            )
+            return dict(zip(known.owns, lines, strict=True))
+    points = fit.sample(100 + 4 * fit.dim, np.random.default_rng(0))
+    return {name: Quadratic.of(points, part.converted(points)[1]) for name, part in known.fits.items()}

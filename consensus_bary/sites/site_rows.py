@@ -1,0 +1,136 @@
+"""A site's rows, read as a request says. Nothing in a request is trusted."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from attrs import evolve, fields_dict
+
+from consensus_bary.core import InputError, path_of
+from consensus_bary.core.limits import MAX_STUDY_PARAMETERS, check_limit
+from consensus_bary.core.numerics import Array
+from consensus_bary.core.settings import FormulaSettings, RunSettings
+from consensus_bary.formula.design.encoding import Encoding
+from consensus_bary.formula.design.grouping import by_groups, group_keys
+from consensus_bary.formula.design.row_record import RowRecord
+from consensus_bary.formula.design.training import Training
+from consensus_bary.formula.evaluation import level_codes, unwrapped
+from consensus_bary.formula.parse import ModelFormula
+from consensus_bary.formula.saved import SYNTAX, SavedFormula
+from consensus_bary.formula.values import predictor_values
+from consensus_bary.loading.regression.build import with_rows
+from consensus_bary.loading.regression.specification import Specification, scaling_from_json
+from consensus_bary.loading.regression.table import family_of, read_complete_rows
+from consensus_bary.loading.stores.in_memory import Mix, RowsInMemory
+from consensus_bary.models.regression.rows import Rows
+from consensus_bary.models.sharded import ShardedModel
+from consensus_bary.sites.messages import REQUEST, Message, refusing_damage
+
+SITE = "site"  # a column that holds the site's name, unless the table has one of its own
+
+
+def untrusted(text: Any, origin: Path) -> SavedFormula:
+    """Even if this process has run it before."""
+    formula = SavedFormula.of(text, origin, SYNTAX, False)
+    formula.is_trusted = False
+    return formula
+
+
+@dataclass(frozen=True, eq=False)
+class SiteRows:
+    request: Message
+    request_path: Path
+    settings: RunSettings
+    table: pd.DataFrame  # the complete rows
+    formula: ModelFormula
+    source: str
+    fingerprint: str
+
+    @classmethod
+    def read(cls, request: Message, path: Path, data: Any, site: str, sheet: str | None) -> "SiteRows":
+        with refusing_damage(path, REQUEST):
+            given = {name: request["settings"][name] for name in (*fields_dict(FormulaSettings), "seed")}
+            settings = evolve(RunSettings(**given, sheet=sheet), formula=untrusted(given["formula"], path))
+        family_of(settings)
+        source, constants = path_of(data) or "the data", {SITE: site}
+        is_named = re.search(rf"\b{SITE}\b", str(settings.formula))
+        table, _, formula = read_complete_rows(data, source, settings, constants if is_named else None)
+        # Without the name, so that one table is known again under another.
+        record = RowRecord.of(table[[name for name in formula.columns if name != SITE]])
+        return cls(
+            request, path, evolve(settings, shards=1), table, formula, source, f"{record.fingerprint:016x}"
+        )
+
+    def numbers(self) -> dict[str, Array]:
+        """Each factor that is one column of numbers, for want of the agreed columns."""
+        values = {f.expr: predictor_values(f, self.table, self.source, None) for f in self.formula.factors}
+        plain = {name: unwrapped(own) for name, own in values.items() if level_codes(own) is None}
+        return {name: np.asarray(own, float) for name, own in plain.items() if np.ndim(own) == 1}
+
+    def check_nested(self) -> None:
+        """Found now, and not an exchange later."""
+        keys = {
+            ":".join(f.expr for f in factors): pd.MultiIndex.from_frame(
+                group_keys(factors, self.table, self.source)
+            )
+            for factors, _ in by_groups(self.formula.group_terms)
+        }
+        codes = pd.DataFrame({name: own.factorize()[0] for name, own in keys.items()})
+        names = sorted(keys, key=lambda name: -codes[name].max())
+        for inner, outer in pairwise(names):
+            if codes.groupby(inner)[outer].nunique().max() > 1:
+                raise self._cannot_integrate(f"{inner} and {outer} are crossed")
+
+    def _cannot_integrate(self, reason: str) -> InputError:
+        return InputError(
+            f"{self.source}: a site must integrate its groups out, and cannot, as {reason}. Ask the "
+            "coordinator for a study with fewer group terms."
+        )
+
+    @cached_property
+    def _encoded(self) -> tuple[Encoding, Specification, Rows]:
+        with refusing_damage(self.request_path, REQUEST):
+            agreed = self.request["encoding"] | {"text": self.settings.formula, "standardised": {}}
+            encoding = Encoding(**agreed).with_groups_of(self.table, self.source)
+            table = encoding.conformed(self.table[encoding.formula.columns], self.source)
+            structure = encoding.structure(table, self.source)
+            encoding = replace(encoding, columns=structure.all_columns)
+            rows = encoding.rows(table, self.source, observed=True)[0]
+        own = Specification.of(structure, self._store(rows).summary, self.settings)
+        cure = "Ask the coordinator for a study with fewer terms."
+        check_limit(own.regression.global_dim, MAX_STUDY_PARAMETERS, "Parameters of a study", cure)
+        return encoding, own, rows
+
+    def _store(self, rows: Rows) -> RowsInMemory:
+        return RowsInMemory(rows, Mix([], None), self.settings.seed)
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        encoding, _, rows = self._encoded
+        return dict(zip(encoding.columns, [*rows.x.T, *rows.terms.T], strict=True))
+
+    @cached_property
+    def specification(self) -> Specification:
+        """On the pooled scale once that is known, and until then on the site's own."""
+        own = self._encoded[1]
+        if "scaling" not in self.request:
+            return own
+        with refusing_damage(self.request_path, REQUEST):
+            return replace(own, scaling=scaling_from_json(self.request["scaling"], own.structure))
+
+    @cached_property
+    def model(self) -> ShardedModel:
+        """Of one shard."""
+        (encoding, _, rows), own = self._encoded, self.specification
+        training = Training(encoding, RowRecord((), None))
+        unsplit = with_rows(
+            own.regression, own.structure, self._store(rows), training, self.settings, self.source
+        )
+        if (model := unsplit.split(1)).grouped:
+            raise self._cannot_integrate(str(model.grouped.obstacle))
+        return model
