@@ -68,7 +68,7 @@ def training_of(data, formula, family="gaussian", **options):
         unsplit = load(data, formula, family, **options)
     training = unsplit.split(1).training
     rows = Rows.stack([rows for _, rows in training.parts()])
-    return Encoding(**as_saved(training.saved)["encoding"]), rows, training.fingerprint % 2**64
+    return Encoding(**as_saved(training.saved)["encoding"]), rows, training.record.fingerprint
 
 
 def encode_again(encoding, data, observed=False):

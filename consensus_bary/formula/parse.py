@@ -106,13 +106,14 @@ def parse_formula(
         raise InputError(f"The formula {text!r} cannot be read: {reason.strip()}\n{cure}") from None
 
 
-def check_syntax(text: str, trials: str | None, weights: str | None) -> None:
-    """Of a formula for tables that are not at hand. Any name may be a column."""
+def parse_without_table(
+    text: str, trials: str | None, weights: str | None, levels: Sequence[str]
+) -> ModelFormula:
+    """For tables that are not at hand. Any name may be a column."""
     columns: list[str] = []
     while True:
         try:
-            parse_formula(text, columns, "The table", trials, weights)
-            return
+            return parse_formula(text, columns, "The table", trials, weights, levels)
         except MissingColumnError as error:
             columns.append(error.column)
 

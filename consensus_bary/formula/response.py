@@ -28,27 +28,31 @@ from consensus_bary.readers.tables.labels import as_codes, has_codes
 MOST_ORDERED_LEVELS = 200
 
 
-def settle_family(
-    family: Family, formula: ModelFormula, table: pd.DataFrame, source: str, notes: list[str]
-) -> Family:
-    """With the levels of an ordered outcome, from a table that shows them all."""
+def check_fits_family(family: Family, formula: ModelFormula) -> None:
     if family.has_trials != bool(formula.trials or formula.failures):
-        if family.has_trials and formula.weights:
-            shares = outcome_column(formula.outcome, table, source, None)
-            if cure := _cure_for_shares(formula.outcome, shares, formula.weights):
-                raise InputError(f"The family binomial takes its trials from --trials, not --weights. {cure}")
         raise InputError(
             "The family binomial needs the number of trials. Give --trials COLUMN, or write the outcome as "
             "cbind(yes, no). For one trial a row, use --family bernoulli."
             if family.has_trials
             else f"--trials and cbind() go with --family binomial, not {family.name}."
         )
-    if not family.is_ordered:
-        if formula.levels:
-            raise InputError(f"--levels goes with --family ordinal, not {family.name}. Leave it out.")
-        return family
-    if formula.predictors[0].degree:
+    if formula.levels and not family.is_ordered:
+        raise InputError(f"--levels goes with --family ordinal, not {family.name}. Leave it out.")
+    if family.is_ordered and not formula.has_intercept:
         raise InputError("The cutpoints of an ordinal model are its intercepts. Leave out the `0` or `- 1`.")
+
+
+def settle_family(
+    family: Family, formula: ModelFormula, table: pd.DataFrame, source: str, notes: list[str]
+) -> Family:
+    """With the levels of an ordered outcome, from a table that shows them all."""
+    if family.has_trials and formula.weights and not (formula.trials or formula.failures):
+        shares = outcome_column(formula.outcome, table, source, None)
+        if cure := _cure_for_shares(formula.outcome, shares, formula.weights):
+            raise InputError(f"The family binomial takes its trials from --trials, not --weights. {cure}")
+    check_fits_family(family, formula)
+    if not family.is_ordered:
+        return family
     values = outcome_column(formula.outcome, table, source, None)
     family = family.with_levels(tuple(formula.levels) or _own_order(formula.outcome, values, source))
     cure = "Merge levels, or choose a family for numbers."

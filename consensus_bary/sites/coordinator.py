@@ -14,7 +14,9 @@ from consensus_bary.diagnostics.evidence import Finding
 from consensus_bary.finish.batches.judging import is_searched, judged, searched_scales
 from consensus_bary.finish.batches.proposals import Planner
 from consensus_bary.finish.batches.weighing import Weighing
-from consensus_bary.formula.parse import check_syntax
+from consensus_bary.formula.parse import parse_without_table
+from consensus_bary.formula.response import check_fits_family
+from consensus_bary.loading.regression.priors import check_options
 from consensus_bary.loading.regression.table import family_of
 from consensus_bary.merge.methods import check_method
 from consensus_bary.output.folder.files import as_saved
@@ -81,9 +83,10 @@ def _started(path: Path, given: StudySettings) -> StudyFolder:
             "A study needs two or more --sites, with commas between them. For one table, use `run`."
         )
     check_limit(len(given.sites), MAX_SHARDS, "Sites", "Let some of them pool their rows.")
-    family_of(given)
     check_method(given.method, "auto")
-    check_syntax(given.formula, given.trials, given.weights)
+    formula = parse_without_table(given.formula, given.trials, given.weights, given.levels or ())
+    check_fits_family(family := family_of(given), formula)
+    check_options(given, formula.has_intercept and not family.is_ordered, bool(formula.group_terms))
     return StudyFolder(path, State(as_saved(asdict(given))))
 
 

@@ -70,13 +70,17 @@ class Description:
 
     def to_json(self) -> dict[str, Any]:
         levels = {name: found._asdict() for name, found in self.levels.items()}
-        content = {"columns": self.kinds, "levels": levels, "outcome_levels": self.outcome_levels._asdict()}
+        content = {
+            "columns": list(self.kinds.items()),
+            "levels": levels,
+            "outcome_levels": self.outcome_levels._asdict(),
+        }
         groups = [sketch.to_json() for sketch in self.groups]
         return content | {"moments": self.moments, "written_out": self.fixed, "groups": groups}
 
     @classmethod
     def from_json(cls, saved: dict[str, Any], settings: FormulaSettings) -> "Description":
-        kinds = {name: _checked_kind(kind) for name, kind in saved["columns"].items()}
+        kinds = {str(name): _checked_kind(kind) for name, kind in saved["columns"]}
         formula = _formula(settings, list(kinds))
         moments = {
             text: checked_array(saved["moments"][text], part.order)

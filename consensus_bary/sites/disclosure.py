@@ -8,9 +8,11 @@ import pandas as pd
 from consensus_bary.core import InputError, counted, listing
 from consensus_bary.core.numerics import Array
 from consensus_bary.formula.design.levels import levels_of
-from consensus_bary.formula.parse import ModelFormula
+from consensus_bary.formula.parse import ModelFormula, tree_of
 from consensus_bary.formula.pooled_state import argument_values, moment_parts
-from consensus_bary.formula.response import counts_of
+from consensus_bary.formula.response import counts_of, outcome_column
+from consensus_bary.formula.spelling import columns_in
+from consensus_bary.formula.values import offset_values
 
 FEWEST_ROWS = 5
 
@@ -24,6 +26,11 @@ def small_parts(
         return [f"the site has {counted(int(weights.sum()), 'row')}"]
     parts = moment_parts(formula).values()
     columns = columns | {part.argument: argument_values(part, table, source) for part in parts}
+    columns |= {offset.expr: offset_values(offset, table, source, None) for offset in formula.offsets}
+    # Rare events are what a study is for. An outcome made of several columns could pick a row by one of them.
+    for side in filter(None, (formula.outcome, formula.failures, formula.trials)):
+        if len(columns_in(tree_of(side, formula.columns))) > 1:
+            columns[side.expr] = pd.factorize(outcome_column(side, table, source, None))[0].astype(float)
     found = list(_small_levels(formula, table, source, weights))
     singled = ((name, _singled_out(values, weights)) for name, values in columns.items())
     return found or [f"{name} singles out {counted(count, 'row')}" for name, count in singled if count]

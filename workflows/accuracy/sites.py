@@ -102,7 +102,9 @@ def main() -> None:
     for name in (name for name in names if name != "updates"):
         problem = PROBLEMS[name]()
         if asked.quick:
-            problem = SiteProblem(problem.table.assign(site=problem.table.site % 2), problem.formula, problem.family)
+            problem = SiteProblem(
+                problem.table.assign(site=problem.table.site % 2), problem.formula, problem.family
+            )
         studies.append({"problem": name} | run_study(problem, folder / name, options))
         print(studies[-1], file=sys.stderr)
     print_table("Studies: whitened BW-UVP against the pooled run, in percent", studies)

@@ -1,73 +1,96 @@
-"""A log density to third order, by least squares on its gradients at some points."""
+"""A log density to third or fourth order, by least squares on its gradients at some points."""
 
+import math
 from dataclasses import dataclass
+from itertools import combinations_with_replacement, permutations
 from typing import Any
 
 import numpy as np
 
 from consensus_bary.core.numerics.arrays import Array, checked_array
-from consensus_bary.core.numerics.gaussian import symmetric
 from consensus_bary.core.numerics.mixture import Mixture
 
-_POINTS_PER_TERM, _MOST_POINTS_PER_TERM = 1.5, 4
-_MOST_CUBIC = 0.5  # as a share of the quadratic term, so that the density falls away in every direction
+_POINTS_PER_TERM, _MOST_POINTS_PER_TERM = 1.3, 3
+_MOST_FOR_QUARTIC = 12  # dimensions
+_WORTH_AN_ORDER = 3.0  # times less residual. Otherwise the order fits rounding errors, which grow far out.
+_MOST_CORRECTION = 0.5  # as a share of the quadratic term, so that the density falls away in every direction
 
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """In z, where a point is centre + factor · z, it is score · z − z · precision · z / 2 + cubic[z]³ / 6."""
+    """A polynomial in z, where a point is centre + factor · z."""
 
     centre: Array
     factor: Array
-    score: Array
-    precision: Array
-    cubic: Array
+    tensors: list[Array]  # symmetric. The k-th, from one, adds its product with k copies of z, over k.
     residual: float  # the typical length of the gradient in z that it leaves unexplained
 
     @staticmethod
-    def points_needed(dim: int) -> int:
-        return round(_POINTS_PER_TERM * (dim + 1) * (dim + 2) / 2)
+    def points_needed(dim: int, order: int = 3) -> int:
+        return round(_POINTS_PER_TERM * math.comb(dim + order - 1, dim)) + 20
 
     @classmethod
     def of(cls, about: Mixture, points: Array, gradients: Array) -> "Expansion | None":
         """None if the points are too few, or the density does not curve downwards."""
-        dim, (rows, columns) = about.dim, np.triu_indices(about.dim)
-        if len(points) < cls.points_needed(dim):
+        cubic = cls._of_order(3, about, points, gradients)
+        quartic = cls._of_order(4, about, points, gradients) if about.dim <= _MOST_FOR_QUARTIC else None
+        return quartic if cubic and quartic and _WORTH_AN_ORDER * quartic.residual < cubic.residual else cubic
+
+    @classmethod
+    def _of_order(cls, order: int, about: Mixture, points: Array, gradients: Array) -> "Expansion | None":
+        dim, needed = about.dim, cls.points_needed(about.dim, order)
+        if len(points) < needed:
             return None
-        some = slice(max(_MOST_POINTS_PER_TERM * len(rows), 500))
+        some = slice(max(_MOST_POINTS_PER_TERM * needed, 500))
         z, scores = about.standardised(points[some]), gradients[some] @ about.factor
-        terms = np.column_stack([np.ones(len(z)), z, z[:, rows] * z[:, columns]])
-        fitted = np.linalg.solve(terms.T @ terms, terms.T @ scores)
-        residual = np.sqrt(np.sum((scores - terms @ fitted) ** 2) / (len(z) - len(fitted)))
-        precision, cubic = symmetric(-fitted[1 : 1 + dim]), np.zeros((dim, dim, dim))
-        if not (np.isfinite(residual) and np.linalg.eigvalsh(precision)[0] > 0):
+        degrees = [np.array([*combinations_with_replacement(range(dim), k)], np.intp) for k in range(order)]
+        terms = np.hstack([z[:, monomials].prod(-1) for monomials in degrees])
+        with np.errstate(all="ignore"):
+            fitted = np.linalg.solve(terms.T @ terms, terms.T @ scores)
+            residual = np.sqrt(np.sum((scores - terms @ fitted) ** 2) / (len(z) - len(fitted)))
+        parts = np.split(fitted, np.cumsum([len(monomials) for monomials in degrees])[:-1])
+        tensors = list(map(_symmetric_tensor, degrees, parts))
+        if not (np.isfinite(residual) and np.linalg.eigvalsh(tensors[1])[-1] < 0):
             return None
-        cubic[rows, columns] = fitted[1 + dim :]
-        cubic += cubic.transpose(1, 0, 2)
-        cubic = (cubic + cubic.transpose(1, 2, 0) + cubic.transpose(2, 0, 1)) / 3
-        return cls(about.mean, about.factor, fitted[0], precision, cubic, float(residual))
+        return cls(about.mean, about.factor, tensors, float(residual))
 
     @classmethod
     def from_json(cls, saved: dict[str, Any], dim: int) -> "Expansion":
-        ranks = {"centre": 1, "factor": 2, "score": 1, "precision": 2, "cubic": 3}
-        arrays = {name: checked_array(saved[name], *[dim] * rank) for name, rank in ranks.items()}
-        return cls(**arrays, residual=float(saved["residual"]))
+        tensors = [checked_array(one, *[dim] * rank) for rank, one in enumerate(saved["tensors"], start=1)]
+        centre, factor = checked_array(saved["centre"], dim), checked_array(saved["factor"], dim, dim)
+        return cls(centre, factor, tensors, float(saved["residual"]))
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
-        """The log density but for a constant, and its gradient. Far out, the cubic term levels off."""
-        inverse, dim = np.linalg.inv(self.factor), len(self.centre)
+        """The log density but for a constant, and its gradient. Far out, the higher terms level off."""
+        inverse = np.linalg.inv(self.factor)
         z = (points - self.centre) @ inverse.T
-        linear = z @ self.precision
-        bent = np.einsum("pij,pj->pi", (z @ self.cubic.reshape(dim, -1)).reshape(-1, dim, dim), z) / 2
+        linear, *higher = (_contracted(tensor, z) for tensor in self.tensors[1:])
         quadratic = np.vecdot(z, linear)[:, None] / 2
-        ratio = np.vecdot(z, bent)[:, None] / 3 / np.maximum(_MOST_CUBIC * quadratic, 1e-300)
+        correction = sum(np.vecdot(z, part)[:, None] / order for order, part in enumerate(higher, start=3))
+        ratio = correction / np.minimum(_MOST_CORRECTION * quadratic, -1e-300)
         limited = np.tanh(ratio)
         slope = 1 - limited**2
-        values = z @ self.score - (quadratic * (1 - _MOST_CUBIC * limited))[:, 0]
-        gradients = self.score - linear * (1 - _MOST_CUBIC * (limited - ratio * slope)) + slope * bent
-        return values, gradients @ inverse
+        values = z @ self.tensors[0] + (quadratic * (1 + _MOST_CORRECTION * limited))[:, 0]
+        gradients = linear * (1 + _MOST_CORRECTION * (limited - ratio * slope)) + slope * sum(higher)
+        return values, (self.tensors[0] + gradients) @ inverse
 
     def gradient_error(self, point: Array) -> float:
-        """In z. What is left out is of fourth order, so its gradient grows with the cube of the distance."""
+        """In z. What is left out grows with the distance, to the power of the expansion's order."""
         z = np.linalg.solve(self.factor, point - self.centre)
-        return self.residual * max(float(z @ z) / len(z), 1.0) ** 1.5
+        return self.residual * max(float(z @ z) / len(z), 1.0) ** (len(self.tensors) / 2)
+
+
+def _symmetric_tensor(monomials: np.ndarray, coefficients: Array) -> Array:
+    """From each monomial's coefficient in each coordinate of the gradient."""
+    rank = monomials.shape[1] + 1
+    tensor = np.zeros([coefficients.shape[1]] * rank)
+    tensor[(*monomials.T, Ellipsis)] = coefficients if rank > 1 else coefficients[0]
+    return sum(map(tensor.transpose, permutations(range(rank))), np.zeros(())) / math.factorial(rank)
+
+
+def _contracted(tensor: Array, z: Array) -> Array:
+    """With each z along all its axes but one."""
+    rest = z @ tensor.reshape(len(tensor), -1)
+    for _ in range(tensor.ndim - 2):
+        rest = (z[:, None] @ rest.reshape(len(z), len(tensor), rest.shape[1] // len(tensor)))[:, 0]
+    return rest

@@ -20,8 +20,9 @@ def choose_priors(
 ) -> StanData:
     width, (centre, unit) = len(scaling.scale), scaling.outcome or (0.0, 1.0)
     location, scale = np.zeros(width), np.full(width, settings.prior_scale or SLOPE_SCALE)
-    if settings.intercept_prior and (structure.family.is_ordered or not structure.has_intercept):
-        raise InputError("--intercept-prior was given, but the model has no intercept. Leave it out.")
+    check_options(
+        settings, structure.has_intercept and not structure.family.is_ordered, bool(structure.varying)
+    )
     if settings.intercept_prior:
         location[0], scale[0] = np.subtract(settings.intercept_prior, [centre, 0]) / unit
     elif structure.has_intercept:
@@ -32,12 +33,15 @@ def choose_priors(
     return priors | _group_priors(structure, settings)
 
 
+def check_options(settings: FormulaSettings, has_intercept: bool, has_groups: bool) -> None:
+    if settings.intercept_prior and not has_intercept:
+        raise InputError("--intercept-prior was given, but the model has no intercept. Leave it out.")
+    if (settings.sd_prior or settings.cor_prior) and not has_groups:
+        raise InputError("--sd-prior and --cor-prior go with group terms, such as (1 | g). Leave them out.")
+
+
 def _group_priors(structure: Structure, settings: FormulaSettings) -> dict[str, Any]:
     if not structure.varying:
-        if settings.sd_prior or settings.cor_prior:
-            raise InputError(
-                "--sd-prior and --cor-prior go with group terms, such as (1 | g). Leave them out."
-            )
         return {}
     scale, *freedom = settings.sd_prior or SD_PRIOR
     priors = {"sd_prior_scale": scale, "cor_prior": settings.cor_prior or LKJ_SHAPE}
