@@ -1,8 +1,8 @@
 """The group effects of finished fits, under a later posterior of the global parameters.
 
-Given those parameters, a group's effects depend on its own rows alone. Each effect is regressed on them over
-its fit's draws, and keeps its residuals. That is exact for the coefficients of a Gaussian outcome, and holds
-to first order for the rest.
+Given those parameters, a group's effects depend on its own rows alone. Each effect's mean and log variance
+are regressed on them over its fit's draws, and each draw is moved and rescaled to suit (Blum and François,
+2010). That is exact for the coefficients of a Gaussian outcome, and holds to first order for the rest.
 """
 
 from collections.abc import Sequence
@@ -63,4 +63,11 @@ def _carry(joint: JointDraws, name: str, global_names: list[str], later: Array, 
     )
     for start in range(0, effects.shape[1], _EFFECTS_AT_ONCE):
         some = effects[:, start : start + _EFFECTS_AT_ONCE]
-        out[:, start : start + _EFFECTS_AT_ONCE] = some[picked] + moves @ (projection @ some)
+        slopes = projection @ some
+        residuals = some - some.mean(0, dtype=float) - standard @ slopes
+        # The slopes of the log variance, as far as they stand out from their noise.
+        widening = projection @ (residuals**2 / np.maximum((residuals**2).mean(0), 1e-300))
+        noise = 2 * np.vecdot(projection, projection)[:, None]
+        widening *= np.clip(1 - 4 * noise / np.maximum(widening**2, 1e-300), 0, 1)
+        changes = moves @ slopes + residuals[picked] * np.expm1(moves @ widening / 2)
+        out[:, start : start + _EFFECTS_AT_ONCE] = some[picked] + changes

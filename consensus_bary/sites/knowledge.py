@@ -14,7 +14,6 @@ from consensus_bary.formula.design.training import Training
 from consensus_bary.loading.regression.specification import Specification
 from consensus_bary.loading.regression.surrogates import PartFit
 from consensus_bary.models.regression.conversion import Conversion
-from consensus_bary.models.regression.surrogate import SurrogateModel
 from consensus_bary.output.folder.files import as_saved
 from consensus_bary.sites.description import Description, agree
 from consensus_bary.sites.folder import StudyFolder
@@ -116,12 +115,12 @@ class Knowledge:
     @cached_property
     def history(self) -> list[Answered]:
         """Only of batches for these very sites, since the scale and the priors depend on which they are."""
-        prior, history = SurrogateModel(self.pooled.regression, []).prior, []
+        history = []
         for exchange in self._asked(EVALUATE):
             if self._folder.request(exchange)["sites"] == self._folder.sites:
                 batch = self.batch(exchange)
                 parts = [read_evaluation(answer, batch) for answer in self._answers(exchange).values()]
-                history.append(Answered(batch, parts, prior))
+                history.append(Answered(batch, parts, self.pooled.regression))
         return history
 
     def check(self, answer: Message) -> None:

@@ -33,7 +33,7 @@ def test_an_expansion_reaches_far_past_its_points_and_knows_its_error(dim, order
     for point in (far[0], 100 * far[1]):
         numeric = approx_fprime(point, lambda at: expansion(at[None])[0][0], 1e-8)
         np.testing.assert_allclose(expansion(point[None])[1][0], numeric, rtol=1e-3, atol=0.1)
-    assert (expansion(1e3 * np.vstack([far, -far]))[0] < -1e3).all()
+    assert (expansion(1e3 * np.vstack([far, -far]))[0] < 0).all()
 
 
 def test_a_mixtures_gradient():

@@ -88,7 +88,7 @@ def test_without_a_model_a_result_outside_the_shards_or_a_pile_at_a_bound_is_fla
         rng.multivariate_normal([0, sign], [[1, 0.95 * sign], [0.95 * sign, 1]], 20_000) for sign in (-1, 1)
     ]
     result = cb.combine(
-        [draws + [0, 1.2 * sign] for draws, sign in zip(tilted, (-1, 1), strict=True)],
+        [draws + np.array([0, 1.2 * sign]) for draws, sign in zip(tilted, (-1, 1), strict=True)],
         tempering="prior",
         **QUICK,
     )

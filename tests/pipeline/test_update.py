@@ -107,12 +107,22 @@ def test_new_groups_are_added_and_known_ones_refused(formula, family):
 
 
 def test_crossed_groups_that_are_all_new():
-    parts = {name: rows.assign(k=name + (rows.index % 9).astype(str)) for name, rows in schools().items()}
-    del parts["c"]
-    formula = "y ~ x + (1 | school) + (1 | k)"
-    result = updated(parts, formula, "gaussian")
-    assert result.metrics["groups"]["factors"] == {"school": 60, "k": 18}
-    assert whitened(result, pooled(parts, formula, "gaussian")) < 1
+    """Their scales are known well enough that the coefficients' precisions just add up."""
+    rng, parts = np.random.default_rng(0), {}
+    for name in "ab":
+        g, k, x = np.arange(600) % 40, rng.integers(30, size=600), rng.normal(size=600)
+        y = rng.normal(x + rng.normal(size=40)[g] + rng.normal(size=30)[k])
+        parts[name] = pd.DataFrame({"g": name + g.astype(str), "k": name + k.astype(str), "x": x, "y": y})
+    options = {"formula": "y ~ x + (1 | g) + (1 | k)", "family": "gaussian", "out_draws": 4_000} | QUICK
+    first, second = (cb.run(rows, out=name, **options) for name, rows in parts.items())
+    result = cb.update(first, parts["b"], out_draws=4_000, **QUICK)
+    assert result.verdict == "ok" and result.metrics["groups"]["factors"] == {"g": 80, "k": 60}
+    ours, *own = (matrix(one.posterior, "beta") for one in (result, first, second))
+    precisions = [1 / draws.var() for draws in own]
+    assert ours.std() == pytest.approx(sum(precisions) ** -0.5, rel=0.08)
+    assert (
+        abs(ours.mean() - np.average([draws.mean() for draws in own], weights=precisions)) < 0.3 * ours.std()
+    )
 
 
 def test_an_ordered_outcome_and_a_folder_of_files():

@@ -212,7 +212,7 @@ def test_groups_that_lie_at_two_sites(shared):
     start(sites, "y ~ x + (1 | school)", "gaussian")
     reply(sites)
     with pytest.raises(
-        cb.InputError, match="sites a and b have about .* levels of school in common.*site:school"
+        cb.InputError, match=r"sites a and b have about .* levels of school in common.*site:school"
     ):
         go_on()
     shutil.rmtree(STUDY)

@@ -139,21 +139,34 @@ def test_sites_that_disagree_are_named_and_a_term_for_the_site_needs_no_column()
 def test_a_second_mode_that_no_batch_visits_is_found():
     """The prior and the data conflict: either the intercept gives way, or the noise takes up the gap."""
     rng = np.random.default_rng(5)
-    sites = {name: pd.DataFrame({"y": rng.normal(8, 1, 10)}) for name in "ab"}
-    options = {"intercept_prior": (0, 0.8), "noise_prior_scale": 20}
+    sites = {name: pd.DataFrame({"y": rng.normal(18.8, 1, 30)}) for name in "ab"}
+    options = {"intercept_prior": (0, 1), "noise_prior_scale": 20}
     assert pooled(sites, "y ~ 1", "gaussian", **options).metrics["chains"]["modes"]
     result = study(sites, "y ~ 1", "gaussian", **options)
-    is_weighed = whitened(result, cb.load("pooled")) < 1
-    assert is_weighed or (result.verdict == "failed" and "second mode along `sigma`" in result.reasons[0])
+    assert result.verdict == "failed" and "second mode along `sigma`" in result.reasons[0]
+
+
+def test_a_mode_in_which_the_groups_take_up_a_slope_is_found_or_weighed():
+    """The slope within groups is not the slope between them, and either may win."""
+    rng, sites = np.random.default_rng(6), {}
+    for name in "ab":
+        g = np.repeat(np.arange(20), 4)
+        means, within = rng.normal(0, 3, 20)[g], rng.normal(0, 0.6, 80)
+        sites[name] = pd.DataFrame({"g": name + g.astype(str), "x": means + within})
+        sites[name]["y"] = rng.normal(means - 1.6 * within, 1)
+    whole = pooled(sites, "y ~ x + (1 | g)", "gaussian")
+    assert whole.metrics["chains"]["modes"]
+    result = study(sites, "y ~ x + (1 | g)", "gaussian")
+    assert any("second mode" in one for one in result.reasons) or whitened(result, whole) < 0.3
 
 
 @pytest.mark.parametrize("after", [0, 1, 2])
 def test_a_site_may_drop_out(after):
     sites, formula = unlike_sites(), "y ~ scale(age) + g"
-    state = start(sites, formula, "poisson")
+    start(sites, formula, "poisson")
     for _ in range(after):
         reply(sites)
-        state = go_on()
+        go_on()
     reply(sites, "b", "c")
     assert go_on().sites == ["a"]
     result = to_the_end(sites, go_on(drop="a"))

@@ -9,6 +9,8 @@ import numpy as np
 
 from consensus_bary.core.numerics import Array, Density, Indices, Mixture
 from consensus_bary.diagnostics.importance import ImportanceSample
+from consensus_bary.models.regression.regression import Regression
+from consensus_bary.models.regression.surrogate import SurrogateModel
 
 MOST_POINTS = 120_000
 CHECKED_POINTS = 400  # at which a quadrature is compared with a finer one
@@ -85,13 +87,14 @@ class Evaluation:
 class Answered:
     batch: Batch
     parts: Sequence[Evaluation]  # of each part's rows
-    prior: Density
+    regression: Regression
 
     @cached_property
     def total(self) -> Evaluation:
         """The log posterior."""
+        prior = SurrogateModel(self.regression, []).prior
         with np.errstate(all="ignore"):
-            return sum(self.parts, Evaluation.of(self.batch, self.prior, self.prior, self.prior))
+            return sum(self.parts, Evaluation.of(self.batch, prior, prior, prior))
 
     @cached_property
     def sample(self) -> ImportanceSample:

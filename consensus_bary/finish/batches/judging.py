@@ -9,21 +9,22 @@ from consensus_bary.core.numerics import Array
 from consensus_bary.diagnostics.evidence import Finding
 from consensus_bary.diagnostics.importance import smooth_weights
 from consensus_bary.finish.batches.batch import CHECKED_POINTS, Answered
-from consensus_bary.finish.batches.profiles import MOST_SCALES, NEWTON_STEPS, highest_other_peak
+from consensus_bary.finish.batches.profiles import (
+    MOST_SCALES,
+    NEGLIGIBLE_GAP,
+    highest_other_peak,
+    is_searched,
+)
 from consensus_bary.finish.integrated.nodes import MAX_ERROR
 from consensus_bary.finish.integrated.second_peaks import NEGLIGIBLE_ODDS
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.models.regression.regression import Regression
 
-_NEGLIGIBLE_GAP, _GRAVE_GAP = 12.0, 5.0  # nats
+_GRAVE_GAP = 5.0  # nats
 
 
 def searched_scales(regression: Regression) -> tuple[int, ...]:
     return regression.scales[:MOST_SCALES]
-
-
-def is_searched(history: Sequence[Answered]) -> bool:
-    return len(history) >= NEWTON_STEPS or not len(history[-1].batch.stops)
 
 
 def judged(
@@ -31,7 +32,7 @@ def judged(
 ) -> Posterior:
     findings, family, last = list(posterior.findings), regression.family, history[-1]
     other = highest_other_peak(last, draws, regression.labels)
-    other = other if other and other.log_density_gap < _NEGLIGIBLE_GAP else None
+    other = other if other and other.log_density_gap < NEGLIGIBLE_GAP else None
     if other:
         reason = (
             f"The pooled posterior has a second mode along `{other.parameter}`, which a study cannot weigh. "
@@ -39,9 +40,12 @@ def judged(
             "conflicts with the data."
         )
         findings.append(Finding("failed" if other.log_density_gap < _GRAVE_GAP else "warning", reason))
-    if not family.is_log_concave or len(regression.scales) > MOST_SCALES:
-        cause = f"The {family.name} family can have several modes"
-        cause = f"The model has over {MOST_SCALES} scales" if family.is_log_concave else cause
+    causes = {
+        f"The {family.name} family can have several modes": not family.is_log_concave,
+        f"The model has over {MOST_SCALES} scales": len(regression.scales) > MOST_SCALES,
+        "Some climbs did not end": not is_searched(history),
+    }
+    for cause in [cause for cause, holds in causes.items() if holds][:1]:
         reason = f"{cause}, and a few exchanges cannot search for other modes. All the other checks have run."
         findings.append(Finding("unverified", reason))
     if last.total.second_peak > NEGLIGIBLE_ODDS:

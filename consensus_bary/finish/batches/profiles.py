@@ -6,6 +6,7 @@ other coordinates. A slope that turns from rising to falling between two stops m
 """
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -14,11 +15,13 @@ import numpy as np
 from consensus_bary.core.numerics import Array, Indices, Mixture, symmetric
 from consensus_bary.diagnostics.evidence import OtherMode
 from consensus_bary.finish.batches.batch import PROBE_STEP, Answered
+from consensus_bary.models.regression.regression import Regression
 
-NEWTON_STEPS = 2  # before the profiles are believed
+NEGLIGIBLE_GAP = 12.0  # nats
+_NEWTON_STEPS = 2  # before the profiles are believed
 MOST_SCALES = 8
 _STOPS, _REACH, _ENDS = 16, 3.0, (-5.0, 3.0)  # on the log scale of a standardised regression
-_LONGEST_STEP, _LEAST_CURVATURE = 1.5, 1e-2
+_LONGEST_STEP, _LONGEST_FOR_COEFFICIENTS, _LEAST_CURVATURE = 1.5, 4.0, 1e-2
 
 
 class _Top(NamedTuple):
@@ -28,6 +31,7 @@ class _Top(NamedTuple):
     height: float
     slope: float  # along the coordinate that is held
     log_width: float  # of the others
+    is_reached: bool  # by the step
 
 
 def next_stops(bulk: Mixture, scales: Sequence[int], last: Answered | None) -> tuple[Array, Indices]:
@@ -42,22 +46,45 @@ def next_stops(bulk: Mixture, scales: Sequence[int], last: Answered | None) -> t
 
 
 def _tops(answered: Answered) -> list[_Top]:
-    batch, total = answered.batch, answered.total
-    return list(map(_top, batch.stops, batch.held, total.stop_values, total.probe_gradients))
+    batch, total, climb = answered.batch, answered.total, partial(_top, answered.regression)
+    return list(map(climb, batch.stops, batch.held, total.stop_values, total.probe_gradients))
 
 
-def _top(stop: Array, held: int, value: float, gradients: Array) -> _Top:
+def _top(regression: Regression, stop: Array, held: int, value: float, gradients: Array) -> _Top:
     if not (np.isfinite(value) and np.isfinite(gradients).all()):
-        return _Top(stop, -np.inf, np.nan, 0.0)
-    free, score = np.arange(len(stop)) != held, gradients[0]
+        return _Top(stop, -np.inf, np.nan, 0.0, True)
+    free, score, width = np.arange(len(stop)) != held, gradients[0], len(regression.scaling.scale)
     curvature = symmetric(score - gradients[1:]) / PROBE_STEP
-    sizes, axes = np.linalg.eigh(curvature[np.ix_(free, free)])
-    sizes, step = np.maximum(np.abs(sizes), _LEAST_CURVATURE), np.zeros(len(stop))
-    step[free] = axes @ (score[free] @ axes / sizes)
-    share = _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
-    height = value + (share - share**2 / 2) * (score @ step)
-    slope = score[held] - share * curvature[held] @ step
-    return _Top(stop + share * step, float(height), float(slope), -float(np.log(sizes).sum()) / 2)
+    # The density is concave in the coefficients. They follow the others, whose steps are limited.
+    inverse, log_volume = _inverse(curvature[:width, :width])
+    others, step = np.flatnonzero(free)[width:], np.zeros(len(stop))
+    following = inverse @ curvature[:width, others]
+    profile, own_volume = _inverse(curvature[np.ix_(others, others)] - curvature[others, :width] @ following)
+    rest = score[others] - score[:width] @ following
+    share = _LONGEST_STEP / np.abs(profile @ rest).max(initial=_LONGEST_STEP)
+    step[others] = share * profile @ rest
+    step[:width] = inverse @ score[:width] - following @ step[others]
+    height = value + score[:width] @ inverse @ score[:width] / 2 + (1 - share / 2) * rest @ step[others]
+    slope, length = score[held] - curvature[held] @ step, np.abs(step[:width]).max()
+    # Only a normal outcome's density is quadratic in them however far they go.
+    if not (is_reached := regression.family.is_normal or length <= _LONGEST_FOR_COEFFICIENTS):
+        step[:width] *= _LONGEST_FOR_COEFFICIENTS / length
+    return _Top(stop + step, float(height), float(slope), log_volume + own_volume, bool(is_reached))
+
+
+def _inverse(curvature: Array) -> tuple[Array, float]:
+    """As if it curved downwards everywhere, and the log volume of that Gaussian."""
+    sizes, axes = np.linalg.eigh(curvature)
+    sizes = np.maximum(np.abs(sizes), _LEAST_CURVATURE)
+    return (axes / sizes) @ axes.T, -float(np.log(sizes).sum()) / 2
+
+
+def is_searched(history: Sequence[Answered]) -> bool:
+    """Whether every stop that could matter has come near its top."""
+    if not (tops := _tops(history[-1])):
+        return True
+    lowest = tops[-1].height - NEGLIGIBLE_GAP
+    return len(history) >= _NEWTON_STEPS and all(top.is_reached or top.height < lowest for top in tops)
 
 
 def highest_other_peak(answered: Answered, draws: Array, labels: list[str]) -> OtherMode | None:
@@ -68,24 +95,28 @@ def highest_other_peak(answered: Answered, draws: Array, labels: list[str]) -> O
         own = sorted(
             (top for top in (*own, middle) if top.height > -np.inf), key=lambda top: top.point[scale]
         )
-        low, high = np.quantile(draws[:, scale], [0.001, 0.999])
-        for left, right in pairwise(own):
-            start, end = left.point[scale], right.point[scale]
-            if not left.slope > 0 > right.slope:
-                continue
-            # The tangents meet above a concave peak, so its height is not understated.
-            meeting = (right.height - left.height - right.slope * (end - start)) / (left.slope - right.slope)
-            meeting = float(np.clip(meeting, 0, end - start))
-            is_own = (
-                start <= high
-                and low <= end
-                and (middle is left or middle is right or low < start + meeting < high)
-            )
-            tangents = (
-                left.height + left.slope * meeting,
-                right.height + right.slope * (meeting - end + start),
-            )
-            wider = max(left.log_width - middle.log_width, right.log_width - middle.log_width, 0)
-            gap = middle.height - max(left.height, right.height, min(tangents)) - wider
-            found += [] if is_own else [OtherMode(None, labels[scale], gap, False)]
+        peaks = [(left, right) for left, right in pairwise(own) if left.slope > 0 > right.slope]
+        # The result's own peak is the first that is met uphill from its middle.
+        side, (low, high) = np.sign(middle.slope), np.quantile(draws[:, scale], [0.001, 0.999])
+        ahead = [
+            k
+            for k, ends in enumerate(peaks)
+            if all(side * (e.point - middle.point)[scale] >= 0 for e in ends)
+        ]
+        for number, (left, right) in enumerate(peaks):
+            is_own = ahead and number == ahead[0 if side > 0 else -1]
+            if not (is_own or low < left.point[scale] < right.point[scale] < high):
+                wider = max(left.log_width - middle.log_width, right.log_width - middle.log_width, 0)
+                gap = middle.height - _height_between(left, right, scale) - wider
+                found.append(OtherMode(None, labels[scale], gap, False))
     return min(found, key=lambda mode: mode.log_density_gap, default=None)
+
+
+def _height_between(left: _Top, right: _Top, scale: int) -> float:
+    """Where the tangents meet. That is above a concave peak, so its height is not understated."""
+    width = right.point[scale] - left.point[scale]
+    meeting = np.clip(
+        (right.height - left.height - right.slope * width) / (left.slope - right.slope), 0, width
+    )
+    tangents = left.height + left.slope * meeting, right.height + right.slope * (meeting - width)
+    return float(max(left.height, right.height, min(tangents)))

@@ -1,6 +1,5 @@
 """The posterior of a shard whose groups are integrated out, by independence chains under the driver."""
 
-import math
 import time
 from functools import partial
 
@@ -10,29 +9,24 @@ from consensus_bary.core import RunError
 from consensus_bary.core.draws import Layout
 from consensus_bary.core.numerics import Array, Density, Mixture, climb, stream
 from consensus_bary.core.numerics.peaks import polish
-from consensus_bary.diagnostics.health import measure_health, symptoms
 from consensus_bary.diagnostics.importance import ImportanceSample
 from consensus_bary.diagnostics.other_modes import ClimbStart, find_peaks
 from consensus_bary.finish.fit import CheckedFit
 from consensus_bary.finish.integrated.nodes import NodeChoice
-from consensus_bary.finish.mcmc.chains import CHAINS, joined, pooled
 from consensus_bary.finish.mcmc.driver import Driver
 from consensus_bary.finish.mcmc.independence.adaptation import ATTEMPTS, IndependenceAdaptation
 from consensus_bary.finish.mcmc.independence.segments import run_together
-from consensus_bary.finish.mcmc.run import as_draws
-from consensus_bary.finish.mcmc.segment import Trace
+from consensus_bary.finish.mcmc.shard import MOST_DOUBLINGS, draw_shard
 from consensus_bary.finish.posterior import Target
 from consensus_bary.finish.refine import refine
 from consensus_bary.models.regression.integrated.integral import Rule
 from consensus_bary.models.regression.integrated.model import IntegratedModel
 from consensus_bary.models.sharded import NodeLimits
-from consensus_bary.output.folder.shard_files import Finished, file_of
-from consensus_bary.sampling.sampled import Sampled
+from consensus_bary.output.folder.shard_files import Finished
 
 _FIRST_NODES, _CLIMB_EVALUATIONS = 5, 300
 _TRIAL_POINTS, _GOOD_SHARE = 50, 0.9  # at which a Laplace approximation needs no refinement
 _FIRST_VARIANCE = 0.01  # of a standardised parameter, where no curvature is known
-_MOST_DOUBLINGS = 2
 _SHARD_SLACK = 4.0  # on the quadrature's error. The shards' scatter is larger by far.
 
 
@@ -62,15 +56,7 @@ def sample_integrated(
     adaptation, starts = IndependenceAdaptation.from_fit(start, target, rng).for_draws(draws).with_starts()
     driver = Driver(adaptation, starts, partial(run_together, model, log_density), seed)
     driver.warm_up(ATTEMPTS[0])
-    traces: list[Trace] = []
-    for doublings in range(1 + _MOST_DOUBLINGS):
-        traces += driver.chains.advance(math.ceil(draws / CHAINS) * 2 ** max(doublings - 1, 0))
-        points = pooled((trace := joined(traces))["point"])
-        found = as_draws(layout, model.constrain(points).reshape(CHAINS, -1, layout.size), trace)
-        if not symptoms(health := measure_health(found)):
-            break
-    sampled = Sampled(found, points, health, points[:0], time.perf_counter() - started)
-    return Finished(sampled, file_of(sampled, key))
+    return draw_shard(driver, model, layout, draws, MOST_DOUBLINGS, started, key)
 
 
 def _laplace(density: Density, start: Array) -> Mixture:

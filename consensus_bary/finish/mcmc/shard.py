@@ -10,7 +10,7 @@ import numpy as np
 from consensus_bary.core import RunError
 from consensus_bary.core.draws import Layout
 from consensus_bary.core.numerics import Array, Mixture, stream
-from consensus_bary.diagnostics.health import measure_health
+from consensus_bary.diagnostics.health import measure_health, symptoms
 from consensus_bary.finish.mcmc.chains import CHAINS, joined, pooled, stacked
 from consensus_bary.finish.mcmc.driver import Adaptation, Attempt, Driver
 from consensus_bary.finish.mcmc.flat.adaptation import ATTEMPTS, MixtureAdaptation
@@ -21,7 +21,7 @@ from consensus_bary.finish.mcmc.multilevel.marginal import Marginal
 from consensus_bary.finish.mcmc.multilevel.mixture import ModeMixture
 from consensus_bary.finish.mcmc.multilevel.variational import NO_START, VariationalFit
 from consensus_bary.finish.mcmc.run import as_draws
-from consensus_bary.finish.mcmc.segment import run_segment
+from consensus_bary.finish.mcmc.segment import Trace, run_segment
 from consensus_bary.finish.posterior import Target
 from consensus_bary.models.model import Model
 from consensus_bary.output.folder.shard_files import Finished, file_of
@@ -29,6 +29,7 @@ from consensus_bary.sampling.modes import find_modes
 from consensus_bary.sampling.sampled import Sampled
 
 _SHORT_WARM_UP = Attempt(0.85, (25,), 15, largest_step=1.0)
+MOST_DOUBLINGS = 2
 
 
 def sample_shard(model: Model, layout: Layout, draws: int, seed: int, key: str) -> Finished:
@@ -37,10 +38,32 @@ def sample_shard(model: Model, layout: Layout, draws: int, seed: int, key: str) 
     adaptation, starts, attempt = (_multilevel if model.groups.factors else _flat)(model, layout, seed)
     driver = Driver(adaptation, starts, lambda asked: stacked([run_segment(model, s) for s in asked]), seed)
     driver.warm_up(attempt)
-    trace = joined(driver.chains.advance(math.ceil(draws / CHAINS)))
-    points = pooled(trace["point"])
-    found = as_draws(layout, model.constrain(points, layout.names).reshape(CHAINS, -1, layout.size), trace)
-    sampled = Sampled(found, points, measure_health(found), points[:0], time.perf_counter() - started)
+    # A joint model's shards only start its chains, and their health is not judged.
+    return draw_shard(
+        driver, model, layout, draws, 0 if model.groups.factors else MOST_DOUBLINGS, started, key
+    )
+
+
+def draw_shard(
+    driver: Driver[Any],
+    model: Model,
+    layout: Layout,
+    draws: int,
+    most_doublings: int,
+    started: float,
+    key: str,
+) -> Finished:
+    """After warm-up. Chains that are not healthy are doubled."""
+    traces: list[Trace] = []
+    for doublings in range(1 + most_doublings):
+        traces += driver.chains.advance(math.ceil(draws / CHAINS) * 2 ** max(doublings - 1, 0))
+        points = pooled((trace := joined(traces))["point"])
+        found = as_draws(
+            layout, model.constrain(points, layout.names).reshape(CHAINS, -1, layout.size), trace
+        )
+        if not symptoms(health := measure_health(found)):
+            break
+    sampled = Sampled(found, points, health, points[:0], time.perf_counter() - started)
     return Finished(sampled, file_of(sampled, key))
 
 
