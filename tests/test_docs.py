@@ -26,7 +26,7 @@ from tests.support import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?:<!-- ([^\n]*) -->\n)?^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 SHOWN_VERDICT = re.compile(r"(?:^Verdict: |\.verdict\b.*# )(ok|unverified|warning|failed)\b", re.MULTILINE)
-STARTS_A_RUN = re.compile(r"cb\.(run|combine)\(|consensus-bary (run|combine) ")
+STARTS_A_RUN = re.compile(r"cb\.(run|combine|update)\(|consensus-bary (run|combine|update) ")
 
 
 @dataclass
@@ -137,3 +137,14 @@ def test_the_reference_names_every_option_and_function():
     names = [option.opts[0] for command in commands for option in command.params if option.opts[0][0] == "-"]
     text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
     assert [name for name in (*names, *cb.__all__) if name not in text] == []
+
+
+@pytest.mark.slow
+def test_the_command_on_the_sites_page_answers_a_request(monkeypatch):
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    (block,) = BLOCK.finditer((ROOT / "docs" / "sites.md").read_text(encoding="utf-8"))
+    Path("patients.csv").write_text("age,died\n" + "".join(f"{age},{age % 2}\n" for age in range(20, 80)))
+    cb.study(".", formula="died ~ age", family="bernoulli", sites="north,south")
+    subprocess.run(["sh", "-ec", block[3]], check=True)
+    Path("north.json").rename("answers/north.json")
+    assert cb.study(".").sites == ["south"]

@@ -168,7 +168,9 @@ def _next_request(known: Knowledge, folder: StudyFolder, session: Session) -> tu
     cost = _QUADRATURE_COST if regression.factors and not regression.family.is_normal else 1
     largest = cost * max(one.rows for one in known.descriptions.values())
     planner = Planner(regression.labels, len(regression.scaling.scale), searched_scales(regression), largest)
-    if history:
+    if weighing and not weighing.fault:
+        batch = planner.for_profiles(history[-1], weighing.fit, rng)
+    elif history:
         with session.display.stage("refine", "Choosing the next points"):
             batch = planner.after(history, rng)
     else:

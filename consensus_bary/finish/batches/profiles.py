@@ -21,7 +21,8 @@ NEGLIGIBLE_GAP = 12.0  # nats
 _NEWTON_STEPS = 2  # before the profiles are believed
 MOST_SCALES = 8
 _STOPS, _REACH, _ENDS = 16, 3.0, (-5.0, 3.0)  # on the log scale of a standardised regression
-_LONGEST_STEP, _LONGEST_FOR_COEFFICIENTS, _LEAST_CURVATURE = 1.5, 4.0, 1e-2
+_LONGEST_STEP, _LEAST_CURVATURE = 1.5, 1e-2
+_NEAR = 2.0  # a step of the coefficients, or its gain in nats
 
 
 class _Top(NamedTuple):
@@ -65,10 +66,10 @@ def _top(regression: Regression, stop: Array, held: int, value: float, gradients
     step[others] = share * profile @ rest
     step[:width] = inverse @ score[:width] - following @ step[others]
     height = value + score[:width] @ inverse @ score[:width] / 2 + (1 - share / 2) * rest @ step[others]
-    slope, length = score[held] - curvature[held] @ step, np.abs(step[:width]).max()
-    # Only a normal outcome's density is quadratic in them however far they go.
-    if not (is_reached := regression.family.is_normal or length <= _LONGEST_FOR_COEFFICIENTS):
-        step[:width] *= _LONGEST_FOR_COEFFICIENTS / length
+    slope, length = score[held] - curvature[held] @ step, np.linalg.norm(step[:width])
+    is_reached = regression.family.is_normal or length < _NEAR or height - value < _NEAR
+    if not regression.family.is_normal and length:
+        step[:width] *= np.log1p(length) / length  # which does not overshoot under a log or a logit link
     return _Top(stop + step, float(height), float(slope), log_volume + own_volume, bool(is_reached))
 
 
@@ -84,7 +85,8 @@ def is_searched(history: Sequence[Answered]) -> bool:
     if not (tops := _tops(history[-1])):
         return True
     lowest = tops[-1].height - NEGLIGIBLE_GAP
-    return len(history) >= _NEWTON_STEPS and all(top.is_reached or top.height < lowest for top in tops)
+    outer = (top for number, top in enumerate(tops, start=1) if number % (_STOPS + 1))
+    return len(history) >= _NEWTON_STEPS and all(top.is_reached or top.height < lowest for top in outer)
 
 
 def highest_other_peak(answered: Answered, draws: Array, labels: list[str]) -> OtherMode | None:

@@ -34,6 +34,10 @@ class Planner:
         bulk = Mixture.gaussian(fit.mean, fit.cov)
         return self._batch(self._around(bulk), bulk, 0, None, rng)
 
+    def for_profiles(self, last: Answered, fit: Mixture, rng: np.random.Generator) -> Batch:
+        """With few points, as there are enough and only the search for modes is left."""
+        return replace(self, largest_part=int(_WORK))._batch(last.batch.proposal, fit, 0, last, rng)
+
     def after(self, history: Sequence[Answered], rng: np.random.Generator) -> Batch:
         samples, bulk = [one.sample for one in history], history[-1].batch.bulk
         weights = smooth_weights(pooled_log_weights([sample.with_gradients for sample in samples])[1])[0]
