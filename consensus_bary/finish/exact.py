@@ -32,13 +32,14 @@ def sample_exactly(start: CheckedFit, runner: Runner, count: int, seed: int) -> 
     request = Request(count, model.labels, model.layout)
     if model.grouped:
         return _sample_multilevel(start.fit, model.grouped, request, runner, seed)
-    kind = independence.IndependenceAdaptation if model.integrated else flat.MixtureAdaptation
+    kind = independence.IndependenceAdaptation if model.is_batched else flat.MixtureAdaptation
     adaptation, starts = kind.from_fit(start, target_of(runner.density), stream(seed, "exact")).with_starts()
     adaptation.require_usable()
     driver = Driver(adaptation, starts, runner.run_segments, derive_seed(seed, _CHAINS_STREAM))
-    run, evidence = driver.sample(request, independence.ATTEMPTS if model.integrated else flat.ATTEMPTS)
+    run, evidence = driver.sample(request, independence.ATTEMPTS if model.is_batched else flat.ATTEMPTS)
     adaptation.require_usable(evidence)
     posterior = _posterior_of(run, evidence, driver, start.fit)
+    posterior.evidence["chains"]["is_independence"] = model.is_batched
     layout, values = values_at(run.points(), seed, model, pool, derived=True)
     draws = replace(posterior.draws, layout=layout, values=values)
     return replace(posterior, draws=draws, fit=driver.adaptation.proposal.mixture, points=run.points())

@@ -25,6 +25,7 @@ class Properties:
     has_known_form: bool = False  # each prior has one peak, and `Model.other_modes` replaces a blind search
     is_unimodal: bool = False  # by a theorem
     is_log_concave: bool = False  # by a theorem, once the `scales` and any correlations are fixed
+    is_batched: bool = False  # a point costs far less in a large batch, and its models have a `log_density`
     scales: tuple[int, ...] = ()  # the global coordinates that may be dispersions or group scales
     weak_priors: int = 0  # so many leading coordinates have priors that are meant not to matter
 
@@ -127,6 +128,10 @@ class ShardedModel:
     @property
     def is_multilevel(self) -> bool:
         return bool(self.grouped or self.integrated)
+
+    @property
+    def is_batched(self) -> bool:
+        return bool(self.integrated) or self.properties.is_batched
 
     @property
     def is_rewritten(self) -> bool:

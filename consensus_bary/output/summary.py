@@ -138,7 +138,7 @@ def chains_table(metrics: dict[str, Any]) -> Table | None:
         rows.append(["its group effects", *_health_cells(dict.fromkeys(health) | known)])
     if joint:
         titles[titles.index("at max depth")] = f"at {MAX_SPLIT_HMC_STEPS}-step cap"
-    elif effects:  # independence chains have no trajectories to diverge or be cut short
+    elif effects or metrics["chains"].get("is_independence"):  # no trajectories, to diverge or be cut short
         titles, rows = titles[:4], [row[:5] for row in rows]
     return Table(["", *titles], rows)
 

@@ -170,8 +170,13 @@ def _past_the_fit(checked: CheckedFit, density: FullDensity, session: Session) -
         session.display.say(f"The fit is not good enough, so the exact sampler takes over. {faults[0]}")
     try:
         posterior = _by_chains(checked, density, session)
-    except NoStartError as error:
-        failed = replace(checked, findings=[*checked.findings, Finding("failed", str(error))])
+    except (NoStartError, NoProposalError) as error:
+        if density.model.integrated and isinstance(error, NoProposalError):
+            raise  # for the joint model's chains to take over
+        reason = (
+            f"The exact sampler cannot run, as {error}." if isinstance(error, NoProposalError) else str(error)
+        )
+        failed = replace(checked, findings=[*checked.findings, Finding("failed", reason)])
         return _by_the_fit(failed, density, session)
     return replace(posterior, evidence=posterior.evidence | {"fit_faults": faults})
 

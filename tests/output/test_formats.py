@@ -11,7 +11,7 @@ import pytest
 
 import consensus_bary as cb
 from consensus_bary.output.folder.run_folder import FORMAT_VERSION
-from tests.support import cli, matrix
+from tests.support import cli, count_table, matrix
 
 FORMATS = Path(__file__).parent / "formats"
 FOLDERS = sorted(path.parent for path in FORMATS.glob("v*/*/metrics.json"))
@@ -41,7 +41,7 @@ def test_an_old_folder_opens_whole(kept):
     names = list(result.barycenter.posterior.data_vars)
     old, new = matrix(result.posterior, *names), matrix(cb.redraw(folder, 2_000), *names)
     # A fit's draws have its own moments, and an exact run's have Monte Carlo error.
-    error = 4 / np.sqrt(len(old)) if metrics.get("finish") == "exact" else 0.05
+    error = 4 / np.sqrt(len(old)) if metrics.get("finish", "fit") != "fit" else 0.05
     assert np.abs((new.mean(0) - old.mean(0)) / old.std(0)).max() < error
     np.testing.assert_allclose(new.std(0), old.std(0), rtol=error)
     if (folder / "encoding.json").exists():
@@ -68,4 +68,19 @@ def test_the_command_of_an_old_multilevel_run_may_be_repeated_in_its_folder():
     ):
         assert np.abs((matrix(new, "beta", "sd_g").mean(0) - old.mean(0)) / old.std(0)).max() < 4 * np.sqrt(
             2 / 400
+        )
+
+
+@pytest.mark.slow
+def test_a_folder_of_format_4_can_be_built_on():
+    shutil.copytree(FORMATS / "v4", ".", dirs_exist_ok=True)
+    options, new = {"method": "gaussian", "progress": False}, count_table(400, seed=1)
+    model = {"formula": "y ~ scale(x) + g", "family": "poisson"} | options
+    whole = cb.run(pd.concat([pd.read_csv("table.csv"), new]), **model)
+    for result in (
+        cb.update("table", new, **options),
+        cb.combine(["table", cb.run(new, **model)], **options),
+    ):
+        np.testing.assert_allclose(
+            cb.predict(result, new)["mean"], cb.predict(whole, new)["mean"], rtol=0.005
         )

@@ -35,6 +35,14 @@ def test_every_contestant_of_the_speed_benchmark_agrees_with_its_oracle():
     assert table["whitened %"][0] < 0.05
 
 
+def test_the_benchmark_of_rows_that_never_meet():
+    command = [sys.executable, "-m", "workflows.accuracy.sites", "--quick", "--out", Path("out").resolve()]
+    subprocess.run(command, cwd=ROOT, check=True)
+    study, updates = json.loads(Path("out/sites.json").read_text())
+    assert study["verdict"] == updates["verdict"] == "ok" and study["exchanges"] <= 4
+    assert max(study["study"], updates["whitened"]) < 0.3 < study["barycenter"]
+
+
 def test_the_bike_benchmark():
     (row,) = quick("speed.bike", "bike").to_dict("records")
     assert row["posterior raw"] < 5 < row["barycenter raw"]

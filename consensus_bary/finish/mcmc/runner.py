@@ -58,7 +58,7 @@ class Runner:
         return trace
 
     def _run(self, segments: list[Segment]) -> Trace:
-        if self.density.model.integrated:
+        if self.density.model.is_batched:
             model = self.density.as_model(self.density)
             return run_together(model, partial(self.density, method="log_density"), segments)
         return stacked(self.map(run_segment, [(segment,) for segment in segments]))

@@ -53,7 +53,7 @@ def as_shards(parts: Sequence[PartFit], training: Training, rng: np.random.Gener
         split_digest=key,
         builder=builder,
         own_summands=summands,
-        properties=Properties(is_additive=True, has_known_form=True),
+        properties=Properties(is_additive=True, has_known_form=True, is_batched=True),
         columns=None if regression.factors else regression.units,
         training=training,
     )
