@@ -1,6 +1,7 @@
 """Finished shards' draws, on a scale on which they can be merged."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from consensus_bary.execution.pool import Pool
 from consensus_bary.merge.free_columns import find_rules
 from consensus_bary.models.sharded import ShardedModel, ask
 from consensus_bary.models.stan.saved_draws import unconstrain_saved
+from consensus_bary.output.folder.files import read_json
+from consensus_bary.output.folder.run_folder import RECORD, read_folder
 from consensus_bary.readers.draws.matching import match_draws
 from consensus_bary.readers.draws.read import read_draws
 from consensus_bary.sampling.sampled import Sampled
@@ -115,7 +118,24 @@ def _read(sources: Sequence[Any], labels: list[str], variables: list[str] | None
                 draws.values, earlier.values
             ):
                 raise InputError(f"{earlier_label} and {label} hold the same draws. Give each shard once.")
+    for source, label in zip(sources, labels, strict=True):
+        for held in _shards_combined_in(source):
+            for draws, other in zip(sets, labels, strict=True):
+                names = [name for name in held.layout.names if name in draws.layout.names]
+                if names and np.array_equal(held.select(names).values, draws.select(names).values):
+                    raise InputError(
+                        f"{label} already holds {other}, which would count twice. Leave one out."
+                    )
     return sets
+
+
+def _shards_combined_in(source: Any) -> list[Draws]:
+    """If it is the folder of an earlier `combine`."""
+    try:
+        folder = Path(path_of(source) or "\0")
+        return read_folder(folder).shards if read_json(folder / RECORD).get("command") == "combine" else []
+    except ValueError:  # it is some other file, or no file
+        return []
 
 
 def _mergeable(sets: list[Draws], labels: list[str]) -> list[Draws]:

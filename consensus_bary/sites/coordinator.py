@@ -167,7 +167,7 @@ def _next_request(known: Knowledge, folder: StudyFolder, session: Session) -> tu
         }, result
     cost = _QUADRATURE_COST if regression.factors and not regression.family.is_normal else 1
     largest = cost * max(one.rows for one in known.descriptions.values())
-    planner = Planner(regression.labels, len(regression.scaling.scale), searched_scales(regression), largest)
+    planner = Planner(regression, searched_scales(regression), largest)
     if weighing and not weighing.fault:
         batch = planner.for_profiles(history[-1], weighing.fit, rng)
     elif history:

@@ -89,10 +89,12 @@ def _reply(site: SiteRows, name: str, out: Path, given: AnswerArguments) -> str:
     write_message(out, sealed(ANSWER, head | content))
     lines = [f"the number of rows, {len(site.table):,}, and one checksum of them all", *lines]
     lines += [f"as --allow-small lets it, sums over very few rows: {listing(small, 5)}"] * bool(small)
+    options = [
+        f"{key} {value}" for key in ("family", "trials", "weights") if (value := getattr(site.settings, key))
+    ]
     return "\n".join(
         [
-            f"Exchange {request['exchange']} of the study of {site.settings.formula} "
-            f"({site.settings.family}).",
+            f"Exchange {request['exchange']} of the study of {site.settings.formula} ({listing(options)}).",
             f"{out} ({out.stat().st_size / 1000:,.0f} kB) holds, for the site {name}:",
             *(f"- {line}" for line in lines),
             "It holds no row and no group's id. Send it to the coordinator.",

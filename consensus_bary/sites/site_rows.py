@@ -95,7 +95,14 @@ class SiteRows:
     @cached_property
     def _encoded(self) -> tuple[Encoding, Specification, Rows]:
         with refusing_damage(self.request_path, REQUEST):
-            agreed = self.request["encoding"] | {"text": self.settings.formula, "standardised": {}}
+            # What the site is shown of the model is what it computes.
+            shown: dict[str, Any] = {
+                "text": self.settings.formula,
+                "family_name": self.settings.family,
+                "standardised": {},
+            }
+            shown |= {"trials": self.settings.trials, "weights": self.settings.weights}
+            agreed = self.request["encoding"] | shown
             encoding = Encoding(**agreed).with_groups_of(self.table, self.source)
             table = encoding.conformed(self.table[encoding.formula.columns], self.source)
             structure = encoding.structure(table, self.source)
@@ -112,7 +119,8 @@ class SiteRows:
     @property
     def columns(self) -> dict[str, Array]:
         encoding, _, rows = self._encoded
-        return dict(zip(encoding.columns, [*rows.x.T, *rows.terms.T], strict=True))
+        offset = {} if rows.offset is None else {"the offset": rows.offset}
+        return dict(zip(encoding.columns, [*rows.x.T, *rows.terms.T], strict=True)) | offset
 
     @cached_property
     def specification(self) -> Specification:

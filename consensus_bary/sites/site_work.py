@@ -13,6 +13,7 @@ from consensus_bary.core import RunError, warn
 from consensus_bary.core.draws import Draws
 from consensus_bary.core.numerics import Array, Density, Mixture, covariance, stream
 from consensus_bary.core.settings import Placement
+from consensus_bary.diagnostics.health import STUCK_RHAT
 from consensus_bary.finish.batches.batch import CHECKED_POINTS, Batch, Evaluation
 from consensus_bary.finish.integrated.integration import Integration
 from consensus_bary.finish.integrated.nodes import NodeChoice, finer_than
@@ -54,6 +55,8 @@ def own_fit(site: SiteRows, progress: bool) -> OwnFit | None:
     try:
         with _session(site, progress) as session:
             (sampled,) = sample(plan, session).sampled
+        if sampled.health.rhat > STUCK_RHAT:
+            raise RunError("its chains do not agree")
         points = sampled.points[:: len(sampled.points) // plan.draws_per_shard]
         fit = Mixture.gaussian(points.mean(0), covariance(points))
     except (RunError, np.linalg.LinAlgError) as error:

@@ -97,3 +97,12 @@ def test_without_a_model_a_result_outside_the_shards_or_a_pile_at_a_bound_is_fla
         shards = [{"tau": np.abs(rng.normal(mean + shift, 1, 4_000))} for shift in (0, 0.5, 1)]
         result = cb.combine(shards, tempering="prior", positive="tau", **QUICK)
         assert result.verdict == verdict and any("piles up" in one for one in result.reasons) == (mean == 0)
+
+
+def test_plain_draws_are_refused_beside_a_result_that_holds_them():
+    rng = np.random.default_rng(0)
+    shards = [{"mu": rng.normal(mean, 1, 1_000)} for mean in (0, 1, 0.5)]
+    cb.combine(shards[:2], tempering="prior", out="both", **QUICK)
+    with pytest.raises(cb.InputError, match="both already holds shard 2"):
+        cb.combine(["both", shards[1]], tempering="prior")
+    assert cb.combine(["both", shards[2]], tempering="prior", **QUICK).verdict == "unverified"

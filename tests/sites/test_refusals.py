@@ -191,6 +191,17 @@ def test_a_small_site_and_a_product_that_singles_out_a_row():
         reply(sites, "a")
 
 
+def test_a_forged_mean_cannot_single_out_a_row_later():
+    start(sites := unlike_sites(60), "y ~ g + offset(5 * (age > mean(age)))", "poisson")
+    reply(sites)
+    go_on()
+    request, second_oldest = read(REQUEST), sites["a"].age.nlargest(2).min()
+    learnt = dict.fromkeys(request["encoding"]["learnt"], second_oldest)
+    forge(REQUEST, request, encoding=request["encoding"] | {"learnt": learnt})
+    with pytest.raises(cb.InputError, match="the offset singles out 1 row"):
+        reply(sites, "a")
+
+
 def test_an_answer_has_no_value_of_any_row(sites):
     reply(sites, "a")
     numbers = np.array([value for value in leaves(read(INBOX / "a.json")) if isinstance(value, float)])

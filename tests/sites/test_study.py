@@ -160,6 +160,29 @@ def test_a_mode_in_which_the_groups_take_up_a_slope_is_found_or_weighed():
     assert any("second mode" in one for one in result.reasons) or whitened(result, whole) < 0.3
 
 
+def test_alike_sites_make_a_funnel():
+    """Their scale may be near zero, where the intercept is far better known than any site's fit suggests."""
+    rng = np.random.default_rng(7)
+    sites = {
+        name: pd.DataFrame({"x": (x := rng.normal(size=2_000)), "y": rng.normal(x)}) for name in "abcdefgh"
+    }
+    result = study(sites, "y ~ x + (1 | site)", "gaussian")
+    assert result.verdict != "failed" and result.metrics["study"]["exchanges"] <= 6
+    assert whitened(result, pooled(sites, "y ~ x + (1 | site)", "gaussian")) < 0.3
+
+
+def test_sites_in_other_units_or_without_a_fit_of_their_own():
+    rng = np.random.default_rng(8)
+    sites = {name: rows.assign(y=rng.normal(rows.eta)) for name, rows in unlike_sites(100).items()}
+    sites["a"]["y"] *= 30
+    sites["b"]["y"] /= 100
+    sites["c"] = sites["c"][:6].assign(y=1.0)
+    result = study(sites, "y ~ age", "gaussian")
+    assert result.verdict == "ok" and result.metrics["study"]["exchanges"] <= 5
+    assert whitened(result, pooled(sites, "y ~ age", "gaussian")) < 0.3
+    assert result.metrics["study"]["sites"][0]["is_clear"]
+
+
 @pytest.mark.parametrize("after", [0, 1, 2])
 def test_a_site_may_drop_out(after):
     sites, formula = unlike_sites(), "y ~ scale(age) + g"

@@ -1,4 +1,4 @@
-"""Tables whose rows lie at several sites. The public ones are in the folder that CONSENSUS_BARY_CORPUS names."""
+"""Tables whose rows lie at several sites. Public ones are in the folder that CONSENSUS_BARY_CORPUS names."""
 
 import os
 from collections.abc import Callable

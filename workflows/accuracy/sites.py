@@ -108,7 +108,7 @@ def main() -> None:
         studies.append({"problem": name} | run_study(problem, folder / name, options))
         print(studies[-1], file=sys.stderr)
     print_table("Studies: whitened BW-UVP against the pooled run, in percent", studies)
-    for name, (problem, months) in update_problems(12).items() if "updates" in names else ():
+    for name, (problem, months) in update_problems(13).items() if "updates" in names else ():
         if not (asked.quick and updates):
             months = months % 2 if asked.quick else months
             updates.append({"problem": name} | run_updates(problem, months, folder / name, options))

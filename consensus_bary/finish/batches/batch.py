@@ -15,6 +15,7 @@ from consensus_bary.models.regression.surrogate import SurrogateModel
 MOST_POINTS = 120_000
 CHECKED_POINTS = 400  # at which a quadrature is compared with a finer one
 PROBE_STEP = 1e-3
+SCATTERED = -1  # in place of the coordinate that a stop holds
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,7 @@ class Batch:
     count: int
     gradient_count: int  # the first so many points need a gradient
     seed: int
-    # Places along the scales' profiles, and the coordinate that is held at each. See profiles.py.
+    # Where the curvature is asked, and the coordinate that each holds. See profiles.py and conditionals.py.
     stops: Array
     held: Indices
 

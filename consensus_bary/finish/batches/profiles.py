@@ -14,7 +14,7 @@ import numpy as np
 
 from consensus_bary.core.numerics import Array, Indices, Mixture, symmetric
 from consensus_bary.diagnostics.evidence import OtherMode
-from consensus_bary.finish.batches.batch import PROBE_STEP, Answered
+from consensus_bary.finish.batches.batch import PROBE_STEP, SCATTERED, Answered
 from consensus_bary.models.regression.regression import Regression
 
 NEGLIGIBLE_GAP = 12.0  # nats
@@ -22,7 +22,8 @@ _NEWTON_STEPS = 2  # before the profiles are believed
 MOST_SCALES = 8
 _STOPS, _REACH, _ENDS = 16, 3.0, (-5.0, 3.0)  # on the log scale of a standardised regression
 _LONGEST_STEP, _LEAST_CURVATURE = 1.5, 1e-2
-_NEAR = 2.0  # a step of the coefficients, or its gain in nats
+_NEAR = 5.0  # nats
+_FAR, _JUMP_SD = 0.5, 0.05  # on the log scale
 
 
 class _Top(NamedTuple):
@@ -32,7 +33,8 @@ class _Top(NamedTuple):
     height: float
     slope: float  # along the coordinate that is held
     log_width: float  # of the others
-    is_reached: bool  # by the step
+    is_reached: bool  # by the coefficients, nearly, before the step
+    cov: Array  # of the coefficients
 
 
 def next_stops(bulk: Mixture, scales: Sequence[int], last: Answered | None) -> tuple[Array, Indices]:
@@ -48,29 +50,30 @@ def next_stops(bulk: Mixture, scales: Sequence[int], last: Answered | None) -> t
 
 def _tops(answered: Answered) -> list[_Top]:
     batch, total, climb = answered.batch, answered.total, partial(_top, answered.regression)
-    return list(map(climb, batch.stops, batch.held, total.stop_values, total.probe_gradients))
+    held = batch.held[batch.held != SCATTERED]  # which come first
+    return list(map(climb, batch.stops, held, total.stop_values, total.probe_gradients))
 
 
 def _top(regression: Regression, stop: Array, held: int, value: float, gradients: Array) -> _Top:
     if not (np.isfinite(value) and np.isfinite(gradients).all()):
-        return _Top(stop, -np.inf, np.nan, 0.0, True)
+        return _Top(stop, -np.inf, np.nan, 0.0, True, np.eye(0))
     free, score, width = np.arange(len(stop)) != held, gradients[0], len(regression.scaling.scale)
     curvature = symmetric(score - gradients[1:]) / PROBE_STEP
-    # The density is concave in the coefficients. They follow the others, whose steps are limited.
-    inverse, log_volume = _inverse(curvature[:width, :width])
-    others, step = np.flatnonzero(free)[width:], np.zeros(len(stop))
-    following = inverse @ curvature[:width, others]
+    (inverse, log_volume), others = _inverse(curvature[:width, :width]), np.flatnonzero(free)[width:]
+    step = np.pad(inverse @ score[:width], (0, len(stop) - width))
+    gain, following = score @ step / 2, inverse @ curvature[:width, others]
     profile, own_volume = _inverse(curvature[np.ix_(others, others)] - curvature[others, :width] @ following)
-    rest = score[others] - score[:width] @ following
-    share = _LONGEST_STEP / np.abs(profile @ rest).max(initial=_LONGEST_STEP)
-    step[others] = share * profile @ rest
-    step[:width] = inverse @ score[:width] - following @ step[others]
-    height = value + score[:width] @ inverse @ score[:width] / 2 + (1 - share / 2) * rest @ step[others]
+    # The density is concave in the coefficients. Until they are near their top, its other slopes mislead.
+    if is_reached := bool(gain < _NEAR):
+        rest = score[others] - score[:width] @ following
+        share = _LONGEST_STEP / np.abs(profile @ rest).max(initial=_LONGEST_STEP)
+        step[others] = share * profile @ rest
+        step[:width] -= following @ step[others]
+        gain += (1 - share / 2) * rest @ step[others]
     slope, length = score[held] - curvature[held] @ step, np.linalg.norm(step[:width])
-    is_reached = regression.family.is_normal or length < _NEAR or height - value < _NEAR
     if not regression.family.is_normal and length:
         step[:width] *= np.log1p(length) / length  # which does not overshoot under a log or a logit link
-    return _Top(stop + step, float(height), float(slope), log_volume + own_volume, bool(is_reached))
+    return _Top(stop + step, float(value + gain), float(slope), log_volume + own_volume, is_reached, inverse)
 
 
 def _inverse(curvature: Array) -> tuple[Array, float]:
@@ -89,13 +92,32 @@ def is_searched(history: Sequence[Answered]) -> bool:
     return len(history) >= _NEWTON_STEPS and all(top.is_reached or top.height < lowest for top in outer)
 
 
+def far_better_place(answered: Answered) -> Mixture | None:
+    """At the highest stop, if that is far along a scale. Newton's steps would be half a unit at most."""
+    tops, bulk = _tops(answered), answered.batch.bulk
+    heights = np.array([top.height for top in tops])
+    if not tops or not heights.max() > answered.sample.values.max() + NEGLIGIBLE_GAP:
+        return None
+    top, scale = tops[best := int(heights.argmax())], answered.batch.held[best]
+    if abs(top.point[scale] - bulk.mean[scale]) < _FAR:
+        return None
+    point, cov = top.point.copy(), np.diag(np.maximum(np.diag(bulk.cov), _JUMP_SD**2))
+    cov[: len(top.cov), : len(top.cov)] = top.cov
+    if 0 < best % (_STOPS + 1) < _STOPS - 1 and np.isfinite(near := heights[best - 1 : best + 2]).all():
+        spacing = top.point[scale] - tops[best - 1].point[scale]
+        point[scale] += spacing * (near[0] - near[2]) / (2 * np.diff(near, 2)[0])  # the parabola's top
+    return Mixture.gaussian(point, symmetric(cov))
+
+
 def highest_other_peak(answered: Answered, draws: Array, labels: list[str]) -> OtherMode | None:
     """Among those that the `draws` do not reach."""
     tops, held, found = _tops(answered), answered.batch.held, []
+    held = held[: len(tops)]
     for scale in dict.fromkeys(held.tolist()):
         *own, middle = (top for top, coordinate in zip(tops, held, strict=True) if coordinate == scale)
         own = sorted(
-            (top for top in (*own, middle) if top.height > -np.inf), key=lambda top: top.point[scale]
+            (top for top in (*own, middle) if top is middle or (top.is_reached and top.height > -np.inf)),
+            key=lambda top: top.point[scale],
         )
         peaks = [(left, right) for left, right in pairwise(own) if left.slope > 0 > right.slope]
         # The result's own peak is the first that is met uphill from its middle.
