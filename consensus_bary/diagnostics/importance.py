@@ -10,8 +10,8 @@ from consensus_bary.core.numerics import Array, Density, Mixture
 from consensus_bary.diagnostics.evidence import WeightCheck
 from consensus_bary.diagnostics.pareto import smooth_tails, tail_length
 
-_FIRST_POINTS = 500
-_FULL_POINTS = 4_000
+FIRST_POINTS = 500
+FULL_POINTS = 4_000
 # With weights this even, their variance alone bounds the error, and more points would add nothing.
 _EVEN_VARIANCE, _EVEN_VARIANCE_PER_DIMENSION = 0.02, 0.001
 
@@ -81,7 +81,7 @@ class MomentShift:
 
 
 def weigh_a_few(fit: Mixture, density: Density, rng: np.random.Generator) -> ImportanceSample:
-    points = fit.sample(_FIRST_POINTS, rng)
+    points = fit.sample(FIRST_POINTS, rng)
     return ImportanceSample(fit, points, *density(points))
 
 
@@ -92,7 +92,7 @@ def weigh(
     first = first or weigh_a_few(fit, density, rng)
     if first.is_even or first.ess < 5:
         return first
-    return first.extended(max(_FULL_POINTS, min(40 * fit.dim, 20_000)), density, rng)
+    return first.extended(max(FULL_POINTS, min(40 * fit.dim, 20_000)), density, rng)
 
 
 def pooled_log_weights(batches: Sequence[ImportanceSample]) -> tuple[Array, Array]:

@@ -93,9 +93,13 @@ def refine(
     return refined, Refinement(state.remaining < _STALL_TOLERANCE, rounds, labels[_restless(state)])
 
 
+def round_points(dim: int) -> int:
+    return 2 * max(64, 4 * dim)
+
+
 def _standard_points(fit: Mixture, factor: Array, rng: np.random.Generator) -> Array:
     """Points of the fit's shape with exact moments, mirrored in pairs about their own component."""
-    pairs = max(64, 4 * fit.dim)
+    pairs = round_points(fit.dim) // 2
     chosen = np.searchsorted(np.cumsum(fit.weights), (np.arange(pairs) + rng.random()) / pairs)
     chosen = np.minimum(chosen, len(fit.weights) - 1)
     noise = np.array([fit.factors[k % len(fit.factors)] @ rng.standard_normal(fit.dim) for k in chosen])

@@ -22,6 +22,7 @@ class FullDensity:
         self.model, self.pool, self._summands = model, pool, model.summands
         self.given: tuple[Any, ...] = ()  # what the model's densities take after the points, such as a rule
         self.evaluations = 0
+        self.on_work: Callable[[float], None] | None = None  # told of so many points' worth, as shards answer
         self.shard_seconds = np.zeros(len(self._summands))
 
     def __call__(
@@ -72,4 +73,6 @@ class FullDensity:
             values += weights[shard] * shard_values
             gradients += weights[shard] * shard_gradients
             self.shard_seconds[shard] += future.seconds
+            if self.on_work:
+                self.on_work(weights[shard] * len(points))
         return values, np.where(np.isfinite(values)[:, None], gradients, 0.0)

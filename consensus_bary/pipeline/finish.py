@@ -1,5 +1,7 @@
 """From the barycenter to the answer: refine and check it, and sample exactly if that is not enough."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from functools import partial
 from typing import cast
@@ -12,7 +14,7 @@ from consensus_bary.core.numerics.expansion import Expansion
 from consensus_bary.core.settings import CombineSettings
 from consensus_bary.diagnostics.chains import judge_uncertain_spreads
 from consensus_bary.diagnostics.evidence import Finding, Refinement, Verdict
-from consensus_bary.diagnostics.importance import weigh, weigh_a_few
+from consensus_bary.diagnostics.importance import FIRST_POINTS, FULL_POINTS, weigh, weigh_a_few
 from consensus_bary.diagnostics.verdict import judge_shards, judge_solver
 from consensus_bary.finish.draw import draw_from, result_points, target_of
 from consensus_bary.finish.exact import sample_exactly
@@ -24,7 +26,7 @@ from consensus_bary.finish.mcmc.independence.adaptation import NoProposalError
 from consensus_bary.finish.mcmc.runner import Runner
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.finish.precision_weighting import weigh_precisions
-from consensus_bary.finish.refine import refine
+from consensus_bary.finish.refine import refine, round_points
 from consensus_bary.finish.reshape import reshape
 from consensus_bary.merge.whitened import Merged
 from consensus_bary.models.full_density import FullDensity
@@ -33,7 +35,7 @@ from consensus_bary.pipeline.session import Session
 from consensus_bary.sampling.sampled import Shards
 
 _RESULT_DRAWS = 10_000
-_WARM_UP_DRAWS = 4_000  # about, for the progress bar
+_WARM_UP_DRAWS, _ROUNDS, _SEARCH_POINTS = 4_000, 3, 400  # about, for the progress display
 # A user's program is checked at up to so many points, as far as this much work (points × data values) allows.
 _CHECK_POINTS, _CHECK_WORK = 4_000, 2e8
 _PRIOR_PROBES = (2_000, 30_000)  # on one shard, within the same work
@@ -99,10 +101,34 @@ def _integrated(
         return replace(posterior, evidence=posterior.evidence | {"density": joint.metrics})
 
 
+@contextmanager
+def _counted(
+    name: str, description: str, expected: int, density: FullDensity, session: Session
+) -> Iterator[None]:
+    """A stage whose progress is the density's evaluations. Past the `expected`, it expects twice as many."""
+    done = 0.0
+
+    def advance(points: float) -> None:
+        nonlocal done, expected
+        done += points
+        expected *= 2 if done > expected + 1 else 1
+        update(round(done), expected)
+
+    with session.display.stage(name, description) as update:
+        density.on_work = advance
+        update(0, expected)
+        try:
+            yield
+        finally:
+            density.on_work = None
+
+
 def _refine(fit: Mixture, density: FullDensity, session: Session) -> tuple[Mixture, Refinement | None]:
     if not session.settings.refine:
         return fit, None
-    with session.display.stage("refine", "Refining against the full density"):
+    with _counted(
+        "refine", "Refining against the full density", _ROUNDS * round_points(fit.dim), density, session
+    ):
         return refine(fit, density.rough, density.model.labels, session.stream("refine"))
 
 
@@ -119,17 +145,17 @@ def _check(
     # gradients.
     prefers_chains = bool(model.integrated and refinement and settings.finish != "fit")
     weighing = partial(density, method="log_density") if prefers_chains else rough
-    with session.display.stage("check", "Checking the result"):
+    with _counted("check", "Checking the result", FIRST_POINTS, density, session):
         batch = weigh_a_few(fit, weighing, rng)
         is_skewed = batch.ess < _WORTH_CHECKING * len(batch.points)
         if refinement and prefers_chains and (settings.finish == "exact" or is_skewed):
             return survey_fit(batch, refinement, hints(fit), target_of(density))
         batch = weigh(fit, weighing, rng, batch)
     if refinement and not prefers_chains:
-        with session.display.stage("refine", "Refining against the full density"):
+        with _counted("refine", "Correcting the fit's shape", FULL_POINTS, density, session):
             batch, reshapes = reshape(batch, rough, rng)
             fit, refinement = batch.fit, replace(refinement, rounds=refinement.rounds + reshapes)
-    with session.display.stage("check", "Checking the result"):
+    with _counted("check", "Searching the tails and for other modes", _SEARCH_POINTS, density, session):
         peaks = None
         if not model.properties.has_known_form:
             affordable = int(_CHECK_WORK / (model.rows * model.values_per_row))

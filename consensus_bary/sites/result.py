@@ -18,6 +18,7 @@ from consensus_bary.formula.design.variation import check_variation
 from consensus_bary.loading.regression.surrogates import as_shards
 from consensus_bary.merge.whitened import Merged
 from consensus_bary.models.regression.surrogate import Quadratic
+from consensus_bary.output.folder.run_folder import shard_file
 from consensus_bary.output.folder.shard_files import file_of, save_file
 from consensus_bary.output.result import Result
 from consensus_bary.pipeline.judge import judge
@@ -78,6 +79,8 @@ def save_study(
         )
     if facts["dropped"]:
         warn(f"The study went on without {listing(facts['dropped'])}, whose rows play no part in the result.")
+    for number in range(len(shards.sampled), len(known.owns) + len(facts["dropped"])):
+        (session.folder.path / shard_file(number + 1)).unlink(missing_ok=True)
     for number, sampled in enumerate(shards.sampled):
         save_file(session.folder, number, file_of(sampled, session.folder.record["inputs_key"]))
     posterior = replace(posterior, evidence=posterior.evidence | {"study": facts | {"sites": sites}})

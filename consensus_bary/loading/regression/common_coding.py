@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from consensus_bary.core import InputError, listing
+from consensus_bary.core import InputError
 from consensus_bary.core.numerics import Array
 from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.formula.design.levels import Levels, pooled_kind, pooled_levels
@@ -143,44 +143,34 @@ def _pooled_learnt(fits: Sequence[FinishedFit]) -> dict[str, Any]:
 
 def _recoding(fit: FinishedFit, common: Encoding) -> tuple[Structure, Recoding]:
     """By coding made-up rows of the fit's own levels both ways."""
-    own, source, rng = fit.encoding, str(fit.path), np.random.default_rng(0)
-    assert fit.specification
-    count, formula = _ROWS_PER_COLUMN * (len(common.columns) + 10), own.formula
-    names = {name: None for factor in formula.factors for name in columns_in(tree_of(factor, own.header))}
-    table = pd.DataFrame(
-        {
-            name: pd.Series(known, dtype=object)
-            .infer_objects()
-            .iloc[rng.integers(len(known), size=count)]
-            .array
-            if (known := own.known_labels.get(name))
-            else rng.uniform(1, 2, count)
-            for name in names
-        },
-        pd.RangeIndex(count),
-    )
-    (x, *terms), (common_x, *common_terms) = (
-        one.coded(one.conformed(table, source), source)[1] for one in (own, common)
-    )
-    norms = np.linalg.norm(x, axis=0)
-    matrix, _, rank, _ = np.linalg.lstsq(x / np.maximum(norms, 1e-300), common_x, rcond=_TOLERANCE)
-    matrix = (matrix / np.maximum(norms, 1e-300)[:, None]).round(12)
-    is_exact = (
-        rank == x.shape[1] and np.abs(x @ matrix - common_x).max() < _TOLERANCE * np.abs(common_x).max()
-    )
-    are_terms_alike = all(np.array_equal(*pair) for pair in zip(terms, common_terms, strict=True))
-    if not (is_exact and are_terms_alike and x.shape[1] <= MOST_SAVED_PRODUCTS):
-        raise LookupError(listing(names))
+    own, source = fit.encoding, str(fit.path)
+    table = _made_up_rows(own, _ROWS_PER_COLUMN * (len(common.columns) + 10))
+    x, *terms = own.coded(own.conformed(table, source), source)[1]
+    common_x, *common_terms = common.coded(common.conformed(table, source), source)[1]
+    norms = np.maximum(np.linalg.norm(x, axis=0), np.finfo(float).tiny)
+    matrix, _, rank, _ = np.linalg.lstsq(x / norms, common_x, rcond=_TOLERANCE)
+    matrix = (matrix / norms[:, None]).round(12)
+    is_exact = np.abs(x @ matrix - common_x).max() < _TOLERANCE * np.abs(common_x).max()
+    are_terms_alike = all(map(np.array_equal, terms, common_terms))
+    if not (is_exact and are_terms_alike and rank == x.shape[1] <= MOST_SAVED_PRODUCTS):
+        raise LookupError(source)
     structure = common.structure(common.conformed(table, source), source)
-    # A column of numbers that are all 0 or 1 is known to be so only from the fit's own rows.
-    flags = dict(zip(own.columns[: x.shape[1]], fit.specification.summary.is_indicator, strict=False))
-    is_unchanged = [
-        name in flags and np.array_equal(x[:, own.columns.index(name)], column)
-        for name, column in zip(structure.column_names, common_x.T, strict=True)
+    # Only the fit's own rows can show that a column of numbers is all zeros and ones.
+    assert fit.specification
+    indicators = x.T[fit.specification.summary.is_indicator[: x.shape[1]]]
+    is_indicator = [
+        np.isin(column, (0, 1)).all() or (indicators == column).all(1).any() for column in common_x.T
     ]
-    is_indicator = np.where(
-        is_unchanged,
-        [flags.get(name, False) for name in structure.column_names],
-        np.isin(common_x, (0, 1)).all(0),
-    )
-    return structure, Recoding(matrix, is_indicator)
+    return structure, Recoding(matrix, np.array(is_indicator))
+
+
+def _made_up_rows(encoding: Encoding, count: int) -> pd.DataFrame:
+    rng, columns = np.random.default_rng(0), {}
+    for name in (
+        n for factor in encoding.formula.factors for n in columns_in(tree_of(factor, encoding.header))
+    ):
+        known = pd.Series(encoding.known_labels.get(name, []), dtype=object).infer_objects()
+        columns[name] = (
+            known.array[rng.integers(len(known), size=count)] if len(known) else rng.uniform(1, 2, count)
+        )
+    return pd.DataFrame(columns, pd.RangeIndex(count))
