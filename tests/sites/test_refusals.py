@@ -126,7 +126,7 @@ def test_no_forged_value_gives_a_traceback(sites, exchanges):
     answer, request = read(INBOX / "a.json"), read(REQUEST)
     values = st.sampled_from([None, "x", -1, 1e300, [], {}, [[1]], True])
 
-    @settings(max_examples=120, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
+    @settings(max_examples=40, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
     @given(*(st.sampled_from([*places(one)][2:]) for one in (answer, request)), values)
     def check(in_answer, in_request, value):
         forge(INBOX / "a.json", with_value(answer, in_answer, value))

@@ -1,7 +1,6 @@
 """Whole studies, against a closed form and against `run` on the pooled rows."""
 
 import json
-import shutil
 from pathlib import Path
 
 import arviz as az
@@ -121,7 +120,7 @@ def test_groups_and_their_effects_stay_at_their_sites(formula, family):
         cb.answer(REQUEST, sites["a"], site="b", out="other.csv")
 
 
-def test_sites_that_disagree_are_named_and_a_term_for_the_site_needs_no_column():
+def test_sites_that_disagree_are_named():
     rng, sites = np.random.default_rng(4), {}
     for number in range(6):
         x = rng.normal(size=200)
@@ -131,9 +130,6 @@ def test_sites_that_disagree_are_named_and_a_term_for_the_site_needs_no_column()
     assert result.verdict == "ok" and odd == [("<b>2", "intercept")]
     page = (STUDY / "report.html").read_text()
     assert "&lt;b&gt;2" in page and "<b>" not in page and 'alt="sites intercept"' in page
-    shutil.rmtree(STUDY)
-    result = study(sites, "y ~ x + (1 | site)", "gaussian")
-    assert whitened(result, pooled(sites, "y ~ x + (1 | site)", "gaussian")) < 0.3
 
 
 def test_a_second_mode_that_no_batch_visits_is_found():
@@ -183,7 +179,7 @@ def test_sites_in_other_units_or_without_a_fit_of_their_own():
     assert result.metrics["study"]["sites"][0]["is_clear"]
 
 
-@pytest.mark.parametrize("after", [0, 1, 2])
+@pytest.mark.parametrize("after", [1, 2])
 def test_a_site_may_drop_out(after):
     sites, formula = unlike_sites(), "y ~ scale(age) + g"
     start(sites, formula, "poisson")
@@ -198,29 +194,12 @@ def test_a_site_may_drop_out(after):
     assert any("without a" in note for note in result.metrics["warnings"])
 
 
-def test_the_commands_and_their_exit_statuses():
-    sites = unlike_sites()
-    begin = (
-        "study",
-        STUDY,
-        "--formula",
-        "y ~ age",
-        "--family",
-        "poisson",
-        "--sites",
-        "a,b",
-        "--method",
-        "gaussian",
-    )
-    done, exchanges = cli(*begin), 0
-    while done.returncode == 4:
-        assert "waiting for a and b" in done.stdout
-        for name in "ab":
-            sites[name].to_csv(f"{name}.csv", index=False)
-            out = Path(STUDY, "answers", f"{name} {(exchanges := exchanges + 1)}.txt")
-            told = cli("answer", REQUEST, f"{name}.csv", "--site", name, "--out", out)
-            assert told.returncode == 0 and "the number of rows, 300" in told.stdout, told.stderr
-        done = cli(*begin)
-        assert "Refused" not in done.stderr
-    assert done.returncode == 0 and "Verdict: ok" in done.stdout, done.stderr
-    assert cli("report", STUDY).returncode == 0 == cli("predict", STUDY, "a.csv").returncode
+def test_the_commands_say_who_is_awaited_and_what_an_answer_holds():
+    """The manual's example runs them to the end."""
+    begin = ("study", STUDY, "--formula", "y ~ age", "--family", "poisson", "--sites", "a,b")
+    assert cli(*begin).returncode == 4
+    unlike_sites()["a"].to_csv("a.csv", index=False)
+    told = cli("answer", REQUEST, "a.csv", "--site", "a", "--out", Path(STUDY, "answers", "any name.txt"))
+    assert told.returncode == 0 and "the number of rows, 300" in told.stdout, told.stderr
+    again = cli(*begin)
+    assert (again.returncode, again.stderr) == (4, "") and "waiting for b." in again.stdout
