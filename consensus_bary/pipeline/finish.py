@@ -10,7 +10,7 @@ import numpy as np
 
 from consensus_bary.core import listing, warn
 from consensus_bary.core.numerics import Mixture
-from consensus_bary.core.numerics.expansion import Expansion
+from consensus_bary.core.numerics.expansion import MOST_SAVED_DIMENSIONS, Expansion
 from consensus_bary.core.settings import CombineSettings
 from consensus_bary.diagnostics.chains import judge_uncertain_spreads
 from consensus_bary.diagnostics.evidence import Finding, Refinement, Verdict
@@ -41,7 +41,6 @@ _CHECK_POINTS, _CHECK_WORK = 4_000, 2e8
 _PRIOR_PROBES = (2_000, 30_000)  # on one shard, within the same work
 # Below this effective share of a fit's weights, independence chains cost less than reshaping and checking it.
 _WORTH_CHECKING = 0.95
-_MOST_EXPANDED = 30  # parameters
 
 
 def finish(barycenter: Merged, shards: Shards, session: Session) -> Posterior:
@@ -164,7 +163,7 @@ def _check(
             peaks = peaks_of_prior(fit, density, probes, search, seed)
         points = result_points(fit, _RESULT_DRAWS, seed)
         checked = check_fit(batch, points, refinement, hints(fit, peaks), target_of(density), search)
-    if model.training and not prefers_chains and fit.dim <= _MOST_EXPANDED:
+    if model.training and not prefers_chains and fit.dim <= MOST_SAVED_DIMENSIONS:
         return replace(checked, expansion=Expansion.of(fit, batch.points, batch.gradients))
     return checked
 

@@ -10,6 +10,7 @@ import numpy as np
 from consensus_bary.core.numerics.arrays import Array, checked_array
 from consensus_bary.core.numerics.mixture import Mixture
 
+MOST_SAVED_DIMENSIONS = 30  # of one that a run folder keeps
 _POINTS_PER_TERM, _MOST_POINTS_PER_TERM = 1.3, 3
 _MOST_FOR_QUARTIC = 12  # dimensions
 _WORTH_AN_ORDER = 3.0  # times less residual. Otherwise the order fits rounding errors, which grow far out.

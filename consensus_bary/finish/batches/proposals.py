@@ -44,15 +44,15 @@ class Planner:
     def after(self, history: Sequence[Answered], rng: np.random.Generator) -> Batch:
         samples, last = [one.sample for one in history], history[-1]
         logs, bulk = pooled_log_weights([sample.with_gradients for sample in samples])[1], last.batch.bulk
-        needed = _EFFECTIVE_PER_DIMENSION * (bulk.dim + 4)
+        effective, needed = _effective(logs), _EFFECTIVE_PER_DIMENSION * (bulk.dim + 4)
         # As many points as it would take if the next proposal were only a little better than the last.
         share = float(np.clip(3 * last.sample.ess / last.batch.count, 0.05, 0.3))
         wanted = round(effective_points_needed(bulk.dim) / share)
-        if _effective(logs) < needed and (place := far_better_place(last)):
+        if effective < needed and (place := far_better_place(last)):
             return self._batch(self._around(place), place, 0, None, rng, True)
-        if _effective(logs) < _PLENTY * needed and (mixture := mixture_of_conditionals(last, rng)):
+        if effective < _PLENTY * needed and (mixture := mixture_of_conditionals(last, rng)):
             return self._batch(mixture, Mixture.gaussian(mixture.mean, mixture.cov), wanted, last, rng, True)
-        if _effective(logs) < needed:
+        if effective < needed:
             found, is_smooth = self._newton_step(history, rng)
             # Weights that are tempered lead part of the way, and take no shape for granted.
             if is_smooth or _effective(_LEAST_POWER * logs) < _PLENTY * needed:

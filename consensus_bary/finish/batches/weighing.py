@@ -13,7 +13,7 @@ import numpy as np
 
 from consensus_bary.core.draws import Draws
 from consensus_bary.core.numerics import Array, Mixture, covariance, rescaling
-from consensus_bary.core.numerics.expansion import Expansion
+from consensus_bary.core.numerics.expansion import MOST_SAVED_DIMENSIONS, Expansion
 from consensus_bary.diagnostics.chains import judge_uncertain_spreads
 from consensus_bary.diagnostics.distances import monte_carlo_error
 from consensus_bary.diagnostics.evidence import Finding, UncertainSpread, WeightCheck
@@ -30,7 +30,7 @@ _ERROR, _GAUSSIAN_ERROR = 0.12, 0.05  # whitened BW-UVP, percent
 _FEWEST_EFFECTIVE, _FEWEST_FOR_A_GAUSSIAN = 2_500, 500
 _MOST_GAUSSIAN_VARIANCE = 0.02  # of the log ratio
 _HEAVIEST = 10.0  # a weight, over that of an effective point, up to which k̂ is of no matter
-_JUDGED_DRAWS, _MOST_EXPANDED = 10_000, 30
+_JUDGED_DRAWS = 10_000
 
 
 def effective_points_needed(dim: int) -> float:
@@ -82,7 +82,7 @@ class Weighing:
                 "fewer parameters that few rows inform, or narrower priors."
             )
             findings.insert(0, Finding("failed" if error > FAILED_ERROR else "warning", reason))
-        rejected = float(self._history[-1].sample.weights @ np.isinf(self._history[-1].sample.values))
+        rejected = float(np.isinf(self._history[-1].sample.values).mean())
         check = WeightCheck(len(self._points), self._ess, self._k_hat, rejected, error, 0.0, "", 0.0)
         evidence: dict[str, Any] = {
             "finish": "fit" if self._gaussian else "weights",
@@ -94,7 +94,7 @@ class Weighing:
             Draws(layout, self._constrain(points), (count,)),
             self._history[-1].sample.with_gradients,
         )
-        is_expanded = self._gaussian and dim <= _MOST_EXPANDED
+        is_expanded = self._gaussian and dim <= MOST_SAVED_DIMENSIONS
         near = (self.fit.standardised(last.points) ** 2).sum(1) < dim + 4 * np.sqrt(2 * dim)
         expansion = Expansion.of(self.fit, last.points[near], last.gradients[near]) if is_expanded else None
         return Posterior(draws, findings, evidence, self.fit, points=points, expansion=expansion)
