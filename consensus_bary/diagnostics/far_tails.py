@@ -25,28 +25,42 @@ _TAIL = 3.0  # standard deviations, from which mass counts as far
 
 
 def find_tail_components(
-    fit: Mixture, batch: ImportanceSample, density: Density, rng: np.random.Generator
+    fit: Mixture,
+    batch: ImportanceSample,
+    density: Density,
+    rng: np.random.Generator,
+    is_unimodal: bool = False,
 ) -> Mixture:
     """Equally weighted Gaussians that cover the heavy tails. There are none if the tails are light."""
     factor = fit.factor
     standard = in_units(density, fit.mean, factor)
+    # A log-concave density that has fallen fast up to one sphere goes on falling at least as fast beyond it.
+    is_light = is_unimodal and not len(_slow_places(fit, batch, standard, RADII[:1], rng))
+    places = np.zeros((0, fit.dim)) if is_light else _slow_places(fit, batch, standard, RADII, rng)
+    shapes = in_lockstep(standard, [partial(_local_factor, place) for place in places])
+    factors = factor @ np.reshape(shapes, (len(places), fit.dim, fit.dim))
+    return Mixture(np.ones(len(places)) / max(len(places), 1), fit.mean + places @ factor.T, factors)
+
+
+def _slow_places(
+    fit: Mixture, batch: ImportanceSample, standard: Density, radii: Sequence[float], rng: np.random.Generator
+) -> Array:
+    """Where on these spheres the density has fallen half as much as a Gaussian would, or less."""
+    factor = fit.factor
     # Each parameter alone, and with the others following it.
     axes = _unit(np.vstack([np.linalg.inv(factor).T, factor]))
     axes = np.vstack([axes, -axes])
-    axes = _distinct(axes[np.argsort(-standard(RADII[1] * axes)[0], kind="stable")], _AXIS_STARTS)
+    axes = _distinct(axes[np.argsort(-standard(np.median(radii) * axes)[0], kind="stable")], _AXIS_STARTS)
     heaviest = fit.standardised(batch.points[np.argsort(-batch.weights)[:_HEAVY_STARTS]])
     random = rng.standard_normal((_RANDOM_PAIRS, fit.dim))
     # A random direction has only a small part along a slab, so it starts on the largest sphere.
-    jobs = [partial(_follow, start, RADII) for start in (*axes, *heaviest)]
-    jobs += [partial(_follow, start, RADII[::-1]) for start in (*random, *-random)]
+    jobs = [partial(_follow, start, radii) for start in (*axes, *heaviest)]
+    jobs += [partial(_follow, start, radii[::-1]) for start in (*random, *-random)]
     ends = np.vstack(in_lockstep(standard, jobs))
     top = np.quantile(batch.values, 0.5, method="higher") + fit.dim / 2
     log_densities = standard(ends)[0]
     slow = log_densities > top - np.sum(ends**2, axis=1) / 4
-    places = _distinct(ends[slow][np.argsort(-log_densities[slow], kind="stable")], _MOST_COMPONENTS)
-    shapes = in_lockstep(standard, [partial(_local_factor, place) for place in places])
-    factors = factor @ np.reshape(shapes, (len(places), fit.dim, fit.dim))
-    return Mixture(np.ones(len(places)) / max(len(places), 1), fit.mean + places @ factor.T, factors)
+    return _distinct(ends[slow][np.argsort(-log_densities[slow], kind="stable")], _MOST_COMPONENTS)
 
 
 def measure_far_tail(

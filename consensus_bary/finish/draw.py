@@ -28,8 +28,18 @@ def result_points(fit: Mixture, count: int, seed: int) -> Array:
 
 def target_of(density: FullDensity) -> Target:
     model, pool = density.model, density.pool
-    faster = (density.rough, partial(density, method="log_density")) if model.is_batched else ()
-    return Target(density, model.labels, model.layout, lambda x: values_at(x, 0, model, pool)[1], *faster)
+    rough, log = (
+        (density.rough, partial(density, method="log_density")) if density.is_batched else (None, None)
+    )
+    return Target(
+        density,
+        model.labels,
+        model.layout,
+        lambda x: values_at(x, 0, model, pool)[1],
+        rough,
+        log,
+        model.properties.is_unimodal,
+    )
 
 
 def values_at(

@@ -28,18 +28,31 @@ _CHAINS_STREAM = "legs"  # any label would do, but another would change the draw
 
 
 def sample_exactly(start: CheckedFit, runner: Runner, count: int, seed: int) -> Posterior:
-    model, pool = runner.density.model, runner.density.pool
+    model = runner.density.model
     request = Request(count, model.labels, model.layout)
     if model.grouped:
         return _sample_multilevel(start.fit, model.grouped, request, runner, seed)
-    kind = independence.IndependenceAdaptation if model.is_batched else flat.MixtureAdaptation
+    if runner.density.is_batched:
+        try:
+            return _sample_flat(start, request, runner, seed, is_independence=True)
+        except independence.NoProposalError:
+            if model.is_batched:  # and not just its working sample, on which NUTS runs well
+                raise
+    return _sample_flat(start, request, runner, seed, is_independence=False)
+
+
+def _sample_flat(
+    start: CheckedFit, request: Request, runner: Runner, seed: int, is_independence: bool
+) -> Posterior:
+    model, pool = runner.density.model, runner.density.pool
+    kind = independence.IndependenceAdaptation if is_independence else flat.MixtureAdaptation
     adaptation, starts = kind.from_fit(start, target_of(runner.density), stream(seed, "exact")).with_starts()
     adaptation.require_usable()
     driver = Driver(adaptation, starts, runner.run_segments, derive_seed(seed, _CHAINS_STREAM))
-    run, evidence = driver.sample(request, independence.ATTEMPTS if model.is_batched else flat.ATTEMPTS)
+    run, evidence = driver.sample(request, independence.ATTEMPTS if is_independence else flat.ATTEMPTS)
     adaptation.require_usable(evidence)
     posterior = _posterior_of(run, evidence, driver, start.fit)
-    posterior.evidence["chains"]["is_independence"] = model.is_batched
+    posterior.evidence["chains"]["is_independence"] = is_independence
     layout, values = values_at(run.points(), seed, model, pool, derived=True)
     draws = replace(posterior.draws, layout=layout, values=values)
     return replace(posterior, draws=draws, fit=driver.adaptation.proposal.mixture, points=run.points())

@@ -73,7 +73,7 @@ def check_fit(
 ) -> CheckedFit:
     """`points` are as many draws from the fit as a result has by default."""
     fit, density, labels, starts = batch.fit, target.density, target.labels, hints.starts
-    tails = find_tail_components(fit, batch, density, rng)
+    tails = find_tail_components(fit, batch, density, rng, target.is_unimodal)
     if hints.prior_peaks:
         tails = Mixture.joined([tails, hints.prior_peaks], np.ones(2))
         starts = starts + [ClimbStart(None, x, False) for x in (*tails.means, *scattered_starts(fit, rng))]

@@ -30,3 +30,4 @@ class Target:
     # Any faster forms of the density, for large batches. The second's gradient is not to be used.
     rough_density: Density | None = None
     log_density: Density | None = None
+    is_unimodal: bool = False  # by a theorem

@@ -11,24 +11,44 @@ from consensus_bary.core.numerics import Array, Density
 from consensus_bary.execution.pool import Pool
 from consensus_bary.models.model import CallableModel, Model
 from consensus_bary.models.sharded import ShardedModel, ask
+from consensus_bary.models.working_sample import WorkingSample
 
 _VALUES_PER_REQUEST = 20_000_000  # gradients from all shards that are in flight at once
 
 
 class FullDensity:
-    """Σ αₖ log pₖ, which is the full log posterior. Only points and gradients travel."""
+    """Σ αₖ log pₖ, which is the full log posterior. Only points and gradients travel.
+
+    A `working` sample answers in its own region, unless the caller says what the densities are `given`.
+    """
 
     def __init__(self, model: ShardedModel, pool: Pool) -> None:
         self.model, self.pool, self._summands = model, pool, model.summands
         self.given: tuple[Any, ...] = ()  # what the model's densities take after the points, such as a rule
-        self.evaluations = 0
+        self.working: WorkingSample | None = None
+        self.evaluations = 0  # of all the rows
         self.on_work: Callable[[float], None] | None = None  # told of so many points' worth, as shards answer
         self.shard_seconds = np.zeros(len(self._summands))
 
     def __call__(
         self, points: Array, method: str = "density", given: tuple[Any, ...] | None = None
     ) -> tuple[Array, Array]:
-        given = self.given if given is None else given
+        if given is not None or not self.working:
+            return self._of_all_rows(points, method, self.given if given is None else given)
+        values, gradients = np.empty(len(points)), np.empty(points.shape)
+        if (near := self.working.region.holds(points)).any():
+            values[near], gradients[near] = self.working.density(points[near], *self.given, method=method)
+            if self.on_work:
+                self.on_work(int(near.sum()))
+        if (far := ~near).any():
+            values[far], gradients[far] = self._of_all_rows(points[far], method, self.given)
+        return values, gradients
+
+    @property
+    def is_batched(self) -> bool:
+        return self.model.is_batched or self.working is not None
+
+    def _of_all_rows(self, points: Array, method: str, given: tuple[Any, ...]) -> tuple[Array, Array]:
         self.evaluations += len(points)
         blocks = np.array_split(points, 1 + points.size * len(self.shard_seconds) // _VALUES_PER_REQUEST)
         values, gradients = zip(*(self._evaluate(block, method, *given) for block in blocks), strict=True)
@@ -47,8 +67,8 @@ class FullDensity:
             resident = self._summands[0].resident
             return lambda *arguments: self.pool.submit(resident, ask, method, *arguments).result()
 
-        integrated = self.model.integrated
-        constrain = (lambda points, *_: integrated.constrain(points)) if integrated else delegate("constrain")
+        here = self.model.integrated.constrain if self.model.integrated else self.model.columns
+        constrain = (lambda points, *_: here(points)) if here else delegate("constrain")
         return CallableModel(self.model.groups, density, delegate("prior"), constrain)
 
     @property

@@ -15,6 +15,7 @@ from consensus_bary.models.stan.program import Program
 
 if TYPE_CHECKING:
     from consensus_bary.formula.design.training import Training
+    from consensus_bary.models.regression.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,17 @@ class Integrated:
         return self.levels[self.nesting[-1]]
 
 
+@dataclass(frozen=True, eq=False)
+class Subsample:
+    """What a model has if a working sample may stand in for its rows. Its summands then have `sample_units`,
+    and a `log_density`.
+    """
+
+    powers: Array  # of the Box–Cox transforms in which a unit's log likelihood is nearly quadratic
+    least_chance: float  # with which a unit is taken
+    build: "Callable[[Rows, Array], Model]"  # from the rows that were taken, and their weights
+
+
 @dataclass(frozen=True)
 class Summand:
     """A model of some rows, tempered to stand for all. The full log density is a weighted sum of theirs."""
@@ -106,6 +118,7 @@ class ShardedModel:
     stan: StanPrograms | None = None
     grouped: Grouped | None = None  # if so, `layout` and `labels` are of the global parameters alone
     integrated: Integrated | None = None
+    subsample: Subsample | None = None
     columns: ColumnMap | None = None  # from points to values, if that needs neither Stan nor the data
     training: "Training | None" = None  # what predictions and their checks need
 

@@ -9,7 +9,7 @@ from consensus_bary.core import InputError
 from consensus_bary.core.numerics import Indices
 
 # A shard this size keeps its data in a core's cache, where gradients are fastest.
-_ROWS_PER_SHARD = 20_000
+ROWS_PER_SHARD = 20_000
 _FEWEST_ROWS_PER_SHARD = 250
 _RARE_ROWS_PER_SHARD = 50
 
@@ -17,7 +17,7 @@ _RARE_ROWS_PER_SHARD = 50
 def choose_shard_count(rows: int, asked: int | None, source: str) -> int:
     """From the data alone, not the cores, so that a seed gives the same draws on every machine."""
     count = asked or min(
-        max(math.ceil(rows / _ROWS_PER_SHARD), 4), max(rows // _FEWEST_ROWS_PER_SHARD, 2), 100
+        max(math.ceil(rows / ROWS_PER_SHARD), 4), max(rows // _FEWEST_ROWS_PER_SHARD, 2), 100
     )
     if count > rows:
         raise InputError(f"{source} has {rows:,} usable rows, too few for {count:,} shards. Lower --shards.")

@@ -13,7 +13,7 @@ from consensus_bary.core.numerics import Mixture
 from consensus_bary.core.numerics.expansion import MOST_SAVED_DIMENSIONS, Expansion
 from consensus_bary.core.settings import CombineSettings
 from consensus_bary.diagnostics.chains import judge_uncertain_spreads
-from consensus_bary.diagnostics.evidence import Finding, Refinement, Verdict
+from consensus_bary.diagnostics.evidence import Finding, Refinement, Round, Verdict
 from consensus_bary.diagnostics.importance import FIRST_POINTS, FULL_POINTS, weigh, weigh_a_few
 from consensus_bary.diagnostics.verdict import judge_shards, judge_solver
 from consensus_bary.finish.draw import draw_from, result_points, target_of
@@ -28,6 +28,7 @@ from consensus_bary.finish.posterior import Posterior
 from consensus_bary.finish.precision_weighting import weigh_precisions
 from consensus_bary.finish.refine import refine, round_points
 from consensus_bary.finish.reshape import reshape
+from consensus_bary.finish.subsampling import Subsampling
 from consensus_bary.merge.whitened import Merged
 from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.sharded import ShardedModel, prior_gradient
@@ -36,6 +37,7 @@ from consensus_bary.sampling.sampled import Shards
 
 _RESULT_DRAWS = 10_000
 _WARM_UP_DRAWS, _ROUNDS, _SEARCH_POINTS = 4_000, 3, 400  # about, for the progress display
+_SAMPLE_POINTS, _SAMPLE_DRAWS = 4, 3  # the same for a working sample; and how often one may be drawn
 # A user's program is checked at up to so many points, as far as this much work (points × data values) allows.
 _CHECK_POINTS, _CHECK_WORK = 4_000, 2e8
 _PRIOR_PROBES = (2_000, 30_000)  # on one shard, within the same work
@@ -56,16 +58,24 @@ def finish(barycenter: Merged, shards: Shards, session: Session) -> Posterior:
     density = FullDensity(model, session.pool)
     if model.grouped:  # its barycenter is of the global parameters alone, so there is no fit to check
         posterior = _by_chains(CheckedFit.unchecked(barycenter.fit), density, session)
-        fit = posterior.fit
     elif model.integrated:
         posterior = _integrated(barycenter.fit, doubts, shards, density, session)
-        fit = posterior.fit
     else:
-        checked = _check(*_refine(barycenter.fit, density, session), shards, density, session)
-        posterior, fit = _from_checked(checked, doubts, density, session), checked.fit
+        posterior = _flat(barycenter.fit, doubts, shards, density, session)
     if model.properties.weak_priors and not posterior.findings:
-        warn_of_strong_priors(fit, model, session)
+        warn_of_strong_priors(posterior.fit, model, session)
     return replace(posterior, evidence={"density": density.metrics} | posterior.evidence)
+
+
+def _flat(
+    fit: Mixture, doubts: list[Finding], shards: Shards, density: FullDensity, session: Session
+) -> Posterior:
+    subsampling = Subsampling(density, session.settings.seed, session.settings.refine)
+    while True:
+        fit, refinement = _refine_on_sample(fit, subsampling, density, session)
+        posterior = _from_checked(_check(fit, refinement, shards, density, session), doubts, density, session)
+        if _holds_on_all_rows(posterior, subsampling, session):
+            return subsampling.recorded_in(posterior)
 
 
 def _integrated(
@@ -73,25 +83,28 @@ def _integrated(
 ) -> Posterior:
     """As for a flat model, under a checked quadrature. If that fails, chains sample the effects too."""
     settings, display = session.settings, session.display
+    subsampling = Subsampling(density, settings.seed, settings.refine)
     integration = Integration(
-        density, settings.seed, must_succeed=settings.finish != "fit" and settings.refine
+        density, settings.seed, settings.finish != "fit" and settings.refine, subsampling
     )
     try:
-        with display.stage("refine", "Choosing how to integrate"):
-            integration.suit(fit)
-        fit, refinement = _refine(fit, density, session)
+        fit, refinement = _refine_on_sample(fit, subsampling, density, session, integration)
         while True:
             with display.stage("check", "Checking the integration"):
                 integration.suit(fit)
+                subsampling.complete()
                 integration.check_near(fit)
             checked = _check(fit, refinement, shards, density, session)
             posterior = _from_checked(checked, doubts, density, session)
+            if not _holds_on_all_rows(posterior, subsampling, session):
+                fit, refinement = _refine(fit, density, session)
+                continue
             with display.stage("check", "Checking the integration"):
                 if integration.accepts(posterior):
                     break
             fit = Mixture.gaussian(posterior.fit.mean, posterior.fit.cov)
         with display.stage("draw", "Drawing the group effects") as update:
-            return integration.with_effects(posterior, update)
+            return integration.with_effects(subsampling.recorded_in(posterior), update)
     except (IntegrationError, NoProposalError) as error:
         display.say(f"Chains on all the parameters take over, as {error}.")
         assert density.model.integrated
@@ -120,6 +133,40 @@ def _counted(
             yield
         finally:
             density.on_work = None
+
+
+def _refine_on_sample(
+    fit: Mixture,
+    subsampling: Subsampling,
+    density: FullDensity,
+    session: Session,
+    integration: Integration | None = None,
+) -> tuple[Mixture, Refinement | None]:
+    """On a working sample, if there are rows enough. That is drawn anew if the fit outgrows it."""
+    rounds: list[Round] = []
+    for _ in range(_SAMPLE_DRAWS if subsampling.is_possible else 1):
+        if subsampling.is_possible or integration:
+            task = "Drawing a working sample" if subsampling.is_possible else "Choosing how to integrate"
+            with _counted("refine", task, _SAMPLE_POINTS + 2 * fit.dim, density, session):
+                fit = subsampling.draw_near(fit)
+                if integration:
+                    integration.suit(fit)
+                subsampling.complete()
+        fit, refinement = _refine(fit, density, session)
+        rounds += refinement.rounds if refinement else []
+        if subsampling.suits(fit):
+            break
+    return fit, refinement and replace(refinement, rounds=rounds)
+
+
+def _holds_on_all_rows(posterior: Posterior, subsampling: Subsampling, session: Session) -> bool:
+    if not subsampling.is_possible:
+        return True
+    with session.display.stage("check", "Testing the working sample on all the rows"):
+        holds = subsampling.accepts(posterior)
+    if not holds:
+        session.display.say("The working sample errs too much, so all the rows take its place.")
+    return holds
 
 
 def _refine(fit: Mixture, density: FullDensity, session: Session) -> tuple[Mixture, Refinement | None]:

@@ -14,6 +14,7 @@ from consensus_bary.finish.integrated.nodes import MAX_ERROR, NodeChoice
 from consensus_bary.finish.integrated.second_peaks import group_with_two_peaks
 from consensus_bary.finish.mcmc.run import Request
 from consensus_bary.finish.posterior import Posterior
+from consensus_bary.finish.subsampling import Subsampling
 from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.regression.integrated.effect_chains import LEAST_ACCEPTANCE
 from consensus_bary.models.regression.integrated.integral import Rule
@@ -33,17 +34,22 @@ class Integration:
     If it `must_succeed`, a fault raises `IntegrationError`. Otherwise the fault fails the verdict.
     """
 
-    def __init__(self, density: FullDensity, seed: int, must_succeed: bool) -> None:
+    def __init__(
+        self, density: FullDensity, seed: int, must_succeed: bool, subsampling: Subsampling | None = None
+    ) -> None:
         assert density.model.integrated
         self._density, self._integrated, self._seed = density, density.model.integrated, seed
         self._choice = NodeChoice(density.under, self._integrated.limits, density.model.rows)
         self._rule, self._rng = Rule(self._choice.fewest()), stream(seed, "integration")
+        # A sample of the groups is enough to choose a rule, which is then checked on all of them.
+        self._chooser = replace(self._choice, under=subsampling.under) if subsampling else self._choice
+        density.given = (self._rule,)
         self._must_succeed, self._may_repeat = must_succeed, True
         self._error, self._faults = 0.0, list[str]()
 
     def suit(self, fit: Mixture) -> None:
         """Anchor the nodes at this fit, with as many as it needs, and no fewer than before."""
-        self._rule = self._choice.choose(fit, self._rule.nodes, self._rng)
+        self._rule = self._chooser.choose(fit, self._rule.nodes, self._rng)
         self._density.given = (self._rule,)
 
     def check_near(self, fit: Mixture) -> None:

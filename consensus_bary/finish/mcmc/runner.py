@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from consensus_bary.core.numerics import Density, in_lockstep
+from consensus_bary.core.numerics import Density, Mixture, in_lockstep
 from consensus_bary.finish.mcmc.chains import stacked
 from consensus_bary.finish.mcmc.independence.segments import run_together
 from consensus_bary.finish.mcmc.segment import STATS, Segment, Trace, run_segment
@@ -39,6 +39,9 @@ class Runner:
     def map(self, function: Callable[..., T], tasks: Sequence[tuple[Any, ...]]) -> list[T]:
         """`function(the whole model, *task)` for each task."""
         model, pool = self.density.model, self.density.pool
+        if working := self.density.working:  # it is small enough to go with each task
+            tasks_sent = [pool.submit(None, function, working, *task) for task in tasks]
+            return [task.result() for task in tasks_sent]
         values, sent = model.rows * model.values_per_row, model.groups.dim * len(model.summands)
         if sent and values > max(MAX_WHOLE_VALUES, _VALUES_PER_COORDINATE * sent):
 
@@ -58,7 +61,7 @@ class Runner:
         return trace
 
     def _run(self, segments: list[Segment]) -> Trace:
-        if self.density.model.is_batched:
+        if isinstance(segments[0].transform, Mixture):  # the proposal of independence chains
             model = self.density.as_model(self.density)
             return run_together(model, partial(self.density, method="log_density"), segments)
         return stacked(self.map(run_segment, [(segment,) for segment in segments]))

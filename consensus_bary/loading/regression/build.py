@@ -11,8 +11,8 @@ from consensus_bary.core import InputError, listing
 from consensus_bary.core.draws import Layout
 from consensus_bary.core.groups import Groups
 from consensus_bary.core.hashing import digest
-from consensus_bary.core.limits import MAX_PARAMETERS, check_limit
-from consensus_bary.core.numerics import Indices
+from consensus_bary.core.limits import MAX_PARAMETERS, MAX_SHARDS, check_limit
+from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.core.settings import RunSettings
 from consensus_bary.formula.design.design import Design
 from consensus_bary.formula.design.structure import Structure
@@ -35,13 +35,17 @@ from consensus_bary.models.sharded import (
     Properties,
     ShardedModel,
     StanPrograms,
+    Subsample,
     Summand,
     Unsplit,
 )
-from consensus_bary.models.sharding import shard_sizes
+from consensus_bary.models.sharding import ROWS_PER_SHARD, shard_sizes
+from consensus_bary.models.stan.program import Program
 
 Build = Callable[[RowsOrReader], Model]
 _INTEGRATED_ROWS = 4_000  # in a shard, for its work to outweigh the fixed cost of each integral
+# The least that a working sample has, and the share of all the units up to which that saves time.
+_SAMPLED_ROWS, _SAMPLED_GROUPS, _UNITS_PER_PARAMETER, _WORTH_SAMPLING = 1_500, 200, 20, 1 / 25
 
 
 class RowStore(Protocol):
@@ -122,11 +126,16 @@ def with_rows(
         )
 
     def by_rows(shards: int) -> ShardedModel:
+        if settings.refine and not settings.shards:  # only the first few are sampled, so they stay small
+            shards = max(shards, min(summary.rows // ROWS_PER_SHARD, MAX_SHARDS))
         model = sharded(tempered, shard_sizes(summary.rows, shards), *store.deal(shards))
         summands = store.summands(tempered)
         # Shards that are loaded anyway serve as well, if the user asked for them or they are as few.
         are_shards = not store.is_on_workers and (settings.shards or shards <= len(summands))
-        return replace(model, columns=regression.units, own_summands=None if are_shards else summands)
+        sampled = subsample(summary.rows, _SAMPLED_ROWS, partial(_of_weighted_rows, program, regression))
+        return replace(
+            model, columns=regression.units, subsample=sampled, own_summands=None if are_shards else summands
+        )
 
     def by_groups(shards: int) -> ShardedModel:
         groups = regression.groups(store.codes)
@@ -148,7 +157,13 @@ def with_rows(
             partial(globals_only.constrain, names=regression.global_layout.names),
             partial(jointly, groups, homes),
         )
-        return replace(model, integrated=integrated)
+        weighted = partial(_of_weighted_groups, globals_only, nesting)
+        sampled = subsample(integrated.outermost_levels, _SAMPLED_GROUPS, weighted)
+        return replace(model, integrated=integrated, subsample=sampled)
+
+    def subsample(units: int, fewest: int, build: Callable[[Rows, Array], Model]) -> Subsample | None:
+        chance = max(fewest, _UNITS_PER_PARAMETER * regression.global_dim) / units
+        return Subsample(regression.expansion_powers, chance, build) if chance <= _WORTH_SAMPLING else None
 
     def jointly(groups: Groups, homes: Indices, reason: str) -> ShardedModel:
         grouped = Grouped(groups, effects, dict.fromkeys(effects.names, 0), Layout(), reason)
@@ -161,3 +176,12 @@ def with_rows(
         return replace(model, gathers=False)
 
     return Unsplit(source, summary.rows, by_groups if regression.factors else by_rows)
+
+
+def _of_weighted_rows(program: Program, regression: Regression, rows: Rows, weights: Array) -> Model:
+    rows = replace(rows, weights=weights if rows.weights is None else weights * rows.weights)
+    return RegressionModel(program, regression, "cpu", len(weights), rows)
+
+
+def _of_weighted_groups(regression: Regression, nesting: list[int], rows: Rows, weights: Array) -> Model:
+    return IntegratedModel(regression, nesting, len(weights), rows, weights)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from consensus_bary.core.numerics import Array, Indices, stream
+from consensus_bary.core.numerics import Indices, stream
 from consensus_bary.execution.parts import Part, Source
 from consensus_bary.execution.pool import Pool, Resident
 from consensus_bary.formula.design.design import Design
@@ -139,21 +139,11 @@ class _Bundle:
     def _model(self) -> RegressionModel:
         return self._recall("build")(Rows.stack([file.rows for file in self._files.values()]))
 
-    @property
-    def dim(self) -> int:
-        return self._model.dim
-
-    def constrain(self, points: Array, names: list[str] | None = None, seed: int = 0) -> Array:
-        return self._model.constrain(points, names)
-
-    def density(self, points: Array) -> tuple[Array, Array]:
-        return self._model.density(points)
-
-    def rough_density(self, points: Array) -> tuple[Array, Array]:
-        return self._model.rough_density(points)
-
-    def prior(self, points: Array) -> tuple[Array, Array]:
-        return self._model.prior(points)
+    def __getattr__(self, name: str) -> Any:
+        """As a summand, it answers as the model of its rows does."""
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._model, name)
 
 
 class HeldFiles:

@@ -36,10 +36,13 @@ class Density:
             self._effects = _effect_columns(regression, rows)
             self._transposed = self._effects.T.tocsr()
 
-    def __call__(self, points: Array, power: float, kind: Any = np.float64) -> tuple[Array, Array]:
+    def __call__(
+        self, points: Array, power: float, kind: Any = np.float64, with_gradient: bool = True
+    ) -> tuple[Array, Array]:
         """With the likelihood to this power. −∞ and zero where it is not finite.
 
-        Each row's part is computed in this kind of float, and they are summed in doubles.
+        Each row's part is computed in this kind of float, and they are summed in doubles. Without
+        `with_gradient`, the gradient is the prior's alone.
         """
         gradients = np.empty(points.shape)
         most = _DEVICE_POINTS_AT_ONCE if self._device else _POINTS_AT_ONCE
@@ -48,17 +51,22 @@ class Density:
             values = self._prior(points, gradients)
             for first in range(0, len(points) if power else 0, step):
                 some = slice(first, first + step)
+                own = gradients[some] if with_gradient else None
                 values[some] += self._likelihood(
-                    points[some], gradients[some], power, np.float64 if self._device else kind
+                    points[some], own, power, np.float64 if self._device else kind
                 )
             if (undefined := ~np.isfinite(values + gradients.sum(1))).any():
                 values[undefined], gradients[undefined] = -np.inf, 0.0
         return values, gradients
 
-    def _likelihood(self, points: Array, gradients: Array, power: float, kind: Any) -> Array:
+    def extras_at(self, points: Array) -> list[Array]:
+        return [extra.constrain(points[:, span]) for extra, span in self._extras]
+
+    def _likelihood(self, points: Array, gradients: Array | None, power: float, kind: Any) -> Array:
         """Adds to the gradients. Group effects enter as an offset, for one point at a time."""
         if not self._blocks:
             return self._given_offset(self._rows.offset, points, gradients, power, kind)
+        assert gradients is not None
         (point,), (gradient,) = points, gradients
         sds, effects = np.exp(point[self._sds]), np.empty(len(point))
         blocks = [BlockEffects(block, point, sds) for block in self._blocks]
@@ -78,26 +86,32 @@ class Density:
         self,
         offset: Array | None,
         points: Array,
-        gradients: Array,
+        gradients: Array | None,
         power: float,
         kind: Any,
         in_offset: Array | None = None,
     ) -> Array:
         """The likelihood of a regression without groups. `in_offset` is filled with each row's derivative."""
         theta = points[:, self._theta].astype(kind)
-        extras = [extra.constrain(points[:, span]).astype(kind) for extra, span in self._extras]
+        extras = [extra.astype(kind) for extra in self.extras_at(points)]
         totals: list[Any] = [np.float64(0)] * (2 + len(extras))
         for rows, x, transposed, seen in self._spans_for(len(points), kind):
             eta = theta @ transposed
             if offset is not None:
                 eta += offset[rows]
-            values, in_eta, *in_extras = self._family.kernel(seen, eta, *extras)
+            kernel = self._family.kernel(seen, eta, *extras)
+            if gradients is None:
+                totals[0] = totals[0] + seen.total(next(kernel))
+                continue
+            values, in_eta, *in_extras = kernel
             in_eta = in_eta if seen.weights is None else in_eta * seen.weights
             parts = seen.total(values), in_eta @ x, *map(seen.total, in_extras)
             totals = [total + part for total, part in zip(totals, parts, strict=True)]
             if in_offset is not None:
                 in_offset[rows] = in_eta[0]
         values, in_theta, *in_extras = (power * np.asarray(total) for total in totals)
+        if gradients is None:
+            return values
         gradients[:, self._theta] += in_theta
         for (extra, span), in_extra in zip(self._extras, in_extras, strict=True):
             gradients[:, span] += extra.pull_back(points[:, span], in_extra.reshape(len(points), -1))

@@ -7,14 +7,24 @@ from typing import Any
 import numpy as np
 
 from consensus_bary.core.groups import Groups
-from consensus_bary.core.numerics import Array
+from consensus_bary.core.numerics import Array, Mixture
 from consensus_bary.models.regression.density import Density
 from consensus_bary.models.regression.modes import distinct_tops, far_starts
 from consensus_bary.models.regression.regression import Regression
+from consensus_bary.models.regression.remainders import (
+    Probes,
+    Quota,
+    WeightedRows,
+    predictor_moments,
+    remainders,
+    sampling_weights,
+)
 from consensus_bary.models.regression.rows import Rows
 from consensus_bary.models.regression.single_precision import roughly
 from consensus_bary.models.stan.model import StanBackedModel, StanModel
 from consensus_bary.models.stan.program import Program
+
+_PROBED_ROWS = 8_000  # at a time
 
 # Rows that the worker reads for itself come as a function.
 RowsOrReader = Rows | Callable[[], Rows]
@@ -59,10 +69,33 @@ class RegressionModel(StanBackedModel):
         return self._density(points, self._power)
 
     def rough_density(self, points: Array) -> tuple[Array, Array]:
+        return self._roughly(points, True)
+
+    def log_density(self, points: Array) -> tuple[Array, Array]:
+        """`rough_density` with the prior's gradient in place of its own."""
+        return self._roughly(points, False)
+
+    def _roughly(self, points: Array, with_gradient: bool) -> tuple[Array, Array]:
         def density(some: Array, kind: Any) -> tuple[Array, Array]:
-            return self._density(some, self._power, kind)
+            return self._density(some, self._power, kind, with_gradient)
 
         return roughly(density, points, len(self._rows.y), self._power)
+
+    def sample_units(self, fit: Mixture, quota: Quota, rng: np.random.Generator) -> WeightedRows | None:
+        """This summand's part of a working sample, or None if that would be too large."""
+        probes, found = Probes.around(fit, self.regression), []
+        extras = self._density.extras_at(probes.points)
+        for first in range(0, len(self._rows.y), _PROBED_ROWS):
+            rows = self._rows.take(slice(first, first + _PROBED_ROWS))
+            means, sds = predictor_moments(rows.x, fit).T
+            eta = np.outer(probes.steps, sds) + (means if rows.offset is None else means + rows.offset)
+            with np.errstate(all="ignore"):
+                values = next(self.regression.family.kernel(rows.observed, eta, *extras))
+                found.append(remainders(values if rows.weights is None else values * rows.weights))
+        weights = sampling_weights(np.concatenate(found), quota, rng)
+        if len(taken := np.flatnonzero(weights)) > quota.most_rows:
+            return None
+        return WeightedRows(self.regression.scaling.restore(self._rows.take(taken)), weights[taken])
 
     def other_modes(self, known: Array, rng: np.random.Generator) -> list[Array]:
         starts = far_starts(self.density, self.regression, self._rows, known, rng)

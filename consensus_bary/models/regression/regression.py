@@ -40,6 +40,14 @@ class Regression:
         return tuple(range(first, self.sds.stop))
 
     @property
+    def expansion_powers(self) -> Array:
+        """Of the global coordinates, as `Extra` has them. A marginal likelihood is smooth in a variance."""
+        powers = np.zeros(self.global_dim)
+        extras = [extra.expansion_power for extra in self.family.extras for _ in range(extra.size)]
+        powers[len(self.scaling.scale) : self.sds.start], powers[self.sds] = extras, 2.0
+        return powers
+
+    @property
     def dim(self) -> int:
         return self.blocks[-1].z.stop if self.blocks else self.sds.stop
 

@@ -57,3 +57,10 @@ class Scaling:
             return replace(rows, x=x, terms=terms)
         y = (rows.y - (0 if rows.offset is None else rows.offset) - self.outcome[0]) / self.unit
         return replace(rows, x=x, terms=terms, y=y, offset=None)
+
+    def restore(self, rows: Rows) -> Rows:
+        """Rows that `standardise` turns into these."""
+        x, terms = rows.x * self.scale + self.centre, rows.terms * self.term_scale + self.term_centre
+        return replace(
+            rows, x=x, terms=terms, y=rows.y * self.unit + self.outcome[0] if self.outcome else rows.y
+        )

@@ -99,7 +99,7 @@ class MixtureAdaptation:
         around = Mixture.gaussian(
             points.mean(0), covariance(points) + 1e-9 * np.diag(np.diag(proposal.bulk.cov))
         )
-        tails = find_tail_components(around, weighed, density, rng)
+        tails = find_tail_components(around, weighed, density, rng, target.is_unimodal)
         far_tail = measure_far_tail(around, weighed, tails, self.weighing, target.labels, rng, points)
         if errors.max() > MAX_SPREAD_ERROR or far_tail.missing_variance > MAX_MISSING_VARIANCE:
             weighed = weighed.extended(self.second_opinion_points, self.weighing, rng)

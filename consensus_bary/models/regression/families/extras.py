@@ -22,6 +22,8 @@ class Extra(ABC):
     in_outcome_units = False
     stan_type = "real<lower=0>"
     stan_prior = ""
+    # A row's log likelihood is smooth in exp(power · u), up to any boundary that a posterior may reach.
+    expansion_power = 1.0
 
     @abstractmethod
     def log_prior(self, u: Array, scale: float) -> tuple[Array, Array]:
@@ -36,7 +38,7 @@ class Extra(ABC):
 
 
 class Noise(Extra):
-    in_outcome_units = True
+    in_outcome_units, expansion_power = True, 0.0
     stan_prior = "exponential(1 / noise_prior_scale)"
 
     def log_prior(self, u: Array, scale: float) -> tuple[Array, Array]:
@@ -45,7 +47,7 @@ class Noise(Extra):
 
 
 class Precision(Extra):
-    stan_prior = "lognormal(0, 3 * noise_prior_scale)"
+    stan_prior, expansion_power = "lognormal(0, 3 * noise_prior_scale)", -1.0
 
     def log_prior(self, u: Array, scale: float) -> tuple[Array, Array]:
         score = -u / (3 * scale) ** 2

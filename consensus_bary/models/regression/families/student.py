@@ -18,7 +18,7 @@ from consensus_bary.models.regression.families.observed import Observed
 
 
 class DegreesOfFreedom(Extra):
-    stan_prior = "gamma(2, 0.1)"
+    stan_prior, expansion_power = "gamma(2, 0.1)", -1.0
 
     def log_prior(self, u: Array, scale: float) -> tuple[Array, Array]:
         return 2 * u - 0.1 * np.exp(u), 2 - 0.1 * np.exp(u)

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from consensus_bary.core.numerics import Array, Indices
+from consensus_bary.core.numerics import Array, Indices, Mixture
 from consensus_bary.models.model import Model
 from consensus_bary.models.regression.integrated.closed_form import ClosedForm
+from consensus_bary.models.regression.integrated.group_remainders import group_remainders
 from consensus_bary.models.regression.integrated.integral import Expansion, Integral, Parameters, Rule
 from consensus_bary.models.regression.integrated.mixing import Mixing, mixed
 from consensus_bary.models.regression.integrated.nested_rows import nest_rows
@@ -18,6 +19,8 @@ from consensus_bary.models.regression.model import RowsOrReader
 from consensus_bary.models.regression.modes import Start, distinct_tops, far_starts
 from consensus_bary.models.regression.prior import Prior
 from consensus_bary.models.regression.regression import Regression
+from consensus_bary.models.regression.remainders import Probes, Quota, WeightedRows, sampling_weights
+from consensus_bary.models.regression.rows import Rows
 from consensus_bary.models.regression.single_precision import roughly
 
 _PART_ROWS, _PART_GROUPS = 8_000, 2_000  # for quadrature, and for the closed form
@@ -38,11 +41,16 @@ class IntegratedModel(Model):
     """Its likelihood is tempered to stand for `all_rows`. `nesting` has the factors, innermost first.
 
     A family without a closed form needs a `Rule` for each density. The model keeps none, so that a worker
-    that is lost can be replaced.
+    that is lost can be replaced. In a working sample, `weights` has the weight of each row's outermost group.
     """
 
     def __init__(
-        self, regression: Regression, nesting: Sequence[int], all_rows: int, rows: RowsOrReader
+        self,
+        regression: Regression,
+        nesting: Sequence[int],
+        all_rows: int,
+        rows: RowsOrReader,
+        weights: Array | None = None,
     ) -> None:
         rows = regression.scaling.standardise(rows() if callable(rows) else rows)
         self._regression, self._power, family = regression, all_rows / len(rows.y), regression.family
@@ -51,11 +59,22 @@ class IntegratedModel(Model):
         self._some_rows = rows.take(np.arange(0, len(rows.y), 1 + len(rows.y) // _SEARCHED_ROWS))
         groups = len(np.unique(rows.codes[:, nesting[0]]))
         size = _PART_GROUPS * len(rows.y) // groups if family.is_normal else _PART_ROWS
+        classes = (
+            {1.0: rows}
+            if weights is None
+            else {w: rows.take(np.flatnonzero(weights == w)) for w in np.unique(weights)}
+        )
+        parts = [
+            (weight, part)
+            for weight, own in classes.items()
+            for part in nest_rows(own, self._mixing.factors, self._mixing.term_order, size)
+        ]
+        self._weights, self._nested = zip(*parts, strict=True)
         self._parts: list[Integral] = [
             ClosedForm(part, family.normal_outcome(part.rows.observed))
             if family.is_normal
             else Quadrature(family, part)
-            for part in nest_rows(rows, self._mixing.factors, self._mixing.term_order, size)
+            for part in self._nested
         ]
 
     @property
@@ -91,6 +110,25 @@ class IntegratedModel(Model):
     def far_starts(self, known: Array, rng: np.random.Generator, rule: Rule) -> list[Start]:
         """From which to climb to other modes."""
         return far_starts(partial(self.log_density, rule=rule), self._regression, self._some_rows, known, rng)
+
+    def sample_units(self, fit: Mixture, quota: Quota, rng: np.random.Generator) -> WeightedRows | None:
+        """This shard's part of a working sample, or None if that would be too large."""
+        probes, family = Probes.around(fit, self._regression), self._regression.family
+        with np.errstate(all="ignore"):
+            at = self._parameters(probes.points)
+            found = [group_remainders(family, part, fit, at, probes.steps) for part in self._nested]
+        of_groups = sampling_weights(np.concatenate(found), quota, rng)
+        rows, weights = [], []
+        for part, own in zip(
+            self._nested, np.split(of_groups, np.cumsum(list(map(len, found)))), strict=False
+        ):
+            for members in reversed(part.members):
+                own = members.spread(own)
+            rows.append(part.rows.take(taken := np.flatnonzero(own)))
+            weights.append(own[taken])
+        if sum(map(len, weights)) > quota.most_rows:
+            return None
+        return WeightedRows(self._regression.scaling.restore(Rows.stack(rows)), np.concatenate(weights))
 
     def second_peaks(self, points: Array) -> tuple[Array, Array, Indices]:
         """For each point: the log odds of the likeliest second peak in any group's integrand, the sum of
@@ -134,6 +172,16 @@ class IntegratedModel(Model):
         terms = self.rows * sum(rule.nodes)  # none in the closed form
         return roughly(partial(self._evaluate, rule, with_gradient), points, terms, self._power)
 
+    def _log_likelihood(self, at: Parameters, expansion: Expansion, gradient: Parameters | None) -> Array:
+        values = np.zeros(len(at))
+        for weight, part in zip(self._weights, self._parts, strict=True):
+            own = gradient if weight == 1 or not gradient else at.zeros()
+            values += weight * part.log_likelihood(at, expansion, own)
+            if own and gradient and own is not gradient:
+                for total, unweighted in zip(gradient.arrays, own.arrays, strict=True):
+                    total += weight * unweighted
+        return values
+
     def _evaluate(self, rule: Rule, with_gradient: bool, points: Array, kind: Any) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             values, gradients = self.prior(points)
@@ -141,7 +189,7 @@ class IntegratedModel(Model):
                 return values, gradients
             at, expansion = self._parameters(points), self._expansion(rule, kind)
             gradient = at.zeros() if with_gradient else None
-            values += self._power * sum(part.log_likelihood(at, expansion, gradient) for part in self._parts)
+            values += self._power * self._log_likelihood(at, expansion, gradient)
             if gradient:
                 gradients[:, self._prior.coefficients] += self._power * gradient.coefficients
                 for (extra, span), in_extra in zip(self._prior.extras, gradient.extras, strict=True):

@@ -1,0 +1,90 @@
+"""Which units of a regression a working sample takes. A unit is a row, or an outermost group.
+
+A quadratic accounts for nearly all of a unit's log likelihood. The unit is taken with a chance in proportion
+to what is left, and is weighted by the inverse of that chance (Horvitz and Thompson, 1952). So the rows of a
+rare level, and those of extreme leverage, are all taken.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from consensus_bary.core.numerics import Array, Mixture
+from consensus_bary.models.regression.regression import Regression
+from consensus_bary.models.regression.rows import Rows
+
+# In standard deviations. A parabola through the inner three is compared with the outer two, which also shows
+# a row that has no say until well into a tail.
+STEPS = np.array([-5.0, -2.0, 0.0, 2.0, 5.0])
+_AIM = 0.02  # nats: the standard deviation of the whole sample's error, two standard deviations out
+_LARGEST_REMAINDER = 1e3
+_THRESHOLD_STEPS = 30
+
+
+class WeightedRows(NamedTuple):
+    rows: Rows
+    weights: Array  # powers of two, which the rows of one unit share
+
+
+class Quota(NamedTuple):
+    """One summand's part in a working sample."""
+
+    share: float  # of all the rows
+    least_chance: float
+    most_rows: int
+
+
+class Probes(NamedTuple):
+    """Lines along which each row's predictor moves by its own standard deviation, and the other parameters by
+    theirs: with it, and against it.
+    """
+
+    steps: Array  # each point's, in the predictor
+    points: Array  # of which only the coordinates after the coefficients move
+
+    @classmethod
+    def around(cls, fit: Mixture, regression: Regression) -> "Probes":
+        first, powers = len(regression.scaling.scale), regression.expansion_powers
+        signs = [1, -1] if first < fit.dim else [1]
+        steps, sds = np.concatenate([sign * STEPS for sign in signs]), np.sqrt(np.diag(fit.cov))
+        moves = steps[:, None] * sds * (np.arange(fit.dim) >= first)
+        # The lines are straight in exp(power · coordinate), which must stay positive.
+        for k in np.flatnonzero(powers):
+            sd = float(np.expm1(min(abs(powers[k]) * sds[k], 2.0)))
+            moves[:, k] = np.log(max(1, 1.01 * STEPS[-1] * sd) + steps * sd) / powers[k]
+        return cls(np.tile(STEPS, len(signs)), fit.mean + moves)
+
+
+def predictor_moments(x: Array, fit: Mixture) -> Array:
+    """Each row's mean and standard deviation of x·coefficients, as two columns."""
+    width = x.shape[1]
+    root = np.linalg.cholesky(fit.cov[:width, :width])
+    blocks = np.array_split(x, 1 + x.size // 100_000)
+    return np.column_stack([x @ fit.mean[:width], np.concatenate([_lengths(rows @ root) for rows in blocks])])
+
+
+def remainders(values: Array) -> Array:
+    """From each unit's log likelihood at the `Probes`, what a cubic would leave at the inner `STEPS`."""
+    (inner, outer), lines = STEPS[-2:], values.reshape(-1, len(STEPS), values.shape[1])
+    left, middle, right = lines[:, 1], lines[:, 2], lines[:, 3]
+    even = middle + (left + right - 2 * middle) * ((outer / inner) ** 2 / 2)
+    odd = (right - left) * (outer / inner / 2)
+    gaps = np.maximum(np.abs(lines[:, 0] - even + odd), np.abs(lines[:, -1] - even - odd)).max(0)
+    return np.fmin(gaps * (inner**3 / (outer**3 - inner**2 * outer)), _LARGEST_REMAINDER)
+
+
+def sampling_weights(remainders: Array, quota: Quota, rng: np.random.Generator) -> Array:
+    """Zero for a unit that is left out. The sample is as large as its `quota` of the error demands."""
+    # Below a threshold t, a remainder r is taken with chance r/t, and adds r·(t − r) to the variance.
+    small = remainders
+    for _ in range(_THRESHOLD_STEPS):
+        threshold = (_AIM**2 * quota.share + small @ small) / max(small.sum(), 1e-300)
+        if (is_small := small < threshold).all():
+            break
+        small = small[is_small]
+    weights = 2.0 ** -np.ceil(np.log2(np.clip(remainders / threshold, quota.least_chance, 1)))
+    return weights * (rng.random(len(weights)) * weights < 1)
+
+
+def _lengths(vectors: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
