@@ -89,8 +89,8 @@ class EffectChains:
         return z, moves
 
     def _propose(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        uniform = self._rng.uniform(1e-300, 1, shape)
-        below, above = np.log(uniform), np.log(1 - uniform)
+        uniform = self._rng.uniform(1e-30, 1, shape)
+        below, above = (np.log(share, dtype=np.float32).astype(float) for share in (uniform, 1 - uniform))
         noise, log_density = _LOGISTIC_SCALE * (below - above), below + above
         if not self._integrand.family.is_log_concave:
             noise, log_density = _KNEE * np.sinh(noise / _KNEE), log_density - np.log(np.cosh(noise / _KNEE))

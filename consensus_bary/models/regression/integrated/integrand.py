@@ -13,6 +13,8 @@ from consensus_bary.models.regression.integrated.integral import Parameters
 from consensus_bary.models.regression.integrated.mixing import mixed
 from consensus_bary.models.regression.integrated.nested_rows import Membership, NestedRows
 
+_SAFE_IN_SINGLE = 60.0  # an exponent
+
 
 @dataclass(frozen=True, eq=False)
 class Given:
@@ -43,6 +45,10 @@ class Integrand:
     def given(self, at: Parameters) -> Given:
         fixed = at.coefficients @ self._transposed
         return Given(fixed if self._offset is None else fixed + self._offset, at.extras, at.mixing)
+
+    def roughly_given(self, at: Parameters) -> Given:
+        """Precise enough for each group by itself, though not for the sum over them all."""
+        return self.given(at)
 
     def constant(self, at: Parameters, given: Given) -> Array | float:
         """The part of the log likelihood that `kernel` leaves out, and that no effect changes."""
@@ -103,6 +109,17 @@ class PooledIntegrand(Integrand):
         each = super().given(at)
         rates = np.exp(each.fixed, out=each.fixed)
         return replace(each, fixed=np.log(self._by_group.sum(rates)), rates=rates)
+
+    def roughly_given(self, at: Parameters) -> Given:
+        rates = at.coefficients.astype(np.float32) @ self._transposed_in_single
+        if self._offset is not None:
+            rates += self._offset
+        fixed = np.log(self._by_group.sum(np.exp(rates, out=rates))).astype(float)
+        return Given(fixed, at.extras, at.mixing) if np.abs(fixed).max() < _SAFE_IN_SINGLE else self.given(at)
+
+    @cached_property
+    def _transposed_in_single(self) -> np.ndarray:
+        return self._transposed.astype(np.float32)
 
     def constant(self, at: Parameters, given: Given) -> Array | float:
         return at.coefficients @ self._with_counts - given.fixed @ self.seen.y

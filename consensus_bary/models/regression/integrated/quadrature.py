@@ -58,7 +58,7 @@ class Quadrature(Integral):
         firsts, chains = np.arange(0, len(at), length), EffectChains(self.integrand, nodes, all_groups, rng)
         for step in range(length):
             places = np.minimum(firsts + step, len(at) - 1)  # the last run may be shorter
-            effects = working.effects(self.integrand, given := self.integrand.given(at[places]))
+            effects = working.effects(self.integrand, given := self.integrand.roughly_given(at[places]))
             effects = effects if follows else self._adapted(given, effects)
             yield EffectDraws(places, chains.advance(given, effects), chains.acceptance)
 
