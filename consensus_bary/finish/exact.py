@@ -20,11 +20,13 @@ from consensus_bary.finish.mcmc.multilevel import adaptation as multilevel
 from consensus_bary.finish.mcmc.multilevel.search import FoundModes, search_modes
 from consensus_bary.finish.mcmc.run import Request, Run
 from consensus_bary.finish.mcmc.runner import Runner
+from consensus_bary.finish.mcmc.split_hmc import SHORT_SPLIT_HMC, SPLIT_HMC
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.models.model import Model
 from consensus_bary.models.sharded import Grouped
 
 _CHAINS_STREAM = "legs"  # any label would do, but another would change the draws that a seed gives
+_COSTLY_ROWS = 50_000  # from which a multilevel model's chains save on gradients
 
 
 def sample_exactly(start: CheckedFit, runner: Runner, count: int, seed: int) -> Posterior:
@@ -64,13 +66,24 @@ def _sample_multilevel(
     request = replace(
         request, effects=grouped.effects, derived=derived_that_fit(grouped.derived, request.count)
     )
-    found = search_modes(guess, runner.density.model.properties, runner.map, seed)
+    model = runner.density.model
+    is_costly = model.rows >= _COSTLY_ROWS
+    runner.is_single = is_costly and model.properties.is_log_concave
+    found = search_modes(guess, model.properties, runner.map, seed)
+    if runner.is_single and not runner.map(_rounds_well, [(found, seed)])[0]:
+        runner.is_single = False
+        found = search_modes(guess, model.properties, runner.map, seed)
     layout = Layout((*request.parameters, *request.effects))
     adaptation = multilevel.GroupAdaptation(
-        found.mixture, runner.map, layout, seed, not found.kept_finding_more
+        found.mixture,
+        runner.map,
+        layout,
+        seed,
+        not found.kept_finding_more,
+        SHORT_SPLIT_HMC if is_costly else SPLIT_HMC,
     )
     driver = Driver(adaptation, adaptation.starts(), runner.run_segments, derive_seed(seed, _CHAINS_STREAM))
-    run, evidence = driver.sample(request, multilevel.ATTEMPTS)
+    run, evidence = driver.sample(request, multilevel.SHORT_ATTEMPTS if is_costly else multilevel.ATTEMPTS)
     posterior = _posterior_of(run, evidence, driver, guess)
     note_thinning(request)
     unweighed = runner.map(_unweighed_effects, [(found, grouped.effects)])[0] if found.unweighed else []
@@ -84,6 +97,11 @@ def _sample_multilevel(
         Mixture.gaussian(thetas.mean(0), covariance(thetas) + 1e-12 * np.diag(np.diag(guess.cov))),
         run.effects(),
     )
+
+
+def _rounds_well(model: Model, found: FoundModes, seed: int) -> bool:
+    rng = stream(seed, "rounding")
+    return model.rounds_well(np.array([mode.transform.draw(rng) for mode in found.modes for _ in range(8)]))
 
 
 def note_thinning(request: Request) -> None:

@@ -69,7 +69,19 @@ class FullDensity:
 
         here = self.model.integrated.constrain if self.model.integrated else self.model.columns
         constrain = (lambda points, *_: here(points)) if here else delegate("constrain")
-        return CallableModel(self.model.groups, density, delegate("prior"), constrain)
+        return CallableModel(
+            self.model.groups, density, delegate("prior"), constrain, partial(self.summed, "effect_curvature")
+        )
+
+    def summed(self, method: str, *arguments: Any) -> Any:
+        """Of anything that adds up as the density does. None if the summands have no answer."""
+        futures = [self.pool.submit(one.resident, ask, method, *arguments) for one in self._summands]
+        total = None
+        for summand in self._summands:
+            if (part := futures.pop(0).result()) is None:
+                return None
+            total = summand.weight * part if total is None else total + summand.weight * part
+        return total
 
     @property
     def metrics(self) -> dict[str, Any]:

@@ -23,7 +23,6 @@ def deal_groups(groups: Groups, shards: int, settings: RunSettings, is_integrate
             f"{settings.flat_only} does not apply to a multilevel model whose effects are sampled by chains, "
             "as they are for crossed factors and for a Stan program. Leave it out."
         )
-    _check_crossed_levels(groups.factors)
     factor = factor_to_shard(groups.factors, shards)
     count = levels_present(factor)
     most = count if settings.shards else max(count // GROUPS_PER_SHARD, min(count // 2, 2), 1)
@@ -32,12 +31,16 @@ def deal_groups(groups: Groups, shards: int, settings: RunSettings, is_integrate
     return assign_groups(factor.rows, min(shards, most), stream(settings.seed, "split"))
 
 
-def _check_crossed_levels(factors: tuple[Factor, ...]) -> None:
-    """The levels of all factors but one, the largest, may be coupled, and then need a square matrix."""
+def check_crossed_levels(factors: tuple[Factor, ...]) -> None:
+    """Of a program. The curvature of crossed effects may take a gradient for each level of the smaller
+    factor.
+    """
     by_size = sorted(factors, key=lambda factor: len(factor.levels))
     for place, factor in enumerate(by_size):
         if not all(is_nested(later, factor) for later in by_size[place + 1 :]):
-            cure = "Only one of several crossed factors may have more."
+            cure = (
+                "In a Stan program only one of several crossed factors may have more. A formula has no limit."
+            )
             check_limit(len(factor.levels), MAX_CROSSED_LEVELS, f"Levels of {factor.name}", cure)
 
 

@@ -6,6 +6,7 @@ unconstrained scale, and values are (count, columns) on the user's.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,10 @@ from consensus_bary.core.numerics import Array, Density
 
 
 class Model(ABC):
+    difference_step = (
+        1e-4  # in standard deviations, over which a change of the gradient outweighs its rounding
+    )
+
     @property
     @abstractmethod
     def dim(self) -> int: ...
@@ -46,9 +51,24 @@ class Model(ABC):
         """`density` to a few thousandths of a nat in all, if that is faster. Not for close points."""
         return self.density(points)
 
+    def in_single_precision(self) -> "Model":
+        """The same model, if it has no faster form."""
+        return self
+
+    def rounds_well(self, points: Array) -> bool:
+        """Whether `density` at these points is that of double precision, but for a constant."""
+        return True
+
     @property
     def groups(self) -> Groups:
         return Groups(self.dim, ())
+
+    def effect_curvature(self, points: Array) -> Any:
+        """Minus the Hessian in the group effects, averaged over points that differ only in those.
+
+        It is a sparse matrix over all the coordinates, or None if the model cannot state it.
+        """
+        return None
 
     def derived_layout(self) -> Layout | None:
         """What the model computes from its parameters, or None if that cannot be done here."""
@@ -63,8 +83,14 @@ class CallableModel(Model):
     """A model made of plain functions. `constrain` takes points, names and a seed."""
 
     def __init__(
-        self, groups: Groups, density: Density, prior: Density, constrain: Callable[..., Array]
+        self,
+        groups: Groups,
+        density: Density,
+        prior: Density,
+        constrain: Callable[..., Array],
+        effect_curvature: Callable[[Array], Any] = lambda _: None,
     ) -> None:
+        self._effect_curvature = effect_curvature
         self._groups, self._density, self._prior, self._constrain = groups, density, prior, constrain
 
     @property
@@ -83,3 +109,6 @@ class CallableModel(Model):
 
     def constrain(self, points: Array, names: list[str] | None = None, seed: int = 0) -> Array:
         return self._constrain(points, names, seed)
+
+    def effect_curvature(self, points: Array) -> Any:
+        return self._effect_curvature(points)

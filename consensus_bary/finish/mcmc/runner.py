@@ -16,6 +16,7 @@ from consensus_bary.finish.mcmc.chains import stacked
 from consensus_bary.finish.mcmc.independence.segments import run_together
 from consensus_bary.finish.mcmc.segment import STATS, Segment, Trace, run_segment
 from consensus_bary.models.full_density import FullDensity
+from consensus_bary.models.model import Model
 from consensus_bary.output.folder.files import write_atomically
 from consensus_bary.output.folder.run_folder import RunFolder, segment_file
 from consensus_bary.output.progress import Update
@@ -34,6 +35,7 @@ class Runner:
         self, density: FullDensity, folder: RunFolder | None, progress: Update, expected_draws: int
     ) -> None:
         self.density, self._folder = density, folder
+        self.is_single = False  # whether a worker's whole model may compute in single precision
         self._progress, self._done, self._expected = progress, 0, expected_draws
 
     def map(self, function: Callable[..., T], tasks: Sequence[tuple[Any, ...]]) -> list[T]:
@@ -50,7 +52,8 @@ class Runner:
 
             return in_lockstep(self.density, [partial(run_here, task) for task in tasks])
         whole = replace(model.resident(None), is_small=True)
-        futures = [pool.submit(whole, function, *task, long=True) for task in tasks]
+        call = partial(_in_single_precision, function) if self.is_single else function
+        futures = [pool.submit(whole, call, *task, long=True) for task in tasks]
         return [future.result() for future in futures]
 
     def run_segments(self, segments: list[Segment]) -> Trace:
@@ -68,7 +71,9 @@ class Runner:
 
     def _saved_or_run(self, segments: list[Segment], folder: RunFolder) -> Trace:
         """A resumed run asks for the same segments again, so they are saved under a digest of the request."""
-        path = folder.path / segment_file(hashlib.sha256(pickle.dumps((segments, STATS))).hexdigest())
+        path = folder.path / segment_file(
+            hashlib.sha256(pickle.dumps((segments, STATS, self.is_single))).hexdigest()
+        )
         try:
             with np.load(path, allow_pickle=False) as saved:
                 return dict(saved)
@@ -77,3 +82,7 @@ class Runner:
             np.savez(buffer, **cast(dict[str, Any], trace))
             write_atomically(path, buffer.getvalue())
             return trace
+
+
+def _in_single_precision(function: Callable[..., T], model: Model, *arguments: Any) -> T:
+    return function(model.in_single_precision(), *arguments)

@@ -7,6 +7,7 @@ It is slow unless a transform has made the posterior close to standard normal.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -14,15 +15,20 @@ from consensus_bary.core.limits import MAX_SPLIT_HMC_STEPS
 from consensus_bary.core.numerics import Array
 from consensus_bary.finish.mcmc.kernel import DIVERGENCE, Kernel, LogDensityFunction, State, Stats
 
-_SHORTEST, _LONGEST = 1.2, 2.2  # radians
+# In radians. The shorter turn often takes one step, for a third as many effective draws.
+_TURN, _SHORT_TURN = (1.2, 2.2), (1.0, 1.33)
 
 
 def transition(
-    state_at: LogDensityFunction, start: State, step: float, rng: np.random.Generator
+    state_at: LogDensityFunction,
+    start: State,
+    step: float,
+    rng: np.random.Generator,
+    turn: tuple[float, float] = _TURN,
 ) -> tuple[State, Stats]:
     momentum: Array = rng.standard_normal(len(start.position))
     before = float(momentum.dot(momentum)) / 2 - start.log_density
-    length = rng.uniform(_SHORTEST, _LONGEST)
+    length = rng.uniform(*turn)
     is_cut_short = length > MAX_SPLIT_HMC_STEPS * step
     steps = MAX_SPLIT_HMC_STEPS if is_cut_short else math.ceil(length / step)
     angle, state = step if is_cut_short else length / steps, start
@@ -47,3 +53,4 @@ def transition(
 
 
 SPLIT_HMC = Kernel(transition, learning_rate=1.5, largest_step=math.pi / 2)
+SHORT_SPLIT_HMC = SPLIT_HMC._replace(transition=partial(transition, turn=_SHORT_TURN))

@@ -18,7 +18,7 @@ from consensus_bary.core.settings import RunSettings
 from consensus_bary.execution.pool import Pool, Resident
 from consensus_bary.finish.draw import derived_layout
 from consensus_bary.loading.stan.proof import offered
-from consensus_bary.models.group_sharding import deal_groups
+from consensus_bary.models.group_sharding import check_crossed_levels, deal_groups
 from consensus_bary.models.sharded import Properties, ShardedModel, StanPrograms, Unsplit
 from consensus_bary.models.stan.cut import Original
 from consensus_bary.models.stan.groups.cut import GroupCut, cut_groups, has_own_prior
@@ -55,6 +55,7 @@ def load_grouped(original: Original, rows: Rows, settings: RunSettings, pool: Po
         return None
     name = original.program.name
     check_limit(len(groups.globals), MAX_PARAMETERS, f"{name}: global parameters", "Use fewer.")
+    check_crossed_levels(groups.factors)
     if not len(groups.globals):
         raise InputError(
             f"{name} has no parameter that its groups share, so there is nothing to merge. Fit each alone."

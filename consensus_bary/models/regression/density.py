@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from consensus_bary.core.numerics import Array
+from consensus_bary.models.regression.cross_products import LEAST_NOISE, CrossProducts
 from consensus_bary.models.regression.effects import BlockEffects
 from consensus_bary.models.regression.families.observed import Observed
 from consensus_bary.models.regression.prior import Prior
@@ -16,6 +18,7 @@ from consensus_bary.models.regression.rows import Rows
 # Points times rows at a time. On a processor, a block's arrays should stay in the cache.
 _BLOCK_VALUES, _DEVICE_BLOCK_VALUES = 65_536, 2**24
 _POINTS_AT_ONCE, _DEVICE_POINTS_AT_ONCE = 32, 128
+_NUDGES = np.array([[0.0], [1e-6]])
 
 
 class _Span(NamedTuple):
@@ -32,9 +35,10 @@ class Density:
         self._family, self._prior, self._sds = regression.family, Prior(regression), regression.sds
         self._spans: dict[tuple[int, Any], list[_Span]] = {}
         self._theta, self._extras = self._prior.coefficients, self._prior.extras
-        if self._blocks:
-            self._effects = _effect_columns(regression, rows)
-            self._transposed = self._effects.T.tocsr()
+        self._regression, self._columns, self._products = regression, dict[Any, tuple[Any, Any]](), None
+        if self._blocks and self._family.is_normal and not device:
+            outcome = self._family.normal_outcome(rows.observed) - (0 if rows.offset is None else rows.offset)
+            self._products = CrossProducts(rows.x, effect_columns(regression, rows), outcome, rows.weights)
 
     def __call__(
         self, points: Array, power: float, kind: Any = np.float64, with_gradient: bool = True
@@ -68,19 +72,65 @@ class Density:
             return self._given_offset(self._rows.offset, points, gradients, power, kind)
         assert gradients is not None
         (point,), (gradient,) = points, gradients
-        sds, effects = np.exp(point[self._sds]), np.empty(len(point))
+        blocks, effects = self._effects_at(point)
+        if self._products and (sigma := np.exp(point[self._theta.stop])) > LEAST_NOISE:
+            value, in_theta, in_effects, in_noise = self._products(point[self._theta], effects, sigma)
+            gradient[self._theta] += power * in_theta
+            gradient[self._theta.stop] += power * in_noise
+            values = np.array([power * value])
+        else:
+            offset, (_, transposed) = self._offset(effects, kind), self._effect_columns(kind)
+            # Each row's offset is needed only once, so its derivative takes its place.
+            values = self._given_offset(offset, points, gradients, power, kind, in_offset=offset)
+            in_effects = (transposed @ offset).astype(float, copy=False)
+        for own in blocks:
+            own.pull_back(power * in_effects[own.block.z], gradient, gradient[self._sds])
+        return values
+
+    def effect_curvature(self, points: Array, power: float) -> Any:
+        """As `Model.effect_curvature`."""
+        from scipy import sparse
+
+        blocks, first = self._effects_at(points[0])[0], self._blocks[0].z.start
+        if self._products:
+            in_effects = self._products.of_effects * np.exp(-2 * points[0, self._theta.stop])
+        else:
+            columns, transposed = self._effect_columns(np.float64)
+            weights = np.mean([self._row_curvatures(point) for point in points[:2]], axis=0)
+            in_effects = transposed @ (sparse.diags_array(weights) @ columns)
+        mixing = sparse.block_diag(
+            [sparse.csr_array((first, first)), *(own.matrix() for own in blocks)], "csr"
+        )
+        prior = sparse.diags_array(1.0 * (np.arange(points.shape[1]) >= first))
+        return sparse.csr_array(power * (mixing.T @ in_effects @ mixing) + prior)
+
+    def _row_curvatures(self, point: Array) -> Array:
+        """Minus each row's second derivative in its predictor."""
+        eta = self._rows.x @ point[self._theta] + self._offset(self._effects_at(point)[1], np.float64)
+        seen = self._rows.observed
+        with np.errstate(all="ignore"):
+            _, in_eta = islice(self._family.kernel(seen, eta + _NUDGES, *self.extras_at(point[None])), 2)
+            return (in_eta[0] - in_eta[1]) * ((1 if seen.weights is None else seen.weights) / _NUDGES[1])
+
+    def _effects_at(self, point: Array) -> tuple[list[BlockEffects], Array]:
+        sds, effects = np.exp(point[self._sds]), np.zeros(len(point))
         blocks = [BlockEffects(block, point, sds) for block in self._blocks]
         for own in blocks:
             effects[own.block.z] = own.values.ravel()
-        offset = self._effects @ effects
+        return blocks, effects
+
+    def _offset(self, effects: Array, kind: Any) -> Array:
+        offset = self._effect_columns(kind)[0] @ effects.astype(kind, copy=False)
         if self._rows.offset is not None:
             offset += self._rows.offset
-        # Each row's offset is needed only once, so its derivative takes its place.
-        values = self._given_offset(offset, points, gradients, power, kind, in_offset=offset)
-        in_effects = power * (self._transposed @ offset)
-        for own in blocks:
-            own.pull_back(in_effects[own.block.z], gradient, gradient[self._sds])
-        return values
+        return offset
+
+    def _effect_columns(self, kind: Any) -> tuple[Any, Any]:
+        """And their transpose."""
+        if kind not in self._columns:
+            columns = effect_columns(self._regression, self._rows).astype(kind)
+            self._columns[kind] = columns, columns.T.tocsr()
+        return self._columns[kind]
 
     def _given_offset(
         self,
@@ -137,7 +187,7 @@ class Density:
         return _Span(rows, x, OnDevice(x.tensor.T), own.observed)
 
 
-def _effect_columns(regression: Regression, rows: Rows) -> Any:
+def effect_columns(regression: Regression, rows: Rows) -> Any:
     """(rows, coordinates), with one entry in a row for each group term."""
     from scipy import sparse
 

@@ -6,6 +6,7 @@ After the other parameters, a point holds every log sd, then the angles of each 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -77,6 +78,13 @@ class BlockEffects:
         self._z = point[block.z].reshape(block.size, -1)
         self._factor = block.correlation(point) if block.size > 1 else None
         self.values = (self._sd * self._factor.matrix).dot(self._z) if self._factor else self._sd * self._z
+
+    def matrix(self) -> Any:
+        """The sparse map from z to the effects."""
+        from scipy import sparse
+
+        mixing = self._sd * self._factor.matrix if self._factor else self._sd
+        return sparse.kron(mixing, sparse.eye_array(self._z.shape[1]), "csr")
 
     def pull_back(self, in_effects: Array, gradient: Array, in_log_sds: Array) -> None:
         """Adds to the `gradient` of the point, of which `in_log_sds` is a view."""

@@ -1,6 +1,7 @@
 """A built-in regression on some rows. It is sampled on a standardised scale, and reports in the user's."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -20,7 +21,7 @@ from consensus_bary.models.regression.remainders import (
     sampling_weights,
 )
 from consensus_bary.models.regression.rows import Rows
-from consensus_bary.models.regression.single_precision import roughly
+from consensus_bary.models.regression.single_precision import MOST_ROUNDING, roughly
 from consensus_bary.models.stan.model import StanBackedModel, StanModel
 from consensus_bary.models.stan.program import Program
 
@@ -43,6 +44,7 @@ class RegressionModel(StanBackedModel):
         self.regression, rows = (regression, rows) if all_rows else regression.narrowed(rows)
         self._program, self._rows = program, regression.scaling.standardise(rows)
         self._power = all_rows / len(rows.y) if all_rows else 1.0
+        self._kind: Any = np.float64
         self._density = Density(self.regression, self._rows, self._usable(device))
 
     @property
@@ -66,7 +68,19 @@ class RegressionModel(StanBackedModel):
         return StanModel(self._program, self.regression.stan_data(self._rows, self._power))
 
     def density(self, points: Array) -> tuple[Array, Array]:
-        return self._density(points, self._power)
+        return self._density(points, self._power, self._kind)
+
+    def in_single_precision(self) -> "RegressionModel":
+        if self.regression.family.is_normal:  # its cross products need every digit
+            return self
+        single = copy(self)
+        single.groups, single._kind, single.difference_step = self.groups, np.float32, 0.02
+        return single
+
+    def rounds_well(self, points: Array) -> bool:
+        with np.errstate(invalid="ignore"):
+            errors = self.density(points)[0] - self._density(points, self._power)[0]
+            return bool(np.abs(errors - errors.mean()).max() < MOST_ROUNDING)
 
     def rough_density(self, points: Array) -> tuple[Array, Array]:
         return self._roughly(points, True)
@@ -96,6 +110,9 @@ class RegressionModel(StanBackedModel):
         if len(taken := np.flatnonzero(weights)) > quota.most_rows:
             return None
         return WeightedRows(self.regression.scaling.restore(self._rows.take(taken)), weights[taken])
+
+    def effect_curvature(self, points: Array) -> Any:
+        return self._density.effect_curvature(points, self._power)
 
     def other_modes(self, known: Array, rng: np.random.Generator) -> list[Array]:
         starts = far_starts(self.density, self.regression, self._rows, known, rng)

@@ -9,7 +9,7 @@ import numpy as np
 from consensus_bary.core.numerics import Array
 
 _WORTH_SINGLE, _CHECKED = 1_000_000, 4  # points times terms of the sum, and points
-_MOST_ROUNDING = 0.01  # nats
+MOST_ROUNDING = 0.01  # nats
 
 
 def roughly(
@@ -28,7 +28,7 @@ def roughly(
     with np.errstate(invalid="ignore"):
         errors = density(checked, np.float32)[0] - density(checked, np.float64)[0]
         # Untempered, and with the errors of all the shards added in quadrature.
-        if not np.abs(errors - errors.mean()).max() < _MOST_ROUNDING * math.sqrt(power):
+        if not np.abs(errors - errors.mean()).max() < MOST_ROUNDING * math.sqrt(power):
             return density(points, np.float64)
     values, gradients = density(points, np.float32)
     return (values - errors.mean(), gradients) if np.isfinite(values).all() else density(points, np.float64)

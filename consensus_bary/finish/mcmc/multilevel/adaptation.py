@@ -12,6 +12,7 @@ from consensus_bary.core.numerics import Array, derive_seed, stream
 from consensus_bary.diagnostics.spreads import spread_errors
 from consensus_bary.finish.mcmc.chains import CHAINS, pooled
 from consensus_bary.finish.mcmc.driver import Attempt
+from consensus_bary.finish.mcmc.kernel import Kernel
 from consensus_bary.finish.mcmc.multilevel.masses import compare_masses, weigh_mode
 from consensus_bary.finish.mcmc.multilevel.mixture import ModeMixture
 from consensus_bary.finish.mcmc.multilevel.transform import GroupTransform
@@ -22,6 +23,7 @@ from consensus_bary.finish.mcmc.split_hmc import SPLIT_HMC
 from consensus_bary.models.model import Model
 
 ATTEMPTS = Attempt(0.85, (50, 150), 50, 1.0), Attempt(0.95, (), 50, 0.4), Attempt(0.98, (), 50, 0.2)
+SHORT_ATTEMPTS = Attempt(0.85, (50, 100), 25), *ATTEMPTS[1:]  # with the kernel of the shorter turn
 _FIRST_STEP = 0.5
 _SETTLING = 0.2  # of a pilot
 _FEWEST_TO_ADAPT_TO = 80  # draws in a mode
@@ -37,7 +39,7 @@ class GroupAdaptation:
     layout: Layout  # the variables in which modes are compared
     seed: int
     has_all_modes: bool = True
-    kernel = SPLIT_HMC
+    kernel: Kernel = SPLIT_HMC
 
     def starts(self) -> list[Array]:
         """The chains stay in their mode while they are tuned, so each mode has its own."""

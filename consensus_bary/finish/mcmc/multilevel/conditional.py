@@ -14,6 +14,7 @@ from scipy import sparse
 from consensus_bary.core.groups import Terms
 from consensus_bary.core.numerics import Array
 from consensus_bary.finish.mcmc.multilevel.blocks import Block, Product
+from consensus_bary.finish.mcmc.multilevel.crossed import Deflation
 from consensus_bary.finish.mcmc.multilevel.elimination import eliminate
 from consensus_bary.finish.mcmc.multilevel.prior import Prior
 
@@ -23,20 +24,26 @@ class Conditional:
     terms: Terms
     prior: Prior
     blocks: tuple[Block, ...]
+    deflation: Deflation | None  # of ξ, before the blocks take it
     linear_term: Array
     sensitivities: Array  # (globals, 2 × effects): of the linear term and of the log weight, side by side
 
     @classmethod
     def around(cls, terms: Terms, prior: Prior, curvature: sparse.csr_array, centre: Array) -> "Conditional":
         """From the curvature in z at θ₀ and the mean of z there, with no sensitivities yet."""
-        blocks = eliminate(terms, curvature, [row.any() for row in prior.powers])
+        blocks, deflation = eliminate(terms, curvature, [row.any() for row in prior.powers])
         linear = [
             (one.prior + one.data) * one.into_basis(centre[one.span])
             + one.coupling @ centre[: one.span.start]
             for one in blocks
         ]
         return cls(
-            terms, prior, blocks, np.concatenate(linear), np.zeros((len(terms.globals), 2 * len(centre)))
+            terms,
+            prior,
+            blocks,
+            deflation,
+            np.concatenate(linear),
+            np.zeros((len(terms.globals), 2 * len(centre))),
         )
 
     @property
@@ -44,6 +51,13 @@ class Conditional:
         """At θ₀: the prior's, and the whole."""
         prior = np.concatenate([block.prior for block in self.blocks])
         return prior, prior + np.concatenate([block.data for block in self.blocks])
+
+    def deflated(self, values: Array, power: float = 1.0) -> Array:
+        return self.deflation(values, power) if self.deflation else values
+
+    def linear_change(self, shifts: Array) -> Array:
+        """That of the linear term, which at θ₀ does what these shifts of ξ would."""
+        return self.deflated(shifts) * np.sqrt(self.precisions[1])
 
     def means(self) -> Array:
         """Of z at θ₀, each block in its own basis."""
@@ -75,12 +89,13 @@ class Placed:
         }
         changes = offset.dot(conditional.sensitivities)
         linear, weights = changes[:count] + conditional.linear_term, np.exp(changes[count:])
-        given = self._standardised(given) if inverse else given
+        given = self._standardised(given) if inverse else conditional.deflated(given)
         self._z, self._b = np.empty(count), np.zeros(count)
         self._steps = [self._place_block(one, linear, weights, given, inverse) for one in conditional.blocks]
 
         self.effects = self._z.copy()  # as the model holds them
         self.log_jacobian = float(sum(product.log_jacobian for _, product in self._steps))
+        self.log_jacobian += np.log(conditional.deflation.scales).sum() if conditional.deflation else 0.0
         for term, (origin, width) in self._centred.items():
             self.effects[self._spans[term]] = origin + width * self._z[self._spans[term]]
             self.log_jacobian += len(origin) * np.log(width)
@@ -88,7 +103,7 @@ class Placed:
     @property
     def noise(self) -> Array:
         """ξ."""
-        return np.concatenate([product.noise for _, product in self._steps])
+        return self._conditional.deflated(np.concatenate([product.noise for _, product in self._steps]), -1.0)
 
     def pull_back(self, in_effects: Array) -> tuple[Array, Array]:
         """From the gradient in the effects to those in θ and ξ."""
@@ -106,7 +121,7 @@ class Placed:
         for block, step in zip(conditional.blocks[::-1], self._steps[::-1], strict=True):
             gradients[:, block.span] = self._pull_back_block(block, *step, in_z, in_b, in_mixing)
         in_theta += conditional.sensitivities.dot(gradients[:2].ravel()) + self._pull_back_mixing(in_mixing)
-        return in_theta, gradients[2]
+        return in_theta, conditional.deflated(gradients[2])
 
     def _standardised(self, effects: Array) -> Array:
         z = effects.copy()

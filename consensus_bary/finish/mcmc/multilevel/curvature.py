@@ -1,23 +1,31 @@
-"""The sparse curvature of the log density in the effects, from a few gradients.
+"""The sparse curvature of the log density in the effects: as the model states it, or else from a few
+gradients.
 
 Levels that no larger factor's level joins are moved together, so one gradient serves them all. A single
 or nested factor takes one gradient per term.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
-from consensus_bary.core.groups import Factor, Groups, Terms
-from consensus_bary.core.numerics import Array, Density, Indices
+from consensus_bary.core.groups import Factor
+from consensus_bary.core.numerics import Array, Indices
+from consensus_bary.models.model import Model
 
 _STEP = 1e-6
+_MANY_PROBES = 20
 
 
 class Curvature:
-    def __init__(self, groups: Groups, terms: Terms) -> None:
-        self._terms = terms
-        # For each gradient: the effects that it moves, and the entries of the lower triangle that it shows.
-        self.probes: list[tuple[Indices, Indices, Indices]] = []
+    def __init__(self, model: Model) -> None:
+        self._model, self._terms = model, model.groups.terms
+
+    @cached_property
+    def _probes(self) -> list[tuple[Indices, Indices, Indices]]:
+        """For each gradient: the effects that it moves, and the lower triangle's entries that it shows."""
+        groups, terms, probes = self._model.groups, self._terms, []
         for index in dict.fromkeys(terms.factors):
             factor, first = groups.factors[index], terms.factors.index(index)
             links = {other: _links(groups.factors[other], factor) for other in set(terms.factors[first:])}
@@ -28,15 +36,24 @@ class Curvature:
                 for colour in range(colours.max() + 1):
                     levels = np.flatnonzero(colours == colour)
                     shown = entries[:, levels].tocoo()
-                    self.probes.append((start + levels, start + shown.row, start + levels[shown.col]))
+                    probes.append((start + levels, start + shown.row, start + levels[shown.col]))
+        return probes
 
-    def measure(self, density: Density, theta: Array, places: Array, units: Array) -> sparse.csr_array:
+    def measure(self, theta: Array, places: Array, units: Array) -> sparse.csr_array:
         """Minus the Hessian in effects / units, averaged over these values of the effects."""
-        _, rows, columns = map(np.concatenate, zip(*self.probes, strict=True))
+        points, density = (
+            np.array([self._terms.point(theta, effects) for effects in places]),
+            self._model.density,
+        )
+        if (stated := self._model.effect_curvature(points)) is not None:
+            scaling = sparse.diags_array(units)
+            return sparse.csr_array(scaling @ stated[self._terms.effects][:, self._terms.effects] @ scaling)
+        places = places[:2] if len(self._probes) > _MANY_PROBES else places
+        _, rows, columns = map(np.concatenate, zip(*self._probes, strict=True))
         values = np.zeros(len(rows))
         for effects in places:
             base, changes = self._terms.gradients(density, theta, effects)[1], []
-            for moved, shown, _ in self.probes:
+            for moved, shown, _ in self._probes:
                 shifted = effects.copy()
                 shifted[moved] += _STEP * units[moved]
                 changes.append(base[shown] - self._terms.gradients(density, theta, shifted)[1][shown])

@@ -56,12 +56,18 @@ class FoundModes:
 
 def search_modes(guess: Mixture, properties: Properties, run: Map, seed: int) -> FoundModes:
     def climb(starts: list[Start]) -> list[GroupMode | None]:
-        return run(_climb, [(start, seed) for start in starts])
+        settled = [mode for mode in known if mode.is_settled]
+        return [
+            settled[end] if isinstance(end, int) else end
+            for end in run(_climb, [(start, seed, settled) for start in starts])
+        ]
 
     rng, is_blind = stream(seed, "far starts"), not properties.has_known_form
     far = rng.uniform(-2, 2, (_RANDOM_STARTS * is_blind, guess.dim))
     starts = [Start(Marginal.gaussian(guess.mean, guess.factor))]
-    known = _with_new([], climb(starts + [Start(Marginal.near(theta)) for theta in (*far, *-far)]))
+    known: list[GroupMode] = []
+    known = _with_new(known, climb(starts))
+    known = _with_new(known, climb([Start(Marginal.near(theta)) for theta in (*far, *-far)]))
     if not known:
         raise RunError(NO_START)
     if is_blind:  # zero effects may be a saddle, as in a product of two of them
@@ -89,7 +95,18 @@ def search_modes(guess: Mixture, properties: Properties, run: Map, seed: int) ->
     return FoundModes(_weighty(known), False, unweighed, stalled)
 
 
-def _climb(model: Model, start: Start, seed: int) -> GroupMode | None:
+def _climb(model: Model, start: Start, seed: int, known: list[GroupMode]) -> GroupMode | int | None:
+    """The mode that is reached, or its number if it is known. A rough climb shows that for far less work."""
+
+    def matches(mode: GroupMode) -> list[int]:
+        return [k for k, old in enumerate(known) if _are_same(old, mode._replace(log_mass=-np.inf))]
+
+    if (
+        known
+        and (rough := VariationalFit(model, seed, lambda mode: bool(matches(mode))).start(*start))
+        and (numbers := matches(rough))
+    ):
+        return numbers[0]
     return VariationalFit(model, seed).start(*start)
 
 

@@ -5,7 +5,7 @@ parameters, as in reparametrised variational Bayes (Tan, 2021). Expectations ove
 few fixed points ξ = ±1, which is exact for cubics. The climb is local, and ends in the mode where it starts.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -28,8 +28,7 @@ NO_START = (
 _MOST_ROUNDS, _ROUNDS_WHILE_HELD, _ROUNDS_AFTER_A_PILOT = 25, 4, 2
 _EVALUATIONS = 20  # in one climb
 _SETTLED = 0.5  # nats gained in a round
-_MOST_PASSES, _STEP = 4, 1e-4
-_MANY_PROBES = 20
+_MOST_PASSES, _ROUGH_PASSES, _ROUGH_ROUNDS = 4, 1, 6
 _RADIUS = 3.0  # of the effects' skews: near enough a parabola, where the draws are
 _MOST_GROWTH, _MOST_SHRINKAGE = 30.0, 1e4  # of a standard deviation, in one round
 _WIDEST_SCALE = 2.0  # standard deviation of a log scale
@@ -42,13 +41,15 @@ class GroupMode(NamedTuple):
 
 
 class VariationalFit:
-    def __init__(self, model: Model, seed: int) -> None:
+    def __init__(self, model: Model, seed: int, is_known: Callable[[GroupMode], bool] | None = None) -> None:
+        """With `is_known`, the climb is a rough one, and stops as soon as it comes to such a mode."""
+        self._is_known, self._step = is_known, model.difference_step
         rng, groups = stream(seed, "coordinates"), model.groups
         self._density, self._terms, self._variance = model.density, groups.terms, groups.variance
-        self._curvature = Curvature(groups, self._terms)
+        self._curvature = Curvature(model)
         # Terms flip against each other, so that what a row's effects share cancels from the averages.
         count = len(self._terms)
-        flips = hadamard(1 if count == 1 else 2 if count == 2 else 4)
+        flips = hadamard(1 if count == 1 or is_known else 2 if count == 2 else 4)
         signs = rng.choice([-1.0, 1.0], len(self._terms.effects))
         patterns = signs * self._terms.spread(flips[:, np.arange(count) % len(flips)])
         self._noises = np.array([sign * pattern for pattern in patterns for sign in (1, -1)])
@@ -65,7 +66,7 @@ class VariationalFit:
                 transform = self._fit(guess, places, _ROUNDS_WHILE_HELD, moves=True, held=held).transform
                 guess = transform.marginal
                 places = self._places(transform.conditional, guess.mean, 0.0)
-            mode = self._fit(guess, places, _MOST_ROUNDS, moves=True)
+            mode = self._fit(guess, places, _ROUGH_ROUNDS if self._is_known else _MOST_ROUNDS, moves=True)
         except np.linalg.LinAlgError:  # the way led through overflow
             return None
         return mode if np.isfinite(mode.log_mass) else None
@@ -93,15 +94,16 @@ class VariationalFit:
                 marginal = replace(marginal, mean=theta, factor=factor)
                 places = self._places(conditional, theta, shift)
                 is_settled = bool(bounds[1] - bounds[0] < _SETTLED and not is_cramped)
-                if is_settled and (done or not moves):
+                linear_term = conditional.linear_term + conditional.linear_change(shift)
+                transform = GroupTransform(marginal, replace(conditional, linear_term=linear_term), None)
+                mode = GroupMode(transform, bounds[1] + transform.log_volume, is_settled)
+                if (is_settled and (done or not moves)) or (
+                    self._is_known and not held and self._is_known(mode)
+                ):
                     break
-            roots = np.sqrt(conditional.precisions[1])
-            transform = GroupTransform(
-                marginal, replace(conditional, linear_term=conditional.linear_term + shift * roots), None
-            )
-            return GroupMode(
-                replace(transform, skew=self._skew(transform)), bounds[1] + transform.log_volume, is_settled
-            )
+            if self._is_known:
+                return mode
+            return mode._replace(transform=replace(transform, skew=self._skew(transform)))
 
     def _skew(self, transform: GroupTransform) -> SkewTransform | None:
         """The skews that cancel each effect's own third derivative."""
@@ -125,8 +127,7 @@ class VariationalFit:
     def _measure(self, theta: Array, places: Array) -> Conditional:
         prior = Prior.measure(self._density, self._terms, self._variance, theta)
         origins, units = prior.standardising(self._terms)
-        affordable = places[:2] if len(self._curvature.probes) > _MANY_PROBES else places
-        curvature = self._curvature.measure(self._density, theta, affordable, units)
+        curvature = self._curvature.measure(theta, places, units)
         return Conditional.around(self._terms, prior, curvature, (places.mean(0) - origins) / units)
 
     def _bound(
@@ -151,12 +152,12 @@ class VariationalFit:
             return np.concatenate([in_noise.mean(0), -(in_noise * self._noises).mean(0), in_theta @ factor])
 
         base, linear, weights = moments(theta), *np.zeros((2, len(theta), len(total)))
-        for done in range(_MOST_PASSES):
-            changes = np.array([moments(theta + _STEP * move) - base for move in factor.T]) / _STEP
+        for done in range(_ROUGH_PASSES if self._is_known else _MOST_PASSES):
+            changes = np.array([moments(theta + self._step * move) - base for move in factor.T]) / self._step
             lags, growths, own = np.split(
                 np.nan_to_num(changes, posinf=0, neginf=0), [len(total), 2 * len(total)], 1
             )
-            linear += lags * np.sqrt(total)
+            linear += conditional.linear_change(lags)
             if done:  # only once the mean keeps up, or its lag would pass for a change of curvature
                 wanted = np.clip(weights + growths * share / (share**2 + 1e-3), -2, 2)
                 linear, weights = linear - (wanted - weights) * prior * means, wanted
