@@ -6,9 +6,11 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from consensus_bary.core.numerics import Array
 from consensus_bary.models.regression.cross_products import LEAST_NOISE, CrossProducts
+from consensus_bary.models.regression.effect_columns import EffectColumns, order_for_runs
 from consensus_bary.models.regression.effects import BlockEffects
 from consensus_bary.models.regression.families.observed import Observed
 from consensus_bary.models.regression.prior import Prior
@@ -31,14 +33,19 @@ class _Span(NamedTuple):
 class Density:
     def __init__(self, regression: Regression, rows: Rows, device: str | None = None) -> None:
         """Of standardised rows. With a device, torch does the work that grows with them."""
+        if regression.blocks:
+            rows = rows.take(order_for_runs(regression, rows))
+            rows = replace(rows, x=np.asfortranarray(rows.x))
         self._rows, self._device, self._blocks = rows, device, regression.blocks
         self._family, self._prior, self._sds = regression.family, Prior(regression), regression.sds
         self._spans: dict[tuple[int, Any], list[_Span]] = {}
         self._theta, self._extras = self._prior.coefficients, self._prior.extras
-        self._regression, self._columns, self._products = regression, dict[Any, tuple[Any, Any]](), None
+        self._regression, self._columns, self._products = regression, dict[Any, EffectColumns](), None
         if self._blocks and self._family.is_normal and not device:
             outcome = self._family.normal_outcome(rows.observed) - (0 if rows.offset is None else rows.offset)
-            self._products = CrossProducts(rows.x, effect_columns(regression, rows), outcome, rows.weights)
+            self._products = CrossProducts(
+                rows.x, EffectColumns(regression, rows).matrix(), outcome, rows.weights
+            )
 
     def __call__(
         self, points: Array, power: float, kind: Any = np.float64, with_gradient: bool = True
@@ -79,25 +86,23 @@ class Density:
             gradient[self._theta.stop] += power * in_noise
             values = np.array([power * value])
         else:
-            offset, (_, transposed) = self._offset(effects, kind), self._effect_columns(kind)
+            offset = self._offset(effects, kind)
             # Each row's offset is needed only once, so its derivative takes its place.
             values = self._given_offset(offset, points, gradients, power, kind, in_offset=offset)
-            in_effects = (transposed @ offset).astype(float, copy=False)
+            in_effects = self._effect_columns(kind).pull_back(offset)
         for own in blocks:
             own.pull_back(power * in_effects[own.block.z], gradient, gradient[self._sds])
         return values
 
     def effect_curvature(self, points: Array, power: float) -> Any:
         """As `Model.effect_curvature`."""
-        from scipy import sparse
-
         blocks, first = self._effects_at(points[0])[0], self._blocks[0].z.start
         if self._products:
             in_effects = self._products.of_effects * np.exp(-2 * points[0, self._theta.stop])
         else:
-            columns, transposed = self._effect_columns(np.float64)
+            columns = self._effect_columns(np.float64).matrix()
             weights = np.mean([self._row_curvatures(point) for point in points[:2]], axis=0)
-            in_effects = transposed @ (sparse.diags_array(weights) @ columns)
+            in_effects = columns.T.tocsr() @ (sparse.diags_array(weights) @ columns)
         mixing = sparse.block_diag(
             [sparse.csr_array((first, first)), *(own.matrix() for own in blocks)], "csr"
         )
@@ -120,16 +125,14 @@ class Density:
         return blocks, effects
 
     def _offset(self, effects: Array, kind: Any) -> Array:
-        offset = self._effect_columns(kind)[0] @ effects.astype(kind, copy=False)
+        offset = self._effect_columns(kind)(effects)
         if self._rows.offset is not None:
             offset += self._rows.offset
         return offset
 
-    def _effect_columns(self, kind: Any) -> tuple[Any, Any]:
-        """And their transpose."""
+    def _effect_columns(self, kind: Any) -> EffectColumns:
         if kind not in self._columns:
-            columns = effect_columns(self._regression, self._rows).astype(kind)
-            self._columns[kind] = columns, columns.T.tocsr()
+            self._columns[kind] = EffectColumns(self._regression, self._rows, kind)
         return self._columns[kind]
 
     def _given_offset(
@@ -185,15 +188,3 @@ class Density:
 
         x = OnDevice.of(own.x, self._device)
         return _Span(rows, x, OnDevice(x.tensor.T), own.observed)
-
-
-def effect_columns(regression: Regression, rows: Rows) -> Any:
-    """(rows, coordinates), with one entry in a row for each group term."""
-    from scipy import sparse
-
-    places = np.empty(rows.terms.shape, np.int32)
-    for block in regression.blocks:
-        starts = np.arange(block.z.start, block.z.stop, len(regression.factors[block.factor].levels))
-        places[:, block.terms] = starts + rows.codes[:, [block.factor]]
-    ends = np.arange(len(places) + 1, dtype=np.int32) * rows.terms.shape[1]
-    return sparse.csr_array((rows.terms.ravel(), places.ravel(), ends), shape=(len(places), regression.dim))

@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from consensus_bary.core.draws import Axis, Label, Variable
 from consensus_bary.core.numerics import Array, Indices
@@ -81,8 +82,6 @@ class BlockEffects:
 
     def matrix(self) -> Any:
         """The sparse map from z to the effects."""
-        from scipy import sparse
-
         mixing = self._sd * self._factor.matrix if self._factor else self._sd
         return sparse.kron(mixing, sparse.eye_array(self._z.shape[1]), "csr")
 

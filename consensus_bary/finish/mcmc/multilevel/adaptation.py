@@ -23,7 +23,7 @@ from consensus_bary.finish.mcmc.split_hmc import SPLIT_HMC
 from consensus_bary.models.model import Model
 
 ATTEMPTS = Attempt(0.85, (50, 150), 50, 1.0), Attempt(0.95, (), 50, 0.4), Attempt(0.98, (), 50, 0.2)
-SHORT_ATTEMPTS = Attempt(0.85, (50, 100), 25), *ATTEMPTS[1:]  # with the kernel of the shorter turn
+SHORT_ATTEMPTS = Attempt(0.8, (50, 100), 25), *ATTEMPTS[1:]  # with the kernel of the shorter turn
 _FIRST_STEP = 0.5
 _SETTLING = 0.2  # of a pilot
 _FEWEST_TO_ADAPT_TO = 80  # draws in a mode

@@ -184,7 +184,12 @@ class VariationalFit:
             log_densities.append(value if np.isfinite(value + gradient.sum()) else -np.inf)
             return np.array(log_densities[-1:]), np.nan_to_num(gradient)[None]
 
-        best = climb(bound, np.zeros(len(theta) + len(conditional.linear_term)), _EVALUATIONS, tolerance=0.01)
+        best = climb(
+            bound,
+            np.zeros(len(theta) + len(conditional.linear_term)),
+            _EVALUATIONS,
+            max(0.01, 5 * self._step),
+        )
         return theta + factor @ best[: len(theta)], best[len(theta) :], (log_densities[0], max(log_densities))
 
 
