@@ -10,8 +10,10 @@ from consensus_bary.core.draws import Layout
 from consensus_bary.core.numerics import Mixture, covariance, derive_seed, stream
 from consensus_bary.diagnostics.chains import judge_chains, judge_search, note_modes
 from consensus_bary.diagnostics.evidence import ChainEvidence
+from consensus_bary.diagnostics.verdict import NEGLIGIBLE_MODE_GAP
 from consensus_bary.finish.draw import derived_that_fit, target_of, values_at
 from consensus_bary.finish.fit import CheckedFit
+from consensus_bary.finish.mcmc import wide
 from consensus_bary.finish.mcmc.chains import pooled
 from consensus_bary.finish.mcmc.driver import Driver
 from consensus_bary.finish.mcmc.flat import adaptation as flat
@@ -34,6 +36,8 @@ def sample_exactly(start: CheckedFit, runner: Runner, count: int, seed: int) -> 
     request = Request(count, model.labels, model.layout)
     if model.grouped:
         return _sample_multilevel(start.fit, model.grouped, request, runner, seed)
+    if model.properties.is_wide and model.properties.is_log_concave and not _has_other_mode(start):
+        return _sample_wide(start.fit, request, runner, seed)
     if runner.density.is_batched:
         try:
             return _sample_flat(start, request, runner, seed, is_independence=True)
@@ -58,6 +62,19 @@ def _sample_flat(
     layout, values = values_at(run.points(), seed, model, pool, derived=True)
     draws = replace(posterior.draws, layout=layout, values=values)
     return replace(posterior, draws=draws, fit=driver.adaptation.proposal.mixture, points=run.points())
+
+
+def _has_other_mode(start: CheckedFit) -> bool:
+    gaps = (peak.mode.gap_below(start.peaks[0].mode) for peak in start.peaks[1:])
+    return any(gap < NEGLIGIBLE_MODE_GAP + start.fit.dim for gap in gaps)
+
+
+def _sample_wide(fit: Mixture, request: Request, runner: Runner, seed: int) -> Posterior:
+    adaptation = wide.WideAdaptation(wide.WideTransform.around(fit, runner.density.rough))
+    starts = adaptation.starts(stream(seed, "exact"))
+    driver = Driver(adaptation, starts, runner.run_segments, derive_seed(seed, _CHAINS_STREAM))
+    run, evidence = driver.sample(request, wide.ATTEMPTS)
+    return replace(_posterior_of(run, evidence, driver, fit), points=run.points())
 
 
 def _sample_multilevel(

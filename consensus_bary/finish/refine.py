@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from consensus_bary.core.numerics import Array, Density, Mixture, matrix_power, symmetric
+from consensus_bary.core.numerics.peaks import Curvature
 from consensus_bary.diagnostics.evidence import Refinement, Round
 
-_MAX_ROUNDS = 60
+_MAX_ROUNDS, _FEW_PAIRS = 60, 128
 # Both in whitened BW-UVP, percent: where to stop, and what a fit that stalls may leave.
 _TOLERANCE = 0.002
 _STALL_TOLERANCE = 0.5
@@ -60,20 +61,29 @@ class _State:
 
 
 def refine(
-    start: Mixture, density: Density, labels: list[str], rng: np.random.Generator
+    start: Mixture,
+    density: Density,
+    labels: list[str],
+    rng: np.random.Generator,
+    curvature: Curvature | None = None,
 ) -> tuple[Mixture, Refinement]:
-    """An affine image of `start` that is at least as close to the density, and the rounds that led to it."""
+    """An affine image of `start` that is at least as close to the density, and the rounds that led to it.
+
+    With the density's own `curvature`, a round takes the same few points in any dimension.
+    """
     start_factor = np.linalg.cholesky(start.cov)
-    base = _standard_points(start, start_factor, rng)
-    state = _evaluate(density, base, start.mean, start_factor)
+    base = _few_points(start.dim, rng) if curvature else _standard_points(start, start_factor, rng)
+    state = _evaluate(density, base, start.mean, start_factor, curvature)
     rounds = [Round("affine", len(base), True, 0.0, state.remaining)]
     size, largest, contract = 1.0, 1.0, state.is_far and state.is_steep
     while state.remaining > _TOLERANCE and len(rounds) < _MAX_ROUNDS and state.can_step(size):
         shift, stretch = (
             (np.zeros(start.dim), _CONTRACTION * np.eye(start.dim)) if contract else state.step(size)
         )
-        trial = _evaluate(density, base, state.mean + state.factor @ shift, state.factor @ stretch)
+        trial = _evaluate(density, base, state.mean + state.factor @ shift, state.factor @ stretch, curvature)
         accepted = trial.beats(state) or (state.bound == -np.inf and trial.rejected <= state.rejected)
+        # So few points give too rough a bound to vouch for the last small steps.
+        accepted |= bool(curvature) and trial.remaining < state.remaining < _STALL_TOLERANCE
         gain = trial.bound - state.bound if np.isfinite([trial.bound, state.bound]).all() else 0.0
         if accepted:
             # Little progress close to the optimum means that full steps overshoot back and forth.
@@ -93,8 +103,13 @@ def refine(
     return refined, Refinement(state.remaining < _STALL_TOLERANCE, rounds, labels[_restless(state)])
 
 
-def round_points(dim: int) -> int:
-    return 2 * max(64, 4 * dim)
+def round_points(dim: int, curvature: Curvature | None = None) -> int:
+    return 2 * (_FEW_PAIRS if curvature else max(64, 4 * dim))
+
+
+def _few_points(dim: int, rng: np.random.Generator) -> Array:
+    noise = rng.standard_normal((_FEW_PAIRS, dim))
+    return np.vstack([noise, -noise]) / np.sqrt(np.mean(noise**2, axis=0))
 
 
 def _standard_points(fit: Mixture, factor: Array, rng: np.random.Generator) -> Array:
@@ -109,18 +124,23 @@ def _standard_points(fit: Mixture, factor: Array, rng: np.random.Generator) -> A
     return points @ matrix_power(points.T @ points / len(points), -0.5)
 
 
-def _evaluate(density: Density, base: Array, mean: Array, factor: Array) -> _State:
-    values, gradients = density(mean + base @ factor.T)
+def _evaluate(
+    density: Density, base: Array, mean: Array, factor: Array, curvature: Curvature | None
+) -> _State:
+    values, gradients = density(points := mean + base @ factor.T)
     with np.errstate(over="ignore", invalid="ignore"):
         gradients = gradients @ factor
     finite = np.isfinite(values) & (np.abs(gradients).max(1) < 1e100)
     dim, rejected = len(mean), int(np.sum(~finite))
-    if finite.sum() < 2 * dim + 2:
+    if finite.sum() < (len(base) if curvature else 2 * dim + 2):
         # Too little to regress on: contract, towards the points that do have a density.
         towards = base[finite].mean(0) if finite.any() else np.zeros(dim)
         return _State(mean, factor, rejected, -np.inf, 16 * towards, np.full(dim, 16.0), np.eye(dim))
-    regressors = np.column_stack([np.ones(finite.sum()), base[finite]])
-    coefficients = np.linalg.lstsq(regressors, gradients[finite], rcond=None)[0]
+    if curvature:
+        coefficients = np.vstack([gradients.mean(0), -factor.T @ curvature(points) @ factor])
+    else:
+        regressors = np.column_stack([np.ones(finite.sum()), base[finite]])
+        coefficients = np.linalg.lstsq(regressors, gradients[finite], rcond=None)[0]
     curvatures, axes = np.linalg.eigh(symmetric(-coefficients[1:]))
     # Where the density curves upwards, step uphill as if it curved down as much.
     curvatures = np.clip(np.abs(curvatures), *_CURVATURE_RANGE)

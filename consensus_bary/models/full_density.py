@@ -70,10 +70,17 @@ class FullDensity:
         here = self.model.integrated.constrain if self.model.integrated else self.model.columns
         constrain = (lambda points, *_: here(points)) if here else delegate("constrain")
         return CallableModel(
-            self.model.groups, density, delegate("prior"), constrain, partial(self.summed, "effect_curvature")
+            self.model.groups,
+            density,
+            delegate("prior"),
+            constrain,
+            partial(self._summed, "effect_curvature"),
         )
 
-    def summed(self, method: str, *arguments: Any) -> Any:
+    def curvature(self, points: Array) -> Array:
+        return self._summed("curvature", points)
+
+    def _summed(self, method: str, *arguments: Any) -> Any:
         """Of anything that adds up as the density does. None if the summands have no answer."""
         futures = [self.pool.submit(one.resident, ask, method, *arguments) for one in self._summands]
         total = None

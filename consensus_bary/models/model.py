@@ -13,6 +13,7 @@ import numpy as np
 from consensus_bary.core.draws import Layout
 from consensus_bary.core.groups import Groups
 from consensus_bary.core.numerics import Array, Density
+from consensus_bary.core.numerics.peaks import curvature
 
 
 class Model(ABC):
@@ -62,6 +63,12 @@ class Model(ABC):
     @property
     def groups(self) -> Groups:
         return Groups(self.dim, ())
+
+    def curvature(self, points: Array) -> Array:
+        """Minus the Hessian, averaged over the points. A wide model states it, and spares all these
+        gradients.
+        """
+        return np.mean([curvature(self.density, point) for point in points], axis=0)
 
     def effect_curvature(self, points: Array) -> Any:
         """Minus the Hessian in the group effects, averaged over points that differ only in those.

@@ -11,6 +11,7 @@ import numpy as np
 from consensus_bary.core import listing, warn
 from consensus_bary.core.numerics import Mixture
 from consensus_bary.core.numerics.expansion import MOST_SAVED_DIMENSIONS, Expansion
+from consensus_bary.core.numerics.peaks import laplace_approximation
 from consensus_bary.core.settings import CombineSettings
 from consensus_bary.diagnostics.chains import judge_uncertain_spreads
 from consensus_bary.diagnostics.evidence import Finding, Refinement, Round, Verdict
@@ -42,7 +43,8 @@ _SAMPLE_POINTS, _SAMPLE_DRAWS = 4, 3  # the same for a working sample; and how o
 _CHECK_POINTS, _CHECK_WORK = 4_000, 2e8
 _PRIOR_PROBES = (2_000, 30_000)  # on one shard, within the same work
 # Below this effective share of a fit's weights, independence chains cost less than reshaping and checking it.
-_WORTH_CHECKING = 0.95
+# Below the second, so few weights say nothing of a wide model's many moments.
+_WORTH_CHECKING = (0.95, 0.8)
 
 
 def finish(barycenter: Merged, shards: Shards, session: Session) -> Posterior:
@@ -71,6 +73,9 @@ def _flat(
     fit: Mixture, doubts: list[Finding], shards: Shards, density: FullDensity, session: Session
 ) -> Posterior:
     subsampling = Subsampling(density, session.settings.seed, session.settings.refine)
+    if density.model.properties.is_wide and session.settings.refine:
+        with _counted("refine", "Climbing to the mode", _SEARCH_POINTS, density, session):
+            fit = laplace_approximation(density, fit.mean, density.curvature)
     while True:
         fit, refinement = _refine_on_sample(fit, subsampling, density, session)
         posterior = _from_checked(_check(fit, refinement, shards, density, session), doubts, density, session)
@@ -172,10 +177,10 @@ def _holds_on_all_rows(posterior: Posterior, subsampling: Subsampling, session: 
 def _refine(fit: Mixture, density: FullDensity, session: Session) -> tuple[Mixture, Refinement | None]:
     if not session.settings.refine:
         return fit, None
-    with _counted(
-        "refine", "Refining against the full density", _ROUNDS * round_points(fit.dim), density, session
-    ):
-        return refine(fit, density.rough, density.model.labels, session.stream("refine"))
+    curvature = density.curvature if density.model.properties.is_wide and not density.working else None
+    expected = _ROUNDS * round_points(fit.dim, curvature)
+    with _counted("refine", "Refining against the full density", expected, density, session):
+        return refine(fit, density.rough, density.model.labels, session.stream("refine"), curvature)
 
 
 def _check(
@@ -189,15 +194,16 @@ def _check(
 
     # With the groups integrated out, chains cost no more than a new shape would, and only that needs
     # gradients.
-    prefers_chains = bool(model.integrated and refinement and settings.finish != "fit")
+    is_wide = model.properties.is_wide
+    prefers_chains = bool((model.integrated or is_wide) and refinement and settings.finish != "fit")
     weighing = partial(density, method="log_density") if prefers_chains else rough
     with _counted("check", "Checking the result", FIRST_POINTS, density, session):
         batch = weigh_a_few(fit, weighing, rng)
-        is_skewed = batch.ess < _WORTH_CHECKING * len(batch.points)
+        is_skewed = batch.ess < _WORTH_CHECKING[is_wide] * len(batch.points)
         if refinement and prefers_chains and (settings.finish == "exact" or is_skewed):
             return survey_fit(batch, refinement, hints(fit), target_of(density))
-        batch = weigh(fit, weighing, rng, batch)
-    if refinement and not prefers_chains:
+        batch = batch.extended(FULL_POINTS, weighing, rng) if is_wide else weigh(fit, weighing, rng, batch)
+    if refinement and not (prefers_chains or is_wide):
         with _counted("refine", "Correcting the fit's shape", FULL_POINTS, density, session):
             batch, reshapes = reshape(batch, rough, rng)
             fit, refinement = batch.fit, replace(refinement, rounds=refinement.rounds + reshapes)

@@ -20,7 +20,9 @@ def merge(shards: Shards, session: Session) -> Merged:
         arguments = shards.points, shards.weights, settings.method, shards.labels
         options: dict[str, Any] = {"seed": derive_seed(settings.seed, "merge"), "device": settings.device}
         options["is_final"] = model is None
-        is_only_a_start = model and (model.is_multilevel or (model.training and not model.stan))
+        is_only_a_start = model and (
+            model.is_multilevel or model.properties.is_wide or (model.training and not model.stan)
+        )
         if is_only_a_start and settings.refine and settings.finish != "fit":
             options["family"] = "gaussian"  # chains or weights would take over from a skewed fit
         if is_in_background(NEURAL_MODULE):

@@ -7,18 +7,21 @@ from dataclasses import dataclass
 from typing import Any
 
 from consensus_bary.core import InputError, RunError, counted, listing
+from consensus_bary.core.draws import Layout
 from consensus_bary.core.hashing import digest
 from consensus_bary.core.numerics import derive_seed
 from consensus_bary.execution.pool import Resident, TimedFuture
 from consensus_bary.finish.integrated.shard import sample_integrated
 from consensus_bary.finish.mcmc.shard import sample_shard
 from consensus_bary.loading.tempering import with_prior_once
+from consensus_bary.models.model import Model
 from consensus_bary.models.sharded import ShardedModel
-from consensus_bary.output.folder.shard_files import Finished, reuse_sampled, review, save_file
+from consensus_bary.output.folder.shard_files import Finished, file_of, reuse_sampled, review, save_file
 from consensus_bary.pipeline.session import Session
 from consensus_bary.pipeline.split import Plan
 from consensus_bary.sampling.chains import CHAINS, plan_chains, run_chains
 from consensus_bary.sampling.engines.engine import ChainRequest
+from consensus_bary.sampling.laplace import draw_from_laplace
 from consensus_bary.sampling.remedies import Attempts
 from consensus_bary.sampling.sampled import Sampled, Shards
 
@@ -29,6 +32,7 @@ def sample(plan: Plan, session: Session) -> Shards:
     model, display, count = plan.model, session.display, plan.sampled_shards
     engine = plan.engine.name if plan.engine else "multilevel HMC" if model.grouped else "HMC"
     engine = "independence Metropolis" if model.integrated else engine
+    engine = "Laplace's method" if plan.is_laplace else engine
     display.say(f"{_described(model)}. Engine: {engine}.")
     if model.integrated:
         how = "by quadrature" if model.integrated.limits.terms else "in closed form"
@@ -63,6 +67,11 @@ def sample_reference(plan: Plan, session: Session) -> Sampled | None:
     return Scheduler(plan, [None], plan.reference_draws, session).sample(
         "reference", "Sampling the full data"
     )[0]
+
+
+def _approximate(model: Model, layout: Layout, draws: int, seed: int, key: str) -> Finished:
+    sampled = draw_from_laplace(model, layout, draws, seed)
+    return Finished(sampled, file_of(sampled, key))
 
 
 @dataclass(frozen=True)
@@ -105,7 +114,10 @@ class Scheduler:
     def _start(self, shard: Shard) -> None:
         model, seed = self._plan.model, self._seed(shard)
         resident = self._residents[shard] = model.resident(shard)
-        if not self._plan.engine:  # one task runs all its chains
+        if self._plan.is_laplace and shard is not None:
+            task = self._pool.submit(resident, _approximate, model.layout, self._draws, seed, self._key)
+            self._await(shard, [task], lambda _, results, __: results[0])
+        elif not self._plan.engine:  # one task runs all its chains
             sampler: Callable[..., Finished] = sample_integrated if model.integrated else sample_shard
             own = (model.integrated.limits, shard is None) if model.integrated else ()
             task = self._pool.submit(resident, sampler, *own, model.layout, self._draws, seed, self._key)

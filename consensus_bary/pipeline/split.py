@@ -26,7 +26,7 @@ from consensus_bary.sampling.sampled import Shards
 # removes. Small data get more, as far as a few seconds allow: the work is draws times data values.
 _POOLED_DRAWS, _WORK = (4_000, 20_000), 3e9
 _FEWEST_DRAWS_PER_SHARD = 400  # for R-hat and ESS to mean something
-_DRAWS_PER_PARAMETER = 10  # for a covariance matrix
+_DRAWS_PER_PARAMETER, _LAPLACE_DRAWS = 10, 4  # for a covariance matrix, and if they are independent
 # A regression needs the barycenter only as a start, which a few short shards give.
 _STARTING_ROWS, _FEWEST_STARTING_SHARDS = 40_000, 2
 _QUADRATURE_COST = 10  # of a row, against a flat model's
@@ -40,6 +40,7 @@ class Plan:
     sampled_shards: int  # the first so many
     draws_per_shard: int
     reference_draws: int | None
+    is_laplace: bool = False  # whether the shards' draws are from their Laplace approximations
 
 
 def split(unsplit: Unsplit, settings: RunSettings, session: Session) -> ShardedModel:
@@ -75,7 +76,14 @@ def plan_run(
         )
         few = min(len(model.shards), max(rows // min(model.shard_rows), _FEWEST_STARTING_SHARDS))
         plan = replace(plan, sampled_shards=few, draws_per_shard=filled.draws or fewest)
-    sampling = model.split_digest, len(model.shards), draws, engine and engine.name
+    if model.properties.is_wide and filled.refine:
+        plan = replace(plan, is_laplace=True, draws_per_shard=filled.draws or _round_up(_LAPLACE_DRAWS * dim))
+    sampling = (
+        model.split_digest,
+        len(model.shards),
+        draws,
+        "Laplace" if plan.is_laplace else engine and engine.name,
+    )
     name = re.sub(r"[^\w-]+", "-", Path(path_of(data) or typed.model or "").name.split(".")[0]).strip("-")
     sources = {"data": path_of(data)} | ({"run": str(updated)} if updated else {})
     result = plan.reference_draws, plan.sampled_shards, plan.draws_per_shard

@@ -1,14 +1,20 @@
 """The top of a density's peak, and its curvature there."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from consensus_bary.core.errors import RunError
 from consensus_bary.core.numerics.arrays import Array
-from consensus_bary.core.numerics.climb import Density
+from consensus_bary.core.numerics.climb import Density, climb
 from consensus_bary.core.numerics.gaussian import symmetric
 from consensus_bary.core.numerics.mixture import Mixture
 
+# Minus the Hessian of a log density, averaged over some points.
+Curvature = Callable[[Array], Array]
+
+_CLIMB_EVALUATIONS, _UNKNOWN_VARIANCE = 300, 0.01
 _NEWTON_STEPS = 8
 
 
@@ -35,11 +41,20 @@ class Mode:
         return bool(np.linalg.norm(np.linalg.solve(self.factor, point - self.point)) < distance)
 
 
-def polish(density: Density, point: Array) -> Mode | None:
+def laplace_approximation(density: Density, start: Array, stated: Curvature | None = None) -> Mixture:
+    """Of a standardised model. It is narrow if the climb ends where the density does not curve downwards."""
+    if not np.isfinite(density(start[None])[0][0]):
+        raise RunError("Its density is not finite where the search starts. Check the outcome and the offset.")
+    top = climb(density, start, _CLIMB_EVALUATIONS, tolerance=0.05)
+    mode = polish(density, top, stated)
+    return mode.laplace if mode else Mixture.gaussian(top, _UNKNOWN_VARIANCE * np.eye(len(top)))
+
+
+def polish(density: Density, point: Array, stated: Curvature | None = None) -> Mode | None:
     """Newton steps, because L-BFGS stops early when parameters differ widely in scale."""
     for _ in range(_NEWTON_STEPS):
         (value,), (gradient,) = density(point[None])
-        factor = _laplace_factor(curvature(density, point))
+        factor = _laplace_factor(stated(point[None]) if stated else curvature(density, point))
         if factor is None or not np.isfinite(value):
             return None
         newton_step = factor.T @ gradient

@@ -3,12 +3,9 @@
 import time
 from functools import partial
 
-import numpy as np
-
-from consensus_bary.core import RunError
 from consensus_bary.core.draws import Layout
-from consensus_bary.core.numerics import Array, Density, Mixture, climb, stream
-from consensus_bary.core.numerics.peaks import polish
+from consensus_bary.core.numerics import Mixture, stream
+from consensus_bary.core.numerics.peaks import laplace_approximation
 from consensus_bary.diagnostics.importance import ImportanceSample
 from consensus_bary.diagnostics.other_modes import ClimbStart, find_peaks
 from consensus_bary.finish.fit import CheckedFit
@@ -24,9 +21,8 @@ from consensus_bary.models.regression.integrated.model import IntegratedModel
 from consensus_bary.models.sharded import NodeLimits
 from consensus_bary.output.folder.shard_files import Finished
 
-_FIRST_NODES, _CLIMB_EVALUATIONS = 5, 300
+_FIRST_NODES = 5
 _TRIAL_POINTS, _GOOD_SHARE = 50, 0.9  # at which a Laplace approximation needs no refinement
-_FIRST_VARIANCE = 0.01  # of a standardised parameter, where no curvature is known
 _SHARD_SLACK = 4.0  # on the quadrature's error. The shards' scatter is larger by far.
 
 
@@ -42,7 +38,7 @@ def sample_integrated(
     """The chains of all the rows are a reference, so they also cover any other modes."""
     started, rng = time.perf_counter(), stream(seed, "start")
     choice = NodeChoice(lambda rule: partial(model.density, rule=rule), limits, model.rows)
-    fit = _laplace(choice.under(Rule((_FIRST_NODES,) * len(limits.terms))), model.start)
+    fit = laplace_approximation(choice.under(Rule((_FIRST_NODES,) * len(limits.terms))), model.start)
     rule = choice.choose(fit, choice.fewest(), rng, 1.0 if is_whole else _SHARD_SLACK)
     density, log_density = choice.under(rule), partial(model.log_density, rule=rule)
     rough = partial(model.rough_density, rule=rule)
@@ -57,11 +53,3 @@ def sample_integrated(
     driver = Driver(adaptation, starts, partial(run_together, model, log_density), seed)
     driver.warm_up(ATTEMPTS[0])
     return draw_shard(driver, model, layout, draws, MOST_DOUBLINGS, started, key)
-
-
-def _laplace(density: Density, start: Array) -> Mixture:
-    if not np.isfinite(density(start[None])[0][0]):
-        raise RunError("Its density is not finite where the search starts. Check the outcome and the offset.")
-    top = climb(density, start, _CLIMB_EVALUATIONS, tolerance=0.05)
-    mode = polish(density, top)
-    return mode.laplace if mode else Mixture.gaussian(top, _FIRST_VARIANCE * np.eye(len(top)))

@@ -43,6 +43,7 @@ from consensus_bary.models.sharding import ROWS_PER_SHARD, shard_sizes
 from consensus_bary.models.stan.program import Program
 
 Build = Callable[[RowsOrReader], Model]
+_WIDE, _ROWS_PER_PARAMETER = 120, 20  # parameters; and the rows for each in a wide regression's shard
 _INTEGRATED_ROWS = 4_000  # in a shard, for its work to outweigh the fixed cost of each integral
 # The least that a working sample has, and the share of all the units up to which that saves time.
 _SAMPLED_ROWS, _SAMPLED_GROUPS, _UNITS_PER_PARAMETER, _WORTH_SAMPLING = 1_500, 200, 20, 1 / 25
@@ -105,6 +106,7 @@ def with_rows(
         has_known_form=True,
         is_unimodal=is_fresh and family.is_unimodal and not regression.factors,
         is_log_concave=family.is_log_concave,
+        is_wide=is_fresh and not regression.factors and regression.dim > _WIDE,
         scales=regression.scales,
         weak_priors=width * is_fresh,
     )
@@ -128,6 +130,8 @@ def with_rows(
     def by_rows(shards: int) -> ShardedModel:
         if settings.refine and not settings.shards:  # only the first few are sampled, so they stay small
             shards = max(shards, min(summary.rows // ROWS_PER_SHARD, MAX_SHARDS))
+        if properties.is_wide and not settings.shards:
+            shards = min(shards, max(summary.rows // (_ROWS_PER_PARAMETER * regression.dim), 2))
         model = sharded(tempered, shard_sizes(summary.rows, shards), *store.deal(shards))
         summands = store.summands(tempered)
         # Shards that are loaded anyway serve as well, if the user asked for them or they are as few.

@@ -2,11 +2,9 @@
 
 import math
 from dataclasses import replace
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from consensus_bary.core.numerics import Array
 from consensus_bary.models.regression.cross_products import LEAST_NOISE, CrossProducts
@@ -16,11 +14,11 @@ from consensus_bary.models.regression.families.observed import Observed
 from consensus_bary.models.regression.prior import Prior
 from consensus_bary.models.regression.regression import Regression
 from consensus_bary.models.regression.rows import Rows
+from consensus_bary.models.regression.sparse_columns import SparseColumns
 
 # Points times rows at a time. On a processor, a block's arrays should stay in the cache.
 _BLOCK_VALUES, _DEVICE_BLOCK_VALUES = 65_536, 2**24
 _POINTS_AT_ONCE, _DEVICE_POINTS_AT_ONCE = 32, 128
-_NUDGES = np.array([[0.0], [1e-6]])
 
 
 class _Span(NamedTuple):
@@ -36,14 +34,14 @@ class Density:
         if regression.blocks:
             rows = rows.take(order_for_runs(regression, rows))
             rows = replace(rows, x=np.asfortranarray(rows.x))
-        self._rows, self._device, self._blocks = rows, device, regression.blocks
+        self.rows, self._device, self._blocks = rows, device, regression.blocks
         self._family, self._prior, self._sds = regression.family, Prior(regression), regression.sds
         self._spans: dict[tuple[int, Any], list[_Span]] = {}
         self._theta, self._extras = self._prior.coefficients, self._prior.extras
-        self._regression, self._columns, self._products = regression, dict[Any, EffectColumns](), None
+        self.regression, self._columns, self.products = regression, dict[Any, EffectColumns](), None
         if self._blocks and self._family.is_normal and not device:
             outcome = self._family.normal_outcome(rows.observed) - (0 if rows.offset is None else rows.offset)
-            self._products = CrossProducts(
+            self.products = CrossProducts(
                 rows.x, EffectColumns(regression, rows).matrix(), outcome, rows.weights
             )
 
@@ -57,7 +55,7 @@ class Density:
         """
         gradients = np.empty(points.shape)
         most = _DEVICE_POINTS_AT_ONCE if self._device else _POINTS_AT_ONCE
-        step = 1 if self._blocks else max(most, _BLOCK_VALUES // len(self._rows.y))
+        step = 1 if self._blocks else max(most, _BLOCK_VALUES // len(self.rows.y))
         with np.errstate(all="ignore"):
             values = self._prior(points, gradients)
             for first in range(0, len(points) if power else 0, step):
@@ -76,63 +74,40 @@ class Density:
     def _likelihood(self, points: Array, gradients: Array | None, power: float, kind: Any) -> Array:
         """Adds to the gradients. Group effects enter as an offset, for one point at a time."""
         if not self._blocks:
-            return self._given_offset(self._rows.offset, points, gradients, power, kind)
+            return self._given_offset(self.rows.offset, points, gradients, power, kind)
         assert gradients is not None
         (point,), (gradient,) = points, gradients
-        blocks, effects = self._effects_at(point)
-        if self._products and (sigma := np.exp(point[self._theta.stop])) > LEAST_NOISE:
-            value, in_theta, in_effects, in_noise = self._products(point[self._theta], effects, sigma)
+        blocks, effects = self.effects_at(point)
+        if self.products and (sigma := np.exp(point[self._theta.stop])) > LEAST_NOISE:
+            value, in_theta, in_effects, in_noise = self.products(point[self._theta], effects, sigma)
             gradient[self._theta] += power * in_theta
             gradient[self._theta.stop] += power * in_noise
             values = np.array([power * value])
         else:
-            offset = self._offset(effects, kind)
+            offset = self.offset(effects, kind)
             # Each row's offset is needed only once, so its derivative takes its place.
             values = self._given_offset(offset, points, gradients, power, kind, in_offset=offset)
-            in_effects = self._effect_columns(kind).pull_back(offset)
+            in_effects = self.effect_columns(kind).pull_back(offset)
         for own in blocks:
             own.pull_back(power * in_effects[own.block.z], gradient, gradient[self._sds])
         return values
 
-    def effect_curvature(self, points: Array, power: float) -> Any:
-        """As `Model.effect_curvature`."""
-        blocks, first = self._effects_at(points[0])[0], self._blocks[0].z.start
-        if self._products:
-            in_effects = self._products.of_effects * np.exp(-2 * points[0, self._theta.stop])
-        else:
-            columns = self._effect_columns(np.float64).matrix()
-            weights = np.mean([self._row_curvatures(point) for point in points[:2]], axis=0)
-            in_effects = columns.T.tocsr() @ (sparse.diags_array(weights) @ columns)
-        mixing = sparse.block_diag(
-            [sparse.csr_array((first, first)), *(own.matrix() for own in blocks)], "csr"
-        )
-        prior = sparse.diags_array(1.0 * (np.arange(points.shape[1]) >= first))
-        return sparse.csr_array(power * (mixing.T @ in_effects @ mixing) + prior)
-
-    def _row_curvatures(self, point: Array) -> Array:
-        """Minus each row's second derivative in its predictor."""
-        eta = self._rows.x @ point[self._theta] + self._offset(self._effects_at(point)[1], np.float64)
-        seen = self._rows.observed
-        with np.errstate(all="ignore"):
-            _, in_eta = islice(self._family.kernel(seen, eta + _NUDGES, *self.extras_at(point[None])), 2)
-            return (in_eta[0] - in_eta[1]) * ((1 if seen.weights is None else seen.weights) / _NUDGES[1])
-
-    def _effects_at(self, point: Array) -> tuple[list[BlockEffects], Array]:
+    def effects_at(self, point: Array) -> tuple[list[BlockEffects], Array]:
         sds, effects = np.exp(point[self._sds]), np.zeros(len(point))
         blocks = [BlockEffects(block, point, sds) for block in self._blocks]
         for own in blocks:
             effects[own.block.z] = own.values.ravel()
         return blocks, effects
 
-    def _offset(self, effects: Array, kind: Any) -> Array:
-        offset = self._effect_columns(kind)(effects)
-        if self._rows.offset is not None:
-            offset += self._rows.offset
+    def offset(self, effects: Array, kind: Any) -> Array:
+        offset = self.effect_columns(kind)(effects)
+        if self.rows.offset is not None:
+            offset += self.rows.offset
         return offset
 
-    def _effect_columns(self, kind: Any) -> EffectColumns:
+    def effect_columns(self, kind: Any) -> EffectColumns:
         if kind not in self._columns:
-            self._columns[kind] = EffectColumns(self._regression, self._rows, kind)
+            self._columns[kind] = EffectColumns(self.regression, self.rows, kind)
         return self._columns[kind]
 
     def _given_offset(
@@ -148,7 +123,7 @@ class Density:
         theta = points[:, self._theta].astype(kind)
         extras = [extra.astype(kind) for extra in self.extras_at(points)]
         totals: list[Any] = [np.float64(0)] * (2 + len(extras))
-        for rows, x, transposed, seen in self._spans_for(len(points), kind):
+        for rows, x, transposed, seen in self.spans_for(len(points), kind):
             eta = theta @ transposed
             if offset is not None:
                 eta += offset[rows]
@@ -170,20 +145,22 @@ class Density:
             gradients[:, span] += extra.pull_back(points[:, span], in_extra.reshape(len(points), -1))
         return values
 
-    def _spans_for(self, points: int, kind: Any) -> list[_Span]:
+    def spans_for(self, points: int, kind: Any) -> list[_Span]:
         """A single point takes longer runs of rows."""
         size = _BLOCK_VALUES // (1 if points == 1 else _POINTS_AT_ONCE)
         size = _DEVICE_BLOCK_VALUES // _DEVICE_POINTS_AT_ONCE if self._device else size
         if (size, kind) not in self._spans:
-            ends = np.linspace(0, len(self._rows.y), 1 + math.ceil(len(self._rows.y) / size)).astype(int)
+            ends = np.linspace(0, len(self.rows.y), 1 + math.ceil(len(self.rows.y) / size)).astype(int)
             self._spans[size, kind] = [self._span(rows, kind) for rows in map(slice, ends, ends[1:])]
         return self._spans[size, kind]
 
     def _span(self, rows: slice, kind: Any) -> _Span:
-        own = self._rows.take(rows)
+        own = self.rows.take(rows)
         own = replace(own, x=own.x.astype(kind, copy=False), y=own.y.astype(kind, copy=False))
         if not self._device:
-            return _Span(rows, own.x, own.x.T, own.observed)
+            scaling = self.regression.scaling
+            x: Any = SparseColumns.of(own.x, (-scaling.centre / scaling.scale).astype(kind)) or own.x
+            return _Span(rows, x, x.T, own.observed)
         from consensus_bary.models.regression.on_device import OnDevice
 
         x = OnDevice.of(own.x, self._device)

@@ -28,7 +28,7 @@ class EffectColumns:
             places[:, block.terms] = starts + rows.codes[:, [block.factor]]
         self._places, self._terms, self._dim, self._kind = places, rows.terms, regression.dim, kind
         changes = (np.diff(places, axis=0) != 0) | (np.diff(rows.terms, axis=0) != 0)
-        is_steady = changes.sum(0) * _LONG_RUN < len(places) / places.shape[1]
+        is_steady = changes.sum(0) * _LONG_RUN < len(places) / len(places.T)
         self._firsts = np.flatnonzero(np.r_[True, changes[:, is_steady].any(1)])
         self._lengths = np.diff(self._firsts, append=len(places))
         self._of_runs, self._of_rows = (

@@ -9,6 +9,7 @@ import numpy as np
 
 from consensus_bary.core.groups import Groups
 from consensus_bary.core.numerics import Array, Mixture
+from consensus_bary.models.regression.curvature import effect_curvature, flat_curvature
 from consensus_bary.models.regression.density import Density
 from consensus_bary.models.regression.modes import distinct_tops, far_starts
 from consensus_bary.models.regression.regression import Regression
@@ -111,8 +112,11 @@ class RegressionModel(StanBackedModel):
             return None
         return WeightedRows(self.regression.scaling.restore(self._rows.take(taken)), weights[taken])
 
+    def curvature(self, points: Array) -> Array:
+        return flat_curvature(self._density, points, self._power)
+
     def effect_curvature(self, points: Array) -> Any:
-        return self._density.effect_curvature(points, self._power)
+        return effect_curvature(self._density, points, self._power)
 
     def other_modes(self, known: Array, rng: np.random.Generator) -> list[Array]:
         starts = far_starts(self.density, self.regression, self._rows, known, rng)
