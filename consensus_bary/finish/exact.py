@@ -1,7 +1,6 @@
 """The answer by Markov chains on the full-data density, which start from the merged fit."""
 
 from dataclasses import asdict, replace
-from typing import Any
 
 import numpy as np
 
@@ -25,18 +24,27 @@ from consensus_bary.finish.mcmc.runner import Runner
 from consensus_bary.finish.mcmc.split_hmc import SHORT_SPLIT_HMC, SPLIT_HMC
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.models.model import Model
-from consensus_bary.models.sharded import Grouped
+from consensus_bary.models.sharded import ShardedModel
 
 _CHAINS_STREAM = "legs"  # any label would do, but another would change the draws that a seed gives
 _COSTLY_ROWS = 50_000  # from which a multilevel model's chains save on gradients
 
 
+def request_for(model: ShardedModel, count: int) -> Request:
+    """A flat program's derived quantities are left to `with_derived`."""
+    if not (grouped := model.grouped):
+        return Request(count, model.labels, model.layout)
+    return Request(
+        count, model.labels, model.layout, grouped.effects, derived_that_fit(grouped.derived, count)
+    )
+
+
 def sample_exactly(start: CheckedFit, runner: Runner, count: int, seed: int) -> Posterior:
     model = runner.density.model
-    request = Request(count, model.labels, model.layout)
-    if model.grouped:
-        return _sample_multilevel(start.fit, model.grouped, request, runner, seed)
-    if model.properties.is_wide and model.properties.is_log_concave and not _has_other_mode(start):
+    request = request_for(model, count)
+    if found := find_group_modes(start.fit, runner, seed):
+        return sample_groups(found, start.fit, request, runner, seed)
+    if model.properties.is_wide and model.properties.is_log_concave and not has_other_mode(start):
         return _sample_wide(start.fit, request, runner, seed)
     if runner.density.is_batched:
         try:
@@ -50,21 +58,27 @@ def sample_exactly(start: CheckedFit, runner: Runner, count: int, seed: int) -> 
 def _sample_flat(
     start: CheckedFit, request: Request, runner: Runner, seed: int, is_independence: bool
 ) -> Posterior:
-    model, pool = runner.density.model, runner.density.pool
     kind = independence.IndependenceAdaptation if is_independence else flat.MixtureAdaptation
     adaptation, starts = kind.from_fit(start, target_of(runner.density), stream(seed, "exact")).with_starts()
     adaptation.require_usable()
     driver = Driver(adaptation, starts, runner.run_segments, derive_seed(seed, _CHAINS_STREAM))
     run, evidence = driver.sample(request, independence.ATTEMPTS if is_independence else flat.ATTEMPTS)
     adaptation.require_usable(evidence)
-    posterior = _posterior_of(run, evidence, driver, start.fit)
+    posterior = posterior_of(
+        run, evidence, driver.attempts, driver.chains.gradients, driver.adaptation.proposal.mixture
+    )
     posterior.evidence["chains"]["is_independence"] = is_independence
-    layout, values = values_at(run.points(), seed, model, pool, derived=True)
-    draws = replace(posterior.draws, layout=layout, values=values)
-    return replace(posterior, draws=draws, fit=driver.adaptation.proposal.mixture, points=run.points())
+    return with_derived(posterior, run, runner, seed)
 
 
-def _has_other_mode(start: CheckedFit) -> bool:
+def with_derived(posterior: Posterior, run: Run, runner: Runner, seed: int) -> Posterior:
+    layout, values = values_at(run.points(), seed, runner.density.model, runner.density.pool, derived=True)
+    return replace(
+        posterior, draws=replace(posterior.draws, layout=layout, values=values), points=run.points()
+    )
+
+
+def has_other_mode(start: CheckedFit) -> bool:
     gaps = (peak.mode.gap_below(start.peaks[0].mode) for peak in start.peaks[1:])
     return any(gap < NEGLIGIBLE_MODE_GAP + start.fit.dim for gap in gaps)
 
@@ -74,34 +88,47 @@ def _sample_wide(fit: Mixture, request: Request, runner: Runner, seed: int) -> P
     starts = adaptation.starts(stream(seed, "exact"))
     driver = Driver(adaptation, starts, runner.run_segments, derive_seed(seed, _CHAINS_STREAM))
     run, evidence = driver.sample(request, wide.ATTEMPTS)
-    return replace(_posterior_of(run, evidence, driver, fit), points=run.points())
-
-
-def _sample_multilevel(
-    guess: Mixture, grouped: Grouped, request: Request, runner: Runner, seed: int
-) -> Posterior:
-    request = replace(
-        request, effects=grouped.effects, derived=derived_that_fit(grouped.derived, request.count)
+    return with_derived(
+        posterior_of(run, evidence, driver.attempts, driver.chains.gradients, fit), run, runner, seed
     )
-    model = runner.density.model
-    is_costly = model.rows >= _COSTLY_ROWS
-    runner.is_single = is_costly and model.properties.is_log_concave
+
+
+def find_group_modes(guess: Mixture, runner: Runner, seed: int) -> FoundModes | None:
+    """None for a flat model."""
+    if not (model := runner.density.model).grouped:
+        return None
+    runner.is_single = model.rows >= _COSTLY_ROWS and model.properties.is_log_concave
     found = search_modes(guess, model.properties, runner.map, seed)
     if runner.is_single and not runner.map(_rounds_well, [(found, seed)])[0]:
         runner.is_single = False
         found = search_modes(guess, model.properties, runner.map, seed)
-    layout = Layout((*request.parameters, *request.effects))
+    return found
+
+
+def sample_groups(
+    found: FoundModes, guess: Mixture, request: Request, runner: Runner, seed: int
+) -> Posterior:
+    is_costly, layout = (
+        runner.density.model.rows >= _COSTLY_ROWS,
+        Layout((*request.parameters, *request.effects)),
+    )
+    kernel, attempts = (
+        (SHORT_SPLIT_HMC, multilevel.SHORT_ATTEMPTS) if is_costly else (SPLIT_HMC, multilevel.ATTEMPTS)
+    )
     adaptation = multilevel.GroupAdaptation(
-        found.mixture,
-        runner.map,
-        layout,
-        seed,
-        not found.kept_finding_more,
-        SHORT_SPLIT_HMC if is_costly else SPLIT_HMC,
+        found.mixture, runner.map, layout, seed, not found.kept_finding_more, kernel
     )
     driver = Driver(adaptation, adaptation.starts(), runner.run_segments, derive_seed(seed, _CHAINS_STREAM))
-    run, evidence = driver.sample(request, multilevel.SHORT_ATTEMPTS if is_costly else multilevel.ATTEMPTS)
-    posterior = _posterior_of(run, evidence, driver, guess)
+    run, evidence = driver.sample(request, attempts)
+    posterior = posterior_of(run, evidence, driver.attempts, driver.chains.gradients, guess)
+    return with_groups(posterior, run, found, request, runner)
+
+
+def with_groups(
+    posterior: Posterior, run: Run, found: FoundModes, request: Request, runner: Runner
+) -> Posterior:
+    grouped = runner.density.model.grouped
+    assert grouped
     note_thinning(request)
     unweighed = runner.map(_unweighed_effects, [(found, grouped.effects)])[0] if found.unweighed else []
     thetas = pooled(run.trace["point"])
@@ -111,7 +138,7 @@ def _sample_multilevel(
         posterior.draws,
         posterior.findings + judge_search(unweighed, [request.labels[k] for k in found.stalled]),
         posterior.evidence | {"groups": groups},
-        Mixture.gaussian(thetas.mean(0), covariance(thetas) + 1e-12 * np.diag(np.diag(guess.cov))),
+        Mixture.gaussian(thetas.mean(0), covariance(thetas) + 1e-12 * np.diag(np.diag(posterior.fit.cov))),
         run.effects(),
     )
 
@@ -129,10 +156,10 @@ def note_thinning(request: Request) -> None:
         )
 
 
-def _posterior_of(run: Run, evidence: ChainEvidence, driver: Driver[Any], fit: Mixture) -> Posterior:
+def posterior_of(run: Run, evidence: ChainEvidence, attempts: int, gradients: int, fit: Mixture) -> Posterior:
     if evidence.modes:
         note_modes(evidence.modes)
-    chains = asdict(evidence) | {"attempts": driver.attempts, "gradients": driver.chains.gradients}
+    chains = asdict(evidence) | {"attempts": attempts, "gradients": gradients}
     return Posterior(run.draws(), judge_chains(evidence), {"finish": "exact", "chains": chains}, fit)
 
 

@@ -117,6 +117,7 @@ class ShardedModel:
     # What the model offers besides its density
     properties: Properties = Properties()
     stan: StanPrograms | None = None
+    why_whole: str | None = None  # a clause, if it is one shard, which Stan's chains may also finish
     grouped: Grouped | None = None  # if so, `layout` and `labels` are of the global parameters alone
     integrated: Integrated | None = None
     subsample: Subsample | None = None
@@ -158,6 +159,7 @@ class ShardedModel:
         return list(map(Summand, map(self.resident, self.shards), self.weights))
 
     def resident(self, shard: int | None) -> Resident:
+        shard = None if self.why_whole else shard
         if self.gathers:  # now, because the pool's own threads cannot wait for a worker
             build = self.builder(shard)
             return Resident((self.split_digest, shard), lambda: build)

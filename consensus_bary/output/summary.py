@@ -104,6 +104,11 @@ def origin_sentence(contents: Contents) -> str:
         )
         has_groups = contents.encoding and contents.encoding["encoding"]["groups"]
         return told + " Each group is taken to lie at one site, where its effects stay." * bool(has_groups)
+    if reason := metrics.get("whole"):
+        told = f"{len(contents.posterior):,} draws. Sampled whole with {metrics['engine']}, as {reason}."
+        if "chains" not in metrics:
+            return f"{told} The result is a fit to the first draws, refined and checked."
+        return told + " The exact sampler then took over." * (not metrics["chains"].get("is_stan"))
     engine = f", sampled with {metrics['engine']}" if metrics["engine"] else ""
     shards = counted(len(contents.shards) + metrics.get("unsampled_shards", 0), "shard")
     shards = f"{len(contents.shards)} of {shards}" if metrics.get("unsampled_shards") else shards
@@ -131,14 +136,17 @@ def chains_table(metrics: dict[str, Any]) -> Table | None:
         return None
     titles = [title for title, _ in _HEALTH_FORMATS.values()]
     health, joint = metrics["chains"]["health"], metrics["chains"].get("effects")
-    rows = [["exact sampler", *_health_cells(health)]]
+    is_stan = metrics["chains"].get("is_stan")
+    rows = [["Stan's NUTS" if is_stan else "exact sampler", *_health_cells(health)]]
     if effects := joint or metrics.get("groups", {}).get("effects"):
         known = {"draws": health["draws"] if joint else None, "rhat": effects["rhat"]}
         known |= {"ess_bulk": effects["ess"]}
         rows.append(["its group effects", *_health_cells(dict.fromkeys(health) | known)])
-    if joint:
+    if joint and not is_stan:
         titles[titles.index("at max depth")] = f"at {MAX_SPLIT_HMC_STEPS}-step cap"
-    elif effects or metrics["chains"].get("is_independence"):  # no trajectories, to diverge or be cut short
+    elif (effects and not joint) or metrics["chains"].get(
+        "is_independence"
+    ):  # no trajectories, to diverge or be cut short
         titles, rows = titles[:4], [row[:5] for row in rows]
     return Table(["", *titles], rows)
 

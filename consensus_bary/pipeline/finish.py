@@ -16,6 +16,7 @@ from consensus_bary.core.settings import CombineSettings
 from consensus_bary.diagnostics.chains import judge_uncertain_spreads
 from consensus_bary.diagnostics.evidence import Finding, Refinement, Round, Verdict
 from consensus_bary.diagnostics.importance import FIRST_POINTS, FULL_POINTS, weigh, weigh_a_few
+from consensus_bary.diagnostics.other_modes import ClimbStart, find_peaks, scattered_starts
 from consensus_bary.diagnostics.verdict import judge_shards, judge_solver
 from consensus_bary.finish.draw import draw_from, result_points, target_of
 from consensus_bary.finish.exact import sample_exactly
@@ -25,16 +26,19 @@ from consensus_bary.finish.integrated.integration import Integration, Integratio
 from consensus_bary.finish.mcmc.flat.adaptation import NoStartError
 from consensus_bary.finish.mcmc.independence.adaptation import NoProposalError
 from consensus_bary.finish.mcmc.runner import Runner
+from consensus_bary.finish.mcmc.stan_chains import StanMetrics
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.finish.precision_weighting import weigh_precisions
 from consensus_bary.finish.refine import refine, round_points
 from consensus_bary.finish.reshape import reshape
 from consensus_bary.finish.subsampling import Subsampling
+from consensus_bary.finish.whole import sample_whole
 from consensus_bary.merge.whitened import Merged
 from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.sharded import ShardedModel, prior_gradient
 from consensus_bary.pipeline.session import Session
 from consensus_bary.sampling.sampled import Shards
+from consensus_bary.sampling.whole import MOST_FITTED
 
 _RESULT_DRAWS = 10_000
 _WARM_UP_DRAWS, _ROUNDS, _SEARCH_POINTS = 4_000, 3, 400  # about, for the progress display
@@ -58,7 +62,9 @@ def finish(barycenter: Merged, shards: Shards, session: Session) -> Posterior:
         return replace(posterior, findings=posterior.findings + doubts)
 
     density = FullDensity(model, session.pool)
-    if model.grouped:  # its barycenter is of the global parameters alone, so there is no fit to check
+    if shards.warmed and settings.finish == "auto":
+        posterior = _whole(barycenter.fit, shards, density, session)
+    elif model.grouped:  # its barycenter is of the global parameters alone, so there is no fit to check
         posterior = _by_chains(CheckedFit.unchecked(barycenter.fit), density, session)
     elif model.integrated:
         posterior = _integrated(barycenter.fit, doubts, shards, density, session)
@@ -81,6 +87,29 @@ def _flat(
         posterior = _from_checked(_check(fit, refinement, shards, density, session), doubts, density, session)
         if _holds_on_all_rows(posterior, subsampling, session):
             return subsampling.recorded_in(posterior)
+
+
+def _whole(fit: Mixture, shards: Shards, density: FullDensity, session: Session) -> Posterior:
+    """By a fit, if one passes every check, as its draws are independent. Otherwise Stan's chains go on."""
+    model, settings, checked = density.model, session.settings, CheckedFit.unchecked(fit)
+    if not model.grouped and fit.dim <= MOST_FITTED:
+        checked = _check(*_refine(fit, density, session), shards, density, session)
+        if not checked.findings:
+            return _from_checked(checked, [], density, session)
+    elif not model.grouped:
+        with _counted("check", "Searching for other modes", _SEARCH_POINTS, density, session):
+            guesses = *shards.sampled[0].chain_means, *scattered_starts(fit, session.stream("search"))
+            checked = replace(
+                checked, peaks=find_peaks(fit, [ClimbStart(None, x, False) for x in guesses], density)
+            )
+    assert shards.warmed
+    metrics = StanMetrics(*shards.warmed, model.groups.globals)
+    with session.display.stage("exact", "Sampling the full density") as update:
+        runner = Runner(density, session.folder, update, settings.out_draws)
+        posterior = sample_whole(
+            checked, metrics, runner, settings.out_draws, settings.seed, session.display.say
+        )
+    return replace(posterior, evidence=checked.evidence | posterior.evidence)
 
 
 def _integrated(

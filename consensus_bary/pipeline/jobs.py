@@ -27,7 +27,8 @@ def run(data: Any, settings: RunSettings, placement: Placement) -> Result:
         plan = plan_run(data, settings, filled, split(unsplit, filled, session), session)
         if earlier := earlier_result(session):
             return earlier
-        preload_client(settings.method)
+        if not plan.model.why_whole:
+            preload_client(settings.method)
         shards = sample(plan, session)
         barycenter = merge(shards, session)
         posterior = finish(barycenter, shards, session)

@@ -15,6 +15,7 @@ from consensus_bary.finish.posterior import Posterior
 from consensus_bary.loading.regression.finished import FinishedFit
 from consensus_bary.loading.regression.run_folders import load_runs
 from consensus_bary.models.sharded import Unsplit
+from consensus_bary.models.stan.checks import UnshardableError
 from consensus_bary.output.split_folder import Levels
 from consensus_bary.pipeline.session import Session, preload_workers
 from consensus_bary.sampling.sampled import Shards
@@ -33,14 +34,26 @@ def load(data: Any, settings: RunSettings, session: Session) -> tuple[Unsplit, R
 
 
 def load_own_program(data: Any, settings: RunSettings, pool: Pool, say: Callable[[str], None]) -> Unsplit:
+    from consensus_bary.loading.stan import whole
     from consensus_bary.loading.stan.grouped_program import load_grouped
-    from consensus_bary.loading.stan.program import cut_flat, read_program
+    from consensus_bary.loading.stan.program import cut_flat, read_original, rows_of
 
     _refuse(settings, _FORMULA_OPTIONS, "a table and a formula, not with --model")
-    original, choices = read_program(data, settings, pool)
-    if grouped := load_grouped(original, choices[0], settings, pool):
-        return grouped
-    cut, model = cut_flat(original, choices, settings, pool, as_written=settings.executable is not None)
+    original, rows = read_original(data, settings, pool), 1
+    is_small = whole.is_small(original, settings)
+    try:
+        choices = rows_of(original, settings)
+        rows = choices[0].count
+        if grouped := load_grouped(original, choices[0], settings, pool):
+            return whole.whole_groups(grouped) if is_small else grouped
+        if is_small and not whole.merges_easily(original, rows, pool):
+            whole.check_data(original, choices[0], pool)
+            return whole.whole_program(original, rows, whole.SMALL, pool)
+        cut, model = cut_flat(original, choices, settings, pool, as_written=settings.executable is not None)
+    except UnshardableError as error:
+        if original.has_power or not whole.may_run_whole(settings):
+            raise
+        return whole.whole_program(original, rows, error.clause, pool)
     say(cut.description)
     return Unsplit(original.source, model.rows, lambda _: model)
 

@@ -3,7 +3,9 @@
 from functools import partial
 from typing import Any
 
-from consensus_bary.core.numerics import derive_seed
+import numpy as np
+
+from consensus_bary.core.numerics import Array, Mixture, covariance, derive_seed
 from consensus_bary.core.settings import NEURAL_MODULE
 from consensus_bary.execution.background_import import call_in_background, is_in_background
 from consensus_bary.merge.whitened import Merged, merge_shards
@@ -14,6 +16,8 @@ from consensus_bary.sampling.sampled import Shards
 
 def merge(shards: Shards, session: Session) -> Merged:
     settings = session.settings
+    if shards.warmed:
+        return _of_one_pilot(shards.points[0])
     if (model := shards.model) and model.summands and not model.properties.is_additive:
         check_at_draws(model, session.pool, [shard.points for shard in shards.sampled])
     with session.display.stage("merge", f"Merging by {settings.method}") as update:
@@ -28,3 +32,11 @@ def merge(shards: Shards, session: Session) -> Merged:
         if is_in_background(NEURAL_MODULE):
             return call_in_background(NEURAL_MODULE, partial(merge_shards, **options), *arguments)
         return merge_shards(*arguments, **options, progress=update)
+
+
+def _of_one_pilot(points: Array) -> Merged:
+    """Its correlations are shrunk, as it may have fewer draws than parameters."""
+    cov, trust = covariance(points), len(points) / (len(points) + points.shape[1] ** 2 / 100)
+    variances = np.maximum(np.diag(cov), 1e-20)
+    fit = Mixture.gaussian(points.mean(0), trust * cov + (1 - trust) * np.diag(variances))
+    return Merged(fit, True, {"method": "gaussian", "steps": 0}, [])

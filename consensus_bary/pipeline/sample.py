@@ -3,8 +3,10 @@
 import math
 import queue
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from consensus_bary.core import InputError, RunError, counted, listing
 from consensus_bary.core.draws import Layout
@@ -19,16 +21,19 @@ from consensus_bary.models.sharded import ShardedModel
 from consensus_bary.output.folder.shard_files import Finished, file_of, reuse_sampled, review, save_file
 from consensus_bary.pipeline.session import Session
 from consensus_bary.pipeline.split import Plan
-from consensus_bary.sampling.chains import CHAINS, plan_chains, run_chains
+from consensus_bary.sampling.chains import CHAINS, Chain, plan_chains, run_chains
 from consensus_bary.sampling.engines.engine import ChainRequest
 from consensus_bary.sampling.laplace import draw_from_laplace
 from consensus_bary.sampling.remedies import Attempts
 from consensus_bary.sampling.sampled import Sampled, Shards
+from consensus_bary.sampling.whole import pilot_of, plan_pilot
 
 Shard = int | None  # its number from zero. None stands for all the data.
 
 
 def sample(plan: Plan, session: Session) -> Shards:
+    if plan.model.why_whole:
+        return _warm_up_whole(plan, session)
     model, display, count = plan.model, session.display, plan.sampled_shards
     engine = plan.engine.name if plan.engine else "multilevel HMC" if model.grouped else "HMC"
     engine = "independence Metropolis" if model.integrated else engine
@@ -52,6 +57,29 @@ def sample(plan: Plan, session: Session) -> Shards:
     return Shards(
         sampled, points, weights / weights.sum() if unsampled else weights, model, model.columns, origin
     )
+
+
+def _warm_up_whole(plan: Plan, session: Session) -> Shards:
+    """It is never reused, as a shard's file does not hold what its chains have learnt."""
+    model, engine, pool = plan.model, plan.engine, session.pool
+    assert engine
+    session.display.say(f"Stan samples {model.name} whole, as {model.why_whole}. Engine: {engine.name}.")
+    whole, chains = replace(model.resident(None), is_small=True), list[Chain]()
+    with session.display.stage("sample", "Warming up") as update:
+        launch = pool.submit(whole, plan_pilot, derive_seed(session.settings.seed, "sample")).result()
+        tasks = [pool.submit(whole, run_chains, engine, [request], long=True) for request in launch.requests]
+        for task in tasks:
+            update(len(chains), len(tasks))
+            try:
+                chains += task.result()
+            except (InputError, RunError) as error:
+                raise type(error)(f"{model.name} could not be sampled. {error}") from None
+        seconds = sum(task.seconds for task in tasks)
+        pilot = pool.submit(whole, pilot_of, chains, launch.modes, model.layout, seconds).result()
+        save_file(session.folder, 0, file_of(pilot, session.folder.record["inputs_key"]))
+    origin = {"engine": engine.name, "reused_shards": 0, "unsampled_shards": 0, "whole": model.why_whole}
+    warmed = engine, [chain.resume for chain in chains]
+    return Shards([pilot], [pilot.points], np.ones(1), model, None, origin | {"method": "gaussian"}, warmed)
 
 
 def _described(model: ShardedModel) -> str:

@@ -57,7 +57,11 @@ def plan_run(
     updated: Path | None = None,
 ) -> Plan:
     """`filled` has a preset's own settings, and `typed` only the user's. `updated` is an earlier run."""
-    engine = _engine(model.stan, filled, session) if model.stan and not model.is_multilevel else None
+    engine = (
+        _engine(model.stan, filled, session)
+        if model.stan and (model.why_whole or not model.is_multilevel)
+        else None
+    )
     if model.grouped and filled.reference:
         warn("This model's result is itself sampled on the full data, so there is no other reference.")
     affordable, dim = _WORK / (model.rows * model.values_per_row), len(model.labels)
@@ -66,7 +70,7 @@ def plan_run(
     fewest = fewest_draws(dim)
     draws = filled.draws or max(_round_up(share), fewest)
     reference = filled.reference_draws or _round_up(np.clip(2 * affordable, *_REFERENCE_DRAWS))
-    has_reference = filled.reference and (engine or model.integrated)
+    has_reference = filled.reference and not model.grouped and (engine or model.integrated)
     plan = Plan(model, engine, len(model.shards), draws, reference if has_reference else None)
     if model.properties.has_known_form and filled.refine and not filled.shards:
         rows = (

@@ -79,7 +79,7 @@ def reload_model(folder: Path, contents: Contents, data: Any, pool: Pool) -> Sha
     parts = list(data) if isinstance(data, list | tuple) else [data]
     if any(part is None for part in parts):
         raise InputError(f"The run in {folder} was given its data in Python. Pass them again, as `data`.")
-    if saved["model"] and "groups" not in contents.metrics:
+    if saved["model"] and not {"groups", "whole"} & contents.metrics.keys():
         from consensus_bary.loading.stan.program import load_shard_data
 
         settings = ModelSettings(model=str(folder / MODEL), split=saved["split"], size=saved["size"])

@@ -9,6 +9,7 @@ from consensus_bary.core.draws import ColumnMap, Draws
 from consensus_bary.core.numerics import Array
 from consensus_bary.diagnostics.evidence import Health
 from consensus_bary.models.sharded import ShardedModel
+from consensus_bary.sampling.engines.engine import ChainRequest, Engine
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,7 @@ class Shards:
     model: ShardedModel | None
     columns: ColumnMap | None  # the model's; without one, all that is known
     origin: dict[str, Any] = field(default_factory=lambda: {"engine": None})  # for metrics.json
+    warmed: tuple[Engine, list[ChainRequest]] | None = None  # a whole program's chains, ready to go on
 
     @property
     def labels(self) -> list[str]:

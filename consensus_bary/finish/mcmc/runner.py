@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import math
 import pickle
 import zipfile
 from collections.abc import Callable, Sequence
@@ -11,10 +12,12 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from consensus_bary.core import RunError
 from consensus_bary.core.numerics import Density, Mixture, in_lockstep
 from consensus_bary.finish.mcmc.chains import stacked
 from consensus_bary.finish.mcmc.independence.segments import run_together
 from consensus_bary.finish.mcmc.segment import STATS, Segment, Trace, run_segment
+from consensus_bary.finish.mcmc.stan_chains import StanMetrics, run_stan_segment
 from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.model import Model
 from consensus_bary.output.folder.files import write_atomically
@@ -24,6 +27,10 @@ from consensus_bary.output.progress import Update
 T = TypeVar("T")
 MAX_WHOLE_VALUES = 10_000_000  # of data, up to which every worker may hold them all
 _VALUES_PER_COORDINATE = 50  # in each summand, for its work to outweigh sending it a point
+
+
+class OverBudgetError(RunError):
+    """The chains would take more gradients than the runner's limit."""
 
 
 class Runner:
@@ -37,6 +44,11 @@ class Runner:
         self.density, self._folder = density, folder
         self.is_single = False  # whether a worker's whole model may compute in single precision
         self._progress, self._done, self._expected = progress, 0, expected_draws
+        self._gradients_left, self._draws_left = math.inf, 0
+
+    def limit(self, gradients: int, draws: int) -> None:
+        """From now on, give up as soon as it is plain that so many draws need more gradients."""
+        self._gradients_left, self._draws_left = gradients, draws
 
     def map(self, function: Callable[..., T], tasks: Sequence[tuple[Any, ...]]) -> list[T]:
         """`function(the whole model, *task)` for each task."""
@@ -45,7 +57,7 @@ class Runner:
             tasks_sent = [pool.submit(None, function, working, *task) for task in tasks]
             return [task.result() for task in tasks_sent]
         values, sent = model.rows * model.values_per_row, model.groups.dim * len(model.summands)
-        if sent and values > max(MAX_WHOLE_VALUES, _VALUES_PER_COORDINATE * sent):
+        if sent and not model.why_whole and values > max(MAX_WHOLE_VALUES, _VALUES_PER_COORDINATE * sent):
 
             def run_here(task: tuple[Any, ...], density: Density) -> T:
                 return function(self.density.as_model(density), *task)
@@ -58,6 +70,12 @@ class Runner:
 
     def run_segments(self, segments: list[Segment]) -> Trace:
         trace = self._saved_or_run(segments, self._folder) if self._folder else self._run(segments)
+        self._gradients_left -= trace["n_steps"].sum()
+        self._draws_left -= trace["n_steps"].size * bool(segments[0].outputs)
+        if self._gradients_left < max(self._draws_left, 0) * trace["n_steps"].mean() * bool(
+            segments[0].outputs
+        ):
+            raise OverBudgetError("The chains would take too long.")
         self._done += sum(segment.draws for segment in segments)
         self._expected *= 2 if self._done > self._expected else 1
         self._progress(self._done, self._expected)
@@ -67,7 +85,8 @@ class Runner:
         if isinstance(segments[0].transform, Mixture):  # the proposal of independence chains
             model = self.density.as_model(self.density)
             return run_together(model, partial(self.density, method="log_density"), segments)
-        return stacked(self.map(run_segment, [(segment,) for segment in segments]))
+        is_stan = isinstance(segments[0].transform, StanMetrics)
+        return stacked(self.map(run_stan_segment if is_stan else run_segment, [(one,) for one in segments]))
 
     def _saved_or_run(self, segments: list[Segment], folder: RunFolder) -> Trace:
         """A resumed run asks for the same segments again, so they are saved under a digest of the request."""

@@ -20,6 +20,7 @@ from consensus_bary.finish.draw import derived_layout
 from consensus_bary.loading.stan.proof import offered
 from consensus_bary.models.group_sharding import check_crossed_levels, deal_groups
 from consensus_bary.models.sharded import Properties, ShardedModel, StanPrograms, Unsplit
+from consensus_bary.models.stan.checks import UnshardableError
 from consensus_bary.models.stan.cut import Original
 from consensus_bary.models.stan.groups.cut import GroupCut, cut_groups, has_own_prior
 from consensus_bary.models.stan.groups.model import Claim, GroupedStanModel, groups_of, sort_variables
@@ -57,8 +58,9 @@ def load_grouped(original: Original, rows: Rows, settings: RunSettings, pool: Po
     check_limit(len(groups.globals), MAX_PARAMETERS, f"{name}: global parameters", "Use fewer.")
     check_crossed_levels(groups.factors)
     if not len(groups.globals):
-        raise InputError(
-            f"{name} has no parameter that its groups share, so there is nothing to merge. Fit each alone."
+        raise UnshardableError(
+            f"{name} has no parameter that its groups share, so there is nothing to merge. Fit each alone.",
+            "its groups share no parameter",
         )
     derived = derived_layout(whole, name, pool) if original.program.derives_quantities else Layout()
     layout, labels, grouped = pool.submit(whole, sort_variables, derived).result()

@@ -34,10 +34,17 @@ from consensus_bary.readers.stan_json import read_stan_data
 
 def read_program(data: Any, settings: ModelSettings, pool: Pool) -> tuple[Original, list[Rows]]:
     """The program with its data, and the ways in which those may be rows."""
+    original = read_original(data, settings, pool)
+    return original, rows_of(original, settings)
+
+
+def read_original(data: Any, settings: ModelSettings, pool: Pool) -> Original:
     program, source = _read_program(settings, pool), path_of(data) or "the data"
-    variables = _read_data(data, source, program, pool)
-    choices = find_rows(program.tree, variables, settings, source)
-    return _original(program, variables, source, pool), choices
+    return _original(program, _read_data(data, source, program, pool), source, pool)
+
+
+def rows_of(original: Original, settings: ModelSettings) -> list[Rows]:
+    return find_rows(original.program.tree, original.data, settings, original.source)
 
 
 def cut_flat(

@@ -83,7 +83,11 @@ def _first_proven(cuts: Iterable[Cut], rows: Rows, pool: Pool) -> Proven:
                 "shard gets all of it."
             )
         return cut, model
-    raise _refusal(*failures[0], rows) if failures else InputError("No shard would hold fewer rows.")
+    raise (
+        _refusal(*failures[0], rows)
+        if failures
+        else checks.UnshardableError("No shard would hold fewer rows.")
+    )
 
 
 def _prove(cut: Cut, pool: Pool) -> ShardedModel:
@@ -112,14 +116,16 @@ def _refusal(cut: Cut, error: InputError, rows: Rows) -> InputError:
             f"Add it to --split.\n{error}"
         )
     if cut.original.has_power or isinstance(error, checks.UnsharedParameterError):
-        return InputError(f"{error}\n(Checked on the shards of {source}.)")
+        message = f"{error}\n(Checked on the shards of {source}.)"
+        return checks.UnshardableError(message, "its parameters depend on which rows it has")
     tree = program.tree
     statement = tying_statement(tree, rows.sizes)
     place = program.locate(f"'string', line {tree.line(statement)}") if statement else ""
-    return InputError(
+    return checks.UnshardableError(
         f"{program.name} cannot be sharded along `{rows.sizes[0]}`: its rows depend on one another, so the "
         "shards' log densities do not add up to the whole one.\n"
         + (f"See {place}:  {code(tree, statement)}\n" if statement else "")
         + "If rows are tied only through data, as by a lag, pass that as a variable with one entry per row. "
-        "Otherwise sample the program whole, or with --shards 1."
+        "Otherwise give `run` no option for shards, and Stan samples the program whole.",
+        "its rows depend on one another",
     )

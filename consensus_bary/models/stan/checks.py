@@ -17,6 +17,14 @@ TWO_LINES = (
 )
 
 
+class UnshardableError(InputError):
+    """The program is sound, but cannot be cut into shards. `clause` says why in brief."""
+
+    def __init__(self, message: str, clause: str = "it cannot be cut into shards") -> None:
+        super().__init__(message)
+        self.clause = clause
+
+
 class UnsharedParameterError(InputError):
     """The shards would not have the same parameters."""
 

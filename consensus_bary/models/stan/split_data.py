@@ -10,6 +10,7 @@ from consensus_bary.core import InputError, listing, suggestion
 from consensus_bary.core.hashing import digest
 from consensus_bary.core.numerics import Indices
 from consensus_bary.core.settings import ModelSettings
+from consensus_bary.models.stan.checks import UnshardableError
 from consensus_bary.models.stan.model import POWER, StanData
 from consensus_bary.models.stan.rewrite.rows import Rows, plausible_rows, rows_of, shape
 from consensus_bary.models.stan.syntax.tree import Tree
@@ -39,9 +40,10 @@ def find_rows(tree: Tree, data: StanData, settings: ModelSettings, source: str) 
         fitting = [rows for rows in found if set(split) <= set(rows.axes)]
         found = [_only(split, rows, data, source) for rows in fitting or found[:1]]
     if not (found := [rows for rows in found if rows.axes]):
-        raise InputError(
+        raise UnshardableError(
             f"{source} has no rows to cut: no variable that the model uses has an axis of "
-            f"{f'`{size}`' if size else 'two or more'} entries. Name the number of rows with --size."
+            f"{f'`{size}`' if size else 'two or more'} entries. Name the number of rows with --size.",
+            "its data have no rows",
         )
     return found
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from consensus_bary.core.draws import Layout
 from consensus_bary.core.numerics import Array, derive_seed, stream
-from consensus_bary.diagnostics.spreads import spread_errors
 from consensus_bary.finish.mcmc.chains import CHAINS, pooled
 from consensus_bary.finish.mcmc.driver import Attempt
 from consensus_bary.finish.mcmc.kernel import Kernel
@@ -61,9 +60,7 @@ class GroupAdaptation:
 
     def cross_check(self, run: Run) -> tuple[CrossCheck, Self]:
         mixture = self.transform
-        # The logarithm of a scale near zero has a long tail, which is of no account to the scale itself.
-        is_scale = mixture.transforms[0].conditional.prior.powers.any(0)
-        errors = np.where(is_scale, 0.0, spread_errors(run.trace["point"]))
+        errors = mixture.spread_errors(run.trace["point"])
         if len(mixture) == 1:
             return CrossCheck(errors), self
         tasks = [

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import log_softmax, softmax
 
 from consensus_bary.core.numerics import Array, Density, Indices
+from consensus_bary.diagnostics.spreads import spread_errors
 from consensus_bary.finish.mcmc.kernel import State
 from consensus_bary.finish.mcmc.multilevel.transform import GroupTransform
 
@@ -32,6 +33,10 @@ class ModeMixture:
 
     def walker(self, density: Density, component: int, point: Array) -> "_Walker":
         return _Walker(self, density, component, point)
+
+    def spread_errors(self, thetas: Array) -> Array:
+        """The logarithm of a scale near zero has a long tail, which is of no account to the scale itself."""
+        return np.where(self.transforms[0].conditional.prior.powers.any(0), 0.0, spread_errors(thetas))
 
     def log_shares(self, point: Array) -> Array:
         """log rₖ, for every mode."""
