@@ -3,7 +3,9 @@
 They equal ArviZ's, which takes two seconds to import in each process, and one column at a time.
 """
 
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import wraps
 
 import numpy as np
@@ -11,19 +13,26 @@ from scipy.special import ndtri
 
 from consensus_bary.core.numerics import Array, Indices
 
-_VALUES_AT_ONCE = 1_000_000
+_VALUES_AT_ONCE, _MOST_THREADS = 1_000_000, 4
 _TAILS = (0.05, 0.95)
 
 
 def _a_few_columns_at_a_time(statistic: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """The statistic is given (column, chain, draw)."""
 
+    def of_part(part: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return statistic(np.ascontiguousarray(part, float))
+
     @wraps(statistic)
     def of_all(chains: Array) -> Array:
         columns = np.moveaxis(chains, -1, 0)
         parts = np.array_split(columns, min(1 + chains.size // _VALUES_AT_ONCE, len(columns)))
-        with np.errstate(all="ignore"):
-            found = np.concatenate([statistic(np.ascontiguousarray(part, float)) for part in parts])
+        if len(parts) == 1:
+            found = of_part(parts[0])
+        else:  # sorting and transforms leave the interpreter free
+            with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as threads:
+                found = np.concatenate(list(threads.map(of_part, parts)))
         return np.where(np.isnan(columns).any((1, 2)), np.nan, found)
 
     return of_all

@@ -125,18 +125,21 @@ def sample_groups(
 
 
 def with_groups(
-    posterior: Posterior, run: Run, found: FoundModes, request: Request, runner: Runner
+    posterior: Posterior, run: Run, found: FoundModes | None, request: Request, runner: Runner
 ) -> Posterior:
     grouped = runner.density.model.grouped
     assert grouped
     note_thinning(request)
-    unweighed = runner.map(_unweighed_effects, [(found, grouped.effects)])[0] if found.unweighed else []
+    unweighed = (
+        runner.map(_unweighed_effects, [(found, grouped.effects)])[0] if found and found.unweighed else []
+    )
     thetas = pooled(run.trace["point"])
     groups = {"factors": grouped.levels, "level_axes": grouped.axes, "thinning": request.stride}
     groups |= {"method": "chains", "obstacle": grouped.obstacle}
     return Posterior(
         posterior.draws,
-        posterior.findings + judge_search(unweighed, [request.labels[k] for k in found.stalled]),
+        posterior.findings
+        + judge_search(unweighed, [request.labels[k] for k in (found.stalled if found else ())]),
         posterior.evidence | {"groups": groups},
         Mixture.gaussian(thetas.mean(0), covariance(thetas) + 1e-12 * np.diag(np.diag(posterior.fit.cov))),
         run.effects(),

@@ -11,6 +11,7 @@ import numpy as np
 from consensus_bary.core.numerics import Mixture, covariance, derive_seed, stream
 from consensus_bary.diagnostics.chains import shortfalls
 from consensus_bary.diagnostics.evidence import ChainEvidence, Verdict
+from consensus_bary.diagnostics.other_modes import ClimbStart, Peak, find_peaks
 from consensus_bary.diagnostics.spreads import spread_errors
 from consensus_bary.finish import exact
 from consensus_bary.finish.draw import target_of
@@ -20,8 +21,13 @@ from consensus_bary.finish.mcmc.run import CrossCheck, Run
 from consensus_bary.finish.mcmc.runner import OverBudgetError, Runner
 from consensus_bary.finish.mcmc.stan_chains import StanMetrics
 from consensus_bary.finish.posterior import Posterior
+from consensus_bary.models.full_density import FullDensity
+from consensus_bary.models.model import Model
+from consensus_bary.sampling.engines.engine import ChainRequest
 from consensus_bary.sampling.whole import MOST_FITTED
 
+MOST_GLOBALS = 20  # of a multilevel program whose modes are searched for along its scales
+_CLIMBS = 4  # and their mirror images
 _FEW_DIVERGENCES = (
     0.0005  # a share below the verdict's limit, from which the exact sampler tries all the same
 )
@@ -33,14 +39,16 @@ def sample_whole(
     start: CheckedFit, metrics: StanMetrics, runner: Runner, count: int, seed: int, say: Callable[[str], None]
 ) -> Posterior:
     model = runner.density.model
-    request, found = exact.request_for(model, count), exact.find_group_modes(start.fit, runner, seed)
+    request, is_few = (
+        exact.request_for(model, count),
+        start.fit.dim <= (MOST_GLOBALS if model.grouped else MOST_FITTED),
+    )
+    found = exact.find_group_modes(start.fit, runner, seed) if is_few else None
 
     def by_exact_sampler(fit: Mixture) -> Posterior:
         if found:
             return exact.sample_groups(found, fit, request, runner, seed)
-        return exact.sample_exactly(
-            start if fit.dim <= MOST_FITTED else replace(start, fit=fit), runner, count, seed
-        )
+        return exact.sample_exactly(start if is_few else replace(start, fit=fit), runner, count, seed)
 
     if (found and (len(found.modes) > 1 or found.unweighed)) or exact.has_other_mode(start):
         say(
@@ -52,7 +60,7 @@ def sample_whole(
     run.extend(chains, run.length)
     if found:
         check = CrossCheck(found.mixture.spread_errors(run.trace["point"]))
-    elif start.fit.dim <= MOST_FITTED:
+    elif is_few:
         adaptation = MixtureAdaptation.from_fit(start, target_of(runner.density), stream(seed, "exact"))
         check = adaptation.cross_check(run)[0]
     else:
@@ -63,23 +71,22 @@ def sample_whole(
     by_stan.evidence["chains"]["is_stan"] = True
     by_stan = (
         exact.with_groups(by_stan, run, found, request, runner)
-        if found
+        if model.grouped
         else exact.with_derived(by_stan, run, runner, seed)
     )
     if not _falls_short(evidence):
         return by_stan
 
-    say("Stan's chains fall short, so the exact sampler has a try.")
     verdict = Verdict(tuple(by_stan.findings)).status
+    if verdict != "failed" and not is_few:  # adapting to so many would take longer than Stan did
+        return _with_advice(by_stan)
+    say("Stan's chains fall short, so the exact sampler has a try.")
     if verdict != "failed":
         runner.limit(_GRADIENTS_PER_DRAW * max(count, 10_000), count)
     try:
         second = by_exact_sampler(fit)
     except (OverBudgetError, NoStartError):
-        findings = [
-            replace(one, reason=one.reason + _TRY_EXACT * (not k)) for k, one in enumerate(by_stan.findings)
-        ]
-        return replace(by_stan, findings=findings)
+        return _with_advice(by_stan)
     # Only the exact sampler's own mixing may be excused. What it found out about the posterior stands.
     is_worse = (
         verdict != "failed" and _mixes_worse(second, evidence) and not second.evidence["chains"]["modes"]
@@ -95,3 +102,29 @@ def _falls_short(evidence: ChainEvidence) -> bool:
 
 def _mixes_worse(second: Posterior, first: ChainEvidence) -> bool:
     return bool(second.findings and second.evidence["chains"]["health"]["ess_bulk"] < first.health.ess_bulk)
+
+
+def _with_advice(posterior: Posterior) -> Posterior:
+    findings = posterior.findings
+    return replace(
+        posterior,
+        findings=findings[:-1] + [replace(one, reason=one.reason + _TRY_EXACT) for one in findings[-1:]],
+    )
+
+
+def peaks_of_whole(warmed: list[ChainRequest], density: FullDensity, seed: int) -> list[Peak]:
+    """Of a program with many parameters: by climbs from the chains, from random places, and from mirror
+    images.
+    """
+    return density.pool.submit(
+        density.model.resident(None), _find_peaks, warmed, stream(seed, "search")
+    ).result()
+
+
+def _find_peaks(model: Model, warmed: list[ChainRequest], rng: np.random.Generator) -> list[Peak]:
+    ends = np.array([request.start for request in warmed])
+    fit = Mixture.gaussian(ends[0], np.diag(np.asarray(warmed[0].inverse_metric)))
+    far = rng.uniform(-2, 2, (_CLIMBS, model.dim))
+    return find_peaks(
+        fit, [ClimbStart(None, x, False) for x in (*ends[1:], -ends[0], *far, *-far)], model.density
+    )

@@ -27,6 +27,7 @@ class Properties:
     is_unimodal: bool = False  # by a theorem
     is_log_concave: bool = False  # by a theorem, once the `scales` and any correlations are fixed
     is_batched: bool = False  # a point costs far less in a large batch, and its models have a `log_density`
+    has_prior: bool = True  # if not, `Model.prior` is the whole density, as the two cannot be told apart
     is_wide: bool = False  # it has hundreds of parameters, and its summands state their `curvature`
     scales: tuple[int, ...] = ()  # the global coordinates that may be dispersions or group scales
     weak_priors: int = 0  # so many leading coordinates have priors that are meant not to matter

@@ -16,7 +16,6 @@ from consensus_bary.core.settings import CombineSettings
 from consensus_bary.diagnostics.chains import judge_uncertain_spreads
 from consensus_bary.diagnostics.evidence import Finding, Refinement, Round, Verdict
 from consensus_bary.diagnostics.importance import FIRST_POINTS, FULL_POINTS, weigh, weigh_a_few
-from consensus_bary.diagnostics.other_modes import ClimbStart, find_peaks, scattered_starts
 from consensus_bary.diagnostics.verdict import judge_shards, judge_solver
 from consensus_bary.finish.draw import draw_from, result_points, target_of
 from consensus_bary.finish.exact import sample_exactly
@@ -32,7 +31,7 @@ from consensus_bary.finish.precision_weighting import weigh_precisions
 from consensus_bary.finish.refine import refine, round_points
 from consensus_bary.finish.reshape import reshape
 from consensus_bary.finish.subsampling import Subsampling
-from consensus_bary.finish.whole import sample_whole
+from consensus_bary.finish.whole import MOST_GLOBALS, peaks_of_whole, sample_whole
 from consensus_bary.merge.whitened import Merged
 from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.sharded import ShardedModel, prior_gradient
@@ -96,12 +95,10 @@ def _whole(fit: Mixture, shards: Shards, density: FullDensity, session: Session)
         checked = _check(*_refine(fit, density, session), shards, density, session)
         if not checked.findings:
             return _from_checked(checked, [], density, session)
-    elif not model.grouped:
-        with _counted("check", "Searching for other modes", _SEARCH_POINTS, density, session):
-            guesses = *shards.sampled[0].chain_means, *scattered_starts(fit, session.stream("search"))
-            checked = replace(
-                checked, peaks=find_peaks(fit, [ClimbStart(None, x, False) for x in guesses], density)
-            )
+    elif fit.dim > MOST_GLOBALS:
+        with session.display.stage("check", "Searching for other modes"):
+            assert shards.warmed
+            checked = replace(checked, peaks=peaks_of_whole(shards.warmed[1], density, settings.seed))
     assert shards.warmed
     metrics = StanMetrics(*shards.warmed, model.groups.globals)
     with session.display.stage("exact", "Sampling the full density") as update:
@@ -242,6 +239,7 @@ def _check(
             affordable = int(_CHECK_WORK / (model.rows * model.values_per_row))
             batch = batch.extended(min(_CHECK_POINTS, affordable), density, search)
             probes = int(np.clip(affordable * len(model.shards), *_PRIOR_PROBES))
+            probes = probes if model.properties.has_prior else _PRIOR_PROBES[0]
             peaks = peaks_of_prior(fit, density, probes, search, seed)
         points = result_points(fit, _RESULT_DRAWS, seed)
         checked = check_fit(batch, points, refinement, hints(fit, peaks), target_of(density), search)

@@ -47,8 +47,7 @@ def load_own_program(data: Any, settings: RunSettings, pool: Pool, say: Callable
         if grouped := load_grouped(original, choices[0], settings, pool):
             return whole.whole_groups(grouped) if is_small else grouped
         if is_small and not whole.merges_easily(original, rows, pool):
-            whole.check_data(original, choices[0], pool)
-            return whole.whole_program(original, rows, whole.SMALL, pool)
+            return whole.whole_flat(original, choices, settings, pool)
         cut, model = cut_flat(original, choices, settings, pool, as_written=settings.executable is not None)
     except UnshardableError as error:
         if original.has_power or not whole.may_run_whole(settings):

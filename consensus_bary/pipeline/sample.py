@@ -26,7 +26,7 @@ from consensus_bary.sampling.engines.engine import ChainRequest
 from consensus_bary.sampling.laplace import draw_from_laplace
 from consensus_bary.sampling.remedies import Attempts
 from consensus_bary.sampling.sampled import Sampled, Shards
-from consensus_bary.sampling.whole import pilot_of, plan_pilot
+from consensus_bary.sampling.whole import pilot_of, plan_pilot, pooled_tuning
 
 Shard = int | None  # its number from zero. None stands for all the data.
 
@@ -78,7 +78,7 @@ def _warm_up_whole(plan: Plan, session: Session) -> Shards:
         pilot = pool.submit(whole, pilot_of, chains, launch.modes, model.layout, seconds).result()
         save_file(session.folder, 0, file_of(pilot, session.folder.record["inputs_key"]))
     origin = {"engine": engine.name, "reused_shards": 0, "unsampled_shards": 0, "whole": model.why_whole}
-    warmed = engine, [chain.resume for chain in chains]
+    warmed = engine, pooled_tuning(chains)
     return Shards([pilot], [pilot.points], np.ones(1), model, None, origin | {"method": "gaussian"}, warmed)
 
 

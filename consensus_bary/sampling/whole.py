@@ -34,3 +34,11 @@ def pilot_of(model: Model, chains: list[Chain], modes: Array, layout: Layout, se
     stats = {name: np.concatenate([chain.stats[name] for chain in chains]) for name in chains[0].stats}
     draws = Draws(layout, model.constrain(points, layout.names), (PILOT_DRAWS,) * CHAINS, stats)
     return Sampled(draws, points[:, model.groups.globals], measure_health(draws), modes, seconds)
+
+
+def pooled_tuning(chains: list[Chain]) -> list[ChainRequest]:
+    """One short warm-up is a noisy guide, and the chain with the longest step has most of the divergences."""
+    requests = [chain.resume for chain in chains]
+    metric = np.mean([np.asarray(request.inverse_metric) for request in requests], axis=0)
+    step = min(request.step_size for request in requests)
+    return [replace(request, inverse_metric=metric, step_size=step) for request in requests]

@@ -37,6 +37,12 @@ class Bounds:
             return self._by_kind(above - below, above, below, values)
 
     def constrain(self, points: Array) -> Array:
+        if not (is_bounded := np.isfinite(self.lower) | np.isfinite(self.upper)).all():
+            values = points.copy()
+            values[..., is_bounded] = self.select(np.flatnonzero(is_bounded)).constrain(
+                points[..., is_bounded]
+            )
+            return values
         with np.errstate(over="ignore", invalid="ignore"):
             between = self.lower + (self.upper - self.lower) / (1 + np.exp(-points))
             return self._by_kind(between, self.lower + np.exp(points), self.upper - np.exp(points), points)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -38,7 +39,11 @@ class Mode:
 
     def is_near(self, point: Array, distance: float = 1.0) -> bool:
         """Whether the point is within so many standard deviations."""
-        return bool(np.linalg.norm(np.linalg.solve(self.factor, point - self.point)) < distance)
+        return bool(np.linalg.norm(self._whitening @ (point - self.point)) < distance)
+
+    @cached_property
+    def _whitening(self) -> Array:
+        return np.linalg.inv(self.factor)
 
 
 def laplace_approximation(density: Density, start: Array, stated: Curvature | None = None) -> Mixture:

@@ -26,6 +26,7 @@ from consensus_bary.output.progress import Update
 
 T = TypeVar("T")
 MAX_WHOLE_VALUES = 10_000_000  # of data, up to which every worker may hold them all
+_AFTER_TUNING = 0.5  # the least share of their steps that chains are expected to keep
 _VALUES_PER_COORDINATE = 50  # in each summand, for its work to outweigh sending it a point
 
 
@@ -72,9 +73,8 @@ class Runner:
         trace = self._saved_or_run(segments, self._folder) if self._folder else self._run(segments)
         self._gradients_left -= trace["n_steps"].sum()
         self._draws_left -= trace["n_steps"].size * bool(segments[0].outputs)
-        if self._gradients_left < max(self._draws_left, 0) * trace["n_steps"].mean() * bool(
-            segments[0].outputs
-        ):
+        needed = max(self._draws_left, 0) * trace["n_steps"].mean()
+        if self._gradients_left < needed * (1 if segments[0].outputs else _AFTER_TUNING):
             raise OverBudgetError("The chains would take too long.")
         self._done += sum(segment.draws for segment in segments)
         self._expected *= 2 if self._done > self._expected else 1

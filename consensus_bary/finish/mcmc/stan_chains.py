@@ -16,7 +16,7 @@ from consensus_bary.sampling.engines.engine import ChainRequest, Engine
 
 @dataclass(frozen=True, eq=False)
 class StanMetrics:
-    """In place of a transform. Each chain is a component, with the metric and step of its own warm-up."""
+    """In place of a transform. Each chain is a component, and goes on from its own warm-up."""
 
     engine: Engine
     warmed: list[ChainRequest]

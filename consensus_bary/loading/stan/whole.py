@@ -1,23 +1,27 @@
 """A user's program that Stan samples whole: when that is, and the model that says so."""
 
+import contextlib
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from consensus_bary.core import InputError
 from consensus_bary.core.numerics import climb, stream
 from consensus_bary.core.numerics.peaks import polish
 from consensus_bary.core.settings import NEURAL_METHOD, RunSettings
 from consensus_bary.diagnostics.importance import weigh_a_few
 from consensus_bary.execution.pool import Pool
 from consensus_bary.loading.stan.grouped_program import GroupedProgram
-from consensus_bary.models.sharded import ShardedModel, StanPrograms, Unsplit
+from consensus_bary.loading.stan.program import cut_flat
+from consensus_bary.models.sharded import Properties, ShardedModel, StanPrograms, Unsplit
 from consensus_bary.models.stan import checks
 from consensus_bary.models.stan.bad_rows import check_rows, has_density
 from consensus_bary.models.stan.cut import Original
 from consensus_bary.models.stan.model import StanModel
 from consensus_bary.models.stan.rewrite.rows import Rows
 from consensus_bary.models.stan.rewritten import RewrittenModel
+from consensus_bary.sampling.whole import MOST_FITTED
 
 SMALL = "its data are too few for shards to save time"
 _SMALL_VALUES = 30_000  # in all the data
@@ -58,17 +62,28 @@ def _is_nearly_gaussian(model: StanModel, rows: int) -> bool:
     return bool(batch and batch.ess > _NEARLY_GAUSSIAN * len(batch.points))
 
 
-def check_data(original: Original, rows: Rows, pool: Pool) -> None:
-    """Name the row, if one leaves the program without a density."""
+def whole_flat(original: Original, choices: list[Rows], settings: RunSettings, pool: Pool) -> Unsplit:
+    """Of a small program. If it could be sharded, its prior is known, and the search for that one's peaks is
+    sharper.
+    """
+    rows = choices[0]
     if not pool.submit(original.resident, has_density).result():
         pool.submit(None, check_rows, *original.fixed, rows, original.source).result()
+    if pool.submit(original.resident, getattr, "dim").result() <= MOST_FITTED:
+        with contextlib.suppress(InputError):
+            model = cut_flat(original, choices, settings, pool)[1]
+            return Unsplit(
+                original.source,
+                model.rows,
+                lambda _: replace(model, shard_rows=[model.rows], why_whole=SMALL),
+            )
+    return whole_program(original, rows.count, SMALL, pool)
 
 
 def whole_program(original: Original, rows: int, reason: str, pool: Pool) -> Unsplit:
     """`reason` is a clause."""
     pool.submit(original.resident, checks.check_dimension).result()
     parameters = pool.submit(original.resident, checks.describe).result()
-    # Its prior cannot be told from its likelihood, so a search for the prior's peaks takes the whole density.
     build = partial(RewrittenModel, *original.fixed, [(1.0, *original.fixed)], 1.0)
     model = ShardedModel(
         name=original.program.name,
@@ -81,6 +96,7 @@ def whole_program(original: Original, rows: int, reason: str, pool: Pool) -> Uns
         builder=lambda _: build,
         stan=StanPrograms(original.program),
         why_whole=reason,
+        properties=Properties(has_prior=False),
     )
     return Unsplit(original.source, rows, lambda _: model)
 

@@ -27,6 +27,7 @@ from consensus_bary.models.stan.program import Program
 
 StanData = Mapping[str, Any]
 POWER = "likelihood_power"
+_MANY_PARAMETERS = 40
 
 
 class StanBackedModel(Model):
@@ -131,9 +132,17 @@ class StanModel(StanBackedModel):
     def unconstrain(self, stan_rows: Array) -> Array:
         """The unconstrained point of each row in Stan's column order; NaN if it is outside the support."""
         points = np.full((len(stan_rows), self.dim), np.nan)
+        if self.dim >= _MANY_PARAMETERS and self._shortcut:
+            return self._shortcut.unconstrain(stan_rows)
         for index, row in enumerate(stan_rows):
             points[index] = self._unconstrain({name: row[span] for name, span in self._stan_spans.items()})
         return points
+
+    @cached_property
+    def _shortcut(self) -> Any:
+        from consensus_bary.models.stan.plain_parameters import PlainParameters
+
+        return PlainParameters.of(self)
 
     def _unconstrain(self, values: StanData) -> Array | float:
         try:
