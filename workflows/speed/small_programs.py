@@ -75,9 +75,10 @@ def race(program: Path, data: Path, out: Path) -> Row:
 def main() -> None:
     parser = command_line(__doc__, out="results/small")
     parser.add_argument("programs", type=Path, nargs="*", help="to race besides the built-in ones")
+    parser.add_argument("--only", action="store_true", help="leave the built-in ones out")
     asked, races = parser.parse_args(), []
     asked.out.mkdir(parents=True, exist_ok=True)
-    for name, data in list(simulated().items())[-1 if asked.quick else 0 :]:
+    for name, data in [] if asked.only else list(simulated().items())[-1 if asked.quick else 0 :]:
         (path := asked.out / f"{name}.json").write_text(json.dumps(data, default=np.ndarray.tolist))
         races.append((_MODELS / f"{name}.stan", path))
     for program in asked.programs:
