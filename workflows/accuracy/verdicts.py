@@ -20,17 +20,17 @@ import numpy as np
 import pandas as pd
 
 import consensus_bary as cb
-from workflows.accuracy import known_answers, known_multilevel
+from workflows.accuracy import known_answers, known_multilevel, known_tall
 from workflows.accuracy.known_multilevel.marginal import SD_LIMIT
 from workflows.harness import cache_folder
 
-Problem = known_answers.KnownProblem | known_multilevel.MultilevelProblem
-PROBLEMS = {"flat": known_answers, "multilevel": known_multilevel}
-KINDS = [*known_answers.KINDS, *known_multilevel.KINDS]
+Problem = known_answers.KnownProblem | known_multilevel.MultilevelProblem | known_tall.TallProblem
+PROBLEMS = {"flat": known_answers, "multilevel": known_multilevel, "tall": known_tall}
+KINDS = [*known_answers.KINDS, *known_multilevel.KINDS, *known_tall.KINDS]
 LIMITS = {"mean error": 0.2, "sd error": SD_LIMIT, "mass error": 0.05}
 SETTINGS = {"default": {}, "fit": {"finish": "fit"}, "no-refine": {"refine": False}}
 _ABOUT = ["settings", "seed", "kind", "family", "form", "difficulty", "dimensions", "rows", "far tails"]
-COLUMNS = [*_ABOUT, "verdict", "finish", "groups", *LIMITS, "worst", "seconds", "reasons"]
+COLUMNS = [*_ABOUT, "verdict", "finish", "groups", "working sample", *LIMITS, "worst", "seconds", "reasons"]
 
 
 def examine(problems: str, settings: str, seed: int) -> dict[str, Any]:
@@ -52,6 +52,7 @@ def _outcome(known: Problem, settings: dict[str, Any], seed: int) -> dict[str, A
             "verdict": result.verdict,
             "finish": result.metrics.get("finish"),
             "groups": result.metrics.get("groups", {}).get("method"),
+            "working sample": result.metrics.get("working_sample", {}).get("used"),
             "reasons": " ".join(result.reasons),
         }
 
@@ -104,6 +105,7 @@ def summary(table: pd.DataFrame) -> pd.DataFrame:
             "right but flagged": (runs.right & ~runs.ok).sum(),
             "worst ok / limit": runs.error[runs.ok].max(),
             "exact %": 100 * runs.finish.eq("exact").mean(),
+            "working sample": runs["working sample"].eq(True).sum(),
             "median s": runs.seconds.median(),
             "total s": runs.seconds.sum(),
         }

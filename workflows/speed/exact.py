@@ -6,20 +6,10 @@ import pandas as pd
 
 import consensus_bary as cb
 from workflows.harness import command_line, matrix
-from workflows.speed.against_nuts import simulate
+from workflows.speed.hard_regressions import skewed_table
 from workflows.speed.measure import measure
 
 _NUTS_DRAWS = 4_000  # ours too, so that both spread their warm-up over as many
-_RARE_EVENTS = {"b": 1, "c": 2, "d": 4}
-
-
-def skewed_table(rows: int) -> pd.DataFrame:
-    """The speed benchmark's table, with three groups of 200 rows that have next to no events."""
-    table = simulate(rows).assign(group="a")
-    for number, (group, events) in enumerate(_RARE_EVENTS.items()):
-        table.loc[200 * number : 200 * number + 199, ["group", "y"]] = group, 0
-        table.loc[200 * number : 200 * number + events - 1, "y"] = 1
-    return table
 
 
 def fewest_effective(draws: np.ndarray) -> float:

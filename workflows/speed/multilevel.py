@@ -24,7 +24,12 @@ MILLION, TEN_MILLION = "1000000", "10000000.parquet"
 CONTESTANTS = ("ours", "lme4", "gpboost", "nuts")
 # The most that our time may be, as a multiple of a rival's.
 TARGETS = {(name, "lme4"): 3 for name in ("sleepstudy", "Hsb82", "egsingle", "rwm5yr")}
-TARGETS |= {("binary", "lme4"): 5, (MILLION, "gpboost"): 6}
+TARGETS |= {
+    ("binary", "lme4"): 5,
+    (MILLION, "gpboost"): 2.5,
+    ("InstEval", "lme4"): 2,
+    ("flights", "lme4"): 1 / 3,
+}
 _SCALING_TARGET = 12  # of ten million rows against one
 _FINISHED = (0, 3)  # our exit statuses with a result, whatever its verdict
 _SHORT_SECONDS = 60  # a contestant that takes longer runs once
@@ -156,8 +161,10 @@ def _summary(draws: np.ndarray) -> Row:
 
 def main() -> None:
     parser = command_line(__doc__, out="results/multilevel")
-    tables = [*PUBLIC, "binary", MILLION, TEN_MILLION]
-    parser.add_argument("--tables", nargs="+", default=tables, help="their names, ROWS or ROWS.parquet")
+    tables = [*PUBLIC, "binary", "flights", "100000-ratings", "1000000-ratings", MILLION, TEN_MILLION]
+    parser.add_argument(
+        "--tables", nargs="+", default=tables, help="names, ROWS, ROWS.parquet or ROWS-ratings"
+    )
     parser.add_argument("--contestants", nargs="*", choices=CONTESTANTS, help="to measure; all by default")
     parser.add_argument("--runs", type=int, default=3, help=f"of each that takes under {_SHORT_SECONDS} s")
     parser.add_argument("--limit", type=float, default=180, help="the seconds that a rival may take")

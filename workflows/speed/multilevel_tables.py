@@ -16,11 +16,23 @@ PUBLIC = {
 }
 _BINARY = "y ~ age + urban + (1 + urban | district)", "bernoulli"
 _COUNTS = "y ~ x1 + x2 + x3 + (1 | g)", "poisson"
+_FLIGHTS = "late ~ hr + dist + origin + (1 | carrier) + (1 | dest) + (1 | tailnum)", "bernoulli"
+_RATINGS = "y ~ x + (1 | person) + (1 | item)", "gaussian"
 _GROUP_ROWS, _FILES = 20, 20
 
 
 def table_and_model(name: str, out: Path) -> tuple[Path, str, str]:
     """Its path, formula and family. A number is that many counts, and with .parquet a folder of them."""
+    if name == "flights":  # as a CSV file, which every contestant reads
+        if not (path := out / "flights.csv").exists():
+            pd.read_parquet(
+                Path(os.environ["CONSENSUS_BARY_CORPUS"], "multilevel", "flights.parquet")
+            ).to_csv(path, index=False)
+        return path, *_FLIGHTS
+    if name.endswith("-ratings"):
+        if not (path := out / f"{name}.csv").exists():
+            _ratings(int(name.removesuffix("-ratings"))).to_csv(path, index=False)
+        return path, *_RATINGS
     if name in PUBLIC:
         return Path(os.environ["CONSENSUS_BARY_CORPUS"], "multilevel", f"{name}.csv"), *PUBLIC[name]
     is_folder = name.endswith(".parquet")
@@ -42,6 +54,16 @@ def _counts(rows: int) -> pd.DataFrame:
     x, groups = rng.normal(size=(rows, 3)).round(4), rng.integers(rows // _GROUP_ROWS, size=rows)
     rates = np.exp(0.5 + x @ [0.3, -0.2, 0.1] + rng.normal(0, 0.7, rows // _GROUP_ROWS)[groups])
     return pd.DataFrame(x, columns=["x1", "x2", "x3"]).assign(g=groups, y=rng.poisson(rates))
+
+
+def _ratings(rows: int) -> pd.DataFrame:
+    """From 1 to 5. A person gives 10 on average, and an item gets 50, but some are far more popular."""
+    rng, people, items = np.random.default_rng(0), rows // 10, rows // 50
+    popularity, x = rng.lognormal(0, 1, items), rng.normal(size=rows).round(3)
+    person, item = rng.integers(people, size=rows), rng.choice(items, rows, p=popularity / popularity.sum())
+    liking = 3.4 + 0.1 * x + rng.normal(0, 0.45, people)[person] + rng.normal(0, 0.5, items)[item]
+    stars = np.rint(rng.normal(liking, 0.85)).clip(1, 5).astype(int)
+    return pd.DataFrame({"person": person, "item": item, "x": x, "y": stars})
 
 
 def _binary() -> pd.DataFrame:
