@@ -105,11 +105,8 @@ def _mixes_worse(second: Posterior, first: ChainEvidence) -> bool:
 
 
 def _with_advice(posterior: Posterior) -> Posterior:
-    findings = posterior.findings
-    return replace(
-        posterior,
-        findings=findings[:-1] + [replace(one, reason=one.reason + _TRY_EXACT) for one in findings[-1:]],
-    )
+    first = [replace(one, reason=one.reason + _TRY_EXACT) for one in posterior.findings[:1]]
+    return replace(posterior, findings=first + posterior.findings[1:])
 
 
 def peaks_of_whole(warmed: list[ChainRequest], density: FullDensity, seed: int) -> list[Peak]:

@@ -17,7 +17,7 @@ _RARE_ROWS_PER_SHARD = 50
 def choose_shard_count(rows: int, asked: int | None, source: str) -> int:
     """From the data alone, not the cores, so that a seed gives the same draws on every machine."""
     count = asked or min(
-        max(math.ceil(rows / ROWS_PER_SHARD), 4), max(rows // _FEWEST_ROWS_PER_SHARD, 2), 100
+        max(math.ceil(rows / ROWS_PER_SHARD), 4), max(rows // _FEWEST_ROWS_PER_SHARD, 2), 100, max(rows, 1)
     )
     if count > rows:
         raise InputError(f"{source} has {rows:,} usable rows, too few for {count:,} shards. Lower --shards.")

@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 
 from consensus_bary.core import listing, warn
-from consensus_bary.core.numerics import Mixture
+from consensus_bary.core.numerics import Mixture, covariance
 from consensus_bary.core.numerics.expansion import MOST_SAVED_DIMENSIONS, Expansion
 from consensus_bary.core.numerics.peaks import laplace_approximation
 from consensus_bary.core.settings import CombineSettings
@@ -70,7 +70,7 @@ def finish(barycenter: Merged, shards: Shards, session: Session) -> Posterior:
     else:
         posterior = _flat(barycenter.fit, doubts, shards, density, session)
     if model.properties.weak_priors and not posterior.findings:
-        warn_of_strong_priors(posterior.fit, model, session)
+        warn_of_strong_priors(_moments_of(posterior), model, session)
     return replace(posterior, evidence={"density": density.metrics} | posterior.evidence)
 
 
@@ -291,6 +291,14 @@ def _by_chains(start: CheckedFit, density: FullDensity, session: Session) -> Pos
     with session.display.stage("exact", "Sampling the full density") as update:
         runner = Runner(density, session.folder, update, count + _WARM_UP_DRAWS)
         return sample_exactly(start, runner, count, session.settings.seed)
+
+
+def _moments_of(posterior: Posterior) -> Mixture:
+    """The fit of chains is their proposal, which is wider than the posterior."""
+    points = posterior.points
+    if "chains" not in posterior.evidence or points is None or len(points) < 10 * posterior.fit.dim:
+        return posterior.fit
+    return Mixture.gaussian(points.mean(0), covariance(points))
 
 
 def warn_of_strong_priors(fit: Mixture, model: ShardedModel, session: Session) -> None:

@@ -68,9 +68,9 @@ def test_random_transformed_data_are_the_same_everywhere():
     assert result.metrics["bw_uvp"]["posterior"]["whitened"] < 0.8
 
 
-def test_dependent_rows_are_refused_with_the_statement():
+def test_shards_of_dependent_rows_are_refused_with_the_statement():
     with pytest.raises(cb.InputError, match=r"(?s)rows depend on one another.*m\.stan, line 4:  y\[n\] ~"):
-        run("b ~ normal(0, 1); for (n in 2:N)\n y[n] ~ normal(b[1] * y[n - 1] + x[n] * b, 1);")
+        run("b ~ normal(0, 1); for (n in 2:N)\n y[n] ~ normal(b[1] * y[n - 1] + x[n] * b, 1);", shards=2)
 
 
 @pytest.mark.slow

@@ -5,13 +5,16 @@ import pytest
 
 from consensus_bary.core import ConsensusBaryWarning, InputError
 from consensus_bary.core.groups import Factor, Groups
-from consensus_bary.models.group_sharding import deal_groups
+from consensus_bary.models.group_sharding import check_crossed_levels, deal_groups
+
+
+def factors_of(*columns):
+    return tuple(Factor("g", tuple(range(rows.max() + 1)), np.zeros((0, 1)), rows) for rows in columns)
 
 
 def deal(shards, *columns, asked=True):
-    factors = tuple(Factor("g", tuple(range(rows.max() + 1)), np.zeros((0, 1)), rows) for rows in columns)
     settings = SimpleNamespace(flat_only=None, executable=None, shards=shards if asked else None, seed=0)
-    return deal_groups(Groups(0, factors), shards, settings)
+    return deal_groups(Groups(0, factors_of(*columns)), shards, settings)
 
 
 def stays_whole(levels, assignment):
@@ -46,22 +49,23 @@ def test_there_are_no_more_shards_than_groups():
     assert deal(8, np.arange(30) % 3, asked=False).max() == 0
 
 
-def test_only_crossed_factors_have_a_limit_on_their_levels():
+def test_only_a_programs_crossed_factors_have_a_limit_on_their_levels():
     rows = np.arange(44_000)
-    assert deal(2, rows // 2, rows // 4).max() == 1
+    check_crossed_levels(factors_of(rows // 2, rows // 4))
+    assert deal(2, rows // 2, rows % 11_000).max() == 1
     with pytest.raises(InputError, match="11,000 is over the limit"):
-        deal(2, rows // 2, rows % 11_000)
+        check_crossed_levels(factors_of(rows // 2, rows % 11_000))
 
 
 def test_a_tie_between_crossed_factors_does_not_lift_the_limit():
     rows = np.arange(44_000)
-    assert deal(2, rows // 4, 10_999 - rows // 4).max() == 1
+    check_crossed_levels(factors_of(rows // 4, 10_999 - rows // 4))
     for others in ([], [rows % 7], [rows // 2]):
         with pytest.raises(InputError, match="11,000 is over the limit"):
-            deal(2, rows // 4, rows % 11_000, *others)
+            check_crossed_levels(factors_of(rows // 4, rows % 11_000, *others))
 
 
 def test_levels_that_a_program_declares_count_though_no_row_has_them():
     rows = np.arange(44_000)
     with pytest.raises(InputError, match="11,000 is over the limit"):
-        deal(2, rows % 11_000, rows // 440 * 200)
+        check_crossed_levels(factors_of(rows % 11_000, rows // 440 * 200))

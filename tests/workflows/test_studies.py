@@ -61,3 +61,17 @@ def test_the_multilevel_benchmark():
 def test_a_rival_is_stopped_at_its_limit():
     with pytest.raises(subprocess.TimeoutExpired):
         measure_command(sys.executable, "-c", "import time; time.sleep(600)", limit=0.1)
+
+
+def test_the_benchmark_of_small_programs():
+    command = [
+        sys.executable,
+        "-m",
+        "workflows.speed.small_programs",
+        "--quick",
+        "--out",
+        Path("out").resolve(),
+    ]
+    subprocess.run(command, cwd=ROOT, check=True)
+    (row,) = json.loads(Path("out/small.json").read_text())
+    assert row["verdict"] == "ok" and row["way"].startswith("whole") and 0 < row["largest gap, in sds"] < 0.15

@@ -19,8 +19,8 @@ from scipy.special import expit, gammaln, logit, logsumexp, softmax
 from workflows.accuracy.known_answers.laws import Array
 
 KINDS = ("rare levels", "leverage", "no overdispersion", "groups, rare levels", "groups, leverage")
-_POINTS, _FEWEST_EFFECTIVE = (4_000,) * 8 + (60_000,), 3_000
-_NODES = np.linspace(-7, 7, 71)  # of a group's standard normal effect
+_POINTS, _FEWEST_EFFECTIVE = (2_000,) * 6 + (30_000,), 3_000
+_NODES = np.linspace(-6, 6, 51)  # of a group's standard normal effect
 _GROUP_ROWS = 4
 
 
@@ -100,8 +100,9 @@ class TallProblem:
 
     @cached_property
     def _columns(self) -> tuple[Array, Array]:
+        """Their means, and the units of their priors."""
         x = self.table[self._predictors]
-        return x.mean().to_numpy(), x.std().to_numpy()
+        return x.mean().to_numpy(), x.std().where(~x.isin([0, 1]).all(), 1).to_numpy()
 
     @cached_property
     def _cells(self) -> tuple[Array, Array, Array]:
@@ -134,7 +135,7 @@ class TallProblem:
                 np.exp(log_scale.clip(max=2)) * _NODES,
             )
             logs = totals[:, None] * effects[:, None] - exposures[..., None] * np.exp(effects)[:, None]
-            prior += stats.t.logpdf(np.exp(points[:, -1]) / 2.5, 3) + points[:, -1]
+            prior += stats.t.logpdf(np.exp(log_scale[:, 0]) / 2.5, 3) + np.minimum(points[:, -1], 14)
             return prior + eta @ (y * counts) + logsumexp(logs - _NODES**2 / 2, axis=2) @ groups
         if self._scale == "phi":
             phi = np.exp(log_scale)

@@ -1,0 +1,68 @@
+"""Large crossed terms, against the dense precision matrix that they avoid."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from consensus_bary.finish.mcmc.multilevel import elimination
+from consensus_bary.finish.mcmc.multilevel.conditional import Conditional
+from consensus_bary.finish.mcmc.multilevel.curvature import Curvature
+from consensus_bary.finish.mcmc.multilevel.marginal import Marginal
+from consensus_bary.finish.mcmc.multilevel.prior import Prior
+from consensus_bary.finish.mcmc.multilevel.variational import VariationalFit
+from tests.regressions import whole_model
+
+FORMULAS = [
+    "y ~ x + (1 | person) + (1 | item)",
+    "y ~ x + (1 | person) + (1 | item) + (1 | school)",
+    "y ~ x + (1 + x | person) + (1 + x | item) + (1 | day) + (1 | school)",
+]
+
+
+@pytest.fixture(autouse=True)
+def _few_levels_count_as_many(monkeypatch):
+    monkeypatch.setattr(elimination, "MOST_DENSE_LEVELS", 40)
+
+
+def ratings():
+    """People rate only their own school's items, which leaves a slow direction for each school."""
+    rng, rows = np.random.default_rng(0), 2_400
+    person = rng.integers(200, size=rows)
+    item, day = 20 * (person % 6) + rng.integers(20, size=rows), rng.integers(50, size=rows)
+    y = rng.normal(size=200)[person] + rng.normal(size=120)[item] + rng.normal(size=rows)
+    return pd.DataFrame(
+        {"person": person, "item": item, "day": day, "school": person % 6, "x": rng.normal(size=rows), "y": y}
+    )
+
+
+@pytest.mark.parametrize("formula", FORMULAS)
+def test_the_effects_given_the_globals_are_close_to_standard_normal(formula):
+    model = whole_model(ratings(), formula)
+    groups, count = model.groups, len(model.groups.effects)
+    theta, zeros = np.full(len(groups.globals), -0.3), np.zeros(count)
+    precision = Curvature(model).measure(theta, zeros[None], zeros + 1)
+    prior = Prior.measure(model.density, groups.terms, groups.variance, theta)
+    conditional = Conditional.around(groups.terms, prior, precision, zeros)
+    root = np.array([conditional.place(theta, noise).effects for noise in np.eye(count)])
+    white = root @ precision @ root.T
+    assert conditional.deflation.scales.max() > 2
+    assert np.abs(np.log(np.linalg.eigvalsh(white))).max() < 0.6
+    if "school" in formula:  # its few effects have their exact marginal law
+        np.testing.assert_allclose(white[:6], np.eye(6, count), atol=0.01)
+    assert conditional.place(theta, zeros).log_jacobian == pytest.approx(np.linalg.slogdet(root)[1])
+
+
+@pytest.mark.slow
+def test_the_gradient_and_the_inverse_are_those_of_the_map():
+    model, rng = whole_model(ratings(), FORMULAS[-1]), np.random.default_rng(1)
+    transform = (
+        VariationalFit(model, 0).start(Marginal.near(np.full(len(model.groups.globals), -0.5))).transform
+    )
+    state_at, position = partial(transform.state_at, model.density), rng.standard_normal(model.dim)
+    state = state_at(position)
+    np.testing.assert_allclose(transform.locate(state.point), position, atol=1e-6)
+    for step in 1e-6 * rng.standard_normal((5, model.dim)):
+        rise = state_at(position + step).log_density - state_at(position - step).log_density
+        assert rise / 2 == pytest.approx(state.gradient @ step, rel=1e-3)

@@ -1,0 +1,65 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from scipy.special import softmax
+
+import consensus_bary as cb
+from consensus_bary.core.numerics import Mixture
+from consensus_bary.finish.mcmc.wide import WideTransform
+from tests.support import matrix
+
+SHAPES = np.array([1.0, 3.0, 50.0])
+
+
+def log_gammas(points):
+    return (SHAPES * points - np.exp(points)).sum(1), SHAPES - np.exp(points)
+
+
+def test_each_axis_is_mapped_to_its_own_skewed_law():
+    transform = WideTransform.around(Mixture.gaussian(np.log(SHAPES), np.diag(1 / SHAPES)), log_gammas)
+    for score in (-2.5, 0.3, 2.5):
+        point = transform.point(transform.maps.apply(np.full(3, score))[0])
+        np.testing.assert_allclose(stats.norm.ppf(stats.loggamma.cdf(point, SHAPES)), score, atol=0.08)
+
+
+@pytest.mark.parametrize("position", [[0.1, -1.0, 2.2], [-5.0, 3.7, 0.0]], ids=["inside", "beyond the knots"])
+def test_the_jacobian_the_gradient_and_the_inverse_are_those_of_the_map(position):
+    transform = WideTransform.around(Mixture.gaussian(np.log(SHAPES), 0.1 + np.diag(1 / SHAPES)), log_gammas)
+    walker, position = transform.walker(log_gammas, 0, np.zeros(3)), np.array(position)
+    state, ups, downs = (
+        walker.state_at(position),
+        *([walker.state_at(position + h) for h in side * np.eye(3)] for side in (1e-6, -1e-6)),
+    )
+    pairs = list(zip(ups, downs, strict=True))
+    np.testing.assert_allclose(
+        state.gradient, [(a.log_density - b.log_density) / 2e-6 for a, b in pairs], atol=1e-5
+    )
+    volume = np.linalg.det([(a.point - b.point) / 2e-6 for a, b in pairs]) / np.linalg.det(transform.factor)
+    assert state.log_density - state.point_log_density == pytest.approx(np.log(volume), abs=1e-6)
+    np.testing.assert_allclose(
+        transform.walker(log_gammas, 0, state.point).state.position, position, atol=1e-9
+    )
+
+
+@pytest.mark.slow
+def test_a_factor_of_many_thin_levels_agrees_with_quadrature():
+    rng, level = np.random.default_rng(0), np.arange(520) % 130
+    table = pd.DataFrame({"level": [f"l{k:03}" for k in level], "y": rng.poisson(0.6, 520)})
+    result = cb.run(
+        table, formula="y ~ 0 + level", family="poisson", method="gaussian", workers=1, out_draws=4_000
+    )
+    assert (result.verdict, result.metrics["finish"], result.metrics["engine"]) == (
+        "ok",
+        "exact",
+        "Laplace's method",
+    )
+    grid = np.linspace(-15, 5, 2_001)
+    weights = softmax(
+        np.outer(np.bincount(level, table.y), grid) - 4 * np.exp(grid) - (grid / 2.5) ** 2 / 2, axis=1
+    )
+    means = weights @ grid
+    standard = (matrix(result.posterior) - means) / np.sqrt(weights @ grid**2 - means**2)
+    # The worst of 130, from 2,000 effective draws or more.
+    assert np.abs(standard.mean(0)).max() < 4.5 / 2_000**0.5
+    assert np.abs(standard.std(0) - 1).max() < 4.5 / 2_000**0.5
