@@ -28,6 +28,7 @@ from consensus_bary.core.settings import (
 )
 
 RUN_FAILED, BAD_INPUT, VERDICT_FAILED, WAITING, INTERRUPTED = 1, 2, 3, 4, 130
+_SMALL_BYTES = 100_000
 
 app = typer.Typer(
     help="Bayesian inference on sharded data: sample shards with Stan, merge them, and check the result.",
@@ -210,6 +211,9 @@ def _perform(job: str, options: dict[str, Any]) -> Any:
 
     # A device that is named is checked by the client, which then has torch itself.
     needs_torch = options.get("method") == NEURAL_METHOD and options.get("device") in ("auto", "cpu")
+    needs_torch &= not (
+        job == "run" and options["model"] and not options["shards"] and _is_small(options["data"])
+    )
     workers = 0 if options.get("scheduler") else options.get("workers", 1) or usable_cores()
     try:
         with importing_in_background(NEURAL_MODULE) if needs_torch else contextlib.nullcontext():
@@ -219,6 +223,11 @@ def _perform(job: str, options: dict[str, Any]) -> Any:
     except KeyboardInterrupt:
         print("Interrupted. Finished shards are kept: run the same command to resume.", file=sys.stderr)
         raise typer.Exit(INTERRUPTED) from None
+
+
+def _is_small(data: str) -> bool:
+    """Stan is then likely to sample the program whole, and nothing is merged."""
+    return os.path.isfile(data) and os.path.getsize(data) < _SMALL_BYTES
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
