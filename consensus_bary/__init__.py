@@ -8,7 +8,7 @@ from consensus_bary.core.version import VERSION
 
 if TYPE_CHECKING:
     from consensus_bary.api.arrays import barycenter, bw_uvp
-    from consensus_bary.api.predictive import loo, predict
+    from consensus_bary.api.predictive import average, loo, predict, to_arviz
     from consensus_bary.api.results import compare, load, read_draws, redraw
     from consensus_bary.api.runs import combine, run, split, update
     from consensus_bary.api.sites import answer, study
@@ -23,12 +23,13 @@ _HOMES |= dict.fromkeys(("barycenter", "bw_uvp"), "api.arrays") | dict.fromkeys(
     ("combine", "run", "split", "update"), "api.runs"
 )
 _HOMES |= dict.fromkeys(("compare", "load", "read_draws", "redraw"), "api.results")
-_HOMES |= dict.fromkeys(("loo", "predict"), "api.predictive") | dict.fromkeys(
+_HOMES |= dict.fromkeys(("average", "loo", "predict", "to_arviz"), "api.predictive") | dict.fromkeys(
     ("answer", "study"), "api.sites"
 )
 __all__ = ["Barycenter", "ConsensusBaryError", "ConsensusBaryWarning", "InputError", "Result", "RunError"]
 __all__ += [
     "answer",
+    "average",
     "barycenter",
     "bw_uvp",
     "combine",
@@ -41,6 +42,7 @@ __all__ += [
     "run",
     "split",
     "study",
+    "to_arviz",
     "update",
 ]
 

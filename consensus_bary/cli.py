@@ -8,13 +8,15 @@ import os
 import sys
 import warnings
 from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from typing import Annotated, Any
 
 import attrs
 import typer
 
 import consensus_bary as cb
-from consensus_bary.core import printable
+from consensus_bary.core import printable, python_words
 from consensus_bary.core.options import flag_of
 from consensus_bary.core.settings import (
     NEURAL_METHOD,
@@ -70,6 +72,11 @@ _SHARED = attrs.fields_dict(RunArguments)
 Seed = Annotated[int, _option(_SHARED["seed"].metadata["help"], "S")]
 Progress = Annotated[bool, _option(_SHARED["progress"].metadata["help"])]
 Sheet = Annotated[str | None, _option(_SHARED["sheet"].metadata["help"], "NAME|NUMBER")]
+OutTable = Annotated[
+    str | None, _option("A .csv, .tsv or .parquet file. By default, CSV is printed.", "FILE")
+]
+Prob = Annotated[float, _option("The probability inside each interval.", "P")]
+Groups = Annotated[str, _option("The groups' own effects, none, or new ones.", "own|none|new")]
 TrustFormula = Annotated[
     bool, typer.Option("--trust-formula", help="Evaluate a run's formula, whatever code it holds.")
 ]
@@ -145,26 +152,52 @@ def compare(
 def predict(
     folder: Annotated[str, typer.Argument(metavar="DIR", help="A regression's run folder.")],
     table: Annotated[str, typer.Argument(help="The rows to predict, in any format that run takes.")],
-    out: Annotated[
-        str | None, _option("A .csv, .tsv or .parquet file. By default, CSV is printed.", "FILE")
-    ] = None,
-    prob: Annotated[float, _option("The probability inside each interval.", "P")] = 0.9,
+    out: OutTable = None,
+    prob: Prob = 0.9,
+    groups: Groups = "own",
     sheet: Sheet = None,
     seed: Seed = 0,
     progress: Progress = True,
     trust_formula: TrustFormula = False,
 ) -> None:
     """Predict each row's mean and a new outcome, with intervals."""
-    from pathlib import Path
+    options = {"prob": prob, "groups": groups, "sheet": sheet, "seed": seed, "progress": progress}
+    _write_table(partial(cb.predict, folder, trust_formula=trust_formula), table, options, out)
 
+
+@app.command()
+def average(
+    folder: Annotated[str, typer.Argument(metavar="DIR", help="A regression's run folder.")],
+    table: Annotated[str, typer.Argument(help="The rows to average over, in any format that run takes.")],
+    at: Annotated[
+        list[str] | None, _option("Set a column to each of these. Repeat it for more.", "X=A,B")
+    ] = None,
+    by: Annotated[str | None, _option("Average within each level of this column.", "COLUMN")] = None,
+    weights: Annotated[str | None, _option("The rows' weights.", "COLUMN")] = None,
+    groups: Groups = "own",
+    out: OutTable = None,
+    prob: Prob = 0.9,
+    sheet: Sheet = None,
+    seed: Seed = 0,
+    progress: Progress = True,
+    trust_formula: TrustFormula = False,
+) -> None:
+    """Average the expected outcome over a table: marginal effects, contrasts, post-stratification."""
+    options = {"prob": prob, "groups": groups, "sheet": sheet, "seed": seed, "progress": progress}
+    _write_table(
+        partial(cb.average, folder, at=at, by=by, weights=weights, trust_formula=trust_formula),
+        table,
+        options,
+        out,
+    )
+
+
+def _write_table(compute: Callable[..., Any], table: str, options: dict[str, Any], out: str | None) -> None:
     from consensus_bary.output.predictions import check_destination, write_predictions
 
     if out is not None:
         check_destination(Path(out), Path(table))
-    predictions = cb.predict(
-        folder, table, prob=prob, sheet=sheet, seed=seed, progress=progress, trust_formula=trust_formula
-    )
-    write_predictions(predictions, None if out is None else Path(out))
+    write_predictions(compute(table, **options), None if out is None else Path(out))
 
 
 @app.command()
@@ -186,8 +219,6 @@ def loo(
 @app.command()
 def report(folder: Annotated[str, typer.Argument(metavar="DIR", help="A run folder.")]) -> None:
     """Rebuild a run's report.html."""
-    from pathlib import Path
-
     from consensus_bary.output.folder.run_folder import read_folder
     from consensus_bary.output.report.page import write_report
 
@@ -214,7 +245,12 @@ def _perform(job: str, options: dict[str, Any]) -> Any:
     needs_torch &= not (
         job == "run" and options["model"] and not options["shards"] and _is_small(options["data"])
     )
-    workers = 0 if options.get("scheduler") else options.get("workers", 1) or usable_cores()
+    needs_torch &= not options.get("prior_only")
+    workers = (
+        0
+        if options.get("scheduler") or options.get("prior_only")
+        else options.get("workers", 1) or usable_cores()
+    )
     try:
         with importing_in_background(NEURAL_MODULE) if needs_torch else contextlib.nullcontext():
             function = getattr(cb, job)  # its imports come first, for the workers to inherit
@@ -227,7 +263,7 @@ def _perform(job: str, options: dict[str, Any]) -> Any:
 
 def _is_small(data: str) -> bool:
     """Stan is then likely to sample the program whole, and nothing is merged."""
-    return os.path.isfile(data) and os.path.getsize(data) < _SMALL_BYTES
+    return Path(data).is_file() and Path(data).stat().st_size < _SMALL_BYTES
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -237,6 +273,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def main() -> None:
     # Imports make millions of lasting objects. Searching them for garbage costs a second, and again at exit.
     gc.set_threshold(100_000)
+    python_words.keeps_flags = True
     atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

@@ -43,6 +43,14 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture(scope="session", autouse=True)
+def _messages_with_flags():
+    """Tests quote a message as it is written. test_python_words.py has what a caller in Python reads."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("consensus_bary.core.python_words.keeps_flags", True)
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
 def _hidden_cmdstan(tmp_path_factory):
     """`--sampler auto` would compile every test's program. Yields the CMDSTAN variable as it was."""
     with pytest.MonkeyPatch.context() as patch:

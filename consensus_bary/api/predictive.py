@@ -1,31 +1,46 @@
-"""Predict from a finished run, and score it by leaving rows out."""
+"""Predict and average from a finished run, score it by leaving rows out, and hand it to ArviZ."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from consensus_bary.api.results import load
+from consensus_bary.api.signatures import public
 from consensus_bary.core import InputError, warn
-from consensus_bary.core.options import PathLike, check_count
+from consensus_bary.core.options import (
+    Names,
+    PathLike,
+    check_choice,
+    check_column,
+    check_count,
+    column_values,
+    names,
+)
 from consensus_bary.core.settings import MAX_DRAWS
 from consensus_bary.loading.regression.finished import with_formula_guarded
 from consensus_bary.output.folder.contents import Contents
+from consensus_bary.output.progress import ProgressDisplay
 from consensus_bary.output.result import Result
+from consensus_bary.postprocess.average import Average
+from consensus_bary.postprocess.for_arviz import arviz_groups
 from consensus_bary.postprocess.loo import score
-from consensus_bary.postprocess.predict import Prediction
+from consensus_bary.postprocess.predict import Prediction, encoding_for_new_rows
+from consensus_bary.predictive.fitted import JointDraws
 from consensus_bary.predictive.loo import ranking
 
 Run = Result | PathLike
 
 
+@public
 def predict(
     result: Run,
     table: Any,
     draws: int | None = None,
     *,
     prob: float = 0.9,
+    groups: str = "own",
     seed: int = 0,
     sheet: str | int | None = None,
     progress: bool = True,
@@ -35,23 +50,22 @@ def predict(
 
     `lower` and `upper` bound the outcome's mean, and `y_lower` and `y_upper` a new outcome.
 
-    Args:
-        result: A regression's `Result`, or its folder.
-        table, sheet: As for `run`. It needs no outcome.
-        draws: Return so many new outcomes for each row instead, as an ArviZ `posterior_predictive` group.
-        prob: The probability inside each interval.
-        seed: For the new outcomes, and the effects of new groups.
-        progress: Show progress on the standard error.
-        trust_formula: Evaluate the run's formula even if it is not known to be a pure calculation.
+    Args: result: A regression's `Result`, or its folder. table, sheet: As for `run`. It needs no outcome.
+    draws: Return an ArviZ object instead, with so many new outcomes for each row in `posterior_predictive`,
+    their expected values in `predictions`, and any outcomes of the table in `observed_data`. prob: The
+    probability inside each interval. groups: "own" effects; "none", for the typical group; or "new" ones.
+    Only the first needs the ids. seed: For the new outcomes, and the effects of new groups. progress: Show
+    progress on the standard error. trust_formula: Evaluate the run's formula even if it is not known to be a
+    pure calculation.
     """
     check_count("draws", 1 if draws is None else draws, 1, MAX_DRAWS)
-    if not isinstance(prob, float) or not 0 < prob < 1:
-        raise InputError(f"--prob is {prob!r}. Give a probability between 0 and 1, such as 0.95.")
-    prediction = Prediction(*_opened(result, trust_formula), table, sheet, seed, progress)
+    _check(prob, groups)
+    prediction = Prediction(*_opened(result, trust_formula), table, sheet, groups, seed, progress)
     with threadpool_limits(1):
         return prediction.table(prob) if draws is None else prediction.draws(draws)
 
 
+@public
 def loo(
     result: Run | Sequence[Run],
     data: Any = None,
@@ -81,6 +95,76 @@ def loo(
     for each in scores:
         each.report_doubts()
     return ranking(scores) if is_list else scores[0].to_arviz()
+
+
+@public
+def average(
+    result: Run,
+    table: Any,
+    *,
+    at: Mapping[str, Any] | Iterable[str] | str | None = None,
+    by: Names = None,
+    weights: str | None = None,
+    groups: str = "own",
+    prob: float = 0.9,
+    seed: int = 0,
+    sheet: str | int | None = None,
+    progress: bool = True,
+    trust_formula: bool = False,
+) -> Any:
+    """The expected outcome, averaged over the table's rows: a DataFrame with a row for each setting and
+    level.
+
+    It has `mean`, `lower` and `upper`, and the difference from the first setting as `diff`, `diff_lower` and
+    `diff_upper`. For an ordered outcome, `p(LEVEL)` is each level's share.
+
+    Args:
+        result, table, sheet, groups, prob, seed, progress, trust_formula: As for `predict`.
+        at: Values to give some columns in every row, as in {"x": [0, 1]}. Each combination is a setting.
+        by: Average within each level of this column, or of these.
+        weights: A column of weights for the rows, such as a population's counts.
+    """
+    _check(prob, groups)
+    if weights is not None:
+        check_column("--weights", weights)
+    folder, contents = _opened(result, trust_formula)
+    draws, encoding = (
+        JointDraws(contents.posterior, contents.effects),
+        encoding_for_new_rows(folder, contents),
+    )
+    averaged = Average(encoding, draws, column_values(at), names(by) or [], weights, groups)
+    with threadpool_limits(1):
+        return averaged.of(table, sheet, prob, seed, ProgressDisplay(progress))
+
+
+@public
+def to_arviz(
+    result: Run,
+    data: Any = None,
+    *,
+    seed: int = 0,
+    sheet: str | int | None = None,
+    trust_formula: bool = False,
+) -> Any:
+    """Four chains, with the groups that ArviZ's `loo`, `compare`, `plot_ppc` and `plot_dist_comparison` read.
+
+    It has at most 10,000 observations and 20 million values of draws times observations, and warns if it
+    thins.
+
+    Args:
+        result: A `Result`, or its folder.
+        data, sheet: What the run was fitted to. By default, the file that it was read from.
+        seed: For the replicated outcomes and the prior's draws.
+        trust_formula: Evaluate the run's formula even if it is not known to be a pure calculation.
+    """
+    with threadpool_limits(1):
+        return arviz_groups(*_opened(result, trust_formula), data, sheet, seed).to_arviz()
+
+
+def _check(prob: Any, groups: Any) -> None:
+    if not isinstance(prob, float) or not 0 < prob < 1:
+        raise InputError(f"--prob is {prob!r}. Give a probability between 0 and 1, such as 0.95.")
+    check_choice("--groups", groups, ("own", "none", "new"))
 
 
 def _opened(run: Any, trust_formula: bool) -> tuple[Path, Contents]:

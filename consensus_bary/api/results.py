@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from consensus_bary.api.signatures import public
 from consensus_bary.core import InputError, listing, path_of, warn
 from consensus_bary.core.draws import Draws
 from consensus_bary.core.options import Names, PathLike, check_count, names
@@ -19,11 +20,13 @@ from consensus_bary.readers.draws.matching import match_draws
 _FEWEST_DRAWS = 8
 
 
+@public
 def load(folder: PathLike) -> Result:
     """The finished run in `folder`, written by this release or any before it."""
     return Result(Path(folder), read_folder(folder))
 
 
+@public
 def read_draws(source: Any) -> Any:
     """Draws as an ArviZ object. `source` is a file, a folder or glob of chains, or a sampler's object."""
     draws = draws_files.read_draws(source)
@@ -35,6 +38,7 @@ def read_draws(source: Any) -> Any:
     return to_arviz(draws)
 
 
+@public
 def compare(draws: Any, reference: Any, *, vars: Names = None) -> dict[str, Any]:
     """BW-UVP in percent, `raw`, `centered` and `whitened`, over the variables that both sides have.
 
@@ -72,6 +76,7 @@ def _check_comparable(draws: Draws, label: str) -> None:
         )
 
 
+@public
 def redraw(
     result: Result | PathLike,
     draws: int = 10_000,

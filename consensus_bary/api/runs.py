@@ -39,7 +39,9 @@ def run(given: RunArguments) -> Result:
     settings = part_of(given, RunSettings)
     if settings.reference is None and settings.reference_draws:
         settings = evolve(settings, reference=True)
-    return announce(jobs.run(given.data, settings, part_of(given, Placement)))
+    return announce(
+        (jobs.run_prior if settings.prior_only else jobs.run)(given.data, settings, part_of(given, Placement))
+    )
 
 
 @takes(CombineArguments)

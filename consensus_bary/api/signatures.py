@@ -2,16 +2,32 @@
 
 import inspect
 from collections.abc import Callable
+from functools import wraps
 from typing import Any, ParamSpec, TypeVar, cast
 
 from attrs import fields
 
-from consensus_bary.core import warn
+from consensus_bary.core import ConsensusBaryError, warn
+from consensus_bary.core.python_words import for_caller
 from consensus_bary.output.result import Result
 
 P = ParamSpec("P")
 A = TypeVar("A")
 R = TypeVar("R")
+
+
+def public(function: Callable[P, R]) -> Callable[P, R]:
+    """Its errors name the caller's own arguments."""
+
+    @wraps(function)
+    def call(*positional: P.args, **keywords: P.kwargs) -> R:
+        try:
+            return function(*positional, **keywords)
+        except ConsensusBaryError as error:
+            error.args = (for_caller(str(error)),)
+            raise
+
+    return call
 
 
 def takes(kind: Callable[P, A]) -> Callable[[Callable[[A], R]], Callable[P, R]]:
@@ -27,7 +43,7 @@ def takes(kind: Callable[P, A]) -> Callable[[Callable[[A], R]], Callable[P, R]]:
         function.__doc__ = f"{inspect.getdoc(job)}\n\nArgs:{listed}"
         function.__name__ = function.__qualname__ = job.__name__
         function.__signature__ = signature  # type: ignore[attr-defined]
-        return function
+        return public(function)
 
     return decorate
 

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
+from consensus_bary.core.python_words import for_caller
+
 T = TypeVar("T")
 _collected: ContextVar[list[str]] = ContextVar("collected warnings")
 
@@ -28,7 +30,7 @@ class ConsensusBaryWarning(UserWarning):
 
 def warn(message: str) -> None:
     _collected.get([]).append(message)
-    warnings.warn(message, ConsensusBaryWarning, stacklevel=3)
+    warnings.warn(for_caller(message), ConsensusBaryWarning, stacklevel=3)
 
 
 @contextmanager

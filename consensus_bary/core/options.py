@@ -1,5 +1,6 @@
 """How an option is described, converted from the forms in which people give it, and checked."""
 
+import csv
 import math
 import os
 import re
@@ -78,6 +79,27 @@ def supports(value: str | Mapping[str, Any] | None) -> dict[str, tuple[float, fl
         }
     except (AttributeError, TypeError, ValueError):
         raise InputError(f"--bounds takes NAME=LOWER:UPPER, as in p=0:1,x=:5, not {value!r}.") from None
+
+
+def column_values(value: Mapping[str, Any] | Iterable[str] | str | None) -> dict[str, list[Any]]:
+    """From {"x": [0, 1], "g": "a"}, or from texts such as "x=0,1". A value with a comma goes in double
+    quotes.
+    """
+    found: dict[str, list[Any]] = {}
+    if isinstance(value, Mapping):
+        found = {
+            str(k): list(v) if isinstance(v, Iterable) and not isinstance(v, str) else [v]
+            for k, v in value.items()
+        }
+    elif value is not None:
+        for setting in [value] if isinstance(value, str) or not isinstance(value, Iterable) else value:
+            name, equals, values = str(setting).partition("=")
+            if not equals:
+                raise InputError(f"--at takes a column and its values, as in x=0,1, not {setting!r}.")
+            found.setdefault(name.strip(), []).extend(next(csv.reader([values], skipinitialspace=True)))
+    if empty := [name for name, values in found.items() if not values]:
+        raise InputError(f"--at has no value for `{empty[0]}`. Give at least one.")
+    return found
 
 
 def check_count(option: str, value: Any, least: float = -math.inf, most: float = math.inf) -> None:

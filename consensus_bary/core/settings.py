@@ -27,6 +27,7 @@ from consensus_bary.core.options import (
     supports,
     text,
 )
+from consensus_bary.core.prior_text import stated_priors
 
 S = TypeVar("S")
 
@@ -41,7 +42,7 @@ TEMPERING_HELP = (
     "  --tempering none        each shard ran the unchanged model, with its whole prior\n"
     "Chains of one data set are not shards: pool those, and do not combine them."
 )
-_FAMILIES = (
+FAMILY_NAMES = (
     "poisson, negbin, zero-inflated-poisson, zero-inflated-negbin, bernoulli, binomial, ordinal, gaussian, "
     "student, lognormal, gamma or beta"
 )
@@ -82,13 +83,20 @@ class FormulaSettings:
     """A built-in regression."""
 
     formula: str | None = option(None, 'For a table, such as "y ~ a + C(b) + (1 | g)".', "F")
-    family: str | None = option(None, f"The likelihood: {_FAMILIES}.", "NAME")
+    family: str | None = option(None, f"The likelihood: {FAMILY_NAMES}.", "NAME")
     trials: str | None = option(
         None, "For binomial: the column of trials.", "COLUMN", check=must(check_column)
     )
     weights: str | None = option(None, "How many times each row counts.", "COLUMN", check=must(check_column))
     levels: list[str] | None = field(
         default=None, converter=names, metadata=about("For ordinal: the levels, lowest first.", "A,B,...")
+    )
+    prior: dict[str, str] | None = field(
+        default=None,
+        converter=stated_priors,
+        metadata=about(
+            'In the formula\'s units, such as "x ~ normal(0, 2)". Repeat it for more.', "NAME~LAW", list[str]
+        ),
     )
     prior_scale: float | None = option(
         None, "Prior sd of standardised slopes. Default: 2.5.", "S", check=must(check_scale)
@@ -194,6 +202,7 @@ class Settings(MergeSettings):
 
 @frozen(kw_only=True, slots=False)
 class RunSettings(Settings, SplitSettings, RegressionSettings):
+    prior_only: bool = option(False, "Draw from a regression's prior, to see what outcomes it implies.")
     draws: int | None = option(
         None, "Draws per shard; more if one falls short.", "N", check=must(check_count, MIN_DRAWS, MAX_DRAWS)
     )

@@ -44,7 +44,7 @@ def sample_exactly(start: CheckedFit, runner: Runner, count: int, seed: int) -> 
     request = request_for(model, count)
     if found := find_group_modes(start.fit, runner, seed):
         return sample_groups(found, start.fit, request, runner, seed)
-    if model.properties.is_wide and model.properties.is_log_concave and not has_other_mode(start):
+    if _is_wide_and_concave(model, start):
         return _sample_wide(start.fit, request, runner, seed)
     if runner.density.is_batched:
         try:
@@ -75,6 +75,15 @@ def with_derived(posterior: Posterior, run: Run, runner: Runner, seed: int) -> P
     layout, values = values_at(run.points(), seed, runner.density.model, runner.density.pool, derived=True)
     return replace(
         posterior, draws=replace(posterior.draws, layout=layout, values=values), points=run.points()
+    )
+
+
+def _is_wide_and_concave(model: ShardedModel, start: CheckedFit) -> bool:
+    known = model.properties
+    return (
+        known.is_wide
+        and known.is_log_concave
+        and not (known.prior_peaks(start.fit.mean) or has_other_mode(start))
     )
 
 

@@ -30,6 +30,8 @@ class Properties:
     has_prior: bool = True  # if not, `Model.prior` is the whole density, as the two cannot be told apart
     is_wide: bool = False  # it has hundreds of parameters, and its summands state their `curvature`
     scales: tuple[int, ...] = ()  # the global coordinates that may be dispersions or group scales
+    # From a point, the place and width of each heavy-tailed prior's peak. Their coordinates are `scales` too.
+    prior_peaks: Callable[[Array], dict[int, tuple[float, float]]] = lambda _: {}
     weak_priors: int = 0  # so many leading coordinates have priors that are meant not to matter
 
 

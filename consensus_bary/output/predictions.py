@@ -3,12 +3,14 @@
 import csv
 import sys
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from consensus_bary.core import InputError
 from consensus_bary.output.summary import Table
 from consensus_bary.output.terminal import table_text
+from consensus_bary.readers.tables.labels import plain_number
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 
@@ -28,7 +30,24 @@ def write_predictions(predictions: pd.DataFrame, out: Path | None) -> None:
         predictions.to_parquet(out, index=False)
     else:
         delimiter = _DELIMITERS[out.suffix.lower()] if out else ","
-        predictions.to_csv(out or sys.stdout, sep=delimiter, index=False, quoting=csv.QUOTE_NONNUMERIC)
+        texts = {
+            name: column.map(_as_text)
+            for name, column in predictions.items()
+            if column.dtype.kind not in "biufmM"
+        }
+        predictions.assign(**texts).rename(columns=_as_text).to_csv(
+            out or sys.stdout, sep=delimiter, index=False, quoting=csv.QUOTE_NONNUMERIC
+        )
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet would run a cell that starts like a formula."""
+    is_risky = (
+        isinstance(cell, str)
+        and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+        and plain_number(cell) is None
+    )
+    return f"'{cell}" if is_risky else cell
 
 
 def ranking_text(ranking: pd.DataFrame) -> str:

@@ -13,6 +13,7 @@ from rich.live import Live
 from rich.text import Text
 
 from consensus_bary.core import printable
+from consensus_bary.core.python_words import for_caller
 
 Update = Callable[[int, int | None], None]
 _REFRESH = 0.25  # seconds
@@ -86,6 +87,7 @@ class ProgressDisplay:
         return {name: round(value, 3) for name, value in (self.seconds | {"total": total}).items()}
 
     def say(self, message: str) -> None:
+        message = for_caller(message)
         if self._cell:
             self._cell.add(printable(message))
         else:

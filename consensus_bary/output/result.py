@@ -4,6 +4,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from consensus_bary.core.python_words import for_caller
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.folder.netcdf import to_arviz
 from consensus_bary.output.terminal import result_text
@@ -30,7 +31,7 @@ class Result:
 
     @property
     def reasons(self) -> list[str]:
-        return self.metrics["reasons"]
+        return list(map(for_caller, self.metrics["reasons"]))
 
     @property
     def metrics(self) -> dict[str, Any]:

@@ -35,6 +35,15 @@ class Table:
     header: list[str]
     rows: list[list[str]]
     note: str = ""
+    is_text: bool = False  # and so aligned to the left
+
+
+def meaning_of(contents: Contents) -> str:
+    return (
+        "These are exact draws from the prior, and no posterior."
+        if contents.is_prior
+        else MEANINGS[contents.metrics["verdict"]]
+    )
 
 
 def parameter_count(contents: Contents) -> int:
@@ -70,7 +79,7 @@ def featured_columns(contents: Contents, most: int) -> list[int]:
 
 def summary_table(contents: Contents, most: int) -> Table:
     columns, labels = featured_columns(contents, most), contents.barycenter.layout.labels
-    header = ["parameter", "mean", "sd", "5%", "95%", "barycenter"]
+    header = ["parameter", "mean", "sd", "5%", "95%"] + ["barycenter"] * (not contents.is_prior)
     header += ["full data", "full sd"] if contents.reference else []
     evidence = contents.metrics.get("chains", contents.metrics)
     uncertain = {one["parameter"] for one in evidence.get("uncertain_spreads", [])}
@@ -80,12 +89,14 @@ def summary_table(contents: Contents, most: int) -> Table:
         numbers = [values.mean(), values.std(ddof=1), *np.quantile(values, [0.05, 0.95])]
         numbers += _mean_and_sd(contents.barycenter, column)[:1] + _mean_and_sd(contents.reference, column)
         spread = numbers[1] if np.ptp(values) > 0 else 0.0
+        if contents.is_prior:  # whose tails may be too heavy for an sd
+            spread = min(spread, float(np.subtract(*np.quantile(values, [0.75, 0.25]))))
         if is_uncertain := labels[column] in uncertain:  # a huge sd must not round its quantiles away
             spread = min(spread, float(np.subtract(*np.quantile(values, [0.75, 0.25]))))
             notes = ["(?) This sd cannot be known from the draws. Use the quantiles."]
-        cells = [_rounded(number, spread) for number in numbers]
+        cells = [rounded(number, spread) for number in numbers]
         cells[1] += " (?)" * is_uncertain
-        rows.append([labels[column], *cells])
+        rows.append([labels[column], *cells][: len(header)])
     if contents.effects:
         effects = listing(contents.effects.layout.names)
         notes.append(f"posterior.nc has the rest, and the group effects: {effects}.")
@@ -96,6 +107,10 @@ def summary_table(contents: Contents, most: int) -> Table:
 
 def origin_sentence(contents: Contents) -> str:
     metrics = contents.metrics
+    if contents.is_prior:
+        return (
+            f"{len(contents.posterior):,} draws from the prior. The rows only set the default priors' scales."
+        )
     if study := metrics.get("study"):
         rows, sites = sum(site["rows"] for site in study["sites"]), counted(len(study["sites"]), "site")
         told = (
@@ -211,14 +226,14 @@ def percent(value: float | None) -> str:
         return "n/a"
     if value < 1e-4:
         return "<0.0001%"
-    return f"{value:,.0f}%" if value >= 100 else f"{_rounded(value, value)}%"
+    return f"{value:,.0f}%" if value >= 100 else f"{rounded(value, value)}%"
 
 
 def _mean_and_sd(draws: Draws | None, column: int) -> list[float]:
     return [] if draws is None else [draws.values[:, column].mean(), draws.values[:, column].std(ddof=1)]
 
 
-def _rounded(value: float, spread: float) -> str:
+def rounded(value: float, spread: float) -> str:
     """To two digits of the spread."""
     if not (0 < spread < math.inf and math.isfinite(value)):
         return f"{value:.6g}"

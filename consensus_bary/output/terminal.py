@@ -7,11 +7,13 @@ from typing import Any
 from rich.cells import cell_len
 
 from consensus_bary.core import listing, printable
+from consensus_bary.core.python_words import for_caller
 from consensus_bary.output.folder.contents import Contents
+from consensus_bary.output.model_summary import implied_table, priors_table
 from consensus_bary.output.summary import (
-    MEANINGS,
     Table,
     chains_table,
+    meaning_of,
     misfit_of,
     origin_sentence,
     reference_table,
@@ -30,8 +32,11 @@ def table_text(table: Table) -> str:
     lines = []
     for row in rows:
         padding = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
-        numbers = [pad + cell for pad, cell in zip(padding[1:], row[1:], strict=True)]
-        lines.append("  ".join([row[0] + padding[0], *numbers]))
+        numbers = [
+            cell + pad if table.is_text else pad + cell
+            for pad, cell in zip(padding[1:], row[1:], strict=True)
+        ]
+        lines.append("  ".join([row[0] + padding[0], *numbers]).rstrip())
     return "\n".join([*lines, table.note]).rstrip()
 
 
@@ -42,16 +47,25 @@ def comparison_text(scores: dict[str, Any]) -> str:
 
 def result_text(contents: Contents, folder: str) -> str:
     metrics, width = contents.metrics, min(shutil.get_terminal_size().columns, 110)
-    verdict = [f"Verdict: {metrics['verdict']}. {MEANINGS[metrics['verdict']]}"]
+    verdict = [f"Verdict: {metrics['verdict']}. {meaning_of(contents)}"]
     for reason in metrics["reasons"]:
         verdict += textwrap.wrap(
-            printable(reason), width, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False
+            printable(for_caller(reason)),
+            width,
+            initial_indent="- ",
+            subsequent_indent="  ",
+            break_on_hyphens=False,
         )
     if misfit := misfit_of(metrics):
-        verdict += ["", f"Model check: {misfit}"]
+        verdict += ["", f"Model check: {for_caller(misfit)}"]
     tables = [
         table_text(table)
-        for table in (summary_table(contents, _ROWS), *(make(metrics) for make in _FROM_METRICS))
+        for table in (
+            priors_table(contents, _ROWS),
+            summary_table(contents, _ROWS),
+            implied_table(metrics) if contents.is_prior else None,
+            *(make(metrics) for make in _FROM_METRICS),
+        )
         if table
     ]
     return "\n\n".join(

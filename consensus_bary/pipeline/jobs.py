@@ -15,10 +15,12 @@ from consensus_bary.pipeline.finish import finish
 from consensus_bary.pipeline.judge import judge
 from consensus_bary.pipeline.load import load, load_finished
 from consensus_bary.pipeline.merge import merge
+from consensus_bary.pipeline.prior import JUDGEMENT, check_prior_only, sample_prior
 from consensus_bary.pipeline.sample import sample, sample_reference
 from consensus_bary.pipeline.save import earlier_result, save
 from consensus_bary.pipeline.session import open_session, preload_client
-from consensus_bary.pipeline.split import plan_combine, plan_run, split
+from consensus_bary.pipeline.split import plan_combine, plan_prior, plan_run, split
+from consensus_bary.sampling.sampled import Shards
 
 
 def run(data: Any, settings: RunSettings, placement: Placement) -> Result:
@@ -35,6 +37,18 @@ def run(data: Any, settings: RunSettings, placement: Placement) -> Result:
         warn_of_undefined(posterior.draws)
         judgement = judge(posterior, barycenter, shards)
         return save(posterior, judgement, barycenter, shards, sample_reference(plan, session), session)
+
+
+def run_prior(data: Any, settings: RunSettings, placement: Placement) -> Result:
+    check_prior_only(settings)
+    with open_session(settings, placement) as session:
+        unsplit, filled = load(data, settings, session)
+        model = plan_prior(data, settings, split(unsplit, filled, session), session)
+        if earlier := earlier_result(session):
+            return earlier
+        posterior = sample_prior(model, session)
+        nothing = Shards([], [], model.weights[:0], model, None)
+        return save(posterior, JUDGEMENT | posterior.evidence, None, nothing, None, session)
 
 
 def update(earlier: FinishedFit, data: Any, settings: RunSettings, placement: Placement) -> Result:

@@ -26,7 +26,8 @@ _MODEL_OPTIONS = ("split", "size", "group")
 
 def load(data: Any, settings: RunSettings, session: Session) -> tuple[Unsplit, RunSettings]:
     """The model and its rows, and the settings with a preset's own filled in."""
-    preload_workers(session.pool)
+    if not settings.prior_only:
+        preload_workers(session.pool)
     with session.display.stage("prepare", "Reading the data"):
         if settings.model is not None:
             return load_own_program(data, settings, session.pool, session.display.say), settings

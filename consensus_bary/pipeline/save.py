@@ -23,6 +23,7 @@ from consensus_bary.output.result import Result
 from consensus_bary.pipeline.judge import health_metrics
 from consensus_bary.pipeline.session import Session
 from consensus_bary.predictive.checks import REPLICATES, check_model
+from consensus_bary.predictive.curves import conditional_curves
 from consensus_bary.predictive.fitted import Fitted, JointDraws
 from consensus_bary.sampling.sampled import Sampled, Shards
 
@@ -30,18 +31,24 @@ from consensus_bary.sampling.sampled import Sampled, Shards
 def save(
     posterior: Posterior,
     judgement: dict[str, Any],
-    barycenter: Merged,
+    barycenter: Merged | None,
     shards: Shards,
     reference: Sampled | None,
     session: Session,
 ) -> Result:
+    """There is no `barycenter` if the draws are the prior's."""
     settings, folder, display, model = session.settings, session.folder, session.display, shards.model
     training = model.training if model else None
     if training and training.sample:
         checks = predictive_checks(training.encoding, training.sample, posterior, session)
+        if checks and not barycenter:  # a prior is not meant to fit
+            checks["misfit"] = None
         judgement = judgement | {"predictive_checks": checks}
+    if training and training.specimen is not None:
+        draws = JointDraws(posterior.draws, None)
+        judgement = judgement | {"curves": conditional_curves(training.encoding, training.specimen, draws)}
     with display.stage("save", "Saving"):
-        merged = _draw_barycenter(barycenter, shards, session)
+        merged = _draw_barycenter(barycenter, shards, session) if barycenter else posterior.draws
         metrics = {"format_version": FORMAT_VERSION, "method": settings.method, **shards.origin, **judgement}
         metrics |= _scores(posterior.draws, merged, reference) if reference else {}
         metrics["warnings"] = list(dict.fromkeys(session.warnings))

@@ -88,12 +88,22 @@ def plan_run(
         draws,
         "Laplace" if plan.is_laplace else engine and engine.name,
     )
-    name = re.sub(r"[^\w-]+", "-", Path(path_of(data) or typed.model or "").name.split(".")[0]).strip("-")
     sources = {"data": path_of(data)} | ({"run": str(updated)} if updated else {})
     result = plan.reference_draws, plan.sampled_shards, plan.draws_per_shard
     record = new_record("update" if updated else "run", sources, typed, model.hashes, sampling, result)
-    session.claim_folder(f"{updated.resolve().name}-update" if updated else name or "table", record)
+    session.claim_folder(f"{updated.resolve().name}-update" if updated else _folder_name(data, typed), record)
     return plan
+
+
+def plan_prior(data: Any, typed: RunSettings, model: ShardedModel, session: Session) -> ShardedModel:
+    record = new_record("run", {"data": path_of(data)}, typed, model.hashes, "prior")
+    session.claim_folder(f"{_folder_name(data, typed)}-prior", record)
+    return model
+
+
+def _folder_name(data: Any, typed: RunSettings) -> str:
+    stem = Path(path_of(data) or typed.model or "").name.split(".")[0]
+    return re.sub(r"[^\w-]+", "-", stem).strip("-") or "table"
 
 
 def fewest_draws(dim: int) -> int:

@@ -1,6 +1,6 @@
 """Leave-one-out scores of a finished run, on the data that it was fitted to."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from consensus_bary.core import InputError, path_of
+from consensus_bary.core import InputError, counted, path_of
 from consensus_bary.core.hashing import digest
 from consensus_bary.execution.pool import open_pool
 from consensus_bary.formula.design.design import counted_rows, drop_incomplete
 from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.formula.design.matching import fingerprint
-from consensus_bary.loading.regression.finished import saved_encoding
+from consensus_bary.loading.regression.finished import refuse_prior, saved_encoding
 from consensus_bary.models.regression.rows import Rows
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.progress import ProgressDisplay
@@ -22,13 +22,16 @@ from consensus_bary.postprocess.loo_program import score_program
 from consensus_bary.postprocess.prediction_data import Pieces
 from consensus_bary.postprocess.redraw import reload_model
 from consensus_bary.predictive.fitted import Fitted, JointDraws
+from consensus_bary.predictive.integrated_loo import HIGHEST_PLAIN_K, integrated_likelihoods
 from consensus_bary.predictive.loo import Score, draws_to_use, leave_out_each
+from consensus_bary.predictive.psis import LeaveOneOut
 
-Parts = Iterable[tuple[pd.Index, Rows]]
-_FEWEST_DRAWS = 100
+Parts = Callable[[], Iterable[tuple[pd.Index, Rows]]]
+_FEWEST_DRAWS, _INTEGRATED_DRAWS = 100, 1_000
 
 
 def score(folder: Path, contents: Contents, data: Any, sheet: str | int | None, progress: bool) -> Score:
+    refuse_prior(folder, contents, "scored")
     display, draws = ProgressDisplay(progress), JointDraws(contents.posterior, contents.effects)
     if len(draws) < _FEWEST_DRAWS:
         raise InputError(
@@ -38,11 +41,12 @@ def score(folder: Path, contents: Contents, data: Any, sheet: str | int | None, 
     if not contents.is_regression:
         return score_program(folder, contents, draws, data, display)
     with display.stage("prepare", "Reading the data"):
-        encoding, count, parts = _training_rows(folder, contents, data, sheet)
+        encoding, count, parts = training_rows(folder, contents, data, sheet)
     fitted = Fitted(encoding, draws, draws_to_use(len(draws), count))
-    places, weights, outcomes, scores, done = [], [], [], [], 0
+    places, weights, outcomes, scores, codes, done = [], [], [], [], [], 0
     with display.stage("loo", f"Leaving out each row of {folder}") as update:
-        for index, rows in parts:
+        for index, rows in parts():
+            codes.append(rows.codes)
             places.append(index)
             weights.append(np.ones(len(index)) if rows.weights is None else rows.weights)
             outcomes.append(rows.y.astype(np.float32))
@@ -50,6 +54,16 @@ def score(folder: Path, contents: Contents, data: Any, sheet: str | int | None, 
                 scores.append(block)
                 update(done := done + block.shape[1], count)
     elpd, within, k_hat = np.hstack(scores)
+    if encoding.groups and len(hard := np.flatnonzero(k_hat > HIGHEST_PLAIN_K)):
+        fewer, done = Fitted(encoding, draws, min(len(draws), _INTEGRATED_DRAWS)), 0
+        with display.stage("loo", f"Integrating out the groups of {counted(len(hard), 'row')}") as update:
+            for some, logs in integrated_likelihoods(
+                fewer, (rows for _, rows in parts()), np.vstack(codes)[hard], hard
+            ):
+                own, _, own_k = LeaveOneOut(len(some), fewer.count).add(logs).result()
+                usable = np.isfinite(own)
+                elpd[hard[some][usable]], k_hat[hard[some][usable]] = own[usable], own_k[usable]
+                update(done := done + len(some), len(hard))
     every, kind = (
         places[0].append(places[1:]),
         (digest(np.hstack(outcomes)), fitted.family.outcome.is_discrete),
@@ -57,7 +71,7 @@ def score(folder: Path, contents: Contents, data: Any, sheet: str | int | None, 
     return Score(str(folder), fitted.count, every, np.hstack(weights), elpd, within, k_hat, *kind)
 
 
-def _training_rows(folder: Path, contents: Contents, data: Any, sheet: Any) -> tuple[Encoding, int, Parts]:
+def training_rows(folder: Path, contents: Contents, data: Any, sheet: Any) -> tuple[Encoding, int, Parts]:
     encoding, record = saved_encoding(folder, contents), contents.record
     source = record["sources"]["data"] if contents.has_one_table else None
     can_read = encoding and encoding.is_row_wise and bool(encoding.groups) == bool(contents.effects)
@@ -74,7 +88,7 @@ def _training_rows(folder: Path, contents: Contents, data: Any, sheet: Any) -> t
         with open_pool(1) as pool:
             model = reload_model(folder, contents, data, pool)
         assert model.training
-        return model.training.encoding, model.rows, model.training.parts()
+        return model.training.encoding, model.rows, model.training.parts
     pieces = Pieces(data, encoding, encoding.formula.columns, sheet)
     prints = [(len(table), fingerprint(table)) for table in _complete(pieces, encoding)]
     count, found = sum(size for size, _ in prints), sum(part for _, part in prints) % 2**64
@@ -86,7 +100,7 @@ def _training_rows(folder: Path, contents: Contents, data: Any, sheet: Any) -> t
     return (
         encoding,
         count,
-        ((t.index, encoding.rows(t, pieces.source, True)[0]) for t in _complete(pieces, encoding)),
+        lambda: ((t.index, encoding.rows(t, pieces.source, True)[0]) for t in _complete(pieces, encoding)),
     )
 
 

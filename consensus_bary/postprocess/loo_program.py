@@ -13,13 +13,13 @@ from consensus_bary.diagnostics.pareto import tail_length
 from consensus_bary.execution.pool import open_pool
 from consensus_bary.models.stan.model import StanBackedModel
 from consensus_bary.output.folder.contents import Contents
+from consensus_bary.output.folder.netcdf import LOG_LIK
 from consensus_bary.output.progress import ProgressDisplay
 from consensus_bary.postprocess.redraw import reload_model
 from consensus_bary.predictive.fitted import JointDraws
 from consensus_bary.predictive.loo import Score, draws_to_use
 from consensus_bary.predictive.psis import LeaveOneOut
 
-_NAME = "log_lik"
 # Stan gives all the rows at one draw, so each row's largest weights are held until the last draw.
 _HELD_VALUES, _BATCH_VALUES = 50_000_000, 10_000_000
 
@@ -27,7 +27,7 @@ _HELD_VALUES, _BATCH_VALUES = 50_000_000, 10_000_000
 def score_program(
     folder: Path, contents: Contents, draws: JointDraws, data: Any, display: ProgressDisplay
 ) -> Score:
-    is_kept = _NAME in draws.layout.names
+    is_kept = LOG_LIK in draws.layout.names
     if not contents.record["settings"]["model"]:  # a merged `log_lik` would be of other rows in each shard
         raise _no_log_lik(folder)
     with open_pool(1) as pool:
@@ -35,9 +35,9 @@ def score_program(
             with display.stage("prepare", "Reading the data"):
                 whole = reload_model(folder, contents, data, pool).resident(None)
         if is_kept:
-            size = draws.layout[_NAME].size
+            size = draws.layout[LOG_LIK].size
             return _score(
-                folder, size, draws, lambda picked, rows: draws.values(_NAME, picked)[:, rows], display
+                folder, size, draws, lambda picked, rows: draws.values(LOG_LIK, picked)[:, rows], display
             )
         names, size = pool.submit(whole, _describe).result()
         if not size:
@@ -74,17 +74,17 @@ def _score(
 
 def _describe(model: StanBackedModel) -> tuple[list[str], int]:
     layout = model.stan.output_layout(True, True)[0]
-    return model.stan.layout.names, layout[_NAME].size if _NAME in layout.names else 0
+    return model.stan.layout.names, layout[LOG_LIK].size if LOG_LIK in layout.names else 0
 
 
 def _log_lik(model: StanBackedModel, values: Array, rows: slice) -> Array:
     stan = model.stan
-    return stan.constrain(stan.unconstrain(stan.to_stan_order(values)), [_NAME])[:, rows]
+    return stan.constrain(stan.unconstrain(stan.to_stan_order(values)), [LOG_LIK])[:, rows]
 
 
 def _no_log_lik(folder: Path) -> InputError:
     return InputError(
-        f"The run in {folder} has no `{_NAME}` of all the rows. In a Stan program, compute each row's log "
-        f"likelihood as the generated quantity `vector[N] {_NAME}`, and run it, or give it to `combine` with "
-        "--model."
+        f"The run in {folder} has no `{LOG_LIK}` of all the rows. In a Stan program, compute each row's "
+        f"log likelihood as the generated quantity `vector[N] {LOG_LIK}`, and run it, or give it to "
+        "`combine` with --model."
     )

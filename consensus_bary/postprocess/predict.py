@@ -8,39 +8,77 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from consensus_bary.core import InputError, arviz_compat, counted, listing, warn
+from consensus_bary.core import InputError, counted, listing, warn
 from consensus_bary.core.limits import MAX_VALUES, check_limit
 from consensus_bary.core.numerics import Array, Indices, stream
 from consensus_bary.formula.design.design import drop_incomplete
+from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.loading.regression.finished import saved_encoding
 from consensus_bary.models.regression.rows import Rows
+from consensus_bary.output.arviz_groups import ArvizGroups
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.progress import ProgressDisplay
 from consensus_bary.postprocess.prediction_data import Pieces
 from consensus_bary.predictive.fitted import Fitted, JointDraws
-from consensus_bary.predictive.predictions import column_names, predicted_outcomes, summaries
+from consensus_bary.predictive.predictions import column_names, level_numbers, outcomes_and_means, summaries
 
 _WORK, _FEWEST_DRAWS = 50_000_000, 500  # the work is draws times rows
 
 
+def encoding_for_new_rows(folder: Path, contents: Contents) -> Encoding:
+    if not contents.is_regression:
+        raise InputError(
+            f"The run in {folder} has no formula, so it cannot predict from a table. In a Stan program, "
+            "compute predictions as generated quantities."
+        )
+    if (encoding := saved_encoding(folder, contents)) is None:
+        raise InputError(
+            f"The run in {folder} is from an earlier release, which did not save how rows are encoded, "
+            "so it needs its data again. Repeat the `run` command that made it, which its report shows."
+        )
+    return encoding
+
+
+class NewGroups:
+    """The ids that the model was not fitted to."""
+
+    def __init__(self, encoding: Encoding) -> None:
+        self._found: dict[str, dict[str, None]] = {name: {} for name in encoding.groups}
+
+    def add(self, new: list[list[str]]) -> None:
+        for known, ids in zip(self._found.values(), new, strict=True):
+            known |= dict.fromkeys(ids)
+
+    def report(self, source: str) -> None:
+        for name, found in self._found.items():
+            if found:
+                warn(
+                    f"{source}: {name} has {counted(len(found), 'new group')} ({listing(found, 4)}). "
+                    "Each gets a fresh effect, drawn from the fitted spread of the groups."
+                )
+
+
 class Prediction:
     def __init__(
-        self, folder: Path, contents: Contents, data: Any, sheet: str | int | None, seed: int, progress: bool
+        self,
+        folder: Path,
+        contents: Contents,
+        data: Any,
+        sheet: str | int | None,
+        groups: str,
+        seed: int,
+        progress: bool,
     ) -> None:
-        if not contents.is_regression:
-            raise InputError(
-                f"The run in {folder} has no formula, so it cannot predict from a table. In a Stan program, "
-                "compute predictions as generated quantities."
-            )
-        if (encoding := saved_encoding(folder, contents)) is None:
-            raise InputError(
-                f"The run in {folder} is from an earlier release, which did not save how rows are encoded, "
-                "so it needs its data again. Repeat the `run` command that made it, which its report shows."
-            )
-        self._encoding, self._seed, self._display = encoding, seed, ProgressDisplay(progress)
-        self._draws = JointDraws(contents.posterior, contents.effects)
+        self._encoding = encoding = encoding_for_new_rows(folder, contents)
+        self._groups, self._seed, self._display = groups, seed, ProgressDisplay(progress)
+        self._draws, self._read = (
+            JointDraws(contents.posterior, contents.effects),
+            partial(Pieces, data, encoding, sheet=sheet),
+        )
         with self._display.stage("prepare", "Reading the table"):
-            self._pieces = Pieces(data, encoding, encoding.predictor_columns, sheet)
+            self._pieces = self._read(
+                encoding.predictors(groups), optional=encoding.id_columns * (groups == "new")
+            )
         self._index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(self._pieces.rows)
 
     def table(self, prob: float) -> pd.DataFrame:
@@ -50,25 +88,43 @@ class Prediction:
         return pd.DataFrame(values.T, self._index, names, copy=False)
 
     def draws(self, count: int) -> Any:
-        import xarray
-
         cure = "Ask for fewer draws, or predict some rows at a time."
         check_limit(count * self._pieces.rows, MAX_VALUES, "Draws times rows", cure)
-        values, name = self._compute(predicted_outcomes, count, count), self._encoding.formula.outcome.expr
-        axes = {"chain": [0], "draw": np.arange(count), "row": self._index.to_flat_index().to_numpy()}
-        name = name.replace("/", "∕") + "_" * (name in axes)
-        group = xarray.Dataset({name: (list(axes), values[None])}, axes)
-        return arviz_compat.from_groups({"posterior_predictive": group})
+        outcomes, means = np.split(self._compute(outcomes_and_means, count, 2 * count), 2)
+        groups, name = ArvizGroups(self._index), self._encoding.formula.outcome.expr
+        groups.add_outcomes("posterior_predictive", name, outcomes, (1, count))
+        groups.add_outcomes("predictions", "mean", means, (1, count))
+        if (observed := self._observed()) is not None:
+            groups.add_outcomes("observed_data", name, observed, ())
+        return groups.to_arviz()
+
+    def _observed(self) -> Array | None:
+        """None unless the table has outcomes that the family takes. One for predictions may have
+        placeholders.
+        """
+        encoding, family, parts = self._encoding, self._encoding.family, []
+        try:
+            for table, source in self._read(encoding.outcome_columns):
+                values, is_complete = np.full(len(table), np.nan), table.notna().all(axis=1).to_numpy()
+                if is_complete.any():
+                    y = encoding.outcomes(table[is_complete], source)
+                    values[is_complete] = (
+                        level_numbers(family)[y.astype(np.intp) - 1] if family.is_ordered else y
+                    )
+                parts.append(values)
+        except InputError:
+            return None
+        return None if np.isnan(observed := np.concatenate(parts)).all() else observed
 
     def _compute(self, function: Callable[..., Array], count: int, width: int) -> Array:
         """(width, rows), with NaN for a row that has a missing value."""
         encoding, pieces, fitted = (
             self._encoding,
             self._pieces,
-            Fitted(self._encoding, self._draws, count, self._seed),
+            Fitted(self._encoding, self._draws, count, self._seed, self._groups),
         )
         values, done, missing = np.full((width, pieces.rows), np.nan), 0, []
-        new_groups: dict[str, dict[str, None]] = {name: {} for name in encoding.groups}
+        new_groups = NewGroups(encoding)
 
         def on_block(new: list[list[str]], places: Indices, rows: Rows, start: int) -> int:
             own, rng = places[start : start + len(rows.y)], stream(self._seed, "outcomes", int(places[start]))
@@ -81,17 +137,13 @@ class Prediction:
                 table, gaps = drop_incomplete(table)
                 missing.append(gaps)
                 if len(table):
-                    rows, new = encoding.rows(encoding.conformed(table, source), source, observed=False)
-                    for known, ids in zip(new_groups.values(), new, strict=True):
-                        known |= dict.fromkeys(ids)
+                    rows, new = encoding.rows(
+                        encoding.conformed(table, source), source, False, self._groups, int(places[0])
+                    )
+                    new_groups.add(new)
                     for last in fitted.by_blocks(partial(on_block, new, places), rows):
                         update(last + 1, pieces.rows)
         if where := listing(f"{n:,} in `{name}`" for name, n in pd.DataFrame(missing).sum().items() if n):
             warn(f"{pieces.source}: rows with missing values ({where}) have empty predictions.")
-        for name, found in new_groups.items():
-            if found:
-                warn(
-                    f"{pieces.source}: {name} has {counted(len(found), 'new group')} ({listing(found, 4)}). "
-                    "Each gets a fresh effect, drawn from the fitted spread of the groups."
-                )
+        new_groups.report(pieces.source)
         return values

@@ -1,7 +1,7 @@
 """A table for a finished regression: the columns that its encoding asks for, in pieces."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,24 +19,44 @@ _PIECE_VALUES = 5_000_000  # of the design matrix, at a time
 class Pieces:
     """Of a table in memory, or of a folder of Parquet files, which is read a file at a time."""
 
-    def __init__(self, data: Any, encoding: Encoding, columns: list[str], sheet: str | int | None) -> None:
-        self.source, self._size = path_of(data) or "the data", max(1, _PIECE_VALUES // len(encoding.columns))
-        columns, self._files = [Labels(n) if encoding.holds_labels(n) else n for n in columns], []
+    def __init__(
+        self,
+        data: Any,
+        encoding: Encoding,
+        columns: list[str],
+        sheet: str | int | None,
+        source: str = "the data",
+        optional: Sequence[str] = (),
+        labels: Sequence[str] = (),
+    ) -> None:
+        """The `optional` columns are read if they are there. `labels` are such, unless the model knows
+        better.
+        """
+        self.source, self._size = path_of(data) or source, max(1, _PIECE_VALUES // len(encoding.columns))
+        self._files = []
+
+        def wanted(header: list[str]) -> list[str]:
+            names = dict.fromkeys([*columns, *(name for name in optional if name in header)])
+            return [
+                Labels(n) if (encoding.holds_labels(n) if n in encoding.kinds else n in labels) else n
+                for n in names
+            ]
+
         if not isinstance(data, str | os.PathLike):
-            self._table = tidy_frame(as_frame(data), self.source, lambda _: columns)
+            self._table = tidy_frame(as_frame(data), self.source, wanted)
         elif data == "bike":
-            self._table = tidy_frame(bike_table(), self.source, lambda _: columns)
+            self._table = tidy_frame(bike_table(), self.source, wanted)
         elif "://" in self.source or Path(data).is_dir():
             from consensus_bary.loading.stores import dataset
             from consensus_bary.readers.tables.parquet_folder import list_contents
 
             files, header = list_contents(self.source)
-            tidy_frame(pd.DataFrame(columns=header), self.source, lambda _: columns)  # names a missing one
+            tidy_frame(pd.DataFrame(columns=header), self.source, wanted)  # names a missing one
             self._files = dataset.with_common_types(
-                [dataset.Partition(self.source, f, columns) for f in files]
+                [dataset.Partition(self.source, f, wanted(header)) for f in files]
             )
         else:
-            self._table = read_table(Path(data), lambda _: columns, sheet)
+            self._table = read_table(Path(data), wanted, sheet)
         self.rows = sum(file.count() for file in self._files) if self._files else len(self._table)
         if not self.rows:
             raise InputError(f"{self.source} has no rows. Add some below the header.")

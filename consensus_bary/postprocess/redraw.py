@@ -16,6 +16,8 @@ from consensus_bary.finish.fit import CheckedFit
 from consensus_bary.finish.integrated.integration import Integration
 from consensus_bary.finish.mcmc.runner import Runner
 from consensus_bary.finish.posterior import Posterior
+from consensus_bary.loading.regression.finished import saved_encoding
+from consensus_bary.loading.regression.prior_draws import draw_prior
 from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.sharded import ShardedModel
 from consensus_bary.output.folder.contents import Contents
@@ -27,6 +29,8 @@ from consensus_bary.pipeline.load import load_own_program, load_regression
 def redraw(
     folder: Path, contents: Contents, count: int, seed: int, data: Any
 ) -> tuple[Draws, Effects | None]:
+    if contents.is_prior and contents.encoding and (encoding := saved_encoding(folder, contents)):
+        return draw_prior(encoding, contents.encoding["model"], count, stream(seed, "prior"))
     fit, is_exact = read_fit(folder / FIT), contents.metrics.get("finish", "fit") != "fit"
     groups = contents.metrics.get("groups")
     if not contents.has_one_table and (is_exact or not fit.columns):

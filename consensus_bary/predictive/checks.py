@@ -13,6 +13,7 @@ from consensus_bary.predictive.predictions import new_outcomes
 
 REPLICATES = 100
 _BARS, _BANDS = 30, 10
+_SHARES = [0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99]
 
 
 def check_model(fitted: Fitted, rows: Rows, rng: np.random.Generator) -> dict[str, Any]:
@@ -28,6 +29,11 @@ def check_model(fitted: Fitted, rows: Rows, rng: np.random.Generator) -> dict[st
         "statistics": {name: statistic.summary for name, statistic in statistics.items()},
         "misfit": misfit_sentence(family, statistics, rows.y, means.mean(0)),
         "outcomes": None if family.name == "bernoulli" else _histogram(family, rows.y, replicated),
+        "quantiles": {"shares": _SHARES}
+        | {
+            name: np.quantile(y, _SHARES, method="inverted_cdf")
+            for name, y in (("observed", rows.y), ("replicated", replicated))
+        },
         "calibration": _calibration(rows.y, replicated, means.mean(0)),
     }
 

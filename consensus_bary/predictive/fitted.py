@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
+from consensus_bary.core import InputError
 from consensus_bary.core.draws import Draws, Effects, Layout
 from consensus_bary.core.memory import keep_freed_memory
 from consensus_bary.core.numerics import Array, Indices, stream
@@ -16,6 +18,7 @@ from consensus_bary.models.regression.rows import Rows
 T = TypeVar("T")
 _BLOCK_VALUES = 200_000  # draws times rows at a time, which stay in the processor's cache
 _MOST_THREADS = 8
+_NOISE_STARTS = 4_000_037
 
 
 class JointDraws:
@@ -35,6 +38,25 @@ class JointDraws:
         """Draws from all along the chains. They repeat if there are too few."""
         return np.arange(count) * len(self) // count
 
+    def by_chain(self, chains: int, most: int) -> Indices:
+        """Up to so many, as (chain, draw). Draws in one chain are independent, and any part of them is a
+        chain.
+        """
+        length = len(self) // chains
+        if not length:
+            raise InputError(
+                f"The run has {len(self)} draws, too few for {chains} chains. Run it with more --out-draws."
+            )
+        count = max(min(most // chains, length), 1)
+        return np.arange(chains)[:, None] * length + np.arange(count) * length // count
+
+    def only(self, picked: Indices) -> "JointDraws":
+        values = np.hstack([self.values(name, picked) for name in self.layout.names])
+        return JointDraws(Draws(self.layout, values, (len(picked),)), None)
+
+    def stats(self, picked: Indices) -> dict[str, np.ndarray]:
+        return {name: values[self._numbers[picked]] for name, values in self._posterior.stats.items()}
+
     def values(self, name: str, picked: Indices | slice) -> Array:
         """(draws, the variable's size)."""
         if self._thinned and name in self._thinned.layout.names:
@@ -44,8 +66,12 @@ class JointDraws:
 
 
 class Fitted:
-    def __init__(self, encoding: Encoding, draws: JointDraws, count: int, seed: int = 0) -> None:
-        self.family, self.count, self._seed = encoding.family, count, seed
+    def __init__(
+        self, encoding: Encoding, draws: JointDraws, count: int, seed: int = 0, groups: str = "own"
+    ) -> None:
+        """The `groups` have their `own` effects, `none`, or `new` ones from the fitted spread."""
+        self.encoding, self.family, self.count = encoding, encoding.family, count
+        self._seed, self._groups = seed, groups
         picked = slice(None) if count == len(draws) else draws.spaced(count)
 
         def values(name: str) -> Array:
@@ -62,20 +88,39 @@ class Fitted:
         is_most = 2 * count > len(draws)
         now: Indices | slice = slice(None) if is_most else picked
         self._picked: Indices | slice = picked if is_most else slice(None)
-        for name in encoding.groups:
+        for name in encoding.groups if groups != "none" else ():
             sd = values(f"sd_{name}")
             cor = values(f"cor_{name}") if f"cor_{name}" in names else np.eye(sd.shape[1])
-            scales, axes = np.linalg.eigh(cor)  # Cholesky would fail at a correlation of 1
+            scales, axes = np.linalg.eigh(np.nan_to_num(cor))  # Cholesky would fail at a correlation of 1
             mixing = sd[..., None] * axes * np.sqrt(np.maximum(scales, 0))[..., None, :]
             known: Array = np.empty((0, 0, sd.shape[1]))  # a study's effects stay at their sites
-            if f"r_{name}" in names:
+            if f"r_{name}" in names and groups == "own":
                 known = draws.values(f"r_{name}", now).reshape(-1, *draws.layout[f"r_{name}"].shape)
             self._factors.append((name, known, mixing))
 
-    def eta(self, rows: Rows, new_groups: Sequence[list[str]] = ()) -> Array:
-        """The linear predictor: (draws, rows)."""
-        eta, start = self._coefficients @ rows.x.T, 0
+    @property
+    def finest_factor(self) -> int | None:
+        """The one with most levels."""
+        return max(range(len(self._factors)), key=lambda k: self._factors[k][1].shape[1], default=None)
+
+    def mixing(self, factor: int) -> Array:
+        """From standard normals to a group's effects: (draws, terms, terms)."""
+        return self._factors[factor][2]
+
+    def terms(self, factor: int) -> slice:
+        ends = np.cumsum([0, *(mixing.shape[1] for *_, mixing in self._factors)])
+        return slice(ends[factor], ends[factor + 1])
+
+    def eta(self, rows: Rows, new_groups: Sequence[list[str]] = (), without: int | None = None) -> Array:
+        """The linear predictor: (draws, rows). It may be `without` one factor's effects."""
+        eta = self._coefficients @ rows.x.T
         for index, (name, known, mixing) in enumerate(self._factors):
+            if index == without:
+                continue
+            if self._groups == "new":
+                noise = self._noise(index, rows.codes[:, index])
+                eta += np.einsum("drs,drs->dr", noise, rows.terms[:, self.terms(index)] @ mixing)
+                continue
             codes, (_, levels, width) = rows.codes[:, index], known.shape
             blank = (self.count, len(codes), width)
             effects = known[:, np.minimum(codes, levels - 1)][self._picked] if levels else np.empty(blank)
@@ -84,9 +129,23 @@ class Fitted:
                 rng = stream(self._seed, "new group", name, new_groups[index][code - levels])
                 fresh = np.einsum("dij,dj->di", mixing, rng.standard_normal((self.count, width)))
                 effects[:, codes == code] = fresh[:, None]
-            eta += np.einsum("drt,rt->dr", effects, rows.terms[:, start : start + width])
-            start += width
+            eta += np.einsum("drt,rt->dr", effects, rows.terms[:, self.terms(index)])
         return eta if rows.offset is None else eta + rows.offset
+
+    def _noise(self, factor: int, hashes: Indices) -> Array:
+        """(draws, rows, terms). Each group reads a run of one long sequence, from where its hash says."""
+        width = self.mixing(factor).shape[1]
+        starts = (hashes >> factor) % _NOISE_STARTS
+        return (
+            np.lib.stride_tricks.sliding_window_view(self._normals, self.count * width)[starts]
+            .reshape(-1, self.count, width)
+            .transpose(1, 0, 2)
+        )
+
+    @cached_property
+    def _normals(self) -> Array:
+        widest = max(mixing.shape[1] for *_, mixing in self._factors)
+        return stream(self._seed, "new groups").standard_normal(_NOISE_STARTS + self.count * widest)
 
     def by_blocks(self, function: Callable[[Rows, int], T], rows: Rows) -> Iterator[T]:
         """Of each few rows and the number of their first, in order. NumPy lets threads share the cores."""

@@ -65,8 +65,7 @@ class Score:
             warn(
                 f"{self.name}: k̂ is over {highest_good_k(self.draws):.2f} for {count:,} of "
                 f"{counted(len(self.k_hat), 'row')}, and highest for {named}. Such a row moves the posterior "
-                "too far for its score to be reliable, and the ELPD is probably too high. Look for outliers, "
-                "or for groups of very few rows."
+                "too far for its score to be reliable, and the ELPD is probably too high. Look for outliers."
             )
 
     def to_arviz(self) -> Any:

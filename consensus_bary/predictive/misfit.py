@@ -10,6 +10,7 @@ from consensus_bary.models.regression.families.family import COUNTS, Family
 _CLEAR = 4.0  # standard deviations of the replicates
 # On many rows any difference is clear, so it must also be large enough to matter.
 _DISPERSION, _ZEROS, _SKEW, _TAILS = np.log(1.2), 0.02, 0.08, 0.06
+_FEW_VALUES, _ROWS_PER_VALUE = 11, 5  # as of ratings from 0 to 10
 _WIDER = {
     "poisson": "--family negbin",
     "zero-inflated-poisson": "--family zero-inflated-negbin",
@@ -38,6 +39,9 @@ def misfit_sentence(family: Family, statistics: dict[str, Statistic], y: Array, 
         return _of_counts(family.name, statistics["dispersion"], statistics["zeros"], y, means)
     if family.outcome.is_discrete:
         return None
+    if (values := len(np.unique(y))) <= _FEW_VALUES and len(y) >= _ROWS_PER_VALUE * values:
+        cure = f"try --family {'bernoulli' if values == 2 else 'ordinal'}"
+        return f"The outcome takes only {values} values, where the model's may be any number: {cure}."
     skew, is_heavy = statistics["skew"].excess(_SKEW), statistics["tails"].excess(_TAILS) > 0
     if skew:
         side = "right" if skew > 0 else "left"

@@ -25,23 +25,38 @@ def predicted_outcomes(fitted: Fitted, rows: Rows, eta: Array, rng: np.random.Ge
     """New outcomes as the user would write them."""
     outcomes = new_outcomes(fitted, rows, eta, rng)
     return (
-        _level_numbers(fitted.family)[outcomes.astype(np.intp) - 1] if fitted.family.is_ordered else outcomes
+        level_numbers(fitted.family)[outcomes.astype(np.intp) - 1] if fitted.family.is_ordered else outcomes
     )
+
+
+def level_shares(fitted: Fitted, eta: Array) -> Array:
+    """Of an ordered outcome: (draws, rows, levels)."""
+    return cast(Ordinal, fitted.family).probabilities(eta, *fitted.extras)
+
+
+def expected_outcomes(fitted: Fitted, rows: Rows, eta: Array) -> Array:
+    if fitted.family.is_ordered:
+        return level_shares(fitted, eta) @ level_numbers(fitted.family)
+    return fitted.family.mean(eta, *fitted.extras, trials=rows.trials)
+
+
+def outcomes_and_means(fitted: Fitted, rows: Rows, eta: Array, rng: np.random.Generator) -> Array:
+    return np.vstack([predicted_outcomes(fitted, rows, eta, rng), expected_outcomes(fitted, rows, eta)])
 
 
 def summaries(fitted: Fitted, rows: Rows, eta: Array, rng: np.random.Generator, prob: float) -> Array:
     """(columns, rows)."""
     family, outcomes = fitted.family, predicted_outcomes(fitted, rows, eta, rng)
     if family.is_ordered:
-        probabilities = cast(Ordinal, family).probabilities(eta, *fitted.extras)
-        means: Array = probabilities @ _level_numbers(family)
+        probabilities = level_shares(fitted, eta)
+        means: Array = probabilities @ level_numbers(family)
         of_levels = list(probabilities.mean(0).T)
     else:
-        means, of_levels = family.mean(eta, *fitted.extras, trials=rows.trials), []
+        means, of_levels = expected_outcomes(fitted, rows, eta), []
     return np.array([means.mean(0), *_interval(means, prob), *_interval(outcomes, prob), *of_levels])
 
 
-def _level_numbers(family: Family) -> Array:
+def level_numbers(family: Family) -> Array:
     """The levels themselves if they are all numbers, and otherwise their places from 1."""
     with contextlib.suppress(ValueError):
         if np.isfinite(numbers := np.array(family.levels, float)).all():

@@ -50,3 +50,10 @@ def test_a_folder_of_parquet_files_is_checked_scored_and_predicted():
     assert cb.loo(result).elpd_loo == pytest.approx(cb.loo(result, table).elpd_loo)
     in_file_order = table.sort_values("g", kind="stable")
     np.testing.assert_allclose(cb.predict(result, "parts")["mean"], cb.predict(result, in_file_order)["mean"])
+
+
+@pytest.mark.parametrize(("levels", "family"), [(5, "ordinal"), (2, "bernoulli")])
+def test_a_gaussian_model_of_ratings_is_told_of_a_family_for_them(levels, family):
+    table = pd.DataFrame({"y": 1 + np.random.default_rng(0).binomial(levels - 1, 0.5, 500)})
+    result = run_at({"intercept": table.y.mean(), "sigma": table.y.std()}, table, "y ~ 1")
+    assert result.metrics["predictive_checks"]["misfit"].endswith(f"try --family {family}.")

@@ -11,6 +11,7 @@ from consensus_bary.diagnostics.importance import smooth_weights
 from consensus_bary.finish.batches.batch import CHECKED_POINTS, Answered
 from consensus_bary.finish.batches.profiles import (
     MOST_SCALES,
+    NARROWEST_PEAK,
     NEGLIGIBLE_GAP,
     highest_other_peak,
     is_searched,
@@ -40,9 +41,11 @@ def judged(
             "conflicts with the data."
         )
         findings.append(Finding("failed" if other.log_density_gap < _GRAVE_GAP else "warning", reason))
+    widths = [width for _, width in regression.prior_peaks(draws[0]).values()]
     causes = {
         f"The {family.name} family can have several modes": not family.is_log_concave,
-        f"The model has over {MOST_SCALES} scales": len(regression.scales) > MOST_SCALES,
+        f"The model has over {MOST_SCALES} scales or heavy tails": len(regression.scales) > MOST_SCALES,
+        "A heavy-tailed prior has a very narrow peak": min(widths, default=1) < NARROWEST_PEAK,
         "Some climbs did not end": not is_searched(history),
     }
     for cause in [cause for cause, holds in causes.items() if holds][:1]:

@@ -1,8 +1,9 @@
 """The search for other modes, in batches.
 
 Where a family is log-concave, each value of the scales has one best set of coefficients, so every mode lies
-on the profile of some scale. Each batch holds a scale at a row of stops, and takes one Newton step in all the
-other coordinates. A slope that turns from rising to falling between two stops marks a peak.
+on the profile of some scale. A coefficient with a heavy-tailed prior counts as one. Each batch holds a scale
+at a row of stops, and takes one Newton step in all the other coordinates. A slope that turns from rising to
+falling between two stops marks a peak.
 """
 
 from collections.abc import Sequence
@@ -21,6 +22,7 @@ NEGLIGIBLE_GAP = 12.0  # nats
 _NEWTON_STEPS = 2  # before the profiles are believed
 MOST_SCALES = 8
 _STOPS, _REACH, _ENDS = 16, 3.0, (-5.0, 3.0)  # on the log scale of a standardised regression
+NARROWEST_PEAK = _REACH / 4 ** (_STOPS // 2 - 1)  # or its stops are too far apart to find a mode between them
 _LONGEST_STEP, _LEAST_CURVATURE = 1.5, 1e-2
 _NEAR = 5.0  # nats
 _FAR, _JUMP_SD = 0.5, 0.05  # on the log scale
@@ -37,14 +39,20 @@ class _Top(NamedTuple):
     cov: Array  # of the coefficients
 
 
-def next_stops(bulk: Mixture, scales: Sequence[int], last: Answered | None) -> tuple[Array, Indices]:
-    """Each scale's last stop is the middle of the posterior."""
+def next_stops(
+    bulk: Mixture, scales: Sequence[int], last: Answered | None, peaks: dict[int, tuple[float, float]]
+) -> tuple[Array, Indices]:
+    """Each scale's last stop is the middle of the posterior. Others fan out from any prior's peak."""
     stops = np.tile(bulk.mean, (len(scales), _STOPS + 1, 1))
     if last and scales:
         stops[:, :-1] = np.reshape([top.point for top in _tops(last)], stops.shape)[:, :-1]
     for own, scale in zip(stops, scales if not last else (), strict=False):
         ends = min(bulk.mean[scale] - _REACH, _ENDS[0]), max(bulk.mean[scale] + _REACH, _ENDS[1])
         own[:-1, scale] = np.linspace(*ends, _STOPS)
+        if scale in peaks:
+            peak, width = peaks[scale]
+            steps = np.geomspace(width, max(abs(bulk.mean[scale] - peak) + _REACH, 8 * width), _STOPS // 2)
+            own[:-1, scale] = peak + np.r_[-steps[::-1], steps]
     return stops.reshape(-1, bulk.dim), np.repeat(np.array(scales, np.intp), _STOPS + 1)
 
 
@@ -59,7 +67,9 @@ def _top(regression: Regression, stop: Array, held: int, value: float, gradients
         return _Top(stop, -np.inf, np.nan, 0.0, True, np.eye(0))
     free, score, width = np.arange(len(stop)) != held, gradients[0], len(regression.scaling.scale)
     curvature = symmetric(score - gradients[1:]) / PROBE_STEP
-    (inverse, log_volume), others = _inverse(curvature[:width, :width]), np.flatnonzero(free)[width:]
+    others, inverse = width + np.flatnonzero(free[width:]), np.zeros((width, width))
+    moving = np.ix_(free[:width], free[:width])  # a coefficient with a heavy-tailed prior is held in its turn
+    inverse[moving], log_volume = _inverse(curvature[moving])
     step = np.pad(inverse @ score[:width], (0, len(stop) - width))
     gain, following = score @ step / 2, inverse @ curvature[:width, others]
     profile, own_volume = _inverse(curvature[np.ix_(others, others)] - curvature[others, :width] @ following)
@@ -102,7 +112,8 @@ def far_better_place(answered: Answered) -> Mixture | None:
     if abs(top.point[scale] - bulk.mean[scale]) < _FAR:
         return None
     point, cov = top.point.copy(), np.diag(np.maximum(np.diag(bulk.cov), _JUMP_SD**2))
-    cov[: len(top.cov), : len(top.cov)] = top.cov
+    moved = np.ix_(*[np.flatnonzero(np.diag(top.cov))] * 2)
+    cov[moved] = top.cov[moved]
     if 0 < best % (_STOPS + 1) < _STOPS - 1 and np.isfinite(near := heights[best - 1 : best + 2]).all():
         spacing = top.point[scale] - tops[best - 1].point[scale]
         point[scale] += spacing * (near[0] - near[2]) / (2 * np.diff(near, 2)[0])  # the parabola's top

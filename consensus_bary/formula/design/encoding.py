@@ -35,7 +35,7 @@ from consensus_bary.formula.evaluation import freeze, learn_from, unwrapped
 from consensus_bary.formula.frozen import can_freeze
 from consensus_bary.formula.label_columns import factor_arguments, marked_columns
 from consensus_bary.formula.parse import ModelFormula, parse_formula, tree_of
-from consensus_bary.formula.response import counts_of, observed_values
+from consensus_bary.formula.response import counts_of, observed_values, outcome_values
 from consensus_bary.formula.spelling import column_of, columns_in
 from consensus_bary.formula.values import offset_values, predictor_values
 from consensus_bary.models.regression.families import FAMILIES
@@ -105,14 +105,34 @@ class Encoding:
         trees = (tree_of(factor, self.header) for factor in self.formula.all_factors)
         return all(can_freeze(tree, self.learnt) for tree in trees)
 
-    @cached_property
+    @property
     def predictor_columns(self) -> list[str]:
-        """What a prediction needs."""
+        return self.predictors("own")
+
+    def predictors(self, groups: str) -> list[str]:
+        """What a prediction needs. Only one for the `own` groups needs their ids."""
         formula = self.formula
-        groups = [factor for term in formula.group_terms for factor in term.groups]
-        needed = self._columns([*formula.factors, *formula.offsets, *groups, formula.trials])
+        needed = [*self._columns([*formula.factors, *formula.offsets]), *self.id_columns * (groups == "own")]
         both = self._columns([formula.outcome, formula.failures]) if formula.failures else []
-        return list(dict.fromkeys([*needed, *(name for name in both if name not in self._cancelled)]))
+        trials = [*self._columns([formula.trials]), *(name for name in both if name not in self._cancelled)]
+        return list(dict.fromkeys([*needed, *trials]))
+
+    @cached_property
+    def id_columns(self) -> list[str]:
+        return self._columns([factor for term in self.formula.group_terms for factor in term.groups])
+
+    @property
+    def outcome_columns(self) -> list[str]:
+        return list(dict.fromkeys(self._columns([self.formula.outcome])))
+
+    def outcomes(self, table: pd.DataFrame, source: str) -> Array:
+        """Of a table that has just their columns, as it was read."""
+        conformed = replace(self, standardised={}).conformed(table, source)
+        return outcome_values(self.formula.outcome, self.family, conformed, source, None, self.formula.trials)
+
+    @property
+    def columns_with_coefficients(self) -> list[str]:
+        return list(dict.fromkeys(self._columns(self.formula.factors)))
 
     def conformed(self, table: pd.DataFrame, source: str) -> pd.DataFrame:
         """Complete rows, with columns of the types and in the units that the formula saw."""
@@ -136,8 +156,14 @@ class Encoding:
         column = as_known(column, self.known_labels[name], kind["kind"] == "numbers", source)
         return column.astype(str) if kind["kind"] == "text" else column
 
-    def rows(self, table: pd.DataFrame, source: str, observed: bool) -> tuple[Rows, list[list[str]]]:
-        """Of a conformed table, and each factor's new groups. Their codes follow on from the known ones."""
+    def rows(
+        self, table: pd.DataFrame, source: str, observed: bool, groups: str = "own", first: int = 0
+    ) -> tuple[Rows, list[list[str]]]:
+        """Of a conformed table, and each factor's new groups. Their codes follow on from the known ones.
+
+        If all `groups` are new, a code is a hash of the id. Without ids, it is one of the row's number, from
+        `first`.
+        """
         formula, groupings = self.formula, by_groups(self.formula.group_terms)
         specs, (x, *terms) = self.coded(table, source)
         if [name for spec in specs for name in spec.column_names] != self.columns:
@@ -152,7 +178,19 @@ class Encoding:
             seen = Observed(np.zeros(len(table)), self._trials(table, source))
         codes, new = np.empty((len(table), len(groupings)), np.intp), []
         for index, ((factors, _), known) in enumerate(zip(groupings, self.groups.values(), strict=True)):
-            codes[:, index], ids = _group_codes(group_keys(factors, table, source), known)
+            if groups == "own":
+                codes[:, index], ids = _group_codes(group_keys(factors, table, source), known)
+            else:
+                has_ids = groups == "new" and set(self._columns(list(factors))) <= set(table)
+                keys = (
+                    group_keys(factors, table, source)
+                    if has_ids
+                    else pd.Series(first + np.arange(len(table)))
+                )
+                codes[:, index], ids = (
+                    pd.util.hash_pandas_object(keys, index=False).to_numpy() >> np.uint64(1),
+                    [],
+                )
             new.append(ids)
         offset = np.sum(offsets, axis=0) if offsets else None
         return Rows(x, seen.y, offset, seen.trials, seen.weights, np.hstack([x[:, :0], *terms]), codes), new

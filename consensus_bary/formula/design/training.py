@@ -14,6 +14,8 @@ from consensus_bary.models.regression.rows import Rows
 
 SAMPLE_SIZE = 10_000  # observations, for the predictive checks
 
+_SPECIMEN_ROWS = 2_000
+
 
 @dataclass(frozen=True, eq=False)
 class Training:
@@ -22,11 +24,17 @@ class Training:
     sample: Rows | None = None  # at random, one for each observation. None if the rows are elsewhere.
     parts: Callable[[], Iterable[tuple[pd.Index, Rows]]] = tuple  # all the rows, with their places
     specification: dict[str, Any] | None = None  # see loading/regression/specification.py
+    specimen: pd.DataFrame | None = None  # some of the rows as they were read, for the predictors' ranges
 
     @property
     def saved(self) -> dict[str, Any]:
         described = {"encoding": asdict(self.encoding), "syntax": SYNTAX, "model": self.specification}
         return described | self.record.to_json()
+
+
+def specimen_of(table: pd.DataFrame) -> pd.DataFrame:
+    rows = np.random.default_rng(0).choice(len(table), min(len(table), _SPECIMEN_ROWS), replace=False)
+    return table.iloc[np.sort(rows)]
 
 
 def sample_rows(rows: Rows, total: float, rng: np.random.Generator) -> Rows:

@@ -99,16 +99,17 @@ def with_rows(
     program = stan_program(regression, bool(training.encoding.weights))
     build = partial(RegressionModel, program, regression, str(settings.device))
     tempered = partial(build, summary.rows)
-    labels = [*family.levels, *structure.varying]
+    labels = [*family.levels, *structure.varying, *((str(one.law), one.places) for one in regression.stated)]
     data_digest = digest(summary.digest, structure.column_names, tuple(regression.priors.values()), *labels)
     properties = Properties(
         is_additive=True,
         has_known_form=True,
-        is_unimodal=is_fresh and family.is_unimodal and not regression.factors,
+        is_unimodal=is_fresh and family.is_unimodal and not regression.scales,
         is_log_concave=family.is_log_concave,
         is_wide=is_fresh and not regression.factors and regression.dim > _WIDE,
         scales=regression.scales,
-        weak_priors=width * is_fresh,
+        prior_peaks=globals_only.prior_peaks,
+        weak_priors=width * (is_fresh and not any(one.places[0] < width for one in regression.stated)),
     )
 
     def sharded(build: Build, sizes: list[int], rows_of: Callable[[int], Any], key: Any) -> ShardedModel:

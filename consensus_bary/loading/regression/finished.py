@@ -41,6 +41,13 @@ def saved_encoding(folder: Path, contents: Contents) -> Encoding | None:
         raise _damaged(folder) from None
 
 
+def refuse_prior(folder: Path, contents: Contents, done: str) -> None:
+    if contents.is_prior:
+        raise InputError(
+            f"The draws in {folder} are the prior's, so they cannot be {done}. Run it without --prior-only."
+        )
+
+
 def _damaged(folder: Path) -> InputError:
     return InputError(f"{folder / ENCODING} is damaged. Restore it, or run again with --force.")
 
@@ -67,6 +74,7 @@ class FinishedFit:
     @classmethod
     def read(cls, path: Path, trust_formula: bool = False) -> "FinishedFit":
         contents = with_formula_guarded(path, read_folder(path), trust_formula)
+        refuse_prior(path, contents, "built on")
         if not (encoding := saved_encoding(path, contents)) or not (saved := contents.encoding):
             why = (
                 "is from a release that did not save its encoding"

@@ -31,7 +31,8 @@ def bike(settings: RunSettings) -> tuple[pd.DataFrame, RunSettings]:
             settings,
             formula=f"cnt ~ {' + '.join(BIKE_PREDICTORS)}",
             prior_scale=settings.prior_scale or 1.0,
-            intercept_prior=settings.intercept_prior or (0.0, 1.0),
+            intercept_prior=settings.intercept_prior
+            or (None if {"intercept", "Intercept"} & {*(settings.prior or ())} else (0.0, 1.0)),
         )
     reference = settings.reference is not False
     return table, evolve(

@@ -1,15 +1,18 @@
 """All that decides a regression besides its rows. A run folder keeps it, so that the fit can be built on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from consensus_bary.core import InputError
 from consensus_bary.core.numerics.arrays import checked_array
 from consensus_bary.core.settings import FormulaSettings
 from consensus_bary.formula.design.structure import Structure
 from consensus_bary.formula.design.summary import Summary
+from consensus_bary.loading.regression.prior_names import places_by_name, stated_on
+from consensus_bary.loading.regression.prior_table import describe_priors
 from consensus_bary.loading.regression.priors import choose_priors
 from consensus_bary.loading.regression.units import formula_scaling, formula_units
 from consensus_bary.models.regression.families.family import Family
@@ -17,7 +20,7 @@ from consensus_bary.models.regression.regression import Regression
 from consensus_bary.models.regression.rows import Scaling
 from consensus_bary.models.stan.model import StanData
 
-_OPTIONS = "prior_scale", "intercept_prior", "noise_prior_scale", "sd_prior", "cor_prior"
+_OPTIONS = "prior", "prior_scale", "intercept_prior", "noise_prior_scale", "sd_prior", "cor_prior"
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,17 +33,22 @@ class Specification:
 
     @classmethod
     def of(cls, structure: Structure, summary: Summary, settings: FormulaSettings) -> "Specification":
-        scaling = formula_scaling(structure, summary)
+        stated = [k for places in places_by_name(structure, settings.prior).values() for k in places]
+        if settings.intercept_prior and structure.has_intercept and 0 in stated:
+            raise InputError("The intercept has a prior from both --prior and --intercept-prior. Keep one.")
+        scaling = formula_scaling(structure, summary, stated)
         priors = choose_priors(structure, summary, scaling, settings)
         return cls(structure, summary, scaling, priors, {name: getattr(settings, name) for name in _OPTIONS})
 
     @cached_property
     def regression(self) -> Regression:
         structure, units = self.structure, formula_units(self.structure, self.scaling)
-        return Regression(structure.family, self.scaling, self.priors, units, structure.varying)
+        plain = Regression(structure.family, self.scaling, self.priors, units, structure.varying)
+        return replace(plain, stated=stated_on(plain, structure, self.options["prior"]))
 
     def to_json(self) -> dict[str, Any]:
-        described = {"structure": self.structure.to_json(), "summary": self.summary.to_json()}
+        described: dict[str, Any] = {"structure": self.structure.to_json(), "summary": self.summary.to_json()}
+        described["in_words"] = describe_priors(self.regression, self.structure)
         return described | {"scaling": vars(self.scaling), "priors": self.priors, "options": self.options}
 
     @classmethod

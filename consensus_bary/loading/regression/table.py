@@ -3,6 +3,7 @@
 import functools
 import operator
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +23,7 @@ from consensus_bary.formula.design.design import (
 )
 from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.formula.design.row_record import RowRecord
-from consensus_bary.formula.design.training import Training, sample_rows
+from consensus_bary.formula.design.training import Training, sample_rows, specimen_of
 from consensus_bary.formula.label_columns import marked_columns
 from consensus_bary.formula.parse import ModelFormula, parse_formula
 from consensus_bary.loading.regression.build import unsplit_regression
@@ -46,7 +47,7 @@ def load_table(data: Any, source: str, settings: RunSettings, standardised: Any 
     sample, places = sample_rows(rows, store.summary.count, stream(settings.seed, "check rows")), table.index
     encoding = Encoding.of(design, table, header, standardised)
     training = Training(encoding, RowRecord.of(table[formula.columns]), sample, lambda: [(places, rows)])
-    return unsplit_regression(design, store, training, settings, source)
+    return unsplit_regression(design, store, replace(training, specimen=specimen_of(table)), settings, source)
 
 
 def read_complete_rows(
@@ -88,16 +89,16 @@ def load_dataset(root: str, settings: RunSettings, pool: Pool) -> Unsplit:
     columns = _used_columns(header, root, settings)
     held = HeldFiles([dataset.Partition(root, file, columns, formula.weight_column) for file in files], pool)
     held.settle_types(has_groups=bool(formula.group_terms))
-    design, encoding = _settle_design(held, formula, family, header, root)
+    design, encoding, specimen = _settle_design(held, formula, family, header, root)
     store = RowsOnWorkers(held, design, settings.stratify, settings.seed)
-    training = Training(encoding, store.record, store.sample(), store.parts)
+    training = Training(encoding, store.record, store.sample(), store.parts, specimen=specimen)
     return unsplit_regression(design, store, training, settings, root)
 
 
 def _settle_design(
     held: "HeldFiles", formula: ModelFormula, family: Family, header: list[str], root: str
-) -> tuple[Design, Encoding]:
-    """From specimen rows. They include one of every group, so they are not kept."""
+) -> tuple[Design, Encoding, pd.DataFrame]:
+    """From specimen rows. They include one of every group, so only a few are kept."""
     from consensus_bary.loading.stores.dataset import join_specimens
 
     surveys = held.survey(formula, family.is_ordered)
@@ -109,7 +110,7 @@ def _settle_design(
     del surveys
     design = Design.settle(formula, family, specimen, root)[0]
     _report_lost_levels(dropped_levels, specimen, root)
-    return design, Encoding.of(design, specimen, header)
+    return design, Encoding.of(design, specimen, header), specimen_of(specimen)
 
 
 def family_of(settings: FormulaSettings) -> Family:

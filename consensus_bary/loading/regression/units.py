@@ -1,5 +1,7 @@
 """From the units of the formula as typed to the standardised scale, and back."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from consensus_bary.core.draws import Axis, Bounds, ColumnMap, Layout, Rule, Variable
@@ -8,12 +10,18 @@ from consensus_bary.formula.design.summary import OUTCOME, RESIDUAL, Summary
 from consensus_bary.models.regression.rows import Scaling
 
 
-def formula_scaling(structure: Structure, summary: Summary) -> Scaling:
-    """A column is centred only if an intercept can take up the shift, so that the model stays the same."""
+def formula_scaling(structure: Structure, summary: Summary, stated: Collection[int] = ()) -> Scaling:
+    """A column is centred only if an intercept can take up the shift, so that the model stays the same.
+
+    A varying intercept whose sd has a `stated` prior stays where the formula has it.
+    """
     width = len(structure.column_names)
     centred = [False] + [structure.has_intercept] * (width - 1)
+    extras = sum(extra.size for extra in structure.family.extras)
     for factor in structure.varying:
-        with_intercept = factor.blocks[0] if factor.has_intercept else 0
+        with_intercept = (
+            factor.blocks[0] if factor.has_intercept and extras + len(centred) not in stated else 0
+        )
         centred += [0 < term < with_intercept for term in range(len(factor.terms))]
     centres, scales = summary.centre_and_scale(np.array(centred + [structure.has_intercept] * -OUTCOME))
     # A rare indicator has a tiny standard deviation, which would make its prior all but flat.

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from consensus_bary.core.numerics import Array
+from consensus_bary.core.numerics.peaks import curvature
 from consensus_bary.models.regression.density import Density
 from consensus_bary.models.regression.families.observed import Observed
 from consensus_bary.models.regression.sparse_columns import SparseColumns
@@ -16,7 +17,7 @@ _POINTS_AT_ONCE, _POINTS_FOR_EFFECTS = 32, 2
 
 
 def flat_curvature(density: Density, points: Array, power: float) -> Array:
-    """As `Model.curvature`. The coefficients' priors must be independent."""
+    """As `Model.curvature`."""
     width, total = density.rows.x.shape[1], np.zeros((points.shape[1],) * 2)
     blocks = np.array_split(points, -(-len(points) // _POINTS_AT_ONCE))
     for rows, x, transposed, seen in density.spans_for(1, np.float64):
@@ -31,13 +32,10 @@ def flat_curvature(density: Density, points: Array, power: float) -> Array:
             x.weighted_products(weights) if is_sparse else np.asarray((transposed * weights) @ x)
         )
 
-    def change(move: np.ndarray, power: float) -> Array:
-        return (density(points, power)[1] - density(points + _NUDGE * move, power)[1]).mean(0) / _NUDGE
-
-    coordinates = np.arange(len(total))
-    total[coordinates, coordinates] += change(coordinates < width, 0.0)
-    for extra in coordinates[width:]:
-        total[extra] = total[:, extra] = change(coordinates == extra, power)
+    total += curvature(lambda some: density(some, 0.0), points.mean(0))
+    for extra, step in enumerate(_NUDGE * np.eye(len(total))[width:], start=width):
+        changes = density(points, power)[1] - density(points + step, power)[1]
+        total[extra] = total[:, extra] = changes.mean(0) / _NUDGE
     return total
 
 

@@ -17,6 +17,7 @@ from consensus_bary.models.regression.rows import Rows
 
 _LOG_SCALES = (-5.0, -2.0, 0.0, 2.0, 5.0)  # a regression is standardised
 _LOG_GROUP_SCALES, _MOST_GROUP_SCALES = (-5.0, -2.0, 1.5), 12  # that are moved alone
+_MOST_PEAKS, _FAR_COEFFICIENT = 40, 4.0  # of priors that are tried one by one; and in standardised units
 _EVALUATIONS, _TOLERANCE = 200, 0.01
 _SUBSETS, _WORK = (20, 500), 2e8  # how many are fitted, as far as this many multiplications allow
 _BEST_SUBSETS, _RANDOM_STARTS = 8, 8
@@ -42,15 +43,21 @@ def far_starts(
     density: Density, regression: Regression, rows: Rows, known: Array, rng: np.random.Generator
 ) -> list[Start]:
     family, sds = regression.family, list(range(regression.sds.start, regression.sds.stop))
-    extras = [scale for scale in regression.scales if scale not in sds]
+    peaks = regression.prior_peaks(known)
+    extras = [scale for scale in regression.scales if scale not in sds and scale not in peaks]
     moved: list[tuple[list[int], tuple[float, ...]]] = [([scale], _LOG_SCALES) for scale in extras]
     moved += [([sd], _LOG_GROUP_SCALES) for sd in sds[:_MOST_GROUP_SCALES]]
     moved += [(sds, _LOG_GROUP_SCALES)] * (len(sds) > 1)
+    # A heavy-tailed prior may keep a mode at its own peak, and leave another where the data alone put it.
+    for k, (peak, _) in list(peaks.items())[:_MOST_PEAKS]:
+        moved.append(([k], (peak, min(peak, 0) - _FAR_COEFFICIENT, max(peak, 0) + _FAR_COEFFICIENT)))
     starts = [
         Start(np.where(np.isin(np.arange(len(known)), held), value, known), held)
         for held, values in moved
         for value in values
     ]
+    if len(peaks) > 1:
+        starts.append(Start(np.array([peaks.get(k, (own,))[0] for k, own in enumerate(known)]), list(peaks)))
     if family.is_log_concave:
         return starts
     starts += [Start(point, []) for point in rng.uniform(-2, 2, (_RANDOM_STARTS, len(known)))]

@@ -5,6 +5,7 @@ import numpy as np
 from consensus_bary.core.numerics import Array, Density, Indices
 from consensus_bary.models.regression.effects import pairs
 from consensus_bary.models.regression.regression import Regression
+from consensus_bary.models.regression.stated import OnPositive
 
 
 class Prior:
@@ -20,26 +21,62 @@ class Prior:
         # Under the LKJ law, the partial correlations are independent and beta.
         shapes = [(block.size - 2 - column) / 2 for block in blocks for column in pairs(block.size)[1]]
         self._shapes = np.array(shapes) + self._priors.get("cor_prior", 0.0)
-        self._inherited = regression.inherited
+        self._inherited, self._regression = regression.inherited, regression
+        self._stated, self._is_default = regression.stated, np.ones(regression.global_dim, bool)
+        if self._inherited:  # only the new levels of a factor still need their term's prior
+            self._stated = tuple(filter(None, (one.without(self._inherited[0]) for one in self._stated)))
+        for stated in self._stated:
+            self._is_default[stated.places] = False
 
     def __call__(self, points: Array, gradients: Array) -> Array:
         """Fills the gradients."""
-        priors = self._priors
         if self._inherited:
-            return self._with_inherited(points, gradients, *self._inherited)
+            values = self._with_inherited(points, gradients, *self._inherited)
+        else:
+            values = self._defaults(points, gradients)
+        for stated in self._stated:
+            values += stated.add_to(points, gradients)
+        return values
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """The global coordinates."""
+        priors, points = self._priors, np.empty((count, len(self._is_default)))
+        points[:, self.coefficients] = rng.normal(
+            priors["prior_location"], priors["prior_scale"], (count, self.coefficients.stop)
+        )
+        defaults = [
+            (extra.law(priors["noise_prior_scale"]), span, extra.upper == 1) for extra, span in self.extras
+        ]
+        defaults += [(self._regression.sd_law(), self._sds, False)] if self._has_groups else []
+        for law, span, is_share in defaults:
+            OnPositive("", law, np.r_[span], np.ones(1), "", is_share).draw_into(points, rng)
+        points[:, self._angles] = np.arctanh(
+            (2 * rng.beta(self._shapes, self._shapes, (count, len(self._shapes))) - 1) * (1 - 1e-15)
+        )
+        for stated in sorted(self._stated, key=lambda one: -one.places[0]):  # the intercept last
+            stated.draw_into(points, rng)
+        return points
+
+    def _defaults(self, points: Array, gradients: Array) -> Array:
+        priors, is_default = self._priors, self._is_default
         white = (points[:, self.coefficients] - priors["prior_location"]) / priors["prior_scale"]
+        white *= is_default[self.coefficients]
         values, gradients[:, self.coefficients] = -np.vecdot(white, white) / 2, -white / priors["prior_scale"]
         for extra, span in self.extras:
             own, gradients[:, span] = extra.log_prior(points[:, span], priors["noise_prior_scale"])
-            values += own.sum(1)
+            if is_default[span].all():
+                values += own.sum(1)
+            else:
+                gradients[:, span] = 0
         if self._has_groups:
             z, logs, freedom = points[:, self._z], points[:, self._sds], priors.get("sd_prior_freedom")
             values -= np.vecdot(z, z) / 2
             np.negative(z, out=gradients[:, self._z])
             squares = np.exp(2 * logs) / priors["sd_prior_scale"] ** 2
             deviances = (freedom + 1) * np.log1p(squares / freedom) if freedom else squares
-            values += (logs - deviances / 2).sum(1)
+            values += (logs - deviances / 2).sum(1, where=is_default[self._sds])
             gradients[:, self._sds] = 1 - ((freedom + 1) / (freedom / squares + 1) if freedom else squares)
+            gradients[:, self._sds] *= is_default[self._sds]
         if len(self._shapes):
             values -= 2 * np.log(np.cosh(points[:, self._angles])).dot(self._shapes)
             gradients[:, self._angles] = -2 * self._shapes * np.tanh(points[:, self._angles])
@@ -51,7 +88,7 @@ class Prior:
         location[self.coefficients] = self._priors["prior_location"]
         scale[self.coefficients] = self._priors["prior_scale"]
         white = (points - location) / scale
-        white[:, places] = 0
+        white[:, places], white[:, np.flatnonzero(~self._is_default)] = 0, 0
         np.divide(white, -scale, out=gradients)
         values, gradients[:, places] = density(points[:, places])
         return values - np.vecdot(white, white) / 2

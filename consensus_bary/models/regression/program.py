@@ -3,7 +3,10 @@
 from collections import defaultdict
 from pathlib import Path
 
+import numpy as np
+
 from consensus_bary.models.regression.regression import Regression
+from consensus_bary.models.regression.stated import OnPositive
 from consensus_bary.models.stan.program import Program
 
 _BLOCKS = ("data", "transformed data", "parameters", "model")
@@ -33,7 +36,12 @@ def stan_program(regression: Regression, is_weighted: bool) -> Program:
         *(f"{extra.stan_type} {extra.name};" for extra in family.extras),
     ]
     code["model"] = [stan.prelude, "theta ~ normal(prior_location, prior_scale);", stan.prior_note]
-    code["model"] += [f"{extra.name} ~ {extra.stan_prior};" for extra in family.extras]
+    stated = {int(k) for one in regression.stated for k in one.places}
+    extras = enumerate(family.extras, start=len(regression.scaling.scale))
+    code["model"] += [
+        f"{extra.name} ~ {extra.stan_prior};" for k, extra in extras if k not in stated or not extra.size
+    ]
+    _add_stated_priors(regression, code)
     if stan.shortcut and not (regression.factors or is_weighted):
         code["transformed data"].append(stan.shortcut_data)
         code["model"].append(stan.shortcut)
@@ -49,6 +57,26 @@ def stan_program(regression: Regression, is_weighted: bool) -> Program:
         if body := "".join(f"  {line}\n" for piece in code[block] for line in piece.splitlines()):
             source += f"{block} {{\n" + _SHARED_DATA * (block == "data") + body + "}\n"
     return Program.read(Path(f"the {family.name} model"), source)
+
+
+def _add_stated_priors(regression: Regression, code: dict[str, list[str]]) -> None:
+    """Each takes its default back out. Its numbers are data, so that other ones need no compiling."""
+    width, sds = len(regression.scaling.scale), regression.sds
+    for number, stated in enumerate(regression.stated, start=1):
+        value, data = stated.stan_value(number)
+        for name, array in (data | {f"law{number}": np.array(stated.law.numbers)}).items():
+            code["data"].append(f"{('vector', 'matrix')[array.ndim - 1]}{list(array.shape)} {name};")
+        numbers = ", ".join(f"law{number}[{k + 1}]" for k in range(len(stated.law.numbers)))
+        code["model"].append(f"target += {stated.law.name}_lupdf({value} | {numbers});")
+        if own := ", ".join(str(k + 1) for k in stated.places if k < width):
+            own = f"[{{{own}}}]"
+            code["model"].append(
+                f"target += -normal_lupdf(theta{own} | prior_location{own}, prior_scale{own});"
+            )
+        elif isinstance(stated, OnPositive) and stated.places[0] >= sds.start:
+            freedom = "sd_prior_freedom, " * ("sd_prior_freedom" in regression.priors)
+            law = regression.sd_law().name
+            code["model"].append(f"target += -{law}_lupdf({stated.variable} | {freedom}0, sd_prior_scale);")
 
 
 def _add_group_terms(regression: Regression, code: dict[str, list[str]]) -> None:

@@ -9,9 +9,11 @@ from consensus_bary.core.draws import ColumnMap, Layout
 from consensus_bary.core.groups import Factor, Groups, VarianceParameters
 from consensus_bary.core.numerics import Array, Density, Indices
 from consensus_bary.core.numerics.correlation import angles_of
+from consensus_bary.core.prior_text import Law
 from consensus_bary.models.regression.effects import Block, Varying, lay_out, pairs
 from consensus_bary.models.regression.families.family import Family
 from consensus_bary.models.regression.rows import Rows, Scaling
+from consensus_bary.models.regression.stated import Stated
 from consensus_bary.models.stan.model import POWER, StanData
 
 
@@ -24,6 +26,7 @@ class Regression:
     factors: tuple[Varying, ...]
     # In an update: these global coordinates, and the earlier posterior that takes the place of their priors.
     inherited: tuple[Indices, Density] | None = None
+    stated: tuple[Stated, ...] = ()
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -35,9 +38,18 @@ class Regression:
 
     @property
     def scales(self) -> tuple[int, ...]:
-        """The coordinates of the groups' log sds, and of those extras that may part one mode from another."""
+        """What may part modes: some extras, log sds, and coefficients with heavy-tailed priors."""
         first = self.sds.start if self.family.is_unimodal else len(self.scaling.scale)
-        return tuple(range(first, self.sds.stop))
+        return (*range(first, self.sds.stop), *self.prior_peaks(np.zeros(self.global_dim)))
+
+    def prior_peaks(self, point: Array) -> dict[int, tuple[float, float]]:
+        """As `Stated.peaks`. Such a prior may keep a mode there when the data pull away."""
+        return {k: peak for stated in self.stated for k, peak in stated.peaks(point).items()}
+
+    def sd_law(self, unit: float = 1.0) -> Law:
+        """The default prior of a group scale."""
+        scale, freedom = self.priors["sd_prior_scale"] * unit, self.priors.get("sd_prior_freedom")
+        return Law("student_t", (freedom, 0.0, scale)) if freedom else Law("normal", (0.0, scale))
 
     @property
     def expansion_powers(self) -> Array:
@@ -181,6 +193,8 @@ class Regression:
             **self.priors,
             POWER: power,
         }
+        for number, stated in enumerate(self.stated, start=1):
+            data |= {f"law{number}": np.array(stated.law.numbers), **stated.stan_value(number)[1]}
         data |= {} if rows.trials is None else {"trials": rows.trials.astype(np.int64)}
         data |= {} if rows.weights is None else {"weight": rows.weights}
         data |= {"L": len(self.family.levels)} if self.family.levels else {}

@@ -23,6 +23,10 @@ class Contents:
         return is_run or self.encoding is not None
 
     @property
+    def is_prior(self) -> bool:
+        return self.metrics.get("finish") == "prior"
+
+    @property
     def has_one_table(self) -> bool:
         """Whether its data can be loaded again. A regression may be made of rows that never met."""
         return self.record["command"] == "run" or not self.is_regression

@@ -21,6 +21,7 @@ _Group = tuple[dict[str, Any], dict[str, np.ndarray]]  # variables and coordinat
 _SAMPLE_DIMS = ("chain", "draw")
 _MANY_VALUES = 10_000_000
 _THINNED, _SUMMARY = "effects", "effects_summary"
+LOG_LIK = "log_lik"
 _STEP = "scale_factor"  # of packed values, by the CF conventions, which xarray and R follow
 
 
@@ -50,15 +51,19 @@ def netcdf_bytes(
 
 
 def to_arviz(draws: Draws, attributes: Attributes | None = None, effects: Effects | None = None) -> Any:
+    groups = as_datasets(draws, effects)
+    groups["posterior"].attrs.update(attributes or {})
+    return arviz_compat.from_groups(groups)
+
+
+def as_datasets(draws: Draws, effects: Effects | None = None) -> dict[str, Any]:
     import xarray
 
     if effects and effects.thinned:  # whichever precision they were kept in
         effects = replace(
             effects, thinned=replace(effects.thinned, values=np.asarray(effects.thinned.values, float))
         )
-    groups = {name: xarray.Dataset(*parts) for name, parts in _groups(draws, {}, effects).items()}
-    groups["posterior"].attrs.update(attributes or {})
-    return arviz_compat.from_groups(groups)
+    return {name: xarray.Dataset(*parts) for name, parts in _groups(draws, {}, effects).items()}
 
 
 def read_netcdf(path: Path, group: str = "posterior") -> tuple[Draws, dict[str, Any]]:
@@ -126,6 +131,12 @@ def _groups(draws: Draws, others: Mapping[str, Draws], effects: Effects | None) 
                 joint.update(own)
         elif effects.thinned:
             groups[_THINNED] = _arrays(effects.thinned, effects.draw_numbers)
+    if LOG_LIK in groups["posterior"][0]:  # a program's, for az.loo
+        dims, values = groups["posterior"][0][LOG_LIK]
+        groups["log_likelihood"] = (
+            {LOG_LIK: (dims, values)},
+            {dim: groups["posterior"][1][dim] for dim in dims},
+        )
     return groups
 
 

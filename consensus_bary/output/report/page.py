@@ -7,16 +7,18 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from consensus_bary.core.python_words import for_caller
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.folder.files import write_atomically
 from consensus_bary.output.folder.run_folder import REPORT
+from consensus_bary.output.model_summary import implied_table, model_facts, priors_table, ratios_table
 from consensus_bary.output.report.as_svg import to_svg
 from consensus_bary.output.report.recipes import draw_each
 from consensus_bary.output.report.repeat import repeat_text
 from consensus_bary.output.summary import (
-    MEANINGS,
     chains_table,
     checks_table,
+    meaning_of,
     misfit_of,
     origin_sentence,
     parameter_count,
@@ -42,6 +44,10 @@ def write_report(folder: Path, contents: Contents) -> Path:
         parameters=parameter_count(contents),
         shards=shard_table(contents, _SHARD_ROWS),
         checks=checks_table(contents.metrics),
+        facts=model_facts(contents),
+        ratios=ratios_table(contents, _TABLE_ROWS),
+        implied=implied_table(contents.metrics),
+        is_prior=contents.is_prior,
         repeat=repeat_text(contents.record),
         record=contents.record,
     )
@@ -55,10 +61,11 @@ def notebook_html(contents: Contents, folder: str) -> str:
 
 def _render(template: str, contents: Contents, **values: Any) -> str:
     environment = Environment(loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined)
-    environment.filters["percent"] = percent
+    environment.filters |= {"percent": percent, "for_caller": for_caller}
     return environment.get_template(template).render(
         metrics=contents.metrics,
-        meaning=MEANINGS[contents.metrics["verdict"]],
+        meaning=meaning_of(contents),
+        priors=priors_table(contents, _TABLE_ROWS),
         misfit=misfit_of(contents.metrics),
         origin=origin_sentence(contents),
         summary=summary_table(contents, _TABLE_ROWS),

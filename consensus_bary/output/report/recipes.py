@@ -10,7 +10,7 @@ import numpy as np
 from consensus_bary.core import warn
 from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.output.folder.contents import Contents
-from consensus_bary.output.report import check_plots, posterior_plots, run_plots
+from consensus_bary.output.report import check_plots, curve_plots, posterior_plots, run_plots
 from consensus_bary.output.report.chart import Chart
 from consensus_bary.output.report.posterior_plots import Series
 from consensus_bary.output.summary import featured_columns, featured_shards, parameter_count
@@ -39,6 +39,12 @@ def recipes(contents: Contents) -> dict[str, Callable[[], Chart]]:
     labels, metrics = contents.barycenter.layout.labels, contents.metrics
     shards = [contents.shards[index].values for index in featured_shards(contents, _SHARD_CURVES)]
     found: dict[str, Callable[[], Chart]] = {}
+    for curve in metrics.get("curves") or ():
+        outcome = (contents.encoding or {})["model"]["structure"]["outcome"]
+        found[f"curve {curve['column']}"] = partial(curve_plots.curve, curve, outcome)
+    if contents.is_prior:
+        counts = (metrics.get("predictive_checks") or {}).get("outcomes")
+        return found | ({"outcomes": partial(check_plots.outcomes, counts)} if counts else {})
     for column in featured_columns(contents, _MARGINALS):
         series = [("shards", values[:, column]) for values in shards] + _merged(contents, column)
         means = [shard.values[:, column].mean() for shard in contents.shards]

@@ -11,6 +11,7 @@ from consensus_bary.core.settings import StudySettings, UpdateArguments
 def repeat_text(record: dict[str, Any]) -> str:
     sources, command = record["sources"], record["command"]
     settings = {name: value for name, value in record["settings"].items() if value is not None}
+    settings = {name: value for name, value in settings.items() if value or name != "prior_only"}
     if own := {"study": StudySettings, "update": UpdateArguments}.get(command):
         settings = {name: value for name, value in (settings | sources).items() if name in fields_dict(own)}
         settings = {name: value for name, value in settings.items() if name not in ("run", "data")}
@@ -41,6 +42,8 @@ def repeat_text(record: dict[str, Any]) -> str:
 def _flag(name: str, value: Any) -> list[str]:
     if isinstance(value, bool):
         return [f"--{name}" if value else f"--no-{name}"]
+    if name == "prior":
+        return [word for pair in value.items() for word in ("--prior", " ~ ".join(pair))]
     if isinstance(value, dict):
         value = [
             f"{key}={':'.join('' if end is None else str(end) for end in ends)}"

@@ -74,6 +74,7 @@ def search_modes(guess: Mixture, properties: Properties, run: Map, seed: int) ->
         known = _with_new(known, climb(_random_starts(_weighty(known)[0].transform, rng)))
     found, stalled = _climb_from_scales(_weighty(known)[0].transform, properties.scales, climb)
     known = _with_new(known, found)
+    known = _with_new(known, climb(_peak_starts(_weighty(known)[0].transform, properties)))
 
     explored: list[GroupMode] = []
     unweighed: list[EffectPeak] = []
@@ -161,6 +162,16 @@ def _rescaled_start(transform: GroupTransform, held: tuple[int, ...], theta: Arr
     return Start(
         replace(transform.marginal, mean=theta), origins + terms.spread(factors) * (effects - origins), held
     )
+
+
+def _peak_starts(transform: GroupTransform, properties: Properties) -> list[Start]:
+    """With each coefficient held at the peak of its heavy-tailed prior."""
+    theta = transform.marginal.mean
+    peaks = list(properties.prior_peaks(theta).items())[:_MOST_SCALES]
+    return [
+        _rescaled_start(transform, (k,), np.where(np.arange(len(theta)) == k, peak, theta))
+        for k, (peak, _) in peaks
+    ]
 
 
 def _random_starts(transform: GroupTransform, rng: np.random.Generator) -> list[Start]:

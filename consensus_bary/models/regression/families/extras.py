@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from consensus_bary.core.numerics import Array
+from consensus_bary.core.prior_text import Law
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,10 @@ class Extra(ABC):
     def log_prior(self, u: Array, scale: float) -> tuple[Array, Array]:
         """Each element's, and its derivative."""
 
+    @abstractmethod
+    def law(self, scale: float) -> Law:
+        """The same prior, of the parameter itself, cut at its bounds."""
+
     def constrain(self, u: Array) -> Array:
         return np.exp(u)
 
@@ -45,6 +50,9 @@ class Noise(Extra):
         ratio = np.exp(u) / scale
         return u - ratio, 1 - ratio
 
+    def law(self, scale: float) -> Law:
+        return Law("exponential", (1 / scale,))
+
 
 class Precision(Extra):
     stan_prior, expansion_power = "lognormal(0, 3 * noise_prior_scale)", -1.0
@@ -52,3 +60,6 @@ class Precision(Extra):
     def log_prior(self, u: Array, scale: float) -> tuple[Array, Array]:
         score = -u / (3 * scale) ** 2
         return u * score / 2, score
+
+    def law(self, scale: float) -> Law:
+        return Law("lognormal", (0.0, 3 * scale))

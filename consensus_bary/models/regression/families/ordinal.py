@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from consensus_bary.core.draws import Label
 from consensus_bary.core.numerics import Array
+from consensus_bary.core.prior_text import Law
 from consensus_bary.models.regression.families.extras import Extra
 from consensus_bary.models.regression.families.family import (
     LOGIT,
@@ -27,6 +28,9 @@ class Gaps(Extra):
     def log_prior(self, u: Array, scale: float) -> tuple[Array, Array]:
         squares = (np.exp(u) / (5 * scale)) ** 2
         return u - squares / 2, 1 - squares
+
+    def law(self, scale: float) -> Law:
+        return Law("normal", (0.0, 5 * scale))
 
     def constrain(self, u: Array) -> Array:
         return np.insert(np.exp(u).cumsum(-1), 0, 0.0, axis=-1)

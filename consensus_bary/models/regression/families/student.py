@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import digamma, gammaln
 
 from consensus_bary.core.numerics import Array
+from consensus_bary.core.prior_text import Law
 from consensus_bary.models.regression.families.extras import Extra, Noise
 from consensus_bary.models.regression.families.family import (
     IDENTITY,
@@ -22,6 +23,9 @@ class DegreesOfFreedom(Extra):
 
     def log_prior(self, u: Array, scale: float) -> tuple[Array, Array]:
         return 2 * u - 0.1 * np.exp(u), 2 - 0.1 * np.exp(u)
+
+    def law(self, scale: float) -> Law:
+        return Law("gamma", (2.0, 0.1))
 
 
 class Student(Family):

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from consensus_bary.core.numerics import Array
+from consensus_bary.core.prior_text import Law
 from consensus_bary.models.regression.families.extras import Extra
 from consensus_bary.models.regression.families.family import (
     Family,
@@ -21,6 +22,9 @@ class Share(Extra):
 
     def log_prior(self, u: Array, scale: float) -> tuple[Array, Array]:
         return u - 2 * np.logaddexp(0, u), -np.tanh(u / 2)
+
+    def law(self, scale: float) -> Law:
+        return Law("beta", (1.0, 1.0))
 
     def constrain(self, u: Array) -> Array:
         return expit(u)

@@ -1,0 +1,57 @@
+"""Messages are written with the command's flags. For a caller in Python, those become its arguments."""
+
+import re
+from functools import cache
+
+# Set by the command line.
+keeps_flags = False
+# A command that is quoted or shown stays as it is.
+_TOKEN = re.compile(
+    r"`[^`\n]*`|'[^'\n]*--[^'\n]*'|consensus-bary [^\n]*|(?<![\w/.-])--([a-z]+(?:-[a-z]+)*)(?: ([\w-]+))?"
+)
+_SWITCHES = ("force", "refine", "reference", "progress", "trust_formula", "allow_small", "prior_only")
+_OF_OTHER_COMMANDS = ("prob", "at", "by", "groups")
+
+
+@cache
+def _choices() -> dict[str, tuple[str, ...]]:
+    """For each argument, the words that it may take as values."""
+    from attrs import fields
+
+    from consensus_bary.core import settings as s
+
+    kinds = s.RunArguments, s.CombineArguments, s.UpdateArguments, s.StudyArguments, s.AnswerArguments
+    found = {
+        option.name: tuple((option.metadata["metavar"] or "").split("|"))
+        for kind in kinds
+        for option in fields(kind)
+    }
+    found = {name: words if len(words) > 2 else () for name, words in found.items()}
+    listed = {"family": s.FAMILY_NAMES, "method": fields(s.MergeSettings).method.metadata["help"]}
+    found |= {name: tuple(re.findall(r"(?!or\b)\b[a-z][\w-]+", text)) for name, text in listed.items()}
+    return dict.fromkeys(_OF_OTHER_COMMANDS, ()) | found | {"groups": ("own", "none", "new")}
+
+
+def for_caller(message: str) -> str:
+    return message if keeps_flags or "--" not in message else _TOKEN.sub(_argument, message)
+
+
+def _argument(match: re.Match[str]) -> str:
+    if match[0].startswith("`--"):
+        inner = for_caller(match[0][1:-1])
+        return (
+            inner
+            if inner.count("`") == 2 and inner.startswith("`") and inner.endswith("`")
+            else f"`{inner.replace('`', '')}`"
+        )
+    if not match[1]:
+        return match[0]
+    name, word = match[1].replace("-", "_"), match[2] or ""
+    rest = f" {word}" * bool(word)
+    if name.removeprefix("no_") in _SWITCHES:
+        return f"`{name.removeprefix('no_')}={not name.startswith('no_')}`{rest}"
+    if name not in _choices():
+        return match[0]
+    if word in _choices()[name]:
+        return f'`{name}="{word}"`'
+    return f"`{name}={word}`" if word.isdigit() else f"`{name}`{rest}"

@@ -1,0 +1,133 @@
+"""Which parameters a prior's name stands for: a column, a term, the intercept, a family's own, or group
+scales.
+"""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from difflib import get_close_matches
+
+import numpy as np
+
+from consensus_bary.core import InputError, listing
+from consensus_bary.core.prior_text import Law, parse_law
+from consensus_bary.formula.design.structure import Structure
+from consensus_bary.models.regression.families.family import Family
+from consensus_bary.models.regression.regression import Regression
+from consensus_bary.models.regression.stated import OnCoefficients, OnCutpoints, OnPositive, Stated
+
+_INDEX = re.compile(r"\[.*?\](?=:|$)")  # a level, or a spline's column
+_AS_FACTOR = re.compile(r"(?:C|factor|as\.factor|as_factor|ordered|relevel)\(([^,()]+)(?:,.*)?\)")
+_PARTS = re.compile(r":(?![^(]*\))(?![^\[]*\])")
+
+
+def term_of(column: str) -> str:
+    return _INDEX.sub("", column)
+
+
+def _key(name: str) -> tuple[str, ...]:
+    """Spaces, backticks, the order of an interaction and a C() around a factor make no difference."""
+    parts = _PARTS.split(re.sub(r"[\s`]", "", name).replace("^", "**"))
+    return tuple(sorted(_AS_FACTOR.sub(r"\1", part) for part in parts))
+
+
+def _names(structure: Structure) -> list[tuple[str, list[int]]]:
+    """Each name and its coordinates. The first that matches is meant."""
+    columns, family, place = structure.column_names, structure.family, len(structure.column_names)
+    slopes, names = range(structure.has_intercept, place), list[tuple[str, list[int]]]()
+    if family.is_ordered:
+        names.append(("cutpoints", [0, *range(place, place := place + len(family.levels) - 2)]))
+    else:
+        names += [("intercept", [0]), ("Intercept", [0])] * structure.has_intercept
+        names += [(extra.name, [k]) for k, extra in enumerate(family.extras, start=place)]
+        place += len(family.extras)
+    for factor in structure.varying:
+        own = range(place, place := place + len(factor.terms))
+        names += [(f"sd_{factor.name}[{term}]", [k]) for k, term in zip(own, factor.terms, strict=True)]
+        names.append((f"sd_{factor.name}", list(own)))
+    terms: dict[str, list[int]] = {}
+    for k in slopes:
+        terms.setdefault(term_of(columns[k]), []).append(k)
+    names += [*((columns[k], [k]) for k in slopes), *terms.items(), *[("beta", list(slopes))] * bool(slopes)]
+    return names + [
+        (f"beta[{name}]", own) for name, own in (*((columns[k], [k]) for k in slopes), *terms.items())
+    ]
+
+
+def places_by_name(structure: Structure, prior: Mapping[str, str] | None) -> dict[str, list[int]]:
+    """A narrower name takes its coordinates from a wider one, whatever their order."""
+    if not prior:
+        return {}
+    names = _names(structure)
+    exact, loose = dict(reversed(names)), {_key(name): own for name, own in reversed(names)}
+    found = {name: exact.get(name) or loose.get(_key(name)) or [] for name in prior}
+    taken: dict[int, str] = {}
+    for name in sorted(found, key=lambda name: (name == "beta", len(found[name]))):
+        if not found[name]:
+            raise _unknown(
+                name, [known for known, _ in names if not known.startswith("beta[")], structure.family
+            )
+        if twin := next(
+            (k for k in taken.values() if name not in (k, "beta") and found[k] == found[name]), None
+        ):
+            raise InputError(
+                f"`{twin}` and `{name}` are the same parameter, and are given two priors. Keep one."
+            )
+        taken = dict.fromkeys(found[name], name) | taken
+    return {name: own for name in prior if (own := sorted(k for k, owner in taken.items() if owner == name))}
+
+
+def check_terms(prior: Mapping[str, str] | None, terms: Iterable[str], family: Family) -> None:
+    """As far as can be told before any rows are seen."""
+    own = ["cutpoints"] if family.is_ordered else ["intercept", *(extra.name for extra in family.extras)]
+    known = [*own, "beta", *terms]
+    for name in prior or ():
+        bare = term_of(name.removeprefix("beta[").removesuffix("]") if name.startswith("beta[") else name)
+        if not bare.startswith("sd_") and bare != "Intercept" and _key(bare) not in map(_key, known):
+            raise _unknown(name, known, family)
+
+
+def _unknown(name: str, known: Sequence[str], family: Family) -> InputError:
+    known = list(dict.fromkeys(other for other in known if other != "Intercept"))
+    nearest = get_close_matches(name, known, 3, 0.5)
+    cure = f"Did you mean {' or '.join(f'`{other}`' for other in nearest)}?"
+    cure = cure if nearest else f"It has {listing((f'`{other}`' for other in known), 12)}."
+    if name.startswith("cor_"):
+        cure = "Set the correlations' prior with --cor-prior."
+    elif family.is_ordered and name.lower() == "intercept":
+        cure = "Its `cutpoints` take the place of an intercept."
+    return InputError(f"A prior is given for `{name}`, but the model has no such parameter. {cure}")
+
+
+def stated_on(
+    regression: Regression, structure: Structure, prior: Mapping[str, str] | None
+) -> tuple[Stated, ...]:
+    return tuple(
+        _stated(name, parse_law((prior or {})[name], name), np.array(places), regression)
+        for name, places in places_by_name(structure, prior).items()
+    )
+
+
+def _stated(name: str, law: Law, places: np.ndarray, regression: Regression) -> Stated:
+    width, units, sds = len(regression.scaling.scale), regression.units, regression.sds
+    if places[0] < width:
+        if law.is_positive:
+            raise InputError(
+                f"The prior of `{name}` is {law}, which allows no negative value, but it may have any "
+                "sign. Use normal, student_t or cauchy."
+            )
+        kind = OnCutpoints if regression.family.is_ordered and places[0] == 0 else OnCoefficients
+        rows = places[places < width]
+        return kind(name, law, places, units.matrix[rows, :width], units.shift[rows])
+    extra = regression.family.extras[places[0] - width] if places[0] < sds.start else None
+    is_share = bool(extra and extra.upper == 1)
+    if law.name == "beta" and not is_share:
+        raise InputError(
+            f"The prior of `{name}` is {law}, which is for a share, but it may be above 1. Use another law."
+        )
+    if extra:
+        return OnPositive(name, law, places, np.exp(units.shift[places]), f"[{extra.name}]'", is_share)
+    terms = places - sds.start
+    variable = f"tau[{{{', '.join(map(str, terms + 1))}}}]"
+    return OnPositive(
+        name, law, places, regression.scaling.unit / regression.scaling.term_scale[terms], variable
+    )

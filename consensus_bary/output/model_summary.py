@@ -1,0 +1,87 @@
+"""What a regression is: its formula, rows, groups and priors, and its coefficients as ratios."""
+
+from typing import Any
+
+import numpy as np
+
+from consensus_bary.core import counted, listing
+from consensus_bary.output.folder.contents import Contents
+from consensus_bary.output.summary import Table, featured_columns, rounded
+
+_RATIOS = dict.fromkeys(("bernoulli", "binomial", "ordinal"), "odds ratio") | {
+    "beta": "odds ratio of the mean"
+}
+_RATIOS |= dict.fromkeys(("poisson", "negbin", "zero-inflated-poisson", "zero-inflated-negbin"), "rate ratio")
+_RATIOS |= dict.fromkeys(("gamma", "lognormal"), "ratio of means")
+
+
+def model_facts(contents: Contents) -> dict[str, str]:
+    """Nothing, if the model is not a regression, or its folder is too old to say."""
+    if not contents.encoding:
+        return {}
+    encoding, facts = contents.encoding["encoding"], dict[str, str]()
+    facts |= {"Formula": str(encoding["text"]), "Family": str(encoding["family_name"])}
+    if rows := (_specification(contents).get("summary") or {}).get("rows"):
+        facts["Rows"] = f"{rows:,}" + f", each counted `{encoding['weights']}` times" * bool(
+            encoding["weights"]
+        )
+    levels = contents.metrics.get("groups", {}).get("factors") or {}
+    if groups := [
+        f"{counted(levels[name], 'level')} of {name}" if name in levels else name
+        for name in encoding["groups"]
+    ]:
+        facts["Groups"] = listing(groups)
+    return facts
+
+
+def _specification(contents: Contents) -> dict[str, Any]:
+    return (contents.encoding or {}).get("model") or {}
+
+
+def priors_table(contents: Contents, most: int) -> Table | None:
+    if not (priors := _specification(contents).get("in_words")):
+        return None
+    kept = sorted(
+        sorted(range(len(priors)), key=lambda k: (priors[k]["is_default"], min(k, len(priors) - k)))[:most]
+    )
+    rows = [
+        [
+            str(one["parameter"]),
+            " ".join(filter(None, [one["law"], one["note"]])),
+            "default" if one["is_default"] else "stated",
+        ]
+        for one in map(priors.__getitem__, kept)
+    ]
+    return Table(
+        ["parameter", "prior", ""],
+        rows,
+        f"{len(priors) - most:,} more are in encoding.json." * (len(priors) > most),
+        is_text=True,
+    )
+
+
+def ratios_table(contents: Contents, most: int) -> Table | None:
+    """exp of each slope, under a log or a logit link."""
+    kind = _RATIOS.get(contents.encoding["encoding"]["family_name"]) if contents.encoding else None
+    layout, rows = contents.barycenter.layout, []
+    if not kind or "beta" not in layout.names:
+        return None
+    labels, span = layout["beta"].axes[0].labels, layout.spans["beta"]
+    for column in (k for k in featured_columns(contents, most) if span.start <= k < span.stop):
+        with np.errstate(over="ignore"):
+            ratios = np.exp(np.quantile(contents.posterior.values[:, column], [0.5, 0.05, 0.95]))
+        spread = min(ratios[0] - ratios[1], ratios[1])
+        rows.append([str(labels[column - span.start]), *(rounded(ratio, spread) for ratio in ratios)])
+    return Table(["coefficient", kind, "5%", "95%"], rows)
+
+
+def implied_table(metrics: dict[str, Any]) -> Table | None:
+    """Quantiles of the outcomes, as they are and as a prior would have them."""
+    if not (found := (metrics.get("predictive_checks") or {}).get("quantiles")):
+        return None
+    names = {"observed": "observed", "replicated": "under the prior"}
+    rows = [
+        [name, *("n/a" if value is None else f"{value:,.4g}" for value in found[key])]
+        for key, name in names.items()
+    ]
+    return Table(["outcomes", *(f"{share:.0%}" for share in found["shares"])], rows)

@@ -1,0 +1,207 @@
+"""The expected outcome, averaged over a table's rows with some columns set: g-computation (Robins, 1986)."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from consensus_bary.core import InputError, counted, listing, suggestion, warn
+from consensus_bary.core.limits import check_limit
+from consensus_bary.core.numerics import Array, Indices
+from consensus_bary.formula.design.design import drop_incomplete
+from consensus_bary.formula.design.encoding import Encoding
+from consensus_bary.formula.evaluation import place
+from consensus_bary.formula.values import as_labels
+from consensus_bary.models.regression.rows import Rows
+from consensus_bary.output.progress import ProgressDisplay
+from consensus_bary.postprocess.predict import NewGroups
+from consensus_bary.postprocess.prediction_data import Pieces
+from consensus_bary.predictive.fitted import Fitted, JointDraws
+from consensus_bary.predictive.predictions import level_numbers, level_shares
+from consensus_bary.readers.tables.labels import plain_number
+
+_WORK, _FEWEST_DRAWS = 500_000_000, 1_000  # the work is draws times rows times settings
+_MOST_SETTINGS, _MOST_HELD = 10_000, 50_000_000
+_SUMMARIES = ("mean", "lower", "upper", "diff", "diff_lower", "diff_upper")
+
+
+class Average:
+    def __init__(
+        self,
+        encoding: Encoding,
+        draws: JointDraws,
+        at: Mapping[str, list[Any]],
+        by: list[str],
+        weights: str | None,
+        groups: str,
+    ) -> None:
+        self._encoding, self._draws, self._by, self._weights, self._groups = (
+            encoding,
+            draws,
+            by,
+            weights,
+            groups,
+        )
+        for name in at:
+            if name not in (known := encoding.predictors("own" if groups == "own" else "none")):
+                raise InputError(
+                    f"--at names `{name}`, which the prediction does not use. {suggestion(name, known)}"
+                )
+            if name in by:
+                raise InputError(f"`{name}` is in both --at and --by. Set it, or average within its levels.")
+        check_limit(
+            math.prod(map(len, at.values())), _MOST_SETTINGS, "Settings of --at", "Give fewer values."
+        )
+        self._typed = pd.DataFrame(list(itertools.product(*at.values())), columns=list(at))
+        self._settings = self._typed
+        if at:
+            ((self._settings, _),) = Pieces(self._typed, encoding, list(at), None, "--at")
+            if (is_blank := self._settings.isna().any()).any():
+                raise InputError(f"--at has a missing value for `{is_blank.idxmax()}`. Give real ones.")
+        self._levels: dict[tuple[Any, ...], int] = {}
+
+    def of(
+        self, data: Any, sheet: str | int | None, prob: float, seed: int, display: ProgressDisplay
+    ) -> pd.DataFrame:
+        encoding, settings = self._encoding, len(self._settings)
+        columns = [name for name in encoding.predictors(self._groups) if name not in self._settings]
+        columns = list(dict.fromkeys([*columns, *self._by, *filter(None, [self._weights])]))
+        with display.stage("prepare", "Reading the table"):
+            ids = encoding.id_columns * (self._groups == "new")
+            pieces = Pieces(data, encoding, columns, sheet, optional=ids, labels=self._by)
+        count = min(len(self._draws), max(_WORK // (pieces.rows * settings), _FEWEST_DRAWS))
+        fitted, new_groups = Fitted(encoding, self._draws, count, seed, self._groups), NewGroups(encoding)
+        # For each setting and level of `by`: the weighted sums at each draw, of the outcome or of each
+        # level's share.
+        sums, totals, done = np.zeros((settings, 0, count, len(encoding.family.levels) or 1)), np.zeros(0), 0
+        with display.stage("predict", f"Averaging over {counted(pieces.rows, 'row')}") as update:
+            for table, source, first in self._complete(pieces):
+                codes, weights = self._codes(table), self._row_weights(table, source)
+                more = len(self._levels) - len(totals)
+                check_limit(
+                    settings * len(self._levels) * count * sums.shape[-1],
+                    _MOST_HELD,
+                    "Settings times levels of --by times draws",
+                    "Use fewer.",
+                )
+                sums = np.pad(sums, ((0, 0), (0, more), (0, 0), (0, 0))) if more else sums
+                totals = np.pad(totals, (0, more)) + np.bincount(codes, weights, len(self._levels))
+                for setting in range(settings):
+                    rows, new = encoding.rows(
+                        self._set(table, setting, source), source, False, self._groups, first
+                    )
+                    new_groups.add(new)
+                    for own, found, size in fitted.by_blocks(
+                        partial(_block_sums, fitted, new, codes, weights), rows
+                    ):
+                        sums[setting, own] += found
+                        update(done := done + size, pieces.rows * settings)
+        new_groups.report(pieces.source)
+        if not totals.sum() > 0:
+            raise InputError(f"{pieces.source} has no complete row with a weight above 0. Give some.")
+        with np.errstate(invalid="ignore"):
+            return self._table(sums / totals[:, None, None], prob)
+
+    def _complete(self, pieces: Pieces) -> Iterator[tuple[pd.DataFrame, str, int]]:
+        """Each piece's complete rows, its source, and the number of rows before it."""
+        missing, done, kept = [], 0, 0
+        for whole, source in pieces:
+            table, gaps = drop_incomplete(whole)
+            missing.append(gaps)
+            if len(table):
+                yield table, source, done
+            done, kept = done + len(whole), kept + len(table)
+        if where := listing(f"{n:,} in `{name}`" for name, n in pd.DataFrame(missing).sum().items() if n):
+            warn(f"{pieces.source}: left out {done - kept:,} of {done:,} rows with missing values ({where}).")
+
+    def _set(self, table: pd.DataFrame, setting: int, source: str) -> pd.DataFrame:
+        used = table[[name for name in table if name in self._encoding.predictors("own")]]
+        everywhere = np.full(len(table), setting)
+        values = {name: column.array.take(everywhere) for name, column in self._settings.items()}
+        return self._encoding.conformed(used.assign(**values), source)
+
+    def _codes(self, table: pd.DataFrame) -> Indices:
+        if not self._by:
+            self._levels[()] = 0
+            return np.zeros(len(table), np.intp)
+        codes, keys = pd.MultiIndex.from_frame(table[self._by]).factorize()
+        return np.array([self._levels.setdefault(key, len(self._levels)) for key in keys])[codes]
+
+    def _row_weights(self, table: pd.DataFrame, source: str) -> Array:
+        if self._weights is None:
+            return np.ones(len(table))
+        weights = pd.to_numeric(table[self._weights].astype(object), errors="coerce").to_numpy(float)
+        if (is_bad := ~(np.isfinite(weights) & (weights >= 0))).any():
+            row = int(is_bad.argmax())
+            found = f"the weight `{self._weights}` is {table[self._weights].tolist()[row]!r}"
+            raise InputError(f"{place(table, row, source)}: {found}. Give numbers of 0 or more.")
+        return weights
+
+    def _as_shown(self) -> pd.DataFrame:
+        """The settings. Text that the model takes for a number is shown as one."""
+        return self._typed.assign(
+            **{
+                name: column.array
+                for name, column in self._settings.items()
+                if column.dtype.kind in "iuf" and not pd.api.types.is_numeric_dtype(self._typed[name])
+            }
+        )
+
+    def _table(self, shares: Array, prob: float) -> pd.DataFrame:
+        """From (settings, levels of `by`, draws, levels of the outcome)."""
+        family, ends = self._encoding.family, [(1 - prob) / 2, (1 + prob) / 2]
+
+        def summaries(draws: Array) -> list[Array]:
+            return [part.ravel() for part in (draws.mean(-1), *np.quantile(draws, ends, axis=-1))]
+
+        levels = pd.DataFrame(
+            {
+                name: _as_numbers_if_plain(keys)
+                for name, keys in zip(self._by, zip(*self._levels, strict=True), strict=True)
+            },
+            range(len(self._levels)),
+        )
+        order = _in_order(levels)
+        shares = shares[:, order]
+        means = shares @ level_numbers(family) if family.is_ordered else shares[..., 0]
+        columns = dict(zip(_SUMMARIES, [*summaries(means), *summaries(means - means[0])], strict=True))
+        for number, level in enumerate(family.levels):
+            names = (f"p({level}){end}" for end in ("", "_lower", "_upper"))
+            columns |= zip(names, summaries(shares[..., number]), strict=True)
+        keys = self._as_shown().merge(levels.iloc[order], how="cross")
+        return keys.rename(columns=lambda name: name + "_" * (name in columns)).assign(**columns)
+
+
+def _in_order(levels: pd.DataFrame) -> Indices:
+    """Numbers by value, and anything else by its text."""
+    sortable = {
+        name: column if column.dtype.kind in "biufM" else column.astype(str)
+        for name, column in levels.items()
+    }
+    return pd.DataFrame(sortable, levels.index).sort_values(list(levels)).index.to_numpy()
+
+
+def _block_sums(
+    fitted: Fitted, new: list[list[str]], codes: Indices, weights: Array, rows: Rows, start: int
+) -> tuple[Indices, Array, int]:
+    span, eta = slice(start, start + len(rows.y)), fitted.eta(rows, new)
+    own, places = np.unique(codes[span], return_inverse=True)
+    members = (places == np.arange(len(own))[:, None]) * weights[span]
+    if fitted.family.is_ordered:
+        return own, (members @ level_shares(fitted, eta)).transpose(1, 0, 2), len(rows.y)
+    return (
+        own,
+        (members @ fitted.family.mean(eta, *fitted.extras, trials=rows.trials).T)[..., None],
+        len(rows.y),
+    )
+
+
+def _as_numbers_if_plain(keys: tuple[Any, ...]) -> tuple[Any, ...]:
+    """So that visit 10 follows visit 9. An id such as 007 keeps them all text."""
+    numbers = [plain_number(key) for key in keys]
+    is_plain = None not in numbers and len(set(numbers)) == len(set(keys))
+    return as_labels(pd.Index(numbers if is_plain else keys, dtype=object))

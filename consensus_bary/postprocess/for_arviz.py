@@ -1,0 +1,143 @@
+"""A finished run as one ArviZ object, with the groups that ArviZ's own checks and comparisons read."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from consensus_bary.core import warn
+from consensus_bary.core.numerics import Array, Indices, stream
+from consensus_bary.formula.design.encoding import Encoding
+from consensus_bary.loading.regression.prior_draws import draw_prior
+from consensus_bary.models.regression.rows import Rows
+from consensus_bary.output.arviz_groups import CHAINS, ArvizGroups
+from consensus_bary.output.folder.contents import Contents
+from consensus_bary.output.folder.netcdf import LOG_LIK
+from consensus_bary.postprocess.loo import training_rows
+from consensus_bary.predictive.fitted import Fitted, JointDraws
+from consensus_bary.predictive.integrated_loo import HIGHEST_PLAIN_K, integrated_likelihoods
+from consensus_bary.predictive.predictions import level_numbers, predicted_outcomes
+from consensus_bary.predictive.psis import LeaveOneOut
+from consensus_bary.readers.stan_json import read_stan_data
+
+MOST_ROWS, MOST_VALUES = 10_000, 20_000_000  # in a group of draws times rows
+_MOST_PRIOR_DRAWS = 1_000
+_REPLICATE_ENDINGS = ("_rep", "rep", "_pred", "_tilde", "_sim", "_new")
+
+
+def arviz_groups(
+    folder: Path, contents: Contents, data: Any, sheet: str | int | None, seed: int
+) -> ArvizGroups:
+    draws = JointDraws(contents.posterior, contents.effects)
+    if not contents.is_regression:
+        return _of_program(contents, draws, data)
+    encoding, _, parts = training_rows(folder, contents, data, sheet)
+    total = sum(int(_repeats(rows).sum()) for _, rows in parts())
+    numbers, places, rows = _evenly_spaced(parts, total, min(total, MOST_ROWS))
+    widest = max(len(rows.y), draws.layout.size)
+    picked = draws.by_chain(CHAINS, MOST_VALUES // widest)
+    if len(rows.y) < total or picked.size <= len(draws) - CHAINS:
+        warn(
+            f"For ArviZ, this has {picked.size:,} of the {len(draws):,} draws, and {len(rows.y):,} of "
+            f"the {total:,} observations, evenly spaced."
+            + " `cb.loo` scores them all."
+            * (len(rows.y) < total)
+        )
+    groups, fitted, rng = (
+        ArvizGroups(places if places.is_unique else pd.RangeIndex(len(places))),
+        Fitted(encoding, draws.only(picked.ravel()), picked.size),
+        stream(seed, "arviz"),
+    )
+    name, own = encoding.formula.outcome.expr, "prior" if contents.is_prior else "posterior"
+    groups.add_parameters(own, draws, picked, contents.verdict_attributes)
+    groups.add_outcomes(f"{own}_predictive", name, _outcomes(fitted, rows, rng), picked.shape)
+    observed = (
+        level_numbers(encoding.family)[rows.y.astype(np.intp) - 1] if encoding.family.is_ordered else rows.y
+    )
+    groups.add_outcomes("observed_data", name, _as_typed(observed, encoding), ())
+    if contents.is_prior:
+        return groups
+    groups.add_outcomes("log_likelihood", name, _log_likelihoods(fitted, rows, numbers, parts), picked.shape)
+    if specification := (contents.encoding or {}).get("model"):
+        prior = JointDraws(
+            *draw_prior(encoding, specification, min(picked.size, _MOST_PRIOR_DRAWS), rng, thins=False)
+        )
+        groups.add_parameters("prior", prior, np.arange(len(prior))[None])
+        groups.add_outcomes(
+            "prior_predictive",
+            name,
+            _outcomes(Fitted(encoding, prior, len(prior)), rows, rng),
+            (1, len(prior)),
+        )
+    return groups
+
+
+def _repeats(rows: Rows) -> Indices:
+    return np.ones(len(rows.y), np.intp) if rows.weights is None else rows.weights.astype(np.intp)
+
+
+def _evenly_spaced(parts: Any, total: int, count: int) -> tuple[Indices, pd.Index, Rows]:
+    """Of the observations: the number of each one's row, its label and the row. One of weight 3 is three."""
+    wanted, before, rows_before, found = np.arange(count) * total // count, 0, 0, []
+    for index, rows in parts():
+        ends = before + _repeats(rows).cumsum()
+        own = np.searchsorted(ends, wanted[(before <= wanted) & (wanted < ends[-1])], side="right")
+        found.append((rows_before + own, index[own], rows.take(own)))
+        before, rows_before = ends[-1], rows_before + len(index)
+    numbers, labels, pieces = zip(*found, strict=True)
+    return np.concatenate(numbers), labels[0].append(list(labels[1:])), Rows.stack(list(pieces))
+
+
+def _as_typed(outcomes: Array, encoding: Encoding) -> np.ndarray:
+    """ArviZ draws whole numbers as bars, if their type is whole."""
+    is_whole = encoding.family.outcome.is_discrete and (outcomes == np.rint(outcomes)).all()
+    return outcomes.astype(np.int64) if is_whole else outcomes
+
+
+def _outcomes(fitted: Fitted, rows: Rows, rng: np.random.Generator) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return _as_typed(predicted_outcomes(fitted, rows, fitted.eta(rows), rng), fitted.encoding)
+
+
+def _log_likelihoods(fitted: Fitted, rows: Rows, numbers: Indices, parts: Any) -> Array:
+    logs = fitted.family.log_likelihood(rows.observed, fitted.eta(rows), *fitted.extras)
+    if fitted.finest_factor is not None:
+        hard = np.flatnonzero(LeaveOneOut(len(rows.y), fitted.count).add(logs).result()[2] > HIGHEST_PLAIN_K)
+        for some, found in integrated_likelihoods(
+            fitted, (one for _, one in parts()), rows.codes[hard], numbers[hard]
+        ):
+            logs[:, hard[some]] = np.where(np.isfinite(found).all(0), found, logs[:, hard[some]])
+    return logs
+
+
+def _of_program(contents: Contents, draws: JointDraws, data: Any) -> ArvizGroups:
+    """A generated quantity such as `y_rep` is taken for replicates of the data's `y`."""
+    data = contents.record["sources"].get("data") if data is None else data
+    is_readable = isinstance(data, Mapping) or (isinstance(data, str | os.PathLike) and Path(data).is_file())
+    variables = read_stan_data(data if isinstance(data, Mapping) else Path(data)) if is_readable else {}
+    replicates = {
+        name + ending: name
+        for name, value in variables.items()
+        for ending in _REPLICATE_ENDINGS
+        if name + ending in draws.layout.names and draws.layout[name + ending].size == np.size(value)
+    }
+    picked, groups = draws.by_chain(CHAINS, len(draws)), ArvizGroups(None)
+    groups.add_parameters("posterior", draws, picked, contents.verdict_attributes, [LOG_LIK, *replicates])
+    for replicate, name in replicates.items():
+        observed = np.ravel(variables[name])
+        groups.add_outcomes("observed_data", name, observed, ())
+        values = draws.values(replicate, picked.ravel())
+        is_whole = observed.dtype.kind == "i" and (values == np.rint(values)).all()
+        groups.add_outcomes(
+            "posterior_predictive", name, values.astype(np.int64) if is_whole else values, picked.shape
+        )
+    if LOG_LIK in draws.layout.names:
+        sized = [
+            name for name in replicates.values() if np.size(variables[name]) == draws.layout[LOG_LIK].size
+        ]
+        name = sized[0] if len(sized) == 1 else LOG_LIK
+        groups.add_outcomes("log_likelihood", name, draws.values(LOG_LIK, picked.ravel()), picked.shape)
+    return groups

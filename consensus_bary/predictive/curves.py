@@ -1,0 +1,69 @@
+"""The expected outcome along each predictor, with the others at typical values. The result goes into
+metrics.json.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from consensus_bary.core import InputError
+from consensus_bary.formula.design.encoding import Encoding
+from consensus_bary.predictive.fitted import Fitted, JointDraws
+from consensus_bary.predictive.predictions import expected_outcomes
+
+_MOST_CURVES, _MOST_LEVELS, _POINTS, _DRAWS = 12, 12, 25, 1_000
+_ENDS = (0.01, 0.99)  # of a predictor, as quantiles
+
+
+def conditional_curves(encoding: Encoding, table: pd.DataFrame, draws: JointDraws) -> list[dict[str, Any]]:
+    """For the typical group, and for one trial. There are none if the formula cannot take new rows."""
+    names = [name for name in encoding.columns_with_coefficients if table[name].dtype.kind not in "mM"]
+    grids = {name: _grid(table[name], encoding.holds_labels(name)) for name in names[:_MOST_CURVES]}
+    if not grids:
+        return []
+    ends = np.cumsum([0, *(len(grid) for grid, _ in grids.values())])
+    columns = {}
+    for name in encoding.predictors("none"):
+        typical = _typical(table[name], encoding.holds_labels(name))
+        parts = [grid if name == other else typical.repeat(len(grid)) for other, (grid, _) in grids.items()]
+        columns[name] = pd.concat(parts, ignore_index=True)
+    try:
+        rows = encoding.rows(pd.DataFrame(columns), "the typical rows", observed=False, groups="none")[0]
+    except InputError:
+        return []
+    rows = replace(rows, trials=None if rows.trials is None else np.ones(len(rows.y)))
+    fitted = Fitted(encoding, draws, min(len(draws), _DRAWS), groups="none")
+    with np.errstate(all="ignore"):
+        bands = np.quantile(expected_outcomes(fitted, rows, fitted.eta(rows)), [0.05, 0.5, 0.95], axis=0)
+    return [
+        {"column": name, "values": grid.tolist() if is_curve else list(map(str, grid)), "is_curve": is_curve}
+        | dict(zip(("lower", "median", "upper"), bands[:, first:last], strict=True))
+        for (name, (grid, is_curve)), first, last in zip(grids.items(), ends, ends[1:], strict=False)
+    ]
+
+
+def _is_numeric(column: pd.Series, holds_labels: bool) -> bool:
+    return column.dtype.kind in "iuf" and not holds_labels
+
+
+def _typical(column: pd.Series, holds_labels: bool) -> pd.Series:
+    """A median that some row has, or the commonest level."""
+    if _is_numeric(column, holds_labels) or column.dtype.kind in "mM":
+        return column.sort_values().iloc[[len(column) // 2]]
+    codes = pd.factorize(column)[0]
+    return column.iloc[[int(np.argmax(codes == np.bincount(codes).argmax()))]]
+
+
+def _grid(column: pd.Series, holds_labels: bool) -> tuple[pd.Series, bool]:
+    """Values that rows have, which a term such as factor(x) knows; and whether a line may join them."""
+    if _is_numeric(column, holds_labels) and column.nunique() > 2:
+        ordered = column.sort_values()
+        low, high = ordered.quantile(_ENDS if column.nunique() > _POINTS else [0, 1])
+        wanted = np.linspace(low, high, _POINTS)
+        return ordered.iloc[
+            np.searchsorted(ordered, wanted).clip(max=len(ordered) - 1)
+        ].drop_duplicates(), True
+    common = column[column.isin(column.value_counts().index[:_MOST_LEVELS])].drop_duplicates()
+    return common.sort_values(), False
