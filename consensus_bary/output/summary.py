@@ -1,6 +1,7 @@
 """The figures that the terminal, the notebook and the report all show."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,6 +37,10 @@ class Table:
     rows: list[list[str]]
     note: str = ""
     is_text: bool = False  # and so aligned to the left
+
+    def columns(self, places: Sequence[int], note: str = "") -> "Table":
+        header, *rows = ([row[place] for place in places] for row in (self.header, *self.rows))
+        return Table(header, rows, note, self.is_text)
 
 
 def meaning_of(contents: Contents) -> str:

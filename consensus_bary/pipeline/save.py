@@ -40,7 +40,8 @@ def save(
     settings, folder, display, model = session.settings, session.folder, session.display, shards.model
     training = model.training if model else None
     if training and training.sample:
-        checks = predictive_checks(training.encoding, training.sample, posterior, session)
+        is_prior = judgement.get("finish") == "prior"
+        checks = predictive_checks(training.encoding, training.sample, posterior, is_prior, session)
         if checks and not barycenter:  # a prior is not meant to fit
             checks["misfit"] = None
         judgement = judgement | {"predictive_checks": checks}
@@ -106,12 +107,12 @@ def _scores(posterior: Draws, barycenter: Draws, reference: Sampled) -> dict[str
 
 
 def predictive_checks(
-    encoding: Encoding, sample: Rows, posterior: Posterior, session: Session
+    encoding: Encoding, sample: Rows, posterior: Posterior, is_prior: bool, session: Session
 ) -> dict[str, Any] | None:
     draws, rng = JointDraws(posterior.draws, posterior.effects), stream(session.settings.seed, "replicates")
     try:
         with session.display.stage("replicate", "Replicating the outcomes"), np.errstate(all="ignore"):
-            return check_model(Fitted(encoding, draws, REPLICATES), sample, rng)
+            return check_model(Fitted(encoding, draws, REPLICATES), sample, rng, is_prior)
     except (ArithmeticError, ValueError) as error:  # a wild posterior must not cost the run its result
         warn(f"The model could not be checked against the outcomes ({error}).")
         return None

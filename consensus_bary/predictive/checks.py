@@ -12,11 +12,13 @@ from consensus_bary.predictive.misfit import Statistic, misfit_sentence
 from consensus_bary.predictive.predictions import new_outcomes
 
 REPLICATES = 100
-_BARS, _BANDS = 30, 10
+_BARS, _BANDS, _FURTHEST = 30, 10, 1e100
 _SHARES = [0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99]
 
 
-def check_model(fitted: Fitted, rows: Rows, rng: np.random.Generator) -> dict[str, Any]:
+def check_model(
+    fitted: Fitted, rows: Rows, rng: np.random.Generator, is_prior: bool = False
+) -> dict[str, Any]:
     """Each of the rows counts once."""
     family, eta = fitted.family, fitted.eta(rows)
     means = family.mean(eta, *fitted.extras, trials=rows.trials)
@@ -28,7 +30,7 @@ def check_model(fitted: Fitted, rows: Rows, rng: np.random.Generator) -> dict[st
         "replicates": fitted.count,
         "statistics": {name: statistic.summary for name, statistic in statistics.items()},
         "misfit": misfit_sentence(family, statistics, rows.y, means.mean(0)),
-        "outcomes": None if family.name == "bernoulli" else _histogram(family, rows.y, replicated),
+        "outcomes": None if family.name == "bernoulli" else _histogram(family, rows.y, replicated, is_prior),
         "quantiles": {"shares": _SHARES}
         | {
             name: np.quantile(y, _SHARES, method="inverted_cdf")
@@ -56,9 +58,12 @@ def _measures(family: Family, rows: Rows, y: Array, means: Array) -> dict[str, A
     }
 
 
-def _histogram(family: Family, y: Array, replicated: Array) -> dict[str, Any]:
+def _histogram(family: Family, y: Array, replicated: Array, is_prior: bool) -> dict[str, Any]:
     """The share of outcomes in each bar. The bars at the ends take whatever lies beyond them."""
     ends = np.quantile([y, replicated[0]], [0.005, 0.995], axis=1)
+    if is_prior:  # whose replicates differ far more from each other
+        wide = np.quantile(replicated, [0.02, 0.98], method="inverted_cdf")
+        ends = np.clip(np.c_[ends[:, 0], wide], -_FURTHEST, _FURTHEST)
     low, high = ends.min(), ends.max()
     if family.is_ordered:
         edges = np.arange(len(family.levels) + 1) + 0.5

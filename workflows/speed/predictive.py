@@ -1,4 +1,4 @@
-"""Time and peak memory of `predict` and `loo` on two million rows: whole commands, from a CSV file."""
+"""Time and peak memory of `predict`, `average` and `loo` on two million rows: whole commands, from CSV."""
 
 import pandas as pd
 
@@ -16,6 +16,7 @@ def main() -> None:
     result = cb.run(path, formula="y ~ .", family="poisson", method="gaussian", out=run)
     costs = {
         "predict": measure("consensus_bary", "predict", run, path, "--out", asked.out / "predictions.csv"),
+        "average": measure("consensus_bary", "average", run, path, "--at", "x0=0,1"),
         "loo": measure("consensus_bary", "loo", run, "--data", path),
     }
     scores = pd.DataFrame(costs).T
