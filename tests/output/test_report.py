@@ -51,7 +51,10 @@ def open_report(browser, result, width):
 def test_the_report_opens_offline_with_the_verdict_first(browser, bike, width):
     page = open_report(browser, bike, width)
     assert "Verdict: ok" in page.inner_text("#verdict")
-    assert page.locator("#summary").bounding_box()["y"] < 400
+    tops = [
+        page.locator(f"#{part}").bounding_box()["y"] for part in ("verdict", "model", "summary", "merged")
+    ]
+    assert tops == sorted(tops) and tops[1] < 400
     shown = page.locator("img").evaluate_all("images => images.map(image => image.alt)")
     assert {"marginal beta[hr]", "pair beta[temp] and beta[atemp]", "solver", "refinement", "time"} <= set(
         shown
