@@ -19,7 +19,7 @@ from consensus_bary.output.folder.netcdf import LOG_LIK
 from consensus_bary.postprocess.loo import training_rows
 from consensus_bary.predictive.fitted import Fitted, JointDraws
 from consensus_bary.predictive.integrated_loo import HIGHEST_PLAIN_K, integrated_likelihoods
-from consensus_bary.predictive.predictions import level_numbers, predicted_outcomes
+from consensus_bary.predictive.predictions import as_reported, predicted_outcomes
 from consensus_bary.predictive.psis import LeaveOneOut
 from consensus_bary.readers.stan_json import read_stan_data
 
@@ -54,9 +54,7 @@ def arviz_groups(
     name, own = encoding.formula.outcome.expr, "prior" if contents.is_prior else "posterior"
     groups.add_parameters(own, draws, picked, contents.verdict_attributes)
     groups.add_outcomes(f"{own}_predictive", name, _outcomes(fitted, rows, rng), picked.shape)
-    observed = (
-        level_numbers(encoding.family)[rows.y.astype(np.intp) - 1] if encoding.family.is_ordered else rows.y
-    )
+    observed = as_reported(encoding.family, rows.y)
     groups.add_outcomes("observed_data", name, _as_typed(observed, encoding), ())
     if contents.is_prior:
         return groups

@@ -20,7 +20,7 @@ from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.progress import ProgressDisplay
 from consensus_bary.postprocess.prediction_data import Pieces
 from consensus_bary.predictive.fitted import Fitted, JointDraws
-from consensus_bary.predictive.predictions import column_names, level_numbers, outcomes_and_means, summaries
+from consensus_bary.predictive.predictions import as_reported, column_names, outcomes_and_means, summaries
 
 _WORK, _FEWEST_DRAWS = 50_000_000, 500  # the work is draws times rows
 
@@ -108,9 +108,7 @@ class Prediction:
                 values, is_complete = np.full(len(table), np.nan), table.notna().all(axis=1).to_numpy()
                 if is_complete.any():
                     y = encoding.outcomes(table[is_complete], source)
-                    values[is_complete] = (
-                        level_numbers(family)[y.astype(np.intp) - 1] if family.is_ordered else y
-                    )
+                    values[is_complete] = as_reported(family, y)
                 parts.append(values)
         except InputError:
             return None

@@ -23,10 +23,7 @@ def new_outcomes(fitted: Fitted, rows: Rows, eta: Array, rng: np.random.Generato
 
 def predicted_outcomes(fitted: Fitted, rows: Rows, eta: Array, rng: np.random.Generator) -> Array:
     """New outcomes as the user would write them."""
-    outcomes = new_outcomes(fitted, rows, eta, rng)
-    return (
-        level_numbers(fitted.family)[outcomes.astype(np.intp) - 1] if fitted.family.is_ordered else outcomes
-    )
+    return as_reported(fitted.family, new_outcomes(fitted, rows, eta, rng))
 
 
 def level_shares(fitted: Fitted, eta: Array) -> Array:
@@ -70,3 +67,8 @@ def _interval(draws: Array, prob: float) -> Array:
     ordered = draws.T.copy()
     ordered.sort()
     return ordered[:, [beyond - 1, -beyond]].T
+
+
+def as_reported(family: Family, y: Array) -> Array:
+    """An ordered outcome's codes become its levels' numbers."""
+    return level_numbers(family)[y.astype(np.intp) - 1] if family.is_ordered else y
