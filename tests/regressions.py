@@ -52,12 +52,14 @@ def random_points(dim, count=4):
     return 0.5 * np.random.default_rng(0).standard_normal((count, dim))
 
 
-def assert_same_density(first, second, points):
+def assert_same_density(first, second, points, slack=1):
     """But for a constant."""
     (values, gradients), (expected, slopes) = first(points), second(points)
     assert np.isfinite(expected).all()
     np.testing.assert_allclose(values - values[0], expected - expected[0], rtol=1e-8, atol=1e-7)
-    np.testing.assert_allclose(gradients, slopes, rtol=1e-7, atol=1e-7)
+    np.testing.assert_allclose(
+        gradients, slopes, rtol=1e-7 * slack, atol=1e-7 * slack * (1 if slack == 1 else np.abs(slopes).max())
+    )
 
 
 def training_of(data, formula, family="gaussian", **options):

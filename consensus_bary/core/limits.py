@@ -6,6 +6,8 @@ from consensus_bary.core.errors import InputError
 MAX_PARAMETERS = 2_000
 MAX_STUDY_PARAMETERS = 300
 MAX_DESIGN_COLUMNS = 1_000
+MAX_GROUP_TERMS = 50  # effects for each level of a factor. Their correlations are global parameters.
+MAX_ORDERED_LEVELS, MAX_CLASSES = 200, 50
 MAX_CROSSED_LEVELS = 10_000
 MAX_SHARDS = 2_000
 MAX_TREE_DEPTH = 10  # of NUTS, as in Stan

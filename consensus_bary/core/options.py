@@ -46,6 +46,13 @@ def text(value: str | int | None) -> str | None:
     return None if value is None else str(value)
 
 
+def formulas(value: str | Iterable[str] | None) -> str | None:
+    """Several become one text, with semicolons between them."""
+    if value is None or isinstance(value, str):
+        return value
+    return "; ".join(map(str, value)) or None if isinstance(value, list | tuple) else str(value)
+
+
 def names(value: Names) -> list[str] | None:
     if value is None:
         return None

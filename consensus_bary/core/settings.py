@@ -20,6 +20,7 @@ from consensus_bary.core.options import (
     check_count,
     check_scale,
     file_name,
+    formulas,
     must,
     names,
     numbers,
@@ -43,8 +44,9 @@ TEMPERING_HELP = (
     "Chains of one data set are not shards: pool those, and do not combine them."
 )
 FAMILY_NAMES = (
-    "poisson, negbin, zero-inflated-poisson, zero-inflated-negbin, bernoulli, binomial, ordinal, gaussian, "
-    "student, lognormal, gamma or beta"
+    "poisson, negbin, zero-inflated-poisson, zero-inflated-negbin, hurdle-poisson, hurdle-negbin, bernoulli, "
+    "binomial, ordinal, categorical, gaussian, student, lognormal, gamma, weibull, hurdle-lognormal, "
+    "hurdle-gamma or beta"
 )
 
 NEURAL_METHOD, NEURAL_MODULE = "vwb-cmr", "consensus_bary.barycenters.vwb_cmr"
@@ -82,14 +84,20 @@ def _device(value: Any) -> str:
 class FormulaSettings:
     """A built-in regression."""
 
-    formula: str | None = option(None, 'For a table, such as "y ~ a + C(b) + (1 | g)".', "F")
+    formula: str | None = field(
+        default=None,
+        converter=formulas,
+        metadata=about(
+            'Such as "y ~ a + C(b) + (1 | g)". Repeat it for one such as "sigma ~ a".', "F", list[str]
+        ),
+    )
     family: str | None = option(None, f"The likelihood: {FAMILY_NAMES}.", "NAME")
     trials: str | None = option(
         None, "For binomial: the column of trials.", "COLUMN", check=must(check_column)
     )
     weights: str | None = option(None, "How many times each row counts.", "COLUMN", check=must(check_column))
     levels: list[str] | None = field(
-        default=None, converter=names, metadata=about("For ordinal: the levels, lowest first.", "A,B,...")
+        default=None, converter=names, metadata=about("The outcome's, lowest or reference first.", "A,B,...")
     )
     prior: dict[str, str] | None = field(
         default=None,

@@ -19,8 +19,7 @@ _CURES = {
     "me mi": "Measurement error and imputation are not supported. Write the column alone; rows with a "
     "missing value are dropped.",
     "se": "Known standard errors are not supported in a formula. Write a Stan program, and give --model.",
-    "Surv cens": "Censoring is not supported. For event rates, write event ~ x + offset(log(time)) with "
-    "--family poisson; otherwise write a Stan program, and give --model.",
+    "Surv cens": "It is the whole left side, as in Surv(time, event) ~ x or y | cens(kind) ~ x.",
     "trunc": "A truncated outcome is not supported: write a Stan program, and give --model. To drop a "
     "number's decimals, write as.integer(x).",
     "strata": "For an intercept in each stratum, write factor(g) or (1 | g).",

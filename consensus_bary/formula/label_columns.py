@@ -23,6 +23,7 @@ _ON_NAMES = {*_FACTOR_FUNCTIONS, "as_character", "hashed", "groupby"}
 def marked_columns(formula: ModelFormula) -> list[str]:
     """The formula's columns, with those that serve as labels marked for the reader."""
     groups = [factor for term in formula.group_terms for factor in term.groups]
+    groups += [formula.outcome] * formula.has_classes
     trees = [tree_of(factor, formula.columns) for factor in formula.all_factors]
     nodes = [node for tree in trees for node in ast.walk(tree)]
     as_labels = Counter(column_of(tree_of(factor, formula.columns)) for factor in groups)

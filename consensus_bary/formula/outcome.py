@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from formulaic.parser.types import Factor
 
-from consensus_bary.core import InputError
+from consensus_bary.core import InputError, listing
 from consensus_bary.formula.advice import unknown_function
 from consensus_bary.formula.bars import outline
 from consensus_bary.formula.spelling import as_python, without_quoted_text
@@ -16,11 +16,28 @@ _ADDITION = rf"\s*(?:resp_)?({_ADDITIONS})\s*\((_*)\)\s*"
 
 
 @dataclass(frozen=True)
+class Censoring:
+    style: str  # the type of a Surv(), or "cens"
+    status: Factor | None
+    upper: Factor | None  # the ends of intervals
+
+    @property
+    def factors(self) -> list[Factor]:
+        return [factor for factor in (self.status, self.upper) if factor]
+
+
+@dataclass(frozen=True)
 class LeftSide:
     outcome: Factor
     failures: Factor | None
     trials: Factor | None
     weights: Factor | None
+    censoring: Censoring | None
+
+    @property
+    def factors(self) -> list[Factor]:
+        plain = filter(None, (self.outcome, self.failures, self.trials, self.weights))
+        return [*plain, *(self.censoring.factors if self.censoring else ())]
 
 
 def parse_left(
@@ -31,30 +48,77 @@ def parse_left(
     for role, column in (("trials", trials), ("weights", weights)):
         if column and added.setdefault(role, Factor(column, eval_method="lookup")).expr != column:
             raise InputError(f"The formula {text!r} already gives the {role}. Leave out --{role}.")
+    censoring = Censoring("cens", added["cens"], added.get("upper")) if "cens" in added else None
+    if call := re.fullmatch(r"Surv\s*\((_*)\)", outline(without_quoted_text(left))):
+        if censoring:
+            raise InputError(f"The formula {text!r} has both Surv() and cens(). Keep one.")
+        left, censoring = _survival(left[slice(*call.span(1))], text, available)
     outcome, failures = _outcomes(left, available)
     if failures and "trials" in added:
         raise InputError(
             f"{left} already gives the trials. Leave out {'--trials' if trials else 'trials()'}."
         )
-    return LeftSide(outcome, failures, added.get("trials"), added.get("weights"))
+    return LeftSide(outcome, failures, added.get("trials"), added.get("weights"), censoring)
 
 
 def _additions(left: str, text: str, available: Sequence[str]) -> tuple[str, dict[str, Factor]]:
     """Any other bar is a logical or."""
-    shape, added = outline(without_quoted_text(left)), {}
+    shape, added = outline(without_quoted_text(left)), dict[str, Factor]()
     if not (bar := re.search(rf"\|{_ADDITION}(?:[+|]{_ADDITION})*$", shape)):
         return left, {}
     for call in re.compile(_ADDITION).finditer(shape, bar.start()):
         role, code = call[1], left[slice(*call.span(2))].strip()
-        if role not in ("trials", "weights"):
+        if role not in ("trials", "weights", "cens"):
             raise unknown_function(role, text)
         if role in added:
             raise InputError(f"The formula {text!r} has {role}() twice. Keep one.")
+        if role == "cens":
+            given = _arguments(code, ("x", "y2"), "cens", text)
+            added |= {"upper": _expression(given["y2"], available)} if "y2" in given else {}
+            code = given["x"]
         is_number = re.fullmatch(r"[\d.]+L?", code) and code not in available
         added[role] = _expression(f"trials({code})" if is_number else code, available)
         if role == "weights" and added[role].eval_method is not Factor.EvalMethod.LOOKUP:
             raise InputError(f"weights({code}) takes only the name of a column. Store the weights as one.")
     return left[: bar.start()].strip(), added
+
+
+def _survival(code: str, text: str, available: Sequence[str]) -> tuple[str, Censoring]:
+    """The time, and the rest of what Surv() is given, as R's survival package reads it."""
+    given = _arguments(code, ("time", "time2", "event", "type"), "Surv", text)
+    others = [_expression(given[name], available) for name in ("time2", "event") if name in given]
+    match given.get("type", "counting" if len(others) == 2 else "right").strip("\"'"), others:
+        case "left" | "right" as style, [] | [_]:
+            return given["time"], Censoring(style, next(iter(others), None), None)
+        case "interval2", [upper]:
+            return given["time"], Censoring("interval2", None, upper)
+        case "interval", [upper, status]:
+            return given["time"], Censoring("interval", status, upper)
+        case "counting", _:
+            raise InputError(
+                f"The formula {text!r} has a start and a stop for each row, and late entry is not supported. "
+                "For event rates, write event ~ x + offset(log(stop - start)) with --family poisson."
+            )
+    raise InputError(
+        f"The formula {text!r} has a Surv() that is not known. Write Surv(time, event), Surv(time, event, "
+        'type="left"), Surv(lower, upper, type="interval2") or Surv(time, upper, code, type="interval").'
+    )
+
+
+def _arguments(code: str, names: tuple[str, ...], function: str, text: str) -> dict[str, str]:
+    """By name, and the others in order. The first is required."""
+    parts = [
+        code[slice(*part.span())].strip() for part in re.finditer("[^,]+", outline(without_quoted_text(code)))
+    ]
+    pairs = [re.fullmatch(r"(?:(\w+)\s*=(?!=))?\s*(.*)", part, re.DOTALL) for part in parts]
+    given = {pair[1]: pair[2] for pair in pairs if pair and pair[1]}
+    unnamed = (pair[2] for pair in pairs if pair and not pair[1])
+    given |= zip([name for name in names if name not in given], unnamed, strict=False)
+    if len(given) != len(parts) or not {names[0]} <= set(given) <= set(names) or not all(given.values()):
+        raise InputError(
+            f"In the formula {text!r}, {function}() takes {listing(names)}. Correct its arguments."
+        )
+    return given
 
 
 def _outcomes(left: str, available: Sequence[str]) -> tuple[Factor, Factor | None]:

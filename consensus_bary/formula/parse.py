@@ -17,9 +17,11 @@ from consensus_bary.formula.advice import check_functions
 from consensus_bary.formula.bars import MISPLACED, Bar, cut_bars
 from consensus_bary.formula.lost_terms import lost_terms
 from consensus_bary.formula.nesting import Nesting
-from consensus_bary.formula.outcome import parse_left
+from consensus_bary.formula.outcome import Censoring, parse_left
 from consensus_bary.formula.purity import impure_part
+from consensus_bary.formula.row_rules import RowRules
 from consensus_bary.formula.saved import SYNTAX, SavedFormula
+from consensus_bary.formula.several import split_formulas
 from consensus_bary.formula.spelling import (
     as_python,
     as_typed,
@@ -56,20 +58,32 @@ class GroupTerm:
 class ModelFormula:
     text: str
     outcome: Factor
-    predictors: SimpleFormula
+    fixed: dict[str, SimpleFormula]  # the predictors of the outcome, under "", and of any of its parameters
     offsets: list[Factor]
     group_terms: list[GroupTerm]
     failures: Factor | None  # from cbind(outcome, failures)
     trials: Factor | None
     weights: Factor | None
-    levels: Sequence[str]  # the order of an ordinal outcome, if the user gave it
+    censoring: Censoring | None
+    levels: Sequence[str]  # the order of the outcome's, if the user gave it
     columns: list[str]
     notes: list[str]  # on what was typed and is not in the model
+    has_classes: bool = False  # whether the outcome's values are labels
+
+    @property
+    def predictors(self) -> SimpleFormula:
+        return self.fixed[""]
+
+    @property
+    def terms(self) -> list[Term]:
+        """Those that get coefficients, fixed or varying."""
+        return [
+            term for part in (*self.fixed.values(), *(g.effects for g in self.group_terms)) for term in part
+        ]
 
     @property
     def factors(self) -> list[Factor]:
-        """Those that get coefficients, fixed or varying."""
-        return variable_factors([*self.predictors, *(term for g in self.group_terms for term in g.effects)])
+        return variable_factors(self.terms)
 
     @property
     def has_intercept(self) -> bool:
@@ -83,7 +97,20 @@ class ModelFormula:
     def all_factors(self) -> list[Factor]:
         groups = [factor for term in self.group_terms for factor in term.groups]
         counts = [factor for factor in (self.failures, self.trials, self.weights) if factor]
+        counts += self.censoring.factors if self.censoring else []
         return [self.outcome, *self.factors, *self.offsets, *groups, *counts]
+
+    @property
+    def row_rules(self) -> RowRules:
+        def columns(factors: Iterable[Factor]) -> list[str]:
+            return [name for factor in factors for name in columns_in(tree_of(factor, self.columns))]
+
+        if not (self.censoring and (upper := self.censoring.upper)):
+            return RowRules(self.weight_column)
+        may_be_open = [self.outcome, upper] if self.censoring.style == "interval2" else [upper]
+        needed = columns(factor for factor in self.all_factors if factor not in may_be_open)
+        open_ends = tuple(name for name in columns(may_be_open) if name not in needed)
+        return RowRules(self.weight_column, open_ends, tuple(columns([self.outcome, upper])))
 
 
 def parse_formula(
@@ -118,6 +145,12 @@ def parse_without_table(
             columns.append(error.column)
 
 
+def outline_of(text: str, available: Sequence[str]) -> tuple[list[str], bool]:
+    """The parameters that have formulas, and whether the outcome is censored. No term is looked into."""
+    first, others = split_formulas(text)
+    return list(others), bool(parse_left(_sides(first)[0], first, available, None, None).censoring)
+
+
 def tree_of(factor: Factor, columns: Collection[str]) -> ast.expr:
     """The only way from a factor to code that can run, so here a folder's formula must prove to be pure."""
     is_name = factor.eval_method is Factor.EvalMethod.LOOKUP
@@ -139,11 +172,12 @@ class _Parser:
         self._notes: list[str] = []
 
     def parse(self, trials: str | None, weights: str | None, levels: Sequence[str]) -> ModelFormula:
-        left, right = _sides(self._text)
+        first, others = split_formulas(self._text)
+        left, right = _sides(first)
         right, bars = cut_bars(right, self._text)
         side = parse_left(left, self._text, self._available, trials, weights)
         self._outcome = side.outcome
-        self._reserved = self._columns(filter(None, vars(side).values()))  # not part of `.`
+        self._reserved = self._columns(side.factors)  # not part of `.`
         groups = [self._groups(bar) for bar in bars]
         self._reserved += self._columns(factor for found in groups for group in found for factor in group)
         predictors, offsets = self._terms(right)
@@ -161,12 +195,13 @@ class _Parser:
         formula = ModelFormula(
             self._text,
             self._outcome,
-            predictors,
+            {"": predictors} | {name: self._of_parameter(name, text) for name, text in others.items()},
             offsets,
             terms,
             side.failures,
             side.trials,
             side.weights,
+            side.censoring,
             levels,
             [],
             self._notes,
@@ -175,6 +210,18 @@ class _Parser:
             for factor in formula.all_factors:
                 factor.metadata = {_UNTRUSTED: self._text.folder}
         return replace(formula, columns=self._columns(formula.all_factors))
+
+    def _of_parameter(self, name: str, text: str) -> SimpleFormula:
+        right, bars = cut_bars(_sides(text)[1], text)
+        if bars:
+            raise InputError(
+                f"The formula {text!r} has a group term, which only the outcome's formula may have. For a "
+                f"{name} of each level, write C({bars[0].groups})."
+            )
+        terms, offsets = self._terms(right.lstrip())
+        if offsets or not len(terms):
+            raise InputError(f"The formula {text!r} needs an intercept or predictors, and takes no offset.")
+        return terms
 
     def _terms(self, right: str, are_groups: bool = False) -> tuple[SimpleFormula, list[Factor]]:
         """The predictors and the offsets, from a `~` on."""

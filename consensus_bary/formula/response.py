@@ -9,23 +9,24 @@ from formulaic.parser.types import Factor
 
 from consensus_bary.core import InputError, listing
 from consensus_bary.core.draws import Label
-from consensus_bary.core.limits import check_limit
+from consensus_bary.core.limits import MAX_CLASSES, MAX_ORDERED_LEVELS, check_limit
 from consensus_bary.core.numerics import Array
-from consensus_bary.formula.evaluation import evaluate, unwrapped
+from consensus_bary.formula.censoring import bounds, event_codes
 from consensus_bary.formula.parse import ModelFormula
+from consensus_bary.formula.several import PARAMETERS
 from consensus_bary.formula.values import (
     as_labels,
     as_operand,
     check_numbers,
-    refuse_dates,
+    outcome_column,
     value_at,
 )
 from consensus_bary.models.regression.families import FAMILIES
+from consensus_bary.models.regression.families.censored import Censored
+from consensus_bary.models.regression.families.distributional import Distributional
 from consensus_bary.models.regression.families.family import COUNTS, Family
 from consensus_bary.models.regression.families.observed import Observed
-from consensus_bary.readers.tables.labels import as_codes, has_codes
-
-MOST_ORDERED_LEVELS = 200
+from consensus_bary.readers.tables.labels import as_codes, has_codes, in_order
 
 
 def check_fits_family(family: Family, formula: ModelFormula) -> None:
@@ -36,27 +37,58 @@ def check_fits_family(family: Family, formula: ModelFormula) -> None:
             if family.has_trials
             else f"--trials and cbind() go with --family binomial, not {family.name}."
         )
-    if formula.levels and not family.is_ordered:
-        raise InputError(f"--levels goes with --family ordinal, not {family.name}. Leave it out.")
+    if formula.levels and not family.has_levels:
+        raise InputError(
+            f"--levels goes with --family ordinal or categorical, not {family.name}. Leave it out."
+        )
     if family.is_ordered and not formula.has_intercept:
         raise InputError("The cutpoints of an ordinal model are its intercepts. Leave out the `0` or `- 1`.")
+
+
+def variant_of(
+    family: Family, predicted: Sequence[str], is_censored: bool, codes: Sequence[int] = ()
+) -> Family:
+    """With formulas for some of its parameters, and perhaps with censoring."""
+    if is_censored and not family.tails:
+        takers = listing(other.name for other in FAMILIES.values() if other.tails)
+        raise InputError(f"The family {family.name} cannot be censored. Those that can are {takers}.")
+    own = [extra.name for extra in family.extras if extra.name in PARAMETERS]
+    if unknown := [name for name in predicted if name not in own]:
+        cure = f"It can have one for {listing(own)}." if own else "Leave it out, or choose another --family."
+        raise InputError(f"There is a formula for {unknown[0]}, which the family {family.name} lacks. {cure}")
+    family = Censored(family, tuple(codes)) if is_censored else family
+    return Distributional(family, predicted) if predicted else family
 
 
 def settle_family(
     family: Family, formula: ModelFormula, table: pd.DataFrame, source: str, notes: list[str]
 ) -> Family:
-    """With the levels of an ordered outcome, from a table that shows them all."""
+    """As the formula has it, with the outcome's levels or event codes, from a table that shows them all."""
     if family.has_trials and formula.weights and not (formula.trials or formula.failures):
         shares = outcome_column(formula.outcome, table, source, None)
         if cure := _cure_for_shares(formula.outcome, shares, formula.weights):
             raise InputError(f"The family binomial takes its trials from --trials, not --weights. {cure}")
     check_fits_family(family, formula)
-    if not family.is_ordered:
+    codes = event_codes(formula.censoring, table, source) if formula.censoring else ()
+    family = variant_of(family, list(formula.fixed)[1:], bool(formula.censoring), codes)
+    if not family.has_levels:
         return family
     values = outcome_column(formula.outcome, table, source, None)
-    family = family.with_levels(tuple(formula.levels) or _own_order(formula.outcome, values, source))
+    own = (
+        _classes(values)
+        if family.is_nominal
+        else ()
+        if formula.levels
+        else _order(formula.outcome, values, source)
+    )
+    family = family.with_levels(tuple(formula.levels) or own)
     cure = "Merge levels, or choose a family for numbers."
-    check_limit(len(family.levels), MOST_ORDERED_LEVELS, f"{source}: levels of the outcome", cure)
+    check_limit(
+        len(family.levels),
+        MAX_CLASSES if family.is_nominal else MAX_ORDERED_LEVELS,
+        f"{source}: levels of the outcome",
+        cure,
+    )
     seen = family.read(_codes_or_labels(values, family))
     if absent := [repr(level) for place, level in enumerate(family.levels, 1) if place not in seen]:
         notes.append(f"--levels lists {listing(absent)}, which no row has.")
@@ -66,7 +98,11 @@ def settle_family(
 def observed_values(
     formula: ModelFormula, family: Family, table: pd.DataFrame, source: str, notes: list[str] | None
 ) -> Observed:
-    y = outcome_values(formula.outcome, family, table, source, notes, formula.trials)
+    if formula.censoring:
+        y, end = bounds(formula.outcome, formula.censoring, family, table, source)
+        check_numbers(formula.outcome, y, table, source, "Correct the values.")
+    else:
+        y, end = outcome_values(formula.outcome, family, table, source, notes, formula.trials), None
     trials = formula.trials and counts_of(formula.trials, "Trials", table, source)
     if formula.failures:
         trials = y + counts_of(formula.failures, "Both columns of cbind()", table, source)
@@ -77,19 +113,8 @@ def observed_values(
             f"{int(trials[row])} trials. Correct one or the other. The family poisson takes counts "
             "with no limit."
         )
-    return Observed(
-        y, trials, formula.weights and counts_of(formula.weights, "Frequency weights", table, source)
-    )
-
-
-def outcome_column(factor: Factor, table: pd.DataFrame, source: str, notes: list[str] | None) -> pd.Series:
-    values = unwrapped(evaluate(factor, table, source, notes))
-    if np.shape(values) != (len(table),):
-        raise InputError(
-            f"{source}: the outcome {factor.expr} must be one value per row. Correct the formula."
-        )
-    refuse_dates(factor, values, source)
-    return pd.Series(values)
+    weights = formula.weights and counts_of(formula.weights, "Frequency weights", table, source)
+    return Observed(y, trials, weights, end)
 
 
 def outcome_values(
@@ -119,13 +144,13 @@ def outcome_values(
 
 
 def _codes_or_labels(values: pd.Series, family: Family) -> pd.Series:
-    """Value labels name an ordered outcome's levels. Another is its codes, unless only the labels will do."""
+    """Value labels name an outcome's levels. Another is its codes, unless only the labels will do."""
     if not has_codes(values):
         return values
     # By all the levels, so that any part of the rows is read alike.
     levels = pd.Series(pd.Categorical.from_codes(range(len(values.cat.categories)), dtype=values.dtype))
     labels_do, codes_do = (not np.isnan(family.read(v)).any() for v in (levels, as_codes(levels)))
-    takes_labels = labels_do or not codes_do if family.is_ordered else labels_do and not codes_do
+    takes_labels = labels_do or not codes_do if family.has_levels else labels_do and not codes_do
     return values if takes_labels else as_codes(values)
 
 
@@ -142,15 +167,23 @@ def _cure_for_shares(outcome: Factor, values: pd.Series, trials: Factor) -> str:
 
 def _takers(values: pd.Series, refused: Family) -> str:
     """A sentence on the families that could take this outcome."""
-    others = [family for family in FAMILIES.values() if not (family.has_trials or family.is_ordered)]
+    others = [family for family in FAMILIES.values() if not (family.has_trials or family.has_levels)]
     names: Sequence[str] = [family.name for family in others if not np.isnan(family.read(values)).any()]
     is_text = not pd.api.types.is_numeric_dtype(values)
-    if not names and is_text and not refused.is_ordered and values.nunique() <= MOST_ORDERED_LEVELS:
-        names = ["ordinal, if its levels have an order"]
+    if not names and is_text and not refused.has_levels and values.nunique() <= MAX_ORDERED_LEVELS:
+        names = ["categorical, or by ordinal, if its levels have an order"]
     return f" It could be fitted by {listing(names, len(FAMILIES))}." if names else ""
 
 
-def _own_order(factor: Factor, values: pd.Series, source: str) -> tuple[Label, ...]:
+def _classes(values: pd.Series) -> tuple[Label, ...]:
+    """In a factor's own order, and otherwise sorted."""
+    found = values.drop_duplicates()
+    if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind in "biuf":
+        return as_labels(pd.Index(found.sort_values().tolist()))
+    return tuple(in_order(list(dict.fromkeys(map(str, found)))))
+
+
+def _order(factor: Factor, values: pd.Series, source: str) -> tuple[Label, ...]:
     found = values.drop_duplicates()
     if has_codes(values) or (isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered):
         return as_labels(pd.Index(found.sort_values().tolist()))
@@ -158,7 +191,8 @@ def _own_order(factor: Factor, values: pd.Series, source: str) -> tuple[Label, .
     if numbers.isna().any():
         raise InputError(
             f"{source}: the outcome {factor.expr} is text, with the levels {listing(map(repr, found))}. Give "
-            "their order, lowest first, as in --levels low,mid,high."
+            "their order, lowest first, as in --levels low,mid,high. If they have none, use "
+            "--family categorical."
         )
     return as_labels(pd.Index(np.unique(numbers)))
 

@@ -55,6 +55,16 @@ def offset_values(factor: Factor, table: pd.DataFrame, source: str, notes: list[
     return numbers
 
 
+def outcome_column(factor: Factor, table: pd.DataFrame, source: str, notes: list[str] | None) -> pd.Series:
+    values = unwrapped(evaluate(factor, table, source, notes))
+    if np.shape(values) != (len(table),):
+        raise InputError(
+            f"{source}: the outcome {factor.expr} must be one value per row. Correct the formula."
+        )
+    refuse_dates(factor, values, source)
+    return pd.Series(values)
+
+
 def group_values(factor: Factor, table: pd.DataFrame, source: str) -> pd.Series:
     """Ids of any type."""
     values = unwrapped(evaluate(factor, table, source))

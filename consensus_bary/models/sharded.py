@@ -29,6 +29,7 @@ class Properties:
     is_batched: bool = False  # a point costs far less in a large batch, and its models have a `log_density`
     has_prior: bool = True  # if not, `Model.prior` is the whole density, as the two cannot be told apart
     is_wide: bool = False  # it has hundreds of parameters, and its summands state their `curvature`
+    row_cost: int = 1  # against a Poisson regression's, roughly
     scales: tuple[int, ...] = ()  # the global coordinates that may be dispersions or group scales
     # From a point, the place and width of each heavy-tailed prior's peak. Their coordinates are `scales` too.
     prior_peaks: Callable[[Array], dict[int, tuple[float, float]]] = lambda _: {}

@@ -1,12 +1,12 @@
 """The groups of an ArviZ object, gathered one at a time."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
 from consensus_bary.core import arviz_compat
-from consensus_bary.core.draws import Axis, Draws, Layout, Variable
+from consensus_bary.core.draws import Axis, Draws, Label, Layout, Variable
 from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.output.folder.netcdf import as_datasets
 
@@ -53,15 +53,26 @@ class ArvizGroups:
         self._groups[group] = found.pop("posterior").assign_attrs(attributes or {})
         self._groups |= found
 
-    def add_outcomes(self, group: str, name: str, values: np.ndarray, chains: tuple[int, ...]) -> None:
-        """`chains` is their number and length, or nothing for the observed values."""
+    def add_outcomes(
+        self,
+        group: str,
+        name: str,
+        values: np.ndarray,
+        chains: tuple[int, ...],
+        classes: Sequence[Label] = (),
+    ) -> None:
+        """`chains` is their number and length, or nothing for the observed values. Rows run fastest, and
+        then any `classes`.
+        """
         import xarray
 
         axis = f"{name}_row" if self._rows is None else "row"
         rows = np.arange(values.shape[-1]) if self._rows is None else self._rows.to_flat_index().to_numpy()
-        axes = dict(zip(_SAMPLE_DIMS, map(np.arange, chains), strict=False)) | {axis: rows}
+        axes = dict(zip(_SAMPLE_DIMS, map(np.arange, chains), strict=False))
+        axes |= ({"outcome": np.array(classes)} if classes else {}) | {axis: rows}
         name = name.replace("/", "∕") + "_" * (name in (*_SAMPLE_DIMS, axis))
-        own = xarray.Dataset({name: (list(axes), values.reshape(*chains, -1))}, axes)
+        own = xarray.Dataset({name: (list(axes), values.reshape([*map(len, axes.values())]))}, axes)
+        own = own.transpose(..., "outcome") if classes else own
         self._groups[group] = self._groups[group].merge(own) if group in self._groups else own
 
     def to_arviz(self) -> Any:

@@ -13,6 +13,10 @@ _RATIOS = dict.fromkeys(("bernoulli", "binomial", "ordinal"), "odds ratio") | {
 }
 _RATIOS |= dict.fromkeys(("poisson", "negbin", "zero-inflated-poisson", "zero-inflated-negbin"), "rate ratio")
 _RATIOS |= dict.fromkeys(("gamma", "lognormal"), "ratio of means")
+_RATIOS |= dict.fromkeys(("hurdle-gamma", "hurdle-lognormal"), "ratio of means above zero")
+_RATIOS |= dict.fromkeys(("hurdle-poisson", "hurdle-negbin"), "rate ratio, before zeros are cut off")
+_RATIOS |= {"weibull": "ratio of scales", "categorical": "odds ratio, against the first class"}
+_SIDES = {"right": "on the right", "left": "on the left", "interval": "in an interval"}
 
 
 def model_facts(contents: Contents) -> dict[str, str]:
@@ -25,6 +29,8 @@ def model_facts(contents: Contents) -> dict[str, str]:
         facts["Rows"] = f"{rows:,}" + f", each counted `{encoding['weights']}` times" * bool(
             encoding["weights"]
         )
+    if counts := contents.metrics.get("censoring"):
+        facts["Events"] = censoring_in_words(counts)
     levels = contents.metrics.get("groups", {}).get("factors") or {}
     if groups := [
         f"{counted(levels[name], 'level')} of {name}" if name in levels else name
@@ -32,6 +38,12 @@ def model_facts(contents: Contents) -> dict[str, str]:
     ]:
         facts["Groups"] = listing(groups)
     return facts
+
+
+def censoring_in_words(counts: dict[str, int]) -> str:
+    others = listing(f"{counts[kind]:,} {side}" for kind, side in _SIDES.items() if counts[kind])
+    events = f"{counts['events']:,} of {counted(sum(counts.values()), 'row')} were read as events"
+    return f"{events}, and the others as censored: {others}" if others else events
 
 
 def _specification(contents: Contents) -> dict[str, Any]:
@@ -66,7 +78,9 @@ def ratios_table(contents: Contents, most: int) -> Table | None:
     layout, rows = contents.barycenter.layout, []
     if not kind or "beta" not in layout.names:
         return None
-    labels, span = layout["beta"].axes[0].labels, layout.spans["beta"]
+    if kind == _RATIOS["lognormal"] or kind == _RATIOS["hurdle-lognormal"]:
+        kind = kind.replace("means", "medians") if "sigma_beta" in layout.names else kind
+    labels, span = [label.removeprefix("beta[")[:-1] for label in layout["beta"].labels], layout.spans["beta"]
     for column in (k for k in featured_columns(contents, most) if span.start <= k < span.stop):
         with np.errstate(over="ignore"):
             ratios = np.exp(np.quantile(contents.posterior.values[:, column], [0.5, 0.05, 0.95]))

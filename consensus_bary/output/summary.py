@@ -261,5 +261,10 @@ def checks_table(metrics: dict[str, Any]) -> Table | None:
     for name, statistic in checks["statistics"].items():
         values = np.array([statistic[key] for key in ("observed", "replicated", "lower", "upper")], float)
         values /= (values[1] or np.nan) if name == "dispersion" else 1
-        rows.append([name, *(f"{value:.1%}" if name == "zeros" else f"{value:,.2f}" for value in values)])
+        rows.append(
+            [
+                name,
+                *(f"{value:.1%}" if name in ("zeros", "likeliest") else f"{value:,.2f}" for value in values),
+            ]
+        )
     return Table(["", "observed", "replicated", "5%", "95%"], rows)

@@ -9,7 +9,7 @@ from rich.cells import cell_len
 from consensus_bary.core import listing, printable
 from consensus_bary.core.python_words import for_caller
 from consensus_bary.output.folder.contents import Contents
-from consensus_bary.output.model_summary import implied_table, priors_table
+from consensus_bary.output.model_summary import censoring_in_words, implied_table, priors_table
 from consensus_bary.output.summary import (
     Table,
     chains_table,
@@ -68,6 +68,7 @@ def result_text(contents: Contents, folder: str) -> str:
         )
         if table
     ]
+    events = [f"{censoring_in_words(counts)}." for counts in [metrics.get("censoring")] if counts]
     return "\n\n".join(
-        [*tables, "\n".join(verdict), f"{origin_sentence(contents)}\nSaved in {printable(folder)}"]
+        [*events, *tables, "\n".join(verdict), f"{origin_sentence(contents)}\nSaved in {printable(folder)}"]
     )

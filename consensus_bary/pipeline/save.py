@@ -45,6 +45,8 @@ def save(
         if checks and not barycenter:  # a prior is not meant to fit
             checks["misfit"] = None
         judgement = judgement | {"predictive_checks": checks}
+    if training and training.specification and (counts := training.specification["summary"].get("censoring")):
+        judgement = judgement | {"censoring": counts}
     if training and training.specimen is not None:
         draws = JointDraws(posterior.draws, None)
         judgement = judgement | {"curves": conditional_curves(training.encoding, training.specimen, draws)}

@@ -76,7 +76,7 @@ def plan_run(
         rows = (
             _STARTING_ROWS // _QUADRATURE_COST
             if model.integrated and model.integrated.limits.terms
-            else _STARTING_ROWS
+            else _STARTING_ROWS // model.properties.row_cost
         )
         few = min(len(model.shards), max(rows // min(model.shard_rows), _FEWEST_STARTING_SHARDS))
         plan = replace(plan, sampled_shards=few, draws_per_shard=filled.draws or fewest)

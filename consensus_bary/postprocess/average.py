@@ -27,6 +27,7 @@ from consensus_bary.readers.tables.labels import plain_number
 _WORK, _FEWEST_DRAWS = 500_000_000, 1_000  # the work is draws times rows times settings
 _MOST_SETTINGS, _MOST_HELD = 10_000, 50_000_000
 _SUMMARIES = ("mean", "lower", "upper", "diff", "diff_lower", "diff_upper")
+_OF_LEVELS = ("", *(f"_{name}" for name in _SUMMARIES[1:]))
 
 
 class Average:
@@ -167,11 +168,13 @@ class Average:
         )
         order = _in_order(levels)
         shares = shares[:, order]
-        means = shares @ level_numbers(family) if family.is_ordered else shares[..., 0]
-        columns = dict(zip(_SUMMARIES, [*summaries(means), *summaries(means - means[0])], strict=True))
-        for number, level in enumerate(family.levels):
-            names = (f"p({level}){end}" for end in ("", "_lower", "_upper"))
-            columns |= zip(names, summaries(shares[..., number]), strict=True)
+        columns: dict[str, Array] = {}
+        if not family.is_nominal:
+            means = shares @ level_numbers(family) if family.is_ordered else shares[..., 0]
+            columns |= zip(_SUMMARIES, [*summaries(means), *summaries(means - means[0])], strict=True)
+        for level, own in zip(family.levels, np.moveaxis(shares, -1, 0), strict=False):
+            found = [*summaries(own), *(summaries(own - own[0]) if family.is_nominal else ())]
+            columns |= zip((f"p({level}){end}" for end in _OF_LEVELS), found, strict=False)
         keys = self._as_shown().merge(levels.iloc[order], how="cross")
         return keys.rename(columns=lambda name: name + "_" * (name in columns)).assign(**columns)
 
@@ -188,14 +191,14 @@ def _in_order(levels: pd.DataFrame) -> Indices:
 def _block_sums(
     fitted: Fitted, new: list[list[str]], codes: Indices, weights: Array, rows: Rows, start: int
 ) -> tuple[Indices, Array, int]:
-    span, eta = slice(start, start + len(rows.y)), fitted.eta(rows, new)
+    span, arguments = slice(start, start + len(rows.y)), fitted.arguments(rows, new)
     own, places = np.unique(codes[span], return_inverse=True)
     members = (places == np.arange(len(own))[:, None]) * weights[span]
-    if fitted.family.is_ordered:
-        return own, (members @ level_shares(fitted, eta)).transpose(1, 0, 2), len(rows.y)
+    if fitted.family.has_levels:
+        return own, (members @ level_shares(fitted.family, arguments)).transpose(1, 0, 2), len(rows.y)
     return (
         own,
-        (members @ fitted.family.mean(eta, *fitted.extras, trials=rows.trials).T)[..., None],
+        (members @ fitted.family.mean(*arguments, trials=rows.trials).T)[..., None],
         len(rows.y),
     )
 

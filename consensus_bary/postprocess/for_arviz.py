@@ -12,6 +12,7 @@ from consensus_bary.core import warn
 from consensus_bary.core.numerics import Array, Indices, stream
 from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.loading.regression.prior_draws import draw_prior
+from consensus_bary.models.regression.families.observed import EXACT
 from consensus_bary.models.regression.rows import Rows
 from consensus_bary.output.arviz_groups import CHAINS, ArvizGroups
 from consensus_bary.output.folder.contents import Contents
@@ -37,7 +38,7 @@ def arviz_groups(
     encoding, _, parts = training_rows(folder, contents, data, sheet)
     total = sum(int(_repeats(rows).sum()) for _, rows in parts())
     numbers, places, rows = _evenly_spaced(parts, total, min(total, MOST_ROWS))
-    widest = max(len(rows.y), draws.layout.size)
+    widest = max(len(rows.y) * encoding.family.means, draws.layout.size)
     picked = draws.by_chain(CHAINS, MOST_VALUES // widest)
     if len(rows.y) < total or picked.size <= len(draws) - CHAINS:
         warn(
@@ -56,6 +57,8 @@ def arviz_groups(
     groups.add_outcomes(f"{own}_predictive", name, _outcomes(fitted, rows, rng), picked.shape)
     observed = as_reported(encoding.family, rows.y)
     groups.add_outcomes("observed_data", name, _as_typed(observed, encoding), ())
+    if encoding.family.is_censored:  # where ArviZ's plot of censored outcomes looks for the events
+        groups.add_outcomes("constant_data", name, (rows.observed.censoring == EXACT).astype(np.int64), ())
     if contents.is_prior:
         return groups
     groups.add_outcomes("log_likelihood", name, _log_likelihoods(fitted, rows, numbers, parts), picked.shape)
@@ -97,11 +100,13 @@ def _as_typed(outcomes: Array, encoding: Encoding) -> np.ndarray:
 
 def _outcomes(fitted: Fitted, rows: Rows, rng: np.random.Generator) -> np.ndarray:
     with np.errstate(all="ignore"):
-        return _as_typed(predicted_outcomes(fitted, rows, fitted.eta(rows), rng), fitted.encoding)
+        return _as_typed(
+            predicted_outcomes(fitted.family, rows, fitted.arguments(rows), rng), fitted.encoding
+        )
 
 
 def _log_likelihoods(fitted: Fitted, rows: Rows, numbers: Indices, parts: Any) -> Array:
-    logs = fitted.family.log_likelihood(rows.observed, fitted.eta(rows), *fitted.extras)
+    logs = fitted.family.log_likelihood(rows.observed, *fitted.arguments(rows))
     if fitted.finest_factor is not None:
         hard = np.flatnonzero(LeaveOneOut(len(rows.y), fitted.count).add(logs).result()[2] > HIGHEST_PLAIN_K)
         for some, found in integrated_likelihoods(

@@ -11,7 +11,7 @@ import pandas as pd
 from consensus_bary.core import InputError, counted, path_of
 from consensus_bary.core.hashing import digest
 from consensus_bary.execution.pool import open_pool
-from consensus_bary.formula.design.design import counted_rows, drop_incomplete
+from consensus_bary.formula.design.design import drop_incomplete
 from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.formula.design.matching import fingerprint
 from consensus_bary.loading.regression.finished import refuse_prior, saved_encoding
@@ -49,7 +49,7 @@ def score(folder: Path, contents: Contents, data: Any, sheet: str | int | None, 
             codes.append(rows.codes)
             places.append(index)
             weights.append(np.ones(len(index)) if rows.weights is None else rows.weights)
-            outcomes.append(rows.y.astype(np.float32))
+            outcomes.append(np.float32(rows.y if rows.end is None else np.c_[rows.y, rows.end].ravel()))
             for block in fitted.by_blocks(partial(leave_out_each, fitted), rows):
                 scores.append(block)
                 update(done := done + block.shape[1], count)
@@ -109,6 +109,6 @@ def _complete(pieces: Pieces, encoding: Encoding) -> Iterator[pd.DataFrame]:
     for table, _ in pieces:
         if pieces.is_folder:  # each file counts its own rows
             table = table.set_axis(pd.RangeIndex(before + 1, (before := before + len(table)) + 1, name="row"))
-        table = drop_incomplete(counted_rows(table, encoding.weights))[0]
+        table = drop_incomplete(encoding.formula.row_rules(table))[0]
         if len(table):
             yield encoding.conformed(table, pieces.source)

@@ -89,12 +89,14 @@ class Prediction:
 
     def draws(self, count: int) -> Any:
         cure = "Ask for fewer draws, or predict some rows at a time."
-        check_limit(count * self._pieces.rows, MAX_VALUES, "Draws times rows", cure)
-        outcomes, means = np.split(self._compute(outcomes_and_means, count, 2 * count), 2)
+        classes = self._encoding.family.levels if self._encoding.family.is_nominal else ()
+        width = len(classes) or 1
+        check_limit(count * width * self._pieces.rows, MAX_VALUES, "Draws times rows", cure)
+        outcomes, means = np.split(self._compute(outcomes_and_means, count, (1 + width) * count), [count])
         groups, name = ArvizGroups(self._index), self._encoding.formula.outcome.expr
         groups.add_outcomes("posterior_predictive", name, outcomes, (1, count))
-        groups.add_outcomes("predictions", "mean", means, (1, count))
-        if (observed := self._observed()) is not None:
+        groups.add_outcomes("predictions", "mean", means, (1, count), classes)
+        if not self._encoding.family.is_censored and (observed := self._observed()) is not None:
             groups.add_outcomes("observed_data", name, observed, ())
         return groups.to_arviz()
 
@@ -126,7 +128,7 @@ class Prediction:
 
         def on_block(new: list[list[str]], places: Indices, rows: Rows, start: int) -> int:
             own, rng = places[start : start + len(rows.y)], stream(self._seed, "outcomes", int(places[start]))
-            values[:, own] = function(fitted, rows, fitted.eta(rows, new), rng)
+            values[:, own] = function(fitted.family, rows, fitted.arguments(rows, new), rng)
             return int(own[-1])
 
         with self._display.stage("predict", f"Predicting {counted(pieces.rows, 'row')}") as update:

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 
 from consensus_bary.core.numerics import Array
-from consensus_bary.models.regression.families.family import COUNTS, POSITIVE, Family
+from consensus_bary.models.regression.families.family import COUNTS, NOT_NEGATIVE, POSITIVE, Family
 from consensus_bary.models.regression.rows import Rows
 from consensus_bary.predictive.fitted import Fitted
-from consensus_bary.predictive.misfit import Statistic, misfit_sentence
-from consensus_bary.predictive.predictions import new_outcomes
+from consensus_bary.predictive.misfit import Statistic, misfit_sentence, survival_misfit
+from consensus_bary.predictive.predictions import level_shares, new_outcomes
+from consensus_bary.predictive.survival import survival_curves
 
 REPLICATES = 100
+_MOST_PREDICTORS = 100_000  # values over all the rows, at one draw
 _BARS, _BANDS, _FURTHEST = 30, 10, 1e100
 _SHARES = [0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99]
 
@@ -20,35 +22,80 @@ def check_model(
     fitted: Fitted, rows: Rows, rng: np.random.Generator, is_prior: bool = False
 ) -> dict[str, Any]:
     """Each of the rows counts once."""
-    family, eta = fitted.family, fitted.eta(rows)
-    means = family.mean(eta, *fitted.extras, trials=rows.trials)
-    replicated = new_outcomes(fitted, rows, eta, rng)
+    rows = rows.take(slice(None, None, 1 + len(rows.y) * fitted.family.means // _MOST_PREDICTORS))
+    family, arguments = fitted.family, fitted.arguments(rows)
+    replicated = new_outcomes(family, rows, arguments, rng)
+    found: dict[str, Any] = {"observations": len(rows.y), "replicates": fitted.count}
+    if family.name != "bernoulli" and (is_prior or not family.is_censored):
+        found["outcomes"] = _histogram(family, rows.y, replicated, is_prior)
+    if not family.is_nominal:
+        found["quantiles"] = {"shares": _SHARES} | {
+            name: np.quantile(y, _SHARES, method="inverted_cdf")
+            for name, y in (("observed", rows.y), ("replicated", replicated))
+        }
+    if family.is_censored:
+        own = _of_times(family, rows, replicated, rng)
+    elif family.is_nominal:
+        own = _of_classes(rows.y, replicated, level_shares(family, arguments).mean(0))
+    else:
+        own = _of_numbers(family, rows, replicated, family.mean(*arguments, trials=rows.trials))
+    statistics = {name: statistic.summary for name, statistic in own["statistics"].items()}
+    return {"outcomes": None} | found | own | {"statistics": statistics}
+
+
+def _of_numbers(family: Family, rows: Rows, replicated: Array, means: Array) -> dict[str, Any]:
     observed, expected = (_measures(family, rows, y, means) for y in (rows.y[None], replicated))
     statistics = {name: Statistic(observed[name], expected[name]) for name in observed}
     return {
-        "observations": len(rows.y),
-        "replicates": fitted.count,
-        "statistics": {name: statistic.summary for name, statistic in statistics.items()},
+        "statistics": statistics,
         "misfit": misfit_sentence(family, statistics, rows.y, means.mean(0)),
-        "outcomes": None if family.name == "bernoulli" else _histogram(family, rows.y, replicated, is_prior),
-        "quantiles": {"shares": _SHARES}
-        | {
-            name: np.quantile(y, _SHARES, method="inverted_cdf")
-            for name, y in (("observed", rows.y), ("replicated", replicated))
-        },
         "calibration": _calibration(rows.y, replicated, means.mean(0)),
+    }
+
+
+def _of_classes(y: Array, replicated: Array, shares: Array) -> dict[str, Any]:
+    """By how often each row's likeliest class comes up."""
+    hits, other_hits = (1.0 * (own == 1 + shares.argmax(1)) for own in (y, replicated))
+    return {
+        "statistics": {"likeliest": Statistic(hits.mean(keepdims=True), other_hits.mean(1))},
+        "misfit": None,
+        "calibration": _calibration(hits, other_hits, shares.max(1)) | {"is_of_classes": True},
+    }
+
+
+def _of_times(family: Family, rows: Rows, replicated: Array, rng: np.random.Generator) -> dict[str, Any]:
+    times, curves, least = survival_curves(rows.observed, replicated, rng)
+    gaps = np.abs(curves - curves[1:].mean(0)).max(1)
+    statistic = Statistic(gaps[:1], gaps[1:])
+    return {
+        "statistics": {"survival": statistic},
+        "misfit": survival_misfit(family, statistic, least),
+        "survival": {"times": times} | _band(curves),
     }
 
 
 def _measures(family: Family, rows: Rows, y: Array, means: Array) -> dict[str, Array]:
     """For each draw."""
+    if family.outcome is NOT_NEGATIVE:
+        logs = (
+            np.log(own[own > 0] / mean[own > 0])
+            for own, mean in zip(*np.broadcast_arrays(y, means), strict=True)
+        )
+        shapes = [_shape(own[None] if len(own) else np.full((1, 1), np.nan)) for own in logs]
+        return {name: np.hstack([own[name] for own in shapes]) for name in shapes[0]} | {
+            "zeros": (y == 0).mean(1)
+        }
     residuals = np.log(y / means) if family.outcome is POSITIVE else y - means
     if family.outcome is COUNTS:  # so that the largest counts do not decide alone
         residuals = residuals / np.sqrt(1 + (means.mean(0) if rows.trials is None else rows.trials))
     if family.outcome.is_discrete:
         zeros = {} if family.is_ordered else {"zeros": (y == 0).mean(1)}
         return {"dispersion": (residuals**2).mean(1)} | zeros
-    residuals -= np.median(residuals, 1, keepdims=True)
+    return _shape(residuals)
+
+
+def _shape(residuals: Array) -> dict[str, Array]:
+    residuals = residuals - np.median(residuals, 1, keepdims=True)
     variance, distance = residuals.var(1), np.abs(residuals).mean(1)
     # Moments beyond the second would be at the mercy of one outlier.
     return {
@@ -65,7 +112,7 @@ def _histogram(family: Family, y: Array, replicated: Array, is_prior: bool) -> d
         wide = np.quantile(replicated, [0.02, 0.98], method="inverted_cdf")
         ends = np.clip(np.c_[ends[:, 0], wide], -_FURTHEST, _FURTHEST)
     low, high = ends.min(), ends.max()
-    if family.is_ordered:
+    if family.has_levels:
         edges = np.arange(len(family.levels) + 1) + 0.5
     elif family.outcome.is_discrete:
         width = (high - low) // _BARS + 1

@@ -14,6 +14,7 @@ from consensus_bary.predictive.fitted import Fitted, JointDraws
 from consensus_bary.predictive.predictions import expected_outcomes
 
 _MOST_CURVES, _MOST_LEVELS, _POINTS, _DRAWS = 12, 12, 25, 1_000
+_MOST_CLASSES = 6
 _ENDS = (0.01, 0.99)  # of a predictor, as quantiles
 
 
@@ -36,12 +37,17 @@ def conditional_curves(encoding: Encoding, table: pd.DataFrame, draws: JointDraw
     rows = replace(rows, trials=None if rows.trials is None else np.ones(len(rows.y)))
     fitted = Fitted(encoding, draws, min(len(draws), _DRAWS), groups="none")
     with np.errstate(all="ignore"):
-        bands = np.quantile(expected_outcomes(fitted, rows, fitted.eta(rows)), [0.05, 0.5, 0.95], axis=0)
+        bands = np.quantile(
+            expected_outcomes(fitted.family, rows, fitted.arguments(rows)), [0.05, 0.5, 0.95], axis=0
+        )
+    classes = [{"class": str(level)} for level in fitted.family.levels] if fitted.family.is_nominal else [{}]
     return [
         {"column": name, "values": grid.tolist() if is_curve else list(map(str, grid)), "is_curve": is_curve}
-        | dict(zip(("lower", "median", "upper"), bands[:, first:last], strict=True))
+        | dict(zip(("lower", "median", "upper"), bands[:, first:last, number], strict=True))
+        | own
         for (name, (grid, is_curve)), first, last in zip(grids.items(), ends, ends[1:], strict=False)
-    ]
+        for number, own in enumerate(classes[:_MOST_CLASSES])
+    ][:_MOST_CURVES]
 
 
 def _is_numeric(column: pd.Series, holds_labels: bool) -> bool:

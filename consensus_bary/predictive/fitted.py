@@ -1,5 +1,6 @@
 """A regression at some of its posterior draws, in the user's units."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
@@ -13,6 +14,7 @@ from consensus_bary.core.memory import keep_freed_memory
 from consensus_bary.core.numerics import Array, Indices, stream
 from consensus_bary.execution.backend import usable_cores
 from consensus_bary.formula.design.encoding import Encoding
+from consensus_bary.models.regression.integrated.mixing import mixed
 from consensus_bary.models.regression.rows import Rows
 
 T = TypeVar("T")
@@ -78,12 +80,23 @@ class Fitted:
             return draws.values(name, picked).reshape(count, *draws.layout[name].shape or [1])
 
         names = draws.layout.names
-        fixed = [values(name) for name in ("intercept", "beta") if name in names]
-        if self.family.is_ordered:  # its cutpoints stand for the intercept
-            fixed, self.extras = [np.zeros((count, 1)), *fixed], [values("cutpoints")]
+        family, self._factors = self.family, []
+
+        def coefficients(prefix: str) -> Array:
+            """(draws, columns, predictors)."""
+            own = [values(name) for name in (f"{prefix}intercept", f"{prefix}beta") if name in names]
+            own = [np.zeros((count, 1))] * family.is_ordered + own  # its cutpoints stand for the intercept
+            return np.hstack([part.reshape(count, -1, 1 if prefix else family.means) for part in own])
+
+        self._predictors: list[tuple[Array, slice]] = []
+        for own in map(coefficients, ("", *(f"{extra.name}_" for extra in family.predicted))):
+            first = self._predictors[-1][1].stop if self._predictors else 0
+            columns = slice(first, first + own.shape[1])
+            self._predictors += [(np.ascontiguousarray(one), columns) for one in own.transpose(2, 0, 1)]
+        if family.is_ordered:
+            self.extras = [values("cutpoints")]
         else:
-            self.extras = [values(extra.name) for extra in self.family.extras]
-        self._coefficients, self._factors = np.hstack(fixed), []
+            self.extras = [extra.from_reported(values(extra.name)) for extra in family.extras]
         # A copy of most of the effects' draws could fill the memory, so those are picked for each block.
         is_most = 2 * count > len(draws)
         now: Indices | slice = slice(None) if is_most else picked
@@ -111,26 +124,39 @@ class Fitted:
         ends = np.cumsum([0, *(mixing.shape[1] for *_, mixing in self._factors)])
         return slice(ends[factor], ends[factor + 1])
 
-    def eta(self, rows: Rows, new_groups: Sequence[list[str]] = (), without: int | None = None) -> Array:
-        """The linear predictor: (draws, rows). It may be `without` one factor's effects."""
-        eta = self._coefficients @ rows.x.T
-        for index, (name, known, mixing) in enumerate(self._factors):
-            if index == without:
-                continue
-            if self._groups == "new":
-                noise = self._noise(index, rows.codes[:, index])
-                eta += np.einsum("drs,drs->dr", noise, rows.terms[:, self.terms(index)] @ mixing)
-                continue
-            codes, (_, levels, width) = rows.codes[:, index], known.shape
-            blank = (self.count, len(codes), width)
-            effects = known[:, np.minimum(codes, levels - 1)][self._picked] if levels else np.empty(blank)
-            for code in np.unique(codes[codes >= levels]):
-                # Seeded by its id, so that a new group has one effect wherever its rows are.
-                rng = stream(self._seed, "new group", name, new_groups[index][code - levels])
-                fresh = np.einsum("dij,dj->di", mixing, rng.standard_normal((self.count, width)))
-                effects[:, codes == code] = fresh[:, None]
-            eta += np.einsum("drt,rt->dr", effects, rows.terms[:, self.terms(index)])
-        return eta if rows.offset is None else eta + rows.offset
+    def arguments(
+        self, rows: Rows, new_groups: Sequence[list[str]] = (), without: int | None = None
+    ) -> list[Array]:
+        """For the family's methods: each linear predictor as (draws, rows), and then its extras.
+
+        They may be `without` one factor's effects.
+        """
+        etas, means = [own @ rows.x[:, columns].T for own, columns in self._predictors], self.family.means
+        for index in (index for index in range(len(self._factors)) if index != without):
+            effects = self._effects(index, rows.codes[:, index], new_groups).reshape(
+                self.count, len(rows.y), means, -1
+            )
+            terms = rows.terms[:, self.terms(index)].reshape(len(rows.y), means, -1)
+            for eta, added in zip(etas, np.einsum("drmt,rmt->mdr", effects, terms), strict=False):
+                eta += added
+        if rows.offset is not None:
+            etas[:means] = [eta + rows.offset for eta in etas[:means]]
+        return [*etas, *self.extras]
+
+    def _effects(self, factor: int, codes: Indices, new_groups: Sequence[list[str]]) -> Array:
+        """(draws, rows, terms)."""
+        name, known, mixing = self._factors[factor]
+        if self._groups == "new":
+            return mixed(mixing, self._noise(factor, codes).transpose(0, 2, 1)).transpose(0, 2, 1)
+        _, levels, width = known.shape
+        blank = (self.count, len(codes), width)
+        effects = known[:, np.minimum(codes, levels - 1)][self._picked] if levels else np.empty(blank)
+        for code in np.unique(codes[codes >= levels]):
+            # Seeded by its id, so that a new group has one effect wherever its rows are.
+            rng = stream(self._seed, "new group", name, new_groups[factor][code - levels])
+            fresh = np.einsum("dij,dj->di", mixing, rng.standard_normal((self.count, width)))
+            effects[:, codes == code] = fresh[:, None]
+        return effects
 
     def _noise(self, factor: int, hashes: Indices) -> Array:
         """(draws, rows, terms). Each group reads a run of one long sequence, from where its hash says."""
@@ -149,7 +175,7 @@ class Fitted:
 
     def by_blocks(self, function: Callable[[Rows, int], T], rows: Rows) -> Iterator[T]:
         """Of each few rows and the number of their first, in order. NumPy lets threads share the cores."""
-        size = max(1, _BLOCK_VALUES // self.count)
+        size = max(1, _BLOCK_VALUES // (self.count * math.isqrt(len(self._predictors))))
 
         def on_block(start: int) -> T:
             with np.errstate(all="ignore"):

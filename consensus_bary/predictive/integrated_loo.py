@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from consensus_bary.core.numerics import Array, Indices
+from consensus_bary.models.regression.families.observed import EXACT
 from consensus_bary.models.regression.integrated.conditional_modes import expand_at_modes
 from consensus_bary.models.regression.integrated.gauss_hermite import NodeSums
 from consensus_bary.models.regression.integrated.integral import batches
@@ -73,23 +74,30 @@ def _given_the_others(
     own, is_left_out = rows.take(members), members == np.repeat(places, sizes)
     weights = np.ones(len(members)) if own.weights is None else own.weights
     # In units of the noise, where the search for each group's mode takes its differences.
-    unit = float(np.median(fitted.extras[0])) if family.standardises else 1.0
-    extras = [fitted.extras[0] / unit, *fitted.extras[1:]] if family.standardises else fitted.extras
+    arguments, count = fitted.arguments(own, without=factor), family.means + len(family.predicted)
+    etas, extras, unit = [np.tile(eta, 2) for eta in arguments[:count]], arguments[count:], 1.0
+    if family.standardises and family.predicted:
+        unit = float(np.exp(np.median(etas[1])))
+        etas = [etas[0] / unit, etas[1] - np.log(unit)]
+    elif family.standardises:
+        unit = float(np.median(extras[0]))
+        etas, extras = [etas[0] / unit], [extras[0] / unit, *extras[1:]]
     twice = replace(Rows.stack([own, own]), weights=np.r_[weights, weights - is_left_out])
     groups = Membership(np.repeat(np.arange(2 * len(sizes)), np.tile(sizes, 2)))
     size = terms.stop - terms.start
     nested = NestedRows(
-        replace(twice, y=twice.y / unit),
+        twice.with_outcomes(lambda y: y / unit),
         twice.terms[:, terms].T,
         [NestedFactor(0, slice(0, size))],
         [groups],
         [],
     )
-    integrand, nodes = Integrand(family, nested), 1 if family.is_normal else _NODES[size - 1]
-    given = Given(np.tile(fitted.eta(own, without=factor), 2) / unit, extras, fitted.mixing(factor) / unit)
+    integrand, nodes = Integrand(family, nested, ()), 1 if family.is_normal else _NODES[size - 1]
+    given = Given(etas, extras, fitted.mixing(factor) / unit)
     logs = []
     for span in batches(fitted.count, _BLOCK_VALUES // (len(twice.y) * nodes**size)):
         effects = expand_at_modes(integrand, given[span]).effects(integrand, given[span])
         logs.append(NodeSums(integrand, given[span], effects, (nodes,)).log_integrals)
     whole, without = np.split(np.vstack(logs), 2, axis=1)
-    return whole - without + family.constant(rows.take(places).observed) - np.log(unit)
+    seen = rows.take(places).observed
+    return whole - without + family.constant(seen) - np.log(unit) * (seen.censoring == EXACT)

@@ -22,7 +22,7 @@ def draws_to_use(available: int, rows: int) -> int:
 
 
 def leave_out_each(fitted: Fitted, rows: Rows, _start: int) -> Array:
-    log_likelihood = fitted.family.log_likelihood(rows.observed, fitted.eta(rows), *fitted.extras)
+    log_likelihood = fitted.family.log_likelihood(rows.observed, *fitted.arguments(rows))
     return LeaveOneOut(len(rows.y), fitted.count).add(log_likelihood).result()
 
 

@@ -14,6 +14,7 @@ _FEW_VALUES, _ROWS_PER_VALUE = 11, 5  # as of ratings from 0 to 10
 _WIDER = {
     "poisson": "--family negbin",
     "zero-inflated-poisson": "--family zero-inflated-negbin",
+    "hurdle-poisson": "--family hurdle-negbin",
     "binomial": "a group term with a level for each row",
 }
 
@@ -46,14 +47,28 @@ def misfit_sentence(family: Family, statistics: dict[str, Statistic], y: Array, 
     if skew:
         side = "right" if skew > 0 else "left"
         others = {("gamma", 1): "lognormal", ("lognormal", -1): "gamma"}
+        others |= {(f"hurdle-{name}", side): f"hurdle-{other}" for (name, side), other in others.items()}
         others |= {(name, 1): "gamma or lognormal" for name in ("gaussian", "student") if y.min() > 0}
         other = others.get((family.name, skew))
         cure = f"try --family {other}" if other else "try a transformed outcome, or other predictors"
         return f"The outcomes are more skewed to the {side} than the model's: {cure}."
     if is_heavy:
-        cure = "try --family student" if family.name == "gaussian" else "look for outliers or a missing term"
+        cure = "look for outliers or a missing term"
+        if family.name == "gaussian":
+            cure = "try --family student" + ", or a formula for sigma" * (not family.predicted)
         return f"The outcomes have heavier tails than the model's: {cure}."
     return None
+
+
+def survival_misfit(family: Family, gap: Statistic, least: float) -> str | None:
+    if gap.excess(least) < 1:
+        return None
+    other = "lognormal" if family.name == "weibull" else "weibull"
+    cure = "a transformed outcome" if family.standardises else f"--family {other}"
+    return (
+        f"The survival curve is up to {gap.observed[0]:.2f} from the model's: try {cure}, other predictors, "
+        f"or a formula for {(*family.predicted, *family.extras)[0].name}."
+    )
 
 
 def _of_counts(name: str, dispersion: Statistic, zeros: Statistic, y: Array, means: Array) -> str | None:

@@ -7,49 +7,59 @@ import numpy as np
 
 from consensus_bary.core.numerics import Array
 from consensus_bary.models.regression.families.family import Family
-from consensus_bary.models.regression.families.ordinal import Ordinal
+from consensus_bary.models.regression.families.levels import OfLevels
 from consensus_bary.models.regression.rows import Rows
-from consensus_bary.predictive.fitted import Fitted
 
 
 def column_names(family: Family) -> list[str]:
     # A level never starts a cell, where a spreadsheet might take it for a formula.
-    return ["mean", "lower", "upper", "y_lower", "y_upper", *(f"p({level})" for level in family.levels)]
+    shares = [f"p({level})" for level in family.levels]
+    if family.is_nominal:
+        return [share + end for end in ("", "_lower", "_upper") for share in shares]
+    return ["mean", "lower", "upper", "y_lower", "y_upper", *shares]
 
 
-def new_outcomes(fitted: Fitted, rows: Rows, eta: Array, rng: np.random.Generator) -> Array:
-    return fitted.family.random(rng, eta, *fitted.extras, trials=rows.trials).astype(float, copy=False)
+def new_outcomes(family: Family, rows: Rows, arguments: list[Array], rng: np.random.Generator) -> Array:
+    return family.random(rng, *arguments, trials=rows.trials).astype(float, copy=False)
 
 
-def predicted_outcomes(fitted: Fitted, rows: Rows, eta: Array, rng: np.random.Generator) -> Array:
+def predicted_outcomes(family: Family, rows: Rows, arguments: list[Array], rng: np.random.Generator) -> Array:
     """New outcomes as the user would write them."""
-    return as_reported(fitted.family, new_outcomes(fitted, rows, eta, rng))
+    return as_reported(family, new_outcomes(family, rows, arguments, rng))
 
 
-def level_shares(fitted: Fitted, eta: Array) -> Array:
-    """Of an ordered outcome: (draws, rows, levels)."""
-    return cast(Ordinal, fitted.family).probabilities(eta, *fitted.extras)
+def level_shares(family: Family, arguments: list[Array]) -> Array:
+    """Of an outcome with levels: (draws, rows, levels)."""
+    return cast(OfLevels, family).probabilities(*arguments)
 
 
-def expected_outcomes(fitted: Fitted, rows: Rows, eta: Array) -> Array:
-    if fitted.family.is_ordered:
-        return level_shares(fitted, eta) @ level_numbers(fitted.family)
-    return fitted.family.mean(eta, *fitted.extras, trials=rows.trials)
+def expected_outcomes(family: Family, rows: Rows, arguments: list[Array]) -> Array:
+    """(draws, rows, 1). Unordered classes have no mean, and have each one's probability on the last axis."""
+    if not family.has_levels:
+        return family.mean(*arguments, trials=rows.trials)[..., None]
+    shares = level_shares(family, arguments)
+    return shares if family.is_nominal else shares @ level_numbers(family)[:, None]
 
 
-def outcomes_and_means(fitted: Fitted, rows: Rows, eta: Array, rng: np.random.Generator) -> Array:
-    return np.vstack([predicted_outcomes(fitted, rows, eta, rng), expected_outcomes(fitted, rows, eta)])
+def outcomes_and_means(family: Family, rows: Rows, arguments: list[Array], rng: np.random.Generator) -> Array:
+    means = expected_outcomes(family, rows, arguments).transpose(0, 2, 1)
+    return np.vstack([predicted_outcomes(family, rows, arguments, rng), *means])
 
 
-def summaries(fitted: Fitted, rows: Rows, eta: Array, rng: np.random.Generator, prob: float) -> Array:
+def summaries(
+    family: Family, rows: Rows, arguments: list[Array], rng: np.random.Generator, prob: float
+) -> Array:
     """(columns, rows)."""
-    family, outcomes = fitted.family, predicted_outcomes(fitted, rows, eta, rng)
+    if family.is_nominal:
+        shares = level_shares(family, arguments).transpose(0, 2, 1).reshape(len(arguments[0]), -1)
+        return np.array([shares.mean(0), *_interval(shares, prob)]).reshape(-1, len(rows.y))
+    outcomes = predicted_outcomes(family, rows, arguments, rng)
     if family.is_ordered:
-        probabilities = level_shares(fitted, eta)
+        probabilities = level_shares(family, arguments)
         means: Array = probabilities @ level_numbers(family)
         of_levels = list(probabilities.mean(0).T)
     else:
-        means, of_levels = expected_outcomes(fitted, rows, eta), []
+        means, of_levels = family.mean(*arguments, trials=rows.trials), []
     return np.array([means.mean(0), *_interval(means, prob), *_interval(outcomes, prob), *of_levels])
 
 
@@ -70,5 +80,5 @@ def _interval(draws: Array, prob: float) -> Array:
 
 
 def as_reported(family: Family, y: Array) -> Array:
-    """An ordered outcome's codes become its levels' numbers."""
-    return level_numbers(family)[y.astype(np.intp) - 1] if family.is_ordered else y
+    """The codes of an outcome with levels become the levels' numbers."""
+    return level_numbers(family)[y.astype(np.intp) - 1] if family.has_levels else y

@@ -16,7 +16,7 @@ from consensus_bary.finish.batches.profiles import is_searched
 from consensus_bary.finish.batches.proposals import Planner
 from consensus_bary.finish.batches.weighing import Weighing
 from consensus_bary.formula.parse import parse_without_table
-from consensus_bary.formula.response import check_fits_family
+from consensus_bary.formula.response import check_fits_family, variant_of
 from consensus_bary.loading.regression.prior_names import check_terms
 from consensus_bary.loading.regression.priors import check_options
 from consensus_bary.loading.regression.table import family_of
@@ -87,7 +87,8 @@ def _started(path: Path, given: StudySettings) -> StudyFolder:
     check_limit(len(given.sites), MAX_SHARDS, "Sites", "Let some of them pool their rows.")
     check_method(given.method, "auto")
     formula = parse_without_table(given.formula, given.trials, given.weights, given.levels or ())
-    check_fits_family(family := family_of(given), formula)
+    check_fits_family(family_of(given), formula)
+    family = variant_of(family_of(given), list(formula.fixed)[1:], bool(formula.censoring))
     check_options(given, formula.has_intercept and not family.is_ordered, bool(formula.group_terms))
     check_terms(given.prior, (str(term) for term in formula.predictors if term.degree), family)
     return StudyFolder(path, State(as_saved(asdict(given))))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from consensus_bary.core import InputError, listing
-from consensus_bary.core.limits import MAX_VALUES
+from consensus_bary.core.limits import MAX_CLASSES, MAX_VALUES, check_limit
 from consensus_bary.core.numerics import Array
 from consensus_bary.core.numerics.arrays import checked_array
 from consensus_bary.core.numerics.sketch import Sketch
@@ -27,9 +27,9 @@ from consensus_bary.formula.pooled_state import (
     pooled_state,
     written_out,
 )
-from consensus_bary.formula.response import observed_values, outcome_column, settle_family
+from consensus_bary.formula.response import observed_values, settle_family
 from consensus_bary.formula.spelling import columns_in
-from consensus_bary.formula.values import offset_values
+from consensus_bary.formula.values import offset_values, outcome_column
 from consensus_bary.models.regression.families import FAMILIES
 from consensus_bary.readers.tables.labels import meaning
 
@@ -45,6 +45,7 @@ class Description:
     moments: dict[str, Array]
     fixed: dict[str, Any]  # states that the formula writes out
     groups: list[Sketch]
+    event_codes: list[int]
 
     @classmethod
     def of(
@@ -66,16 +67,21 @@ class Description:
         kinds = {name: {"kind": "labels"} if name in ids else _kind(table[name]) for name in formula.columns}
         groups = [_sketch(group_keys(f, table, source), salt) for f, _ in by_groups(formula.group_terms)]
         outcome = Levels(list(family.levels), order * family.is_ordered)
-        return cls(len(table), kinds, levels, outcome, moments, fixed, groups)
+        if family.is_nominal:
+            outcome = (
+                Levels(outcome.present, outcome.present) if formula.levels else Levels.listed(outcome.present)
+            )
+        return cls(len(table), kinds, levels, outcome, moments, fixed, groups, list(family.event_codes))
 
     def to_json(self) -> dict[str, Any]:
         levels = {name: found._asdict() for name, found in self.levels.items()}
-        content = {
+        content: dict[str, Any] = {
             "columns": list(self.kinds.items()),
             "levels": levels,
             "outcome_levels": self.outcome_levels._asdict(),
         }
         groups = [sketch.to_json() for sketch in self.groups]
+        content |= {"event_codes": self.event_codes} if self.event_codes else {}
         return content | {"moments": self.moments, "written_out": self.fixed, "groups": groups}
 
     @classmethod
@@ -91,7 +97,8 @@ class Description:
             raise ValueError("its groups or its rows are miscounted")
         levels = {name: _checked_levels(found) for name, found in saved["levels"].items()}
         outcome = _checked_levels(saved["outcome_levels"])
-        return cls(saved["rows"], kinds, levels, outcome, moments, dict(saved["written_out"]), groups)
+        codes = [code for code in (0, 1, 2) if code in saved.get("event_codes", ())]
+        return cls(saved["rows"], kinds, levels, outcome, moments, dict(saved["written_out"]), groups, codes)
 
 
 def _formula(settings: FormulaSettings, columns: list[str]) -> ModelFormula:
@@ -148,7 +155,8 @@ def agree(sites: Mapping[str, Description], settings: FormulaSettings) -> Encodi
     formula = _formula(settings, list(model.kinds))
     for site, other in sites.items():
         _check_alike(first, model, site, other)
-    loose = _read_only_by(formula, [formula.outcome]) if formula.outcome.expr in model.kinds else set()
+    sides = [formula.outcome, *(formula.censoring.factors if formula.censoring else ())]
+    loose = _read_only_by(formula, [side for side in sides if side.expr in model.kinds])
     kinds = {
         name: pooled_kind(name, {f"at the site {s}": d.kinds[name] for s, d in sites.items()}, loose)
         for name in model.kinds
@@ -161,11 +169,16 @@ def agree(sites: Mapping[str, Description], settings: FormulaSettings) -> Encodi
         name = ":".join(factor.expr for factor in factors)
         _check_groups_apart(name, {site: one.groups[index] for site, one in sites.items()})
         groups[name.replace("/", "_")] = [list[Any]() for _ in factors]
+    classes = pooled_levels([one.outcome_levels for one in every], "the outcome")
+    if FAMILIES[str(settings.family)].is_nominal:
+        check_limit(
+            len(classes), MAX_CLASSES, "Levels of the outcome, over all sites", "Have them merge levels."
+        )
     return Encoding(
         text=str(settings.formula),
         header=list(kinds),
         family_name=str(settings.family),
-        outcome_levels=pooled_levels([one.outcome_levels for one in every], "the outcome"),
+        outcome_levels=classes,
         trials=settings.trials,
         weights=formula.weight_column,
         standardised={},
@@ -174,7 +187,18 @@ def agree(sites: Mapping[str, Description], settings: FormulaSettings) -> Encodi
         levels={name: pooled_levels([one.levels[name] for one in every], name) for name in model.levels},
         columns=[],
         groups=groups,
+        event_codes=_pooled_codes(sites),
     )
+
+
+def _pooled_codes(sites: Mapping[str, Description]) -> list[int]:
+    holders = {code: site for site, one in sites.items() for code in one.event_codes}
+    if 0 in holders and 2 in holders:
+        raise InputError(
+            f"The site {holders[0]} codes its events as 0/1, and {holders[2]} as 1/2. Have one of them "
+            "recode the column and answer again."
+        )
+    return sorted(holders)
 
 
 def _check_alike(first: str, model: Description, site: str, other: Description) -> None:

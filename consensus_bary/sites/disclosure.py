@@ -10,9 +10,9 @@ from consensus_bary.core.numerics import Array
 from consensus_bary.formula.design.levels import levels_of
 from consensus_bary.formula.parse import ModelFormula, tree_of
 from consensus_bary.formula.pooled_state import argument_values, moment_parts
-from consensus_bary.formula.response import counts_of, outcome_column
+from consensus_bary.formula.response import counts_of
 from consensus_bary.formula.spelling import columns_in
-from consensus_bary.formula.values import offset_values
+from consensus_bary.formula.values import offset_values, outcome_column
 
 FEWEST_ROWS = 5
 
@@ -28,7 +28,8 @@ def small_parts(
     columns = columns | {part.argument: argument_values(part, table, source) for part in parts}
     columns |= {offset.expr: offset_values(offset, table, source, None) for offset in formula.offsets}
     # Rare events are what a study is for. An outcome made of several columns could pick a row by one of them.
-    for side in filter(None, (formula.outcome, formula.failures, formula.trials)):
+    censoring = formula.censoring.factors if formula.censoring else []
+    for side in filter(None, (formula.outcome, formula.failures, formula.trials, *censoring)):
         if len(columns_in(tree_of(side, formula.columns))) > 1:
             columns[side.expr] = pd.factorize(outcome_column(side, table, source, None))[0].astype(float)
     found = list(_small_levels(formula, table, source, weights))
@@ -39,8 +40,7 @@ def small_parts(
 def _small_levels(formula: ModelFormula, table: pd.DataFrame, source: str, weights: Array) -> Iterator[str]:
     """Of each term's factors together, since an interaction has a sum for each of their combinations."""
     levels = {factor: found for factor in formula.factors if (found := levels_of(factor, table, source))}
-    terms = [*formula.predictors, *(term for group in formula.group_terms for term in group.effects)]
-    for factors in dict.fromkeys(tuple(f for f in term.factors if f in levels) for term in terms):
+    for factors in dict.fromkeys(tuple(f for f in term.factors if f in levels) for term in formula.terms):
         if not factors:
             continue
         cells, places = np.unique([levels[factor][1] for factor in factors], axis=1, return_inverse=True)

@@ -12,6 +12,7 @@ from consensus_bary.core.settings import AnswerArguments
 from consensus_bary.formula.parse import ImpureTermError
 from consensus_bary.formula.spelling import as_typed, syntax_tree
 from consensus_bary.output.effects_file import write_effects
+from consensus_bary.output.model_summary import censoring_in_words
 from consensus_bary.sites import site_work
 from consensus_bary.sites.description import Description
 from consensus_bary.sites.disclosure import refusal, small_parts
@@ -111,6 +112,7 @@ def _describe(site: SiteRows, _: AnswerArguments) -> Content:
     lines += [
         f"the outcome's levels: {listing(found, 12)}" for found in [own.outcome_levels.present] if found
     ]
+    lines += [f"the events' codes: {listing(map(str, codes))}" for codes in [own.event_codes] if codes]
     lines += [f"the codebook of {name}" for name, kind in own.kinds.items() if "levels" in kind]
     lines += [f"the mean and sums of powers for {as_typed(syntax_tree(text, ()))}" for text in own.moments]
     lines += [
@@ -125,6 +127,8 @@ def _fit(site: SiteRows, given: AnswerArguments) -> Content:
     own, fit = site.specification, site_work.own_fit(site, given.progress)
     names = own.structure.all_columns
     lines = [f"the means and the sums of squares and products of the outcome and of {listing(names, 12)}"]
+    if counts := own.summary.to_json().get("censoring"):
+        lines.append(f"that {censoring_in_words(counts)}")
     if fit:
         lines.append(
             f"{len(fit.points):,} draws of {counted(fit.points.shape[1], 'parameter')}, from its own fit"

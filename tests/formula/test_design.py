@@ -24,7 +24,7 @@ def settle(text, table):
         complete, _ = drop_incomplete(table[formula.columns])
         design, rows = Design.settle(formula, FAMILIES["gaussian"], complete, "t")
         check_variation(design.structure, Summary.of(rows), "t")
-    return design.column_names[design.structure.has_intercept :], rows, " ".join(said)
+    return design.structure.column_names[design.structure.has_intercept :], rows, " ".join(said)
 
 
 MEANINGS = {

@@ -28,5 +28,5 @@ def test_any_quoted_name_can_stand_alone_or_in_a_call(name):
     table = pd.DataFrame({name: values, "y": values**2})
     formula = parse_formula(f"y ~ `{name}` + sqrt(`{name}`) + I(`{name}` ** 2)", list(table), "t")
     design, rows = Design.settle(formula, FAMILIES["gaussian"], table, "t")
-    assert design.column_names[1] == name
+    assert design.structure.column_names[1] == name
     np.testing.assert_allclose(rows.x[:, 1:], np.column_stack([values, np.sqrt(values), values**2]))

@@ -50,11 +50,16 @@ def test_two_ordered_levels_are_a_logistic_regression(table):
 @pytest.mark.parametrize(
     ("formula", "family", "options", "message"),
     [
-        ("z ~ x", "poisson", {}, r"row 2: the outcome z.*fitted by gaussian, student, lognormal and gamma\."),
+        (
+            "z ~ x",
+            "poisson",
+            {},
+            r"row 2: the outcome z.*fitted by gaussian, student, lognormal, gamma, weibull",
+        ),
         ("k - 1 ~ x", "gamma", {}, r"row \d+: the outcome k - 1 is 0.*fitted by poisson, negbin"),
         ("y ~ x", "lognormal", {}, r"above 0.*fitted by gaussian and student\."),
         ("k / 5 ~ x", "beta", {}, r"is 1\.0, as `k` is 5.*not 0 or 1"),
-        ("dose ~ x", "gaussian", {}, "fitted by ordinal"),
+        ("dose ~ x", "gaussian", {}, "fitted by categorical, or by ordinal"),
         ("dose ~ x", "ordinal", {}, "Give their order"),
         ("C(dose) ~ x", "ordinal", {}, "Give their order"),
         ("dose ~ x", "ordinal", {"levels": ORDER[:2]}, "row 4: the outcome dose is High"),

@@ -93,7 +93,7 @@ def test_terms_that_work_row_by_row_equal_those_of_the_whole_table(table):
     )
     design, rows, summary = from_folder(text, table)
     whole, expected = Design.settle(design.formula, design.family, table, "t")
-    assert design.column_names == whole.column_names
+    assert design.structure.column_names == whole.structure.column_names
     for part in ("x", "y", "offset"):
         np.testing.assert_allclose(getattr(rows, part), getattr(expected, part), rtol=1e-12)
     np.testing.assert_allclose(summary.products / 199, np.cov(expected.x.T), rtol=1e-7, atol=1e-9)

@@ -33,7 +33,7 @@ def run_with(values, table, formula, **options):
     record = {"command": "run", "sources": {"data": None}, "hashes": model.hashes}
     record["settings"] = asdict(settings(formula, **options))
     contents = Contents(draws, draws, None, [draws] * 2, metrics, record, encoding=as_saved(training.saved))
-    return cb.Result(Path(formula), contents)
+    return cb.Result(Path(str(formula)), contents)
 
 
 def linear_posterior(x, y, draws, weights=None):

@@ -1,5 +1,6 @@
 """Regressions that need chains or are wide, as whole commands, beside a plain Poisson one."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -36,9 +37,16 @@ def wide_table(levels: int, family: str) -> pd.DataFrame:
     return pd.DataFrame({"x": x, "level": [f"l{number}" for number in level], "y": outcomes[family]})
 
 
-def timed(name: str, table: pd.DataFrame, family: str, out: Path, *options: str) -> Row:
+def timed(
+    name: str,
+    table: pd.DataFrame,
+    family: str,
+    out: Path,
+    *options: str,
+    formulas: Sequence[str] = ("y ~ .",),
+) -> Row:
     table.to_csv(path := out / "table.csv", index=False)
-    options += "--formula", "y ~ .", "--family", family, "--force", "--no-progress"
+    options += "--formula", "; ".join(formulas), "--family", family, "--force", "--no-progress"
     cost = measure("consensus_bary", "run", path, "--out", out / "run", *options)
     metrics = cb.load(out / "run").metrics
     return {"run": name, "seconds": cost["seconds"], "peak GB": cost["peak GB"]} | {

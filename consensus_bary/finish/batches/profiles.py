@@ -65,7 +65,7 @@ def _tops(answered: Answered) -> list[_Top]:
 def _top(regression: Regression, stop: Array, held: int, value: float, gradients: Array) -> _Top:
     if not (np.isfinite(value) and np.isfinite(gradients).all()):
         return _Top(stop, -np.inf, np.nan, 0.0, True, np.eye(0))
-    free, score, width = np.arange(len(stop)) != held, gradients[0], len(regression.scaling.scale)
+    free, score, width = np.arange(len(stop)) != held, gradients[0], regression.mean_width
     curvature = symmetric(score - gradients[1:]) / PROBE_STEP
     others, inverse = width + np.flatnonzero(free[width:]), np.zeros((width, width))
     moving = np.ix_(free[:width], free[:width])  # a coefficient with a heavy-tailed prior is held in its turn

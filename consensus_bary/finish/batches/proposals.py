@@ -82,7 +82,7 @@ class Planner:
 
     def _around(self, bulk: Mixture) -> Mixture:
         """The Gaussian at several widths. Scales are the least sure, so one copy is wide in them alone."""
-        cov, loose = bulk.cov, slice(len(self.regression.scaling.scale), None)
+        cov, loose = bulk.cov, slice(self.regression.mean_width, None)
         explained = cov[:, loose] @ np.linalg.solve(cov[loose, loose], cov[loose])
         covs = [(1 + extra / np.sqrt(bulk.dim)) ** 2 * cov for extra in (0.3, 1.5)]
         covs += [_WIDEST**2 * cov, covs[0] + (_SCALE_WIDENING**2 - 1) * symmetric(explained)]

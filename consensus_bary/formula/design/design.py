@@ -1,5 +1,6 @@
 """The design matrix. Its columns are settled once, so that every shard has the same ones."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +11,9 @@ from formulaic import ModelSpec
 from consensus_bary.core import warn
 from consensus_bary.core.limits import MAX_DESIGN_COLUMNS
 from consensus_bary.core.numerics import Array, Indices
+from consensus_bary.formula.design.assembly import assembled, structure_of
 from consensus_bary.formula.design.coding import code_columns, settle_columns
-from consensus_bary.formula.design.grouping import Grouping, by_groups
+from consensus_bary.formula.design.grouping import Grouping, by_groups, parts_of
 from consensus_bary.formula.design.structure import Structure
 from consensus_bary.formula.evaluation import evaluate, level_codes
 from consensus_bary.formula.label_columns import factor_arguments
@@ -20,6 +22,7 @@ from consensus_bary.formula.response import observed_values, outcome_values, set
 from consensus_bary.formula.spelling import column_of
 from consensus_bary.formula.values import offset_values, predictor_values
 from consensus_bary.models.regression.families.family import Family
+from consensus_bary.models.regression.families.observed import LEFT
 from consensus_bary.models.regression.rows import Rows
 
 
@@ -27,8 +30,9 @@ from consensus_bary.models.regression.rows import Rows
 class Design:
     formula: ModelFormula
     family: Family
-    spec: ModelSpec
+    specs: tuple[ModelSpec, ...]  # of each of the formula's parts
     groupings: tuple[Grouping, ...]
+    structure: Structure
 
     @classmethod
     def settle(
@@ -38,50 +42,46 @@ class Design:
         notes = list(formula.notes)
         family = settle_family(family, formula, table, source, notes)
         values = _factor_values(formula, table, source, notes)
-        spec, x = settle_columns(formula.predictors, values, table, source, notes)
-        groupings = [
-            Grouping.settle(*own, values, table, source, notes) for own in by_groups(formula.group_terms)
-        ]
-        design = cls(formula, family, spec, tuple(groupings))
-        rows = design._completed(x, values, table, source, notes)
+        groupings = tuple(Grouping.settle(own, table, source) for own, _ in by_groups(formula.group_terms))
+        specs, columns = zip(
+            *(settle_columns(p, values, table, source, notes) for p in parts_of(formula)), strict=True
+        )
+        structure = structure_of(formula, family, specs, [one.labels for one in groupings], source)
+        design = cls(formula, family, specs, groupings, structure)
+        rows = design._completed(columns, table, source, notes)
         for note in dict.fromkeys(notes):
             warn(f"{source}: {note}")
         return design, rows
 
-    @property
-    def column_names(self) -> list[str]:
-        return list(self.spec.column_names)
-
-    @property
-    def structure(self) -> Structure:
-        formula, varying = self.formula, tuple(grouping.varying for grouping in self.groupings)
-        return Structure(self.family, formula.outcome.expr, self.column_names, formula.has_intercept, varying)
-
     def rows(self, table: pd.DataFrame, source: str) -> Rows:
         """Only for a formula whose terms all work row by row, and at least one row."""
         values = _factor_values(self.formula, table, source, None)
-        return self._completed(code_columns(self.spec, values, table, source)[1], values, table, source, None)
+        columns = [code_columns(spec, values, table, source)[1] for spec in self.specs]
+        return self._completed(columns, table, source, None)
 
     def codes(self, table: pd.DataFrame, source: str) -> Indices:
         codes = [grouping.codes(table, source) for grouping in self.groupings]
         return np.array(codes, np.intp).reshape(len(codes), len(table)).T
 
     def _completed(
-        self, x: Array, values: dict[str, Any], table: pd.DataFrame, source: str, notes: list[str] | None
+        self, columns: Sequence[Array], table: pd.DataFrame, source: str, notes: list[str] | None
     ) -> Rows:
         offsets = [offset_values(factor, table, source, notes) for factor in self.formula.offsets]
         offset = np.sum(offsets, axis=0) if offsets else None
         seen = observed_values(self.formula, self.family, table, source, notes)
-        specs = [spec for grouping in self.groupings for spec in grouping.specs]
-        terms = np.hstack([x[:, :0], *(code_columns(spec, values, table, source)[1] for spec in specs)])
-        return Rows(x, seen.y, offset, seen.trials, seen.weights, terms, self.codes(table, source))
+        x, terms = assembled(self.formula, self.family, columns)
+        return Rows(x, seen.y, offset, seen.trials, seen.weights, terms, self.codes(table, source), seen.end)
 
     def levels_to_spread(self, table: pd.DataFrame, source: str) -> list[Indices]:
-        """Level codes of the outcome (zero or not, or its level), each factor and each binary predictor."""
+        """Level codes of the outcome (zero or not, its level or its censoring), each factor and each binary
+        predictor.
+        """
         codes = []
         if self.family.outcome.is_discrete:
             y = outcome_values(self.formula.outcome, self.family, table, source, None)
-            codes.append((y if self.family.is_ordered else y > 0).astype(np.intp))
+            codes.append((y if self.family.has_levels else y > 0).astype(np.intp))
+        if self.family.is_censored:
+            codes.append(observed_values(self.formula, self.family, table, source, None).censoring - LEFT)
         for factor in self.formula.factors:
             values = evaluate(factor, table, source)
             levels = level_codes(values)
@@ -103,11 +103,6 @@ def drop_incomplete(table: pd.DataFrame) -> tuple[pd.DataFrame, "pd.Series[int]"
 def without_unused_levels(table: pd.DataFrame) -> pd.DataFrame:
     factors = table.select_dtypes("category")
     return table.assign(**{name: table[name].cat.remove_unused_categories() for name in factors})
-
-
-def counted_rows(table: pd.DataFrame, weights: str | None) -> pd.DataFrame:
-    """Without the rows of weight zero, which are no part of the data."""
-    return table[~table[weights].isin([0]).to_numpy()] if weights else table
 
 
 def levels_of_incomplete(formula: ModelFormula, table: pd.DataFrame) -> dict[str, list[Any]]:

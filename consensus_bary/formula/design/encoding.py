@@ -1,6 +1,6 @@
 """How the training rows became numbers, in plain values, so that other rows can be encoded the same way."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from formulaic.parser.types import Factor
 from consensus_bary.core import InputError
 from consensus_bary.core.draws import Label
 from consensus_bary.core.numerics import Array, Indices
+from consensus_bary.formula.design.assembly import assembled, structure_of
 from consensus_bary.formula.design.coding import blank_spec, code_columns
 from consensus_bary.formula.design.design import Design
 from consensus_bary.formula.design.grouping import (
@@ -20,8 +21,8 @@ from consensus_bary.formula.design.grouping import (
     distinct_keys,
     group_keys,
     group_labels,
+    parts_of,
     plain_keys,
-    varying_of,
 )
 from consensus_bary.formula.design.matching import (
     as_kind,
@@ -34,8 +35,8 @@ from consensus_bary.formula.design.structure import Structure
 from consensus_bary.formula.evaluation import freeze, learn_from, unwrapped
 from consensus_bary.formula.frozen import can_freeze
 from consensus_bary.formula.label_columns import factor_arguments, marked_columns
-from consensus_bary.formula.parse import ModelFormula, parse_formula, tree_of
-from consensus_bary.formula.response import counts_of, observed_values, outcome_values
+from consensus_bary.formula.parse import ModelFormula, outline_of, parse_formula, tree_of
+from consensus_bary.formula.response import counts_of, observed_values, outcome_values, variant_of
 from consensus_bary.formula.spelling import column_of, columns_in
 from consensus_bary.formula.values import offset_values, predictor_values
 from consensus_bary.models.regression.families import FAMILIES
@@ -61,13 +62,14 @@ class Encoding:
     levels: dict[str, list[Any]]  # of each factor with coefficients
     columns: list[str]  # of the design, and then of the group terms
     groups: dict[str, list[list[Any]]]  # for each grouping factor, each level's id in each of its parts
+    event_codes: list[int] = field(default_factory=list)
 
     @classmethod
     def of(
         cls, design: Design, table: pd.DataFrame, header: list[str], standardised: Any = None
     ) -> "Encoding":
         """`table` is the one that settled the design."""
-        formula, specs = design.formula, [design.spec, *(s for g in design.groupings for s in g.specs)]
+        formula, specs, structure = design.formula, design.specs, design.structure
         states = {name: state for spec in specs for name, (_, state) in spec.encoder_state.items()}
         return cls(
             formula.text,
@@ -84,8 +86,12 @@ class Encoding:
                 for name, s in states.items()
                 if "categories" in s
             },
-            [name for spec in specs for name in spec.column_names],
-            {grouping.varying.name: plain_keys(grouping.keys) for grouping in design.groupings},
+            structure.all_columns,
+            {
+                f.name: plain_keys(own.keys)
+                for f, own in zip(structure.varying, design.groupings, strict=True)
+            },
+            list(design.family.event_codes),
         )
 
     @cached_property
@@ -93,11 +99,12 @@ class Encoding:
         formula = parse_formula(self.text, self.header, "the training table", self.trials, self.weights)
         for factor in formula.all_factors:
             freeze(factor, self.learnt)
-        return formula
+        return replace(formula, has_classes=self.family.is_nominal)
 
     @cached_property
     def family(self) -> Family:
-        return FAMILIES[self.family_name].with_levels(tuple(self.outcome_levels))
+        family = FAMILIES[self.family_name].with_levels(tuple(self.outcome_levels))
+        return variant_of(family, *outline_of(self.text, self.header), self.event_codes)
 
     @property
     def is_row_wise(self) -> bool:
@@ -165,8 +172,11 @@ class Encoding:
         `first`.
         """
         formula, groupings = self.formula, by_groups(self.formula.group_terms)
-        specs, (x, *terms) = self.coded(table, source)
-        if [name for spec in specs for name in spec.column_names] != self.columns:
+        specs, columns = self.coded(table, source)
+        if (
+            structure_of(formula, self.family, specs, [()] * len(groupings), source).all_columns
+            != self.columns
+        ):
             raise InputError(
                 f"{source}: the formula makes other columns of these rows than of the training rows. Give "
                 "each column the type that it had there."
@@ -193,16 +203,13 @@ class Encoding:
                 )
             new.append(ids)
         offset = np.sum(offsets, axis=0) if offsets else None
-        return Rows(x, seen.y, offset, seen.trials, seen.weights, np.hstack([x[:, :0], *terms]), codes), new
+        x, terms = assembled(formula, self.family, columns)
+        return Rows(x, seen.y, offset, seen.trials, seen.weights, terms, codes, seen.end), new
 
     def structure(self, table: pd.DataFrame, source: str) -> Structure:
         """Of the columns that it makes of a conformed table, whichever it has on record."""
-        formula, (fixed, *specs), varying = self.formula, self.coded(table.iloc[:1], source)[0], []
-        for (factors, terms), ids in zip(by_groups(formula.group_terms), self.group_labels, strict=True):
-            own, specs = tuple(specs[: len(terms)]), specs[len(terms) :]
-            varying.append(varying_of(":".join(f.expr for f in factors), ids, terms, own, source))
-        names = list(fixed.column_names)
-        return Structure(self.family, formula.outcome.expr, names, formula.has_intercept, tuple(varying))
+        specs = self.coded(table.iloc[:1], source)[0]
+        return structure_of(self.formula, self.family, specs, self.group_labels, source)
 
     def with_groups_of(self, table: pd.DataFrame, source: str) -> "Encoding":
         """With the groups of a table as it was read, in place of its own."""
@@ -216,12 +223,10 @@ class Encoding:
         return [group_labels(pd.MultiIndex.from_arrays(parts)) for parts in self.groups.values()]
 
     def coded(self, table: pd.DataFrame, source: str) -> tuple[tuple[ModelSpec, ...], tuple[Array, ...]]:
-        """The design, and then each group term."""
-        formula, groupings = self.formula, by_groups(self.formula.group_terms)
-        values = {factor.expr: self._values(factor, table, source) for factor in formula.factors}
-        parts = [formula.predictors, *(term.effects for _, terms in groupings for term in terms)]
+        """Each of the formula's parts."""
+        values = {factor.expr: self._values(factor, table, source) for factor in self.formula.factors}
         specs, columns = zip(
-            *(code_columns(blank_spec(p), values, table, source) for p in parts), strict=True
+            *(code_columns(blank_spec(p), values, table, source) for p in parts_of(self.formula)), strict=True
         )
         return specs, columns
 

@@ -4,40 +4,26 @@ from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
-from formulaic import ModelSpec
+from formulaic import ModelSpec, SimpleFormula
 from formulaic.parser.types import Factor
 
 from consensus_bary.core import InputError, listing
 from consensus_bary.core.draws import Label
-from consensus_bary.core.limits import check_limit
 from consensus_bary.core.numerics import Indices
-from consensus_bary.formula.design.coding import settle_columns
 from consensus_bary.formula.design.matching import plain_label
-from consensus_bary.formula.parse import GroupTerm
+from consensus_bary.formula.parse import GroupTerm, ModelFormula
 from consensus_bary.formula.values import as_labels, group_values
 from consensus_bary.models.regression.effects import Varying
-
-_MOST_TERMS = 50  # their correlations are global parameters
 
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
     factors: tuple[Factor, ...]  # several for a:b
     keys: pd.MultiIndex  # their values at each level
-    specs: tuple[ModelSpec, ...]  # one for each of its group terms
-    varying: Varying
+    labels: tuple[Label, ...]
 
     @classmethod
-    def settle(
-        cls,
-        factors: tuple[Factor, ...],
-        terms: list[GroupTerm],
-        values: dict[str, Any],
-        table: pd.DataFrame,
-        source: str,
-        notes: list[str],
-    ) -> "Grouping":
-        """From one entry of `by_groups`."""
+    def settle(cls, factors: tuple[Factor, ...], table: pd.DataFrame, source: str) -> "Grouping":
         name, keys = ":".join(factor.expr for factor in factors), distinct_keys(factors, table, source)
         labels = group_labels(keys)
         if len(keys) < 2:
@@ -45,8 +31,7 @@ class Grouping:
                 f"{source}: the grouping factor {name} has one level, {labels[0]!r}, so nothing can vary "
                 "between its groups. Leave its group term out."
             )
-        specs = tuple(settle_columns(term.effects, values, table, source, notes)[0] for term in terms)
-        return cls(factors, keys, specs, varying_of(name, labels, terms, specs, source))
+        return cls(factors, keys, labels)
 
     def codes(self, table: pd.DataFrame, source: str) -> Indices:
         """Each row's level, or −1 for a new one."""
@@ -57,7 +42,6 @@ def varying_of(
     name: str, labels: tuple[Label, ...], terms: list[GroupTerm], specs: tuple[ModelSpec, ...], source: str
 ) -> Varying:
     names = [column for spec in specs for column in spec.column_names]
-    check_limit(len(names), _MOST_TERMS, f"{source}: effects for each level of {name}", "Let fewer vary.")
     if twice := [column for column in dict.fromkeys(names) if names.count(column) > 1]:
         raise InputError(
             f"{source}: more than one group term lets {listing(twice)} vary with {name}. Keep one. A "
@@ -68,6 +52,14 @@ def varying_of(
         blocks += [width] if term.is_correlated else [1] * width
     # NetCDF allows no slash in a name.
     return Varying(name.replace("/", "_"), labels, tuple(names), tuple(blocks), terms[0].has_intercept)
+
+
+def parts_of(formula: ModelFormula) -> list[SimpleFormula]:
+    """All that is coded into columns: each formula's predictors, and then each factor's group terms."""
+    return [
+        *formula.fixed.values(),
+        *(term.effects for _, own in by_groups(formula.group_terms) for term in own),
+    ]
 
 
 def by_groups(terms: list[GroupTerm]) -> list[tuple[tuple[Factor, ...], list[GroupTerm]]]:

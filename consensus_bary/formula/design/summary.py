@@ -9,9 +9,11 @@ from consensus_bary.core.hashing import digest
 from consensus_bary.core.numerics import Array
 from consensus_bary.core.numerics.arrays import checked_array
 from consensus_bary.formula.design.structure import Structure
+from consensus_bary.models.regression.families.observed import EXACT, INTERVAL, LEFT, RIGHT
 from consensus_bary.models.regression.rows import Rows
 
 OUTCOME, OFFSET, RESIDUAL = -3, -2, -1
+CENSORING = {"events": EXACT, "left": LEFT, "right": RIGHT, "interval": INTERVAL}
 _BLOCK_ROWS = 5_000
 MOST_SAVED_PRODUCTS = 300  # columns
 _LEAST_EIGENVALUE = 1e-11  # of a correlation matrix; rounding leaves about 1e-14
@@ -34,6 +36,7 @@ class Summary:
     log_exposure: float  # log Σ exp(offset)
     digest: str
     products: Array  # of each pair of the design's columns, about their means
+    censoring: Array  # how many rows are of each kind in `CENSORING`, if any can be censored
 
     @classmethod
     def of(cls, rows: Rows) -> "Summary":
@@ -58,7 +61,8 @@ class Summary:
             block *= np.sqrt(weights[span])
             squares += np.vecdot(block, block)
             products += block[:width] @ block[:width].T
-        others = [part for part in (rows.trials, rows.weights, rows.codes) if part is not None and part.size]
+        others = [p for p in (rows.trials, rows.weights, rows.codes, rows.end) if p is not None and p.size]
+        kinds = () if rows.end is None else CENSORING.values()
         return cls(
             len(y),
             count,
@@ -70,6 +74,7 @@ class Summary:
             float(offset.max() + np.log((weights * np.exp(offset - offset.max())).sum())),
             digest(columns[:-1], *others),
             products,
+            np.array([(rows.observed.censoring == kind).sum() for kind in kinds], float),
         )
 
     def to_json(self) -> dict[str, Any]:
@@ -81,6 +86,8 @@ class Summary:
         }
         sums |= {"squares": np.where(self.is_constant, 0.0, self.squares), "is_indicator": self.is_indicator}
         products = self.products if len(self.products) <= MOST_SAVED_PRODUCTS else None
+        if len(self.censoring):
+            sums["censoring"] = dict(zip(CENSORING, map(int, self.censoring), strict=True))
         return sums | {"log_exposure": self.log_exposure, "products": products}
 
     @classmethod
@@ -93,7 +100,10 @@ class Summary:
         products = np.diag(squares[:width]) if width > MOST_SAVED_PRODUCTS else saved["products"]
         reach, rest = np.where(squares > 0, np.inf, 0.0), checked_array(products, width, width)
         ends = mean - reach, mean + reach
-        return cls(int(saved["rows"]), count, mean, squares, *ends, flags > 0, log_exposure, "", rest)
+        kinds = np.array(
+            [int(saved["censoring"][name]) for name in CENSORING if structure.family.is_censored], float
+        )
+        return cls(int(saved["rows"]), count, mean, squares, *ends, flags > 0, log_exposure, "", rest, kinds)
 
     def recoded(self, matrix: Array, is_indicator: np.ndarray) -> "Summary":
         """With the design's columns times a matrix. Of their extremes, it knows only whether they differ."""
@@ -125,6 +135,7 @@ class Summary:
             float(np.logaddexp(self.log_exposure, other.log_exposure)),
             digest(self.digest, other.digest),
             self.products + other.products + between * self.count * other.count / count,
+            self.censoring + other.censoring,
         )
 
     @property

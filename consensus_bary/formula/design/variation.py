@@ -3,31 +3,41 @@
 import numpy as np
 
 from consensus_bary.core import InputError, listing, warn
+from consensus_bary.core.numerics import Indices
 from consensus_bary.formula.design.structure import Structure
 from consensus_bary.formula.design.summary import OUTCOME, RESIDUAL, Summary
 from consensus_bary.models.regression.effects import Varying
 
 
 def check_variation(structure: Structure, summary: Summary, source: str) -> None:
-    family, width = structure.family, len(structure.column_names)
+    family = structure.family
     is_mixed = family.has_trials and not summary.is_indicator[OUTCOME]  # rows with successes and failures
     if summary.is_constant[RESIDUAL if family.standardises else OUTCOME] and not is_mixed:
         raise InputError(
             f"{source}: the outcome {structure.outcome} is the same in every row, so there is "
             "nothing to fit. Check the column, and any label that the formula compares it with."
         )
-    names, centred = np.array(structure.column_names), structure.has_intercept
-    is_idle = (summary.is_constant & (centred | (summary.highest == 0)))[:width]
-    if constant := list(names[is_idle][centred:]):
+    if family.is_censored and summary.rows in summary.censoring[1:3]:
+        warn(
+            f"{source}: every row is censored on the same side, so the posterior rests on the prior. "
+            "Check the codes."
+        )
+    for submodel, span in zip(structure.submodels, structure.spans, strict=True):
+        _check_columns(np.array(structure.column_names), np.r_[span], submodel.has_intercept, summary, source)
+    for factor in structure.varying:
+        if any(extra.name == "sigma" for extra in (*family.predicted, *family.extras)):
+            _check_effects(factor, summary.count, source)
+
+
+def _check_columns(names: np.ndarray, own: Indices, centred: bool, summary: Summary, source: str) -> None:
+    is_idle = (summary.is_constant & (centred | (summary.highest == 0)))[own]
+    if constant := list(names[own[is_idle]][centred:]):
         warn(f"{source}: no variation in {listing(constant)}, so the posterior there is just the prior.")
-    if collinear := list(names[summary.collinear(np.flatnonzero(~is_idle), centred)]):
+    if collinear := list(names[summary.collinear(own[~is_idle], centred)]):
         warn(
             f"{source}: the columns {listing(collinear)} are collinear, so only the prior tells their "
             "coefficients apart. Look for a term that repeats others, or for levels that no row combines."
         )
-    for factor in structure.varying:
-        if any(extra.name == "sigma" for extra in family.extras):
-            _check_effects(factor, summary.count, source)
 
 
 def _check_effects(factor: Varying, rows: float, source: str) -> None:

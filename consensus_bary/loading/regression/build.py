@@ -44,6 +44,7 @@ from consensus_bary.models.stan.program import Program
 
 Build = Callable[[RowsOrReader], Model]
 _WIDE, _ROWS_PER_PARAMETER = 120, 20  # parameters; and the rows for each in a wide regression's shard
+_STARTING_ROWS = 100  # for each parameter, in a shard that is made small because its rows are costly
 _INTEGRATED_ROWS = 4_000  # in a shard, for its work to outweigh the fixed cost of each integral
 # The least that a working sample has, and the share of all the units up to which that saves time.
 _SAMPLED_ROWS, _SAMPLED_GROUPS, _UNITS_PER_PARAMETER, _WORTH_SAMPLING = 1_500, 200, 20, 1 / 25
@@ -93,7 +94,7 @@ def with_rows(
     settings: RunSettings,
     source: str,
 ) -> Unsplit:
-    summary, family, width = store.summary, structure.family, len(structure.column_names)
+    summary, family, width = store.summary, structure.family, regression.width
     is_fresh = not regression.inherited  # no Stan program and no theorem covers an earlier fit as the prior
     globals_only, effects = regression.without_levels(), Layout(tuple(f.effects for f in regression.factors))
     program = stan_program(regression, bool(training.encoding.weights))
@@ -107,6 +108,7 @@ def with_rows(
         is_unimodal=is_fresh and family.is_unimodal and not regression.scales,
         is_log_concave=family.is_log_concave,
         is_wide=is_fresh and not regression.factors and regression.dim > _WIDE,
+        row_cost=family.cost,
         scales=regression.scales,
         prior_peaks=globals_only.prior_peaks,
         weak_priors=width * (is_fresh and not any(one.places[0] < width for one in regression.stated)),
@@ -129,8 +131,11 @@ def with_rows(
         )
 
     def by_rows(shards: int) -> ShardedModel:
+        starting_rows = max(
+            ROWS_PER_SHARD // family.cost, min(_STARTING_ROWS * regression.dim, ROWS_PER_SHARD)
+        )
         if settings.refine and not settings.shards:  # only the first few are sampled, so they stay small
-            shards = max(shards, min(summary.rows // ROWS_PER_SHARD, MAX_SHARDS))
+            shards = max(shards, min(summary.rows // starting_rows, MAX_SHARDS))
         if properties.is_wide and not settings.shards:
             shards = min(shards, max(summary.rows // (_ROWS_PER_PARAMETER * regression.dim), 2))
         model = sharded(tempered, shard_sizes(summary.rows, shards), *store.deal(shards))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from consensus_bary.core import InputError
 from consensus_bary.core.numerics import Array
@@ -69,7 +70,8 @@ def _meaning(formula: ModelFormula) -> Any:
 
     sides = [factor and factor.expr for factor in (formula.outcome, formula.failures, formula.trials)]
     groups = [(term.groups, list(term.effects), term.is_correlated) for term in formula.group_terms]
-    return sides, terms(formula.predictors), set(formula.offsets), groups
+    fixed = {name: terms(own) for name, own in formula.fixed.items()}
+    return sides, formula.censoring, fixed, set(formula.offsets), groups
 
 
 def coding_difference(first: FinishedFit, other: FinishedFit) -> str | None:
@@ -145,15 +147,12 @@ def _recoding(fit: FinishedFit, common: Encoding) -> tuple[Structure, Recoding]:
     """By coding made-up rows of the fit's own levels both ways."""
     own, source = fit.encoding, str(fit.path)
     table = _made_up_rows(own, _ROWS_PER_COLUMN * (len(common.columns) + 10))
-    x, *terms = own.coded(own.conformed(table, source), source)[1]
-    common_x, *common_terms = common.coded(common.conformed(table, source), source)[1]
-    norms = np.maximum(np.linalg.norm(x, axis=0), np.finfo(float).tiny)
-    matrix, _, rank, _ = np.linalg.lstsq(x / norms, common_x, rcond=_TOLERANCE)
-    matrix = (matrix / norms[:, None]).round(12)
-    is_exact = np.abs(x @ matrix - common_x).max() < _TOLERANCE * np.abs(common_x).max()
-    are_terms_alike = all(map(np.array_equal, terms, common_terms))
-    if not (is_exact and are_terms_alike and rank == x.shape[1] <= MOST_SAVED_PRODUCTS):
+    ours, theirs = (one.coded(one.conformed(table, source), source)[1] for one in (own, common))
+    count = len(own.formula.fixed)
+    x, common_x = np.hstack(ours[:count]), np.hstack(theirs[:count])
+    if not all(map(np.array_equal, ours[count:], theirs[count:])) or x.shape[1] > MOST_SAVED_PRODUCTS:
         raise LookupError(source)
+    matrix = block_diag(*map(_exact_combinations, ours[:count], theirs[:count]))
     structure = common.structure(common.conformed(table, source), source)
     # Only the fit's own rows can show that a column of numbers is all zeros and ones.
     assert fit.specification
@@ -162,6 +161,15 @@ def _recoding(fit: FinishedFit, common: Encoding) -> tuple[Structure, Recoding]:
         np.isin(column, (0, 1)).all() or (indicators == column).all(1).any() for column in common_x.T
     ]
     return structure, Recoding(matrix, np.array(is_indicator))
+
+
+def _exact_combinations(x: Array, wanted: Array) -> Array:
+    norms = np.maximum(np.linalg.norm(x, axis=0), np.finfo(float).tiny)
+    matrix, _, rank, _ = np.linalg.lstsq(x / norms, wanted, rcond=_TOLERANCE)
+    matrix = (matrix / norms[:, None]).round(12)
+    if not (rank == x.shape[1] and np.abs(x @ matrix - wanted).max() < _TOLERANCE * np.abs(wanted).max()):
+        raise LookupError("the columns are not combinations of the fit's own")
+    return matrix
 
 
 def _made_up_rows(encoding: Encoding, count: int) -> pd.DataFrame:

@@ -3,14 +3,15 @@ scales.
 """
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from difflib import get_close_matches
 
 import numpy as np
 
 from consensus_bary.core import InputError, listing
 from consensus_bary.core.prior_text import Law, parse_law
-from consensus_bary.formula.design.structure import Structure
+from consensus_bary.formula.design.structure import Coefficient, Structure
+from consensus_bary.formula.several import PARAMETERS
 from consensus_bary.models.regression.families.family import Family
 from consensus_bary.models.regression.regression import Regression
 from consensus_bary.models.regression.stated import OnCoefficients, OnCutpoints, OnPositive, Stated
@@ -18,6 +19,7 @@ from consensus_bary.models.regression.stated import OnCoefficients, OnCutpoints,
 _INDEX = re.compile(r"\[.*?\](?=:|$)")  # a level, or a spline's column
 _AS_FACTOR = re.compile(r"(?:C|factor|as\.factor|as_factor|ordered|relevel)\(([^,()]+)(?:,.*)?\)")
 _PARTS = re.compile(r":(?![^(]*\))(?![^\[]*\])")
+_ALL_SLOPES = "beta", *(f"{name}_beta" for name in PARAMETERS)
 
 
 def term_of(column: str) -> str:
@@ -32,25 +34,48 @@ def _key(name: str) -> tuple[str, ...]:
 
 def _names(structure: Structure) -> list[tuple[str, list[int]]]:
     """Each name and its coordinates. The first that matches is meant."""
-    columns, family, place = structure.column_names, structure.family, len(structure.column_names)
-    slopes, names = range(structure.has_intercept, place), list[tuple[str, list[int]]]()
+    family, place, names = structure.family, len(structure.coefficients), list[tuple[str, list[int]]]()
     if family.is_ordered:
         names.append(("cutpoints", [0, *range(place, place := place + len(family.levels) - 2)]))
     else:
-        names += [("intercept", [0]), ("Intercept", [0])] * structure.has_intercept
+        names += _of_coefficients(structure, _intercept_names)
         names += [(extra.name, [k]) for k, extra in enumerate(family.extras, start=place)]
         place += len(family.extras)
     for factor in structure.varying:
         own = range(place, place := place + len(factor.terms))
         names += [(f"sd_{factor.name}[{term}]", [k]) for k, term in zip(own, factor.terms, strict=True)]
         names.append((f"sd_{factor.name}", list(own)))
-    terms: dict[str, list[int]] = {}
-    for k in slopes:
-        terms.setdefault(term_of(columns[k]), []).append(k)
-    names += [*((columns[k], [k]) for k in slopes), *terms.items(), *[("beta", list(slopes))] * bool(slopes)]
-    return names + [
-        (f"beta[{name}]", own) for name, own in (*((columns[k], [k]) for k in slopes), *terms.items())
-    ]
+    return names + [pair for spell in _SLOPE_NAMES for pair in _of_coefficients(structure, spell)]
+
+
+def _of_coefficients(
+    structure: Structure, spell: Callable[[Coefficient], list[str]]
+) -> list[tuple[str, list[int]]]:
+    found: dict[str, list[int]] = {}
+    for place, one in enumerate(structure.coefficients):
+        for name in spell(one) if one.is_intercept == (spell is _intercept_names) else ():
+            found.setdefault(name, []).append(place)
+    return list(found.items())
+
+
+def _intercept_names(one: Coefficient) -> list[str]:
+    names = [one.submodel.named(name) for name in ("intercept", "Intercept")]
+    return names + [f"intercept[{one.outcome}]"] * (one.outcome is not None)
+
+
+def _indexed(one: Coefficient, name: str) -> list[str]:
+    beta = one.submodel.named("beta")
+    return [f"{beta}[{name}]"] + [f"{beta}[{name}, {one.outcome}]"] * (one.outcome is not None)
+
+
+# From a slope to its names of each kind. Only those in the outcome's own formula may go bare.
+_SLOPE_NAMES: tuple[Callable[[Coefficient], list[str]], ...] = (
+    lambda one: [one.name] * (not one.submodel.parameter),
+    lambda one: [term_of(one.name)] * (not one.submodel.parameter),
+    lambda one: [one.submodel.named("beta")],
+    lambda one: _indexed(one, one.name),
+    lambda one: _indexed(one, term_of(one.name)),
+)
 
 
 def places_by_name(structure: Structure, prior: Mapping[str, str] | None) -> dict[str, list[int]]:
@@ -61,13 +86,13 @@ def places_by_name(structure: Structure, prior: Mapping[str, str] | None) -> dic
     exact, loose = dict(reversed(names)), {_key(name): own for name, own in reversed(names)}
     found = {name: exact.get(name) or loose.get(_key(name)) or [] for name in prior}
     taken: dict[int, str] = {}
-    for name in sorted(found, key=lambda name: (name == "beta", len(found[name]))):
+    for name in sorted(found, key=lambda name: (name in _ALL_SLOPES, len(found[name]))):
         if not found[name]:
             raise _unknown(
                 name, [known for known, _ in names if not known.startswith("beta[")], structure.family
             )
         if twin := next(
-            (k for k in taken.values() if name not in (k, "beta") and found[k] == found[name]), None
+            (k for k in taken.values() if name not in (k, *_ALL_SLOPES) and found[k] == found[name]), None
         ):
             raise InputError(
                 f"`{twin}` and `{name}` are the same parameter, and are given two priors. Keep one."
@@ -79,20 +104,28 @@ def places_by_name(structure: Structure, prior: Mapping[str, str] | None) -> dic
 def check_terms(prior: Mapping[str, str] | None, terms: Iterable[str], family: Family) -> None:
     """As far as can be told before any rows are seen."""
     own = ["cutpoints"] if family.is_ordered else ["intercept", *(extra.name for extra in family.extras)]
+    own += [f"{extra.name}_{name}" for extra in family.predicted for name in ("intercept", "beta")]
     known = [*own, "beta", *terms]
     for name in prior or ():
         bare = term_of(name.removeprefix("beta[").removesuffix("]") if name.startswith("beta[") else name)
-        if not bare.startswith("sd_") and bare != "Intercept" and _key(bare) not in map(_key, known):
+        is_of_class = family.is_nominal and name.startswith("beta[")  # which only the rows can show
+        if (
+            not (bare.startswith("sd_") or is_of_class)
+            and bare != "Intercept"
+            and _key(bare) not in map(_key, known)
+        ):
             raise _unknown(name, known, family)
 
 
 def _unknown(name: str, known: Sequence[str], family: Family) -> InputError:
-    known = list(dict.fromkeys(other for other in known if other != "Intercept"))
+    known = list(dict.fromkeys(other for other in known if not other.endswith("Intercept")))
     nearest = get_close_matches(name, known, 3, 0.5)
     cure = f"Did you mean {' or '.join(f'`{other}`' for other in nearest)}?"
     cure = cure if nearest else f"It has {listing((f'`{other}`' for other in known), 12)}."
     if name.startswith("cor_"):
         cure = "Set the correlations' prior with --cor-prior."
+    elif name in [extra.name for extra in family.predicted]:
+        cure = f"Its formula has `{name}_intercept` and `{name}_beta`, on the scale of its link."
     elif family.is_ordered and name.lower() == "intercept":
         cure = "Its `cutpoints` take the place of an intercept."
     return InputError(f"A prior is given for `{name}`, but the model has no such parameter. {cure}")
@@ -108,7 +141,7 @@ def stated_on(
 
 
 def _stated(name: str, law: Law, places: np.ndarray, regression: Regression) -> Stated:
-    width, units, sds = len(regression.scaling.scale), regression.units, regression.sds
+    width, units, sds = regression.width, regression.units, regression.sds
     if places[0] < width:
         if law.is_positive:
             raise InputError(

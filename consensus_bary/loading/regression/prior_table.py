@@ -8,27 +8,35 @@ from consensus_bary.core.prior_text import Law
 from consensus_bary.formula.design.structure import Structure
 from consensus_bary.loading.regression.prior_names import term_of
 from consensus_bary.models.regression.regression import Regression
-from consensus_bary.models.regression.stated import OnCoefficients, OnPositive
+from consensus_bary.models.regression.stated import OnPositive
 
 
 def describe_priors(regression: Regression, structure: Structure) -> list[dict[str, Any]]:
     """In the order of the coordinates. A term whose columns have one prior has one row."""
     family, scaling, priors = regression.family, regression.scaling, regression.priors
-    width, unit, found = len(scaling.scale), scaling.unit, dict[int, tuple[str, str, str]]()
-    where = "at the average predictors" * bool(scaling.centre.any())
-    for k, column in enumerate(structure.column_names):
-        mean, sd = priors["prior_location"][k] * unit, priors["prior_scale"][k] * unit / scaling.scale[k]
-        found[k] = column, _rounded(Law("normal", (mean, sd))), ""
-        if k == 0 and structure.has_intercept:
-            law = Law("normal", (mean + (scaling.outcome or (0,))[0], sd))
-            found[k] = "the first cutpoint" if family.is_ordered else "intercept", _rounded(law), where
+    width, unit, found = regression.width, scaling.unit, dict[int, tuple[str, str, str]]()
+    term_of_name = {}
+    for k, one in enumerate(structure.coefficients):
+        slope, beta = abs(regression.units.matrix[k, k]), one.submodel.named("beta")
+        origin = 0.0 if family.is_ordered else regression.units.shift[k]
+        law = Law("normal", (origin + priors["prior_location"][k] * slope, priors["prior_scale"][k] * slope))
+        if one.is_intercept:
+            is_centred = bool(scaling.centre[one.column : one.column + len(one.submodel.column_names)].any())
+            name = "the first cutpoint" if family.is_ordered else one.submodel.named("intercept")
+            found[k] = name, _rounded(law), "at the average predictors" * is_centred
+        else:
+            name, term = (
+                f"{beta}[{own}]" if one.submodel.parameter else own for own in (one.name, term_of(one.name))
+            )
+            found[k], term_of_name[name] = (name, _rounded(law), ""), term
     for k, extra in enumerate((extra for extra in family.extras if extra.size), start=width):
         law = extra.law(priors["noise_prior_scale"] * (unit if extra.in_outcome_units else 1))
         found[k] = "gaps between cutpoints" if family.is_ordered else extra.name, _rounded(law), _cut(law)
     terms = [(factor, term) for factor in regression.factors for term in factor.terms]
     for k, (factor, term) in enumerate(terms):
         law, block = regression.sd_law(unit / scaling.term_scale[k]), slice(k, k + factor.blocks[0])
-        is_centred = term == factor.terms[0] and bool(scaling.term_centre[block].any())
+        is_first = factor.terms.index(term) % (len(factor.terms) // family.means) == 0
+        is_centred = is_first and bool(scaling.term_centre[block].any())
         found[regression.sds.start + k] = (
             f"sd_{factor.name}[{term}]",
             _rounded(law),
@@ -45,11 +53,7 @@ def describe_priors(regression: Regression, structure: Structure) -> list[dict[s
             if isinstance(stated, OnPositive) and stated.is_share and stated.law.name != "beta"
             else note
         )
-        note = (
-            where.replace("the average predictors", "predictors of zero")
-            if isinstance(stated, OnCoefficients) and 0 in stated.places
-            else note
-        )
+        note = "at predictors of zero" if stated.has_intercept else note
         for k in stated.places.tolist():
             rows.pop(k, None)
         rows[int(stated.places[0])] = {
@@ -58,7 +62,8 @@ def describe_priors(regression: Regression, structure: Structure) -> list[dict[s
             "note": note,
             "is_default": False,
         }
-    table = _by_term([rows[k] for k in sorted(rows)], structure.column_names)
+    distinct = {tuple(rows[k].values()): rows[k] for k in sorted(rows)}  # the classes have one default
+    table = _by_term(list(distinct.values()), term_of_name)
     for factor in (factor for factor in regression.factors if max(factor.blocks) > 1):
         table.append(
             {
@@ -71,8 +76,7 @@ def describe_priors(regression: Regression, structure: Structure) -> list[dict[s
     return table
 
 
-def _by_term(rows: list[dict[str, Any]], columns: list[str]) -> list[dict[str, Any]]:
-    terms = {column: term_of(column) for column in columns}
+def _by_term(rows: list[dict[str, Any]], terms: dict[str, str]) -> list[dict[str, Any]]:
     sizes = dict(zip(*np.unique(list(terms.values()), return_counts=True), strict=True))
     runs: dict[tuple[str, str], list[dict[str, Any]]] = {}
     for row in rows:

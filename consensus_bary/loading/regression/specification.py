@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from consensus_bary.core import InputError
+from consensus_bary.core.limits import MAX_PARAMETERS, check_limit
 from consensus_bary.core.numerics.arrays import checked_array
 from consensus_bary.core.settings import FormulaSettings
 from consensus_bary.formula.design.structure import Structure
@@ -33,6 +34,8 @@ class Specification:
 
     @classmethod
     def of(cls, structure: Structure, summary: Summary, settings: FormulaSettings) -> "Specification":
+        cure = "Use fewer terms" + " or classes" * structure.family.is_nominal
+        check_limit(len(structure.coefficients), MAX_PARAMETERS, "Coefficients", f"{cure}.")
         stated = [k for places in places_by_name(structure, settings.prior).values() for k in places]
         if settings.intercept_prior and structure.has_intercept and 0 in stated:
             raise InputError("The intercept has a prior from both --prior and --intercept-prior. Keep one.")
@@ -43,7 +46,14 @@ class Specification:
     @cached_property
     def regression(self) -> Regression:
         structure, units = self.structure, formula_units(self.structure, self.scaling)
-        plain = Regression(structure.family, self.scaling, self.priors, units, structure.varying)
+        plain = Regression(
+            structure.family,
+            self.scaling,
+            self.priors,
+            units,
+            structure.varying,
+            structure.predictors(self.scaling.unit),
+        )
         return replace(plain, stated=stated_on(plain, structure, self.options["prior"]))
 
     def to_json(self) -> dict[str, Any]:
@@ -56,7 +66,7 @@ class Specification:
         structure = Structure.from_json(saved["structure"], family)
         summary, scaling = Summary.from_json(saved["summary"], structure), saved["scaling"]
         priors = {
-            name: checked_array(value, len(structure.column_names)) if np.ndim(value) else float(value)
+            name: checked_array(value, len(structure.coefficients)) if np.ndim(value) else float(value)
             for name, value in saved["priors"].items()
         }
         given = FormulaSettings(**saved["options"])

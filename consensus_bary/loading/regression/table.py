@@ -16,7 +16,6 @@ from consensus_bary.core.settings import FormulaSettings, RunSettings
 from consensus_bary.execution.pool import Pool
 from consensus_bary.formula.design.design import (
     Design,
-    counted_rows,
     drop_incomplete,
     levels_of_incomplete,
     without_unused_levels,
@@ -56,7 +55,7 @@ def read_complete_rows(
     """The columns in use, the names of all, and the formula. `constants` fill columns that are missing."""
     table, header = _read(data, source, settings, constants or {})
     formula = _formula(header, source, settings)
-    table = counted_rows(table, formula.weight_column)
+    table = formula.row_rules(table)
     total, dropped_levels = len(table), levels_of_incomplete(formula, table)
     table, missing = drop_incomplete(table)
     _report_dropped(total, len(table), missing, source)
@@ -68,10 +67,8 @@ def read_as_encoded(data: Any, source: str, encoding: Encoding, sheet: str | Non
     """The complete rows of a table for a finished regression."""
     marked = marked_columns(encoding.formula)
     columns = [Labels(name) if encoding.holds_labels(name) else name for name in marked]
-    table = counted_rows(
-        settle_labels(_read_any(data, source, lambda _: columns, sheet), marked, source), encoding.weights
-    )
-    complete, missing = drop_incomplete(table)
+    table = settle_labels(_read_any(data, source, lambda _: columns, sheet), marked, source)
+    complete, missing = drop_incomplete(table := encoding.formula.row_rules(table))
     _report_dropped(len(table), len(complete), missing, source)
     return complete
 
@@ -87,7 +84,7 @@ def load_dataset(root: str, settings: RunSettings, pool: Pool) -> Unsplit:
     formula = _formula(header, root, settings)
     dataset.check_row_wise(formula, root)
     columns = _used_columns(header, root, settings)
-    held = HeldFiles([dataset.Partition(root, file, columns, formula.weight_column) for file in files], pool)
+    held = HeldFiles([dataset.Partition(root, file, columns, formula.row_rules) for file in files], pool)
     held.settle_types(has_groups=bool(formula.group_terms))
     design, encoding, specimen = _settle_design(held, formula, family, header, root)
     store = RowsOnWorkers(held, design, settings.stratify, settings.seed)
@@ -101,7 +98,7 @@ def _settle_design(
     """From specimen rows. They include one of every group, so only a few are kept."""
     from consensus_bary.loading.stores.dataset import join_specimens
 
-    surveys = held.survey(formula, family.is_ordered)
+    surveys = held.survey(formula, family.has_levels)
     complete = sum(survey.complete_rows for survey in surveys.values())
     missing = functools.reduce(operator.add, (survey.missing for survey in surveys.values()))
     _report_dropped(sum(survey.rows for survey in surveys.values()), complete, missing, root)
@@ -125,7 +122,7 @@ def _formula(header: list[str], source: str, settings: RunSettings) -> ModelForm
         raise InputError(
             "Whole groups go to a shard, so --stratify cannot be used with group terms. Leave it out."
         )
-    return formula
+    return replace(formula, has_classes=family_of(settings).is_nominal)
 
 
 def _read(

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from consensus_bary.core.draws import Axis, Bounds, ColumnMap, Layout, Rule, Variable
-from consensus_bary.formula.design.structure import Structure
+from consensus_bary.formula.design.structure import Structure, Submodel
 from consensus_bary.formula.design.summary import OUTCOME, RESIDUAL, Summary
 from consensus_bary.models.regression.rows import Scaling
 
@@ -15,14 +15,14 @@ def formula_scaling(structure: Structure, summary: Summary, stated: Collection[i
 
     A varying intercept whose sd has a `stated` prior stays where the formula has it.
     """
-    width = len(structure.column_names)
-    centred = [False] + [structure.has_intercept] * (width - 1)
-    extras = sum(extra.size for extra in structure.family.extras)
+    width, centred = len(structure.column_names), []
+    for own in structure.submodels:
+        centred += [False] + [own.has_intercept] * (len(own.column_names) - 1)
+    before_sds = len(structure.coefficients) + sum(extra.size for extra in structure.family.extras) - width
     for factor in structure.varying:
-        with_intercept = (
-            factor.blocks[0] if factor.has_intercept and extras + len(centred) not in stated else 0
-        )
-        centred += [0 < term < with_intercept for term in range(len(factor.terms))]
+        for _ in range(means := structure.family.means):
+            is_free = factor.has_intercept and before_sds + len(centred) not in stated
+            centred += [is_free and 0 < term < factor.blocks[0] for term in range(len(factor.terms) // means)]
     centres, scales = summary.centre_and_scale(np.array(centred + [structure.has_intercept] * -OUTCOME))
     # A rare indicator has a tiny standard deviation, which would make its prior all but flat.
     scale = np.where(summary.is_indicator, 1.0, scales)
@@ -32,22 +32,29 @@ def formula_scaling(structure: Structure, summary: Summary, stated: Collection[i
 
 def formula_units(structure: Structure, scaling: Scaling) -> ColumnMap:
     """Of the coefficients and the family's extras."""
-    extras, width = structure.family.extras, len(scaling.scale)
-    size = width + sum(extra.size for extra in extras)
+    family, coefficients = structure.family, structure.coefficients
+    extras, width, columns = family.extras, len(coefficients), [one.column for one in coefficients]
+    size, mean_width = width + sum(extra.size for extra in extras), family.means * structure.spans[0].stop
     matrix, shift, bounds = np.eye(size), np.zeros(size), Bounds.none(size)
-    matrix[:width, :width] = np.diag(scaling.unit / scaling.scale)
-    if structure.has_intercept:
-        matrix[0, :width] -= scaling.centre * scaling.unit / scaling.scale
-        shift[0] = scaling.outcome[0] if scaling.outcome else 0.0
+    slopes = np.where(np.arange(width) < mean_width, scaling.unit, 1) / scaling.scale[columns]
+    matrix[:width, :width] = np.diag(slopes)
+    origins = [(scaling.outcome or (0.0,))[0]] * family.means
+    origins += [np.log(scaling.unit) * extra.in_outcome_units for extra in family.predicted]
+    for predictor, origin in zip(structure.predictors(), origins, strict=True):
+        if coefficients[(own := predictor.coefficients).start].is_intercept:
+            matrix[own.start, own] -= scaling.centre[predictor.columns] * slopes[own]
+            shift[own.start] = origin
     shift[width:] = [np.log(scaling.unit) * e.in_outcome_units for e in extras for _ in range(e.size)]
     bounds.lower[width:], bounds.upper[width:] = 0.0, [e.upper for e in extras for _ in range(e.size)]
-    slopes = structure.column_names[structure.has_intercept :]
-    beta = [Variable("beta", (Axis("coef", tuple(slopes)),))] if slopes else []
-    if not (levels := structure.family.levels):
-        variables = (
-            [Variable("intercept")] * structure.has_intercept + beta + [Variable(e.name) for e in extras]
+    classes = (Axis("outcome", family.levels[1:]),) if family.is_nominal else ()
+    variables = [variable for own in structure.submodels for variable in _variables(own, classes)]
+    if not family.is_ordered:
+        # A point has one class after another, and a result one column after another.
+        free = np.r_[np.arange(mean_width).reshape(-1, family.means).T.ravel(), mean_width:size]
+        return ColumnMap(
+            Layout((*variables, *(Variable(e.name) for e in extras))), bounds, free, matrix, shift
         )
-        return ColumnMap(Layout(tuple(variables)), bounds, np.arange(size), matrix, shift)
+    levels, beta = family.levels, variables[1:]
     # The first cutpoint is minus the intercept, and each other is the one before plus a gap.
     matrix[0] *= -1
     cutpoints = Variable("cutpoints", (Axis("cut", tuple(map("{}|{}".format, levels, levels[1:]))),))
@@ -57,3 +64,12 @@ def formula_units(structure: Structure, scaling: Scaling) -> ColumnMap:
     )
     free = np.r_[width - 1, : width - 1, width:size]
     return ColumnMap(Layout((*beta, cutpoints)), bounds, free, matrix, shift, sums)
+
+
+def _variables(submodel: Submodel, classes: tuple[Axis, ...]) -> list[Variable]:
+    slopes = Axis(submodel.named("coef"), tuple(submodel.column_names[submodel.has_intercept :]))
+    intercept, beta = (
+        Variable(submodel.named("intercept"), classes),
+        Variable(submodel.named("beta"), (slopes, *classes)),
+    )
+    return [intercept] * submodel.has_intercept + [beta] * bool(slopes.labels)

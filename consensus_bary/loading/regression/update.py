@@ -145,12 +145,16 @@ def _check_groups_are_new(encoding: Encoding, table: pd.DataFrame, source: str, 
 
 def _widened(before: Specification, structure: Structure, added: Summary) -> tuple[Specification, Indices]:
     """With the new rows and columns, on the same scale, and where the earlier coordinates then are."""
-    names, width = structure.column_names, len(structure.column_names)
-    kept = np.array([names.index(name) for name in before.structure.column_names], np.intp)
+    kept = np.array([structure.column_names.index(name) for name in before.structure.column_names], np.intp)
+    places = {(one.column, one.outcome): k for k, one in enumerate(structure.coefficients)}
+    known = np.array(
+        [places[kept[one.column], one.outcome] for one in before.structure.coefficients], np.intp
+    )
+    width, slope_scale = len(structure.column_names), before.options["prior_scale"] or SLOPE_SCALE
 
-    def merged(old: Any, new: Any) -> Any:
-        values = np.array(np.broadcast_to(new, width), float)
-        values[kept] = old
+    def merged(old: Any, new: Any, at: Indices = kept, size: int = width) -> Any:
+        values = np.array(np.broadcast_to(new, size), float)
+        values[at] = old
         return values
 
     scales = np.where(added.is_indicator, 1.0, added.centre_and_scale(np.zeros(len(added.mean), bool))[1])
@@ -160,10 +164,10 @@ def _widened(before: Specification, structure: Structure, added: Summary) -> tup
         scale=merged(before.scaling.scale, scales[:width]),
     )
     priors = dict(before.priors) | {
-        "prior_location": merged(before.priors["prior_location"], 0),
-        "prior_scale": merged(before.priors["prior_scale"], before.options["prior_scale"] or SLOPE_SCALE),
+        "prior_location": merged(before.priors["prior_location"], 0, known, len(places)),
+        "prior_scale": merged(before.priors["prior_scale"], slope_scale, known, len(places)),
     }
     flags = merged(before.summary.is_indicator[: len(kept)], 1) > 0
     summary = before.summary.recoded(np.eye(width)[kept], flags) + added
     after = replace(before, structure=structure, summary=summary, scaling=scaling, priors=priors)
-    return after, np.r_[kept, width : after.regression.global_dim]
+    return after, np.r_[known, len(places) : after.regression.global_dim]

@@ -8,9 +8,9 @@ import pandas as pd
 import pyarrow as pa
 
 from consensus_bary.core import InputError
+from consensus_bary.core.limits import MAX_ORDERED_LEVELS
 from consensus_bary.core.numerics import Indices
 from consensus_bary.formula.design.design import (
-    counted_rows,
     drop_incomplete,
     levels_of_incomplete,
     without_unused_levels,
@@ -19,9 +19,9 @@ from consensus_bary.formula.design.grouping import group_keys
 from consensus_bary.formula.evaluation import level_codes
 from consensus_bary.formula.functions import kind_of
 from consensus_bary.formula.parse import ModelFormula, tree_of
-from consensus_bary.formula.response import MOST_ORDERED_LEVELS, outcome_column
+from consensus_bary.formula.row_rules import RowRules
 from consensus_bary.formula.row_wise import is_row_wise
-from consensus_bary.formula.values import predictor_values
+from consensus_bary.formula.values import outcome_column, predictor_values
 from consensus_bary.readers.tables.common_types import CommonTypes, Vocabulary
 from consensus_bary.readers.tables.labels import Labels
 from consensus_bary.readers.tables.parquet_folder import count_rows, read_file
@@ -37,7 +37,7 @@ class Partition:
     root: str
     file: str
     columns: list[str]
-    weights: str | None = None
+    rules: RowRules = field(default_factory=RowRules)
     common: CommonTypes = field(default_factory=CommonTypes)
 
     def count(self) -> int:
@@ -49,7 +49,7 @@ class Partition:
     def rows(self, stored: pa.Table | None = None) -> pd.DataFrame:
         """`stored` saves reading the file again."""
         table = self.common.frame(self.read() if stored is None else stored, self.columns, self.file)
-        return counted_rows(table, self.weights)
+        return self.rules(table)
 
     def complete_rows(self) -> pd.DataFrame:
         return drop_incomplete(self.rows())[0]
@@ -96,7 +96,7 @@ def unseen_groups(seen: Seen, table: pd.DataFrame, file: str, formula: ModelForm
 
 
 def survey(
-    whole: pd.DataFrame, file: str, formula: ModelFormula, is_ordered: bool, seen: Seen
+    whole: pd.DataFrame, file: str, formula: ModelFormula, has_levels: bool, seen: Seen
 ) -> tuple[pd.DataFrame, Survey]:
     """The file's complete rows, and what the client must know of them."""
     table, missing = drop_incomplete(whole)
@@ -107,9 +107,11 @@ def survey(
     for factor in formula.factors if len(table) else []:
         if (codes := level_codes(predictor_values(factor, table, file, None))) is not None:
             picked.append(np.unique(codes, return_index=True)[1][:_MOST_LEVELS])
-    if is_ordered and len(table):
-        outcome = outcome_column(formula.outcome, table, file, None)
-        picked.append(np.flatnonzero(~outcome.duplicated())[: MOST_ORDERED_LEVELS + 1])
+    if (coded := formula.outcome if has_levels else formula.censoring and formula.censoring.status) and len(
+        table
+    ):
+        is_first = ~outcome_column(coded, table, file, None).duplicated()
+        picked.append(np.flatnonzero(is_first)[: MAX_ORDERED_LEVELS + 1])
     specimen = table.iloc[np.unique(np.concatenate(picked))]
     return table, Survey(len(whole), len(table), missing, levels_of_incomplete(formula, whole), specimen)
 

@@ -80,13 +80,13 @@ class _Bundle:
             for p in self._untyped
         }
 
-    def surveys(self, seen: Seen, formula: ModelFormula, is_ordered: bool) -> dict[str, Survey]:
+    def surveys(self, seen: Seen, formula: ModelFormula, has_levels: bool) -> dict[str, Survey]:
         """A specimen has only the codes of the factors whose levels the client knows."""
         surveys = {}
         for partition in self._partitions:
             name = partition.file
             rows = partition.rows(self._stored.pop(name, None))
-            table, found = survey(rows, name, formula, is_ordered, seen)
+            table, found = survey(rows, name, formula, has_levels, seen)
             factors = _factor_types(partition.common)
             self._tables[name] = _coded(table, factors)
             surveys[name] = replace(found, specimen=_coded(found.specimen, factors))
@@ -170,11 +170,11 @@ class HeldFiles:
         self.partitions = [replace(partition, common=common) for partition in self.partitions]
         self.tell(common=common)
 
-    def survey(self, formula: ModelFormula, is_ordered: bool) -> dict[str, Survey]:
+    def survey(self, formula: ModelFormula, has_levels: bool) -> dict[str, Survey]:
         seen: Seen = {}
         surveys, factors = {}, _factor_types(self.partitions[0].common)
         at_once = not formula.group_terms
-        for name, found in self._ask_in_rounds("surveys", seen, formula, is_ordered, at_once=at_once):
+        for name, found in self._ask_in_rounds("surveys", seen, formula, has_levels, at_once=at_once):
             surveys[name] = replace(found, specimen=_decoded(found.specimen, factors))
             unseen_groups(seen, surveys[name].specimen, name, formula)
         return surveys

@@ -17,7 +17,7 @@ class Conversion:
 
     whole: Regression
     part: Regression
-    # The part's coefficients are this times the whole's, in the formula's units. It may have fewer.
+    # The part's columns times this are the whole's, in the formula's units. It may have fewer.
     recoding: Array | None = None
 
     def __call__(self, points: Array) -> Array:
@@ -48,11 +48,10 @@ class Conversion:
         whole, part = self.whole.units, self.part.units
         recoding = np.eye(len(part.shift), len(whole.shift))
         if self.recoding is not None:
-            (height, width), recoding[:] = self.recoding.shape, 0
-            recoding[:height, :width], recoding[height:, width:] = (
-                self.recoding,
-                np.eye(len(recoding) - height),
-            )
+            recoding[:] = 0
+            recoding[self.part.width :, self.whole.width :] = np.eye(len(recoding) - self.part.width)
+            for own, other in zip(self.part.predictors, self.whole.predictors, strict=True):
+                recoding[own.coefficients, other.coefficients] = self.recoding[own.columns, other.columns]
             if self.whole.family.is_ordered:  # the first cutpoint is minus the intercept
                 recoding[0, 1:] *= -1
                 recoding[1:, 0] *= -1

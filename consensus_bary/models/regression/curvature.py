@@ -1,6 +1,6 @@
 """Minus a regression's Hessian, from each row's second derivative in its predictor: XᵀWX, and the prior's."""
 
-from itertools import islice
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -9,33 +9,36 @@ from scipy import sparse
 from consensus_bary.core.numerics import Array
 from consensus_bary.core.numerics.peaks import curvature
 from consensus_bary.models.regression.density import Density
+from consensus_bary.models.regression.families.family import NUDGE
 from consensus_bary.models.regression.families.observed import Observed
+from consensus_bary.models.regression.predictors import Columns
 from consensus_bary.models.regression.sparse_columns import SparseColumns
 
-_NUDGE = 1e-6
 _POINTS_AT_ONCE, _POINTS_FOR_EFFECTS = 32, 2
 
 
 def flat_curvature(density: Density, points: Array, power: float) -> Array:
     """As `Model.curvature`."""
-    width, total = density.rows.x.shape[1], np.zeros((points.shape[1],) * 2)
-    blocks = np.array_split(points, -(-len(points) // _POINTS_AT_ONCE))
-    for rows, x, transposed, seen in density.spans_for(1, np.float64):
-        offset = 0 if density.rows.offset is None else density.rows.offset[rows]
-        sums = [
-            _row_curvatures(density, seen, some[:, :width] @ transposed + offset, some).sum(0)
-            for some in blocks
-        ]
-        weights = power * np.mean(sums, axis=0) * len(blocks) / len(points)
-        is_sparse = isinstance(x, SparseColumns)
-        total[:width, :width] += (
-            x.weighted_products(weights) if is_sparse else np.asarray((transposed * weights) @ x)
-        )
-
-    total += curvature(lambda some: density(some, 0.0), points.mean(0))
-    for extra, step in enumerate(_NUDGE * np.eye(len(total))[width:], start=width):
+    regression, total = density.regression, np.zeros((points.shape[1],) * 2)
+    blocks, predictors = np.array_split(points, -(-len(points) // _POINTS_AT_ONCE)), regression.predictors
+    for rows, columns, seen in density.spans_for(1, np.float64):
+        offsets = [
+            None if density.rows.offset is None else density.rows.offset[rows]
+        ] * regression.family.means
+        weights = sum(_row_curvatures(density, seen, columns(some, offsets), some) for some in blocks)
+        weights = np.asarray(weights) * (power / len(points))
+        for a, b in combinations_with_replacement(range(len(predictors)), 2):
+            first, second, x = predictors[a], predictors[b], columns.matrices[a]
+            if isinstance(x, SparseColumns) and x is columns.matrices[b]:
+                products = x.weighted_products(weights[a, b])
+            else:
+                dense = density.rows.x[rows]
+                products = (dense[:, first.columns].T * weights[a, b]) @ dense[:, second.columns]
+            total[first.coefficients, second.coefficients] += products
+    total = np.triu(total) + np.triu(total, 1).T + curvature(lambda some: density(some, 0.0), points.mean(0))
+    for extra, step in enumerate(NUDGE * np.eye(len(total))[regression.width :], start=regression.width):
         changes = density(points, power)[1] - density(points + step, power)[1]
-        total[extra] = total[:, extra] = changes.mean(0) / _NUDGE
+        total[extra] = total[:, extra] = changes.mean(0) / NUDGE
     return total
 
 
@@ -45,19 +48,22 @@ def effect_curvature(density: Density, points: Array, power: float) -> Any:
     if density.products:
         in_effects = density.products.of_effects / density.extras_at(points)[0][0, 0] ** 2
     else:
-        some, columns = points[:_POINTS_FOR_EFFECTS], density.effect_columns(np.float64).matrix()
-        eta = some[:, : rows.x.shape[1]] @ rows.x.T
-        eta += [density.offset(density.effects_at(point)[1], np.float64) for point in some]
-        weights = _row_curvatures(density, rows.observed, eta, some).mean(0)
-        in_effects = columns.T.tocsr() @ (sparse.diags_array(weights) @ columns)
+        some, by_mean = points[:_POINTS_FOR_EFFECTS], density.effect_columns(np.float64)
+        offsets = np.stack([density.offsets(density.effects_at(point)[1], np.float64) for point in some], 1)
+        etas = Columns(density.regression.predictors, rows.x)(some, list(offsets))
+        weights = _row_curvatures(density, rows.observed, etas, some)[: len(by_mean), : len(by_mean)]
+        columns = sparse.vstack([own.matrix() for own in by_mean], "csr")
+        weighing = sparse.block_array([list(map(sparse.diags_array, own)) for own in weights / len(some)])
+        in_effects = columns.T.tocsr() @ (weighing.tocsr() @ columns)
     first = blocks[0].block.z.start
     mixing = sparse.block_diag([sparse.csr_array((first, first)), *(own.matrix() for own in blocks)], "csr")
     prior = sparse.diags_array(1.0 * (np.arange(points.shape[1]) >= first))
     return sparse.csr_array(power * (mixing.T @ in_effects @ mixing) + prior)
 
 
-def _row_curvatures(density: Density, seen: Observed, eta: Array, points: Array) -> Array:
-    family, extras = density.regression.family, density.extras_at(points)
+def _row_curvatures(density: Density, seen: Observed, etas: list[Array], points: Array) -> Array:
     with np.errstate(all="ignore"):
-        (_, before), (_, after) = (islice(family.kernel(seen, at, *extras), 2) for at in (eta, eta + _NUDGE))
-        return np.asarray((before - after) * ((1 if seen.weights is None else seen.weights) / _NUDGE))
+        found = density.regression.family.curvatures(
+            seen, list(map(np.asarray, etas)), density.extras_at(points)
+        )
+    return found if seen.weights is None else found * seen.weights

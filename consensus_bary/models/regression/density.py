@@ -1,6 +1,7 @@
 """A regression's log posterior in NumPy. It equals the Stan program's, but for a constant."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from consensus_bary.models.regression.cross_products import LEAST_NOISE, CrossPr
 from consensus_bary.models.regression.effect_columns import EffectColumns, order_for_runs
 from consensus_bary.models.regression.effects import BlockEffects
 from consensus_bary.models.regression.families.observed import Observed
+from consensus_bary.models.regression.predictors import Columns
 from consensus_bary.models.regression.prior import Prior
 from consensus_bary.models.regression.regression import Regression
 from consensus_bary.models.regression.rows import Rows
@@ -19,12 +21,12 @@ from consensus_bary.models.regression.sparse_columns import SparseColumns
 # Points times rows at a time. On a processor, a block's arrays should stay in the cache.
 _BLOCK_VALUES, _DEVICE_BLOCK_VALUES = 65_536, 2**24
 _POINTS_AT_ONCE, _DEVICE_POINTS_AT_ONCE = 32, 128
+_MOST_SHRINKING = 8  # of a block, for several predictors. Smaller ones would cost more in calls.
 
 
 class _Span(NamedTuple):
     rows: slice
-    x: Any
-    transposed: Any
+    columns: Columns
     seen: Observed
 
 
@@ -38,7 +40,7 @@ class Density:
         self._family, self._prior, self._sds = regression.family, Prior(regression), regression.sds
         self._spans: dict[tuple[int, Any], list[_Span]] = {}
         self._theta, self._extras = self._prior.coefficients, self._prior.extras
-        self.regression, self._columns, self.products = regression, dict[Any, EffectColumns](), None
+        self.regression, self._columns, self.products = regression, dict[Any, list[EffectColumns]](), None
         if self._blocks and self._family.is_normal and not device:
             outcome = self._family.normal_outcome(rows.observed) - (0 if rows.offset is None else rows.offset)
             self.products = CrossProducts(
@@ -74,7 +76,9 @@ class Density:
     def _likelihood(self, points: Array, gradients: Array | None, power: float, kind: Any) -> Array:
         """Adds to the gradients. Group effects enter as an offset, for one point at a time."""
         if not self._blocks:
-            return self._given_offset(self.rows.offset, points, gradients, power, kind)
+            return self._given_offsets(
+                [self.rows.offset] * self._family.means, points, gradients, power, kind
+            )
         assert gradients is not None
         (point,), (gradient,) = points, gradients
         blocks, effects = self.effects_at(point)
@@ -84,10 +88,11 @@ class Density:
             gradient[self._theta.stop] += power * in_noise
             values = np.array([power * value])
         else:
-            offset = self.offset(effects, kind)
+            offsets = self.offsets(effects, kind)
             # Each row's offset is needed only once, so its derivative takes its place.
-            values = self._given_offset(offset, points, gradients, power, kind, in_offset=offset)
-            in_effects = self.effect_columns(kind).pull_back(offset)
+            values = self._given_offsets(offsets, points, gradients, power, kind, in_offsets=offsets)
+            first, *others = map(EffectColumns.pull_back, self.effect_columns(kind), offsets)
+            in_effects = sum(others, first)
         for own in blocks:
             own.pull_back(power * in_effects[own.block.z], gradient, gradient[self._sds])
         return values
@@ -99,43 +104,41 @@ class Density:
             effects[own.block.z] = own.values.ravel()
         return blocks, effects
 
-    def offset(self, effects: Array, kind: Any) -> Array:
-        offset = self.effect_columns(kind)(effects)
-        if self.rows.offset is not None:
-            offset += self.rows.offset
-        return offset
+    def offsets(self, effects: Array, kind: Any) -> list[Array]:
+        """One for each of the family's means."""
+        offsets = [columns(effects) for columns in self.effect_columns(kind)]
+        return offsets if self.rows.offset is None else [np.add(o, self.rows.offset, out=o) for o in offsets]
 
-    def effect_columns(self, kind: Any) -> EffectColumns:
+    def effect_columns(self, kind: Any) -> list[EffectColumns]:
         if kind not in self._columns:
-            self._columns[kind] = EffectColumns(self.regression, self.rows, kind)
+            means = range(self._family.means)
+            self._columns[kind] = [EffectColumns(self.regression, self.rows, kind, mean) for mean in means]
         return self._columns[kind]
 
-    def _given_offset(
+    def _given_offsets(
         self,
-        offset: Array | None,
+        offsets: Sequence[Array | None],
         points: Array,
         gradients: Array | None,
         power: float,
         kind: Any,
-        in_offset: Array | None = None,
+        in_offsets: Sequence[Array] = (),
     ) -> Array:
-        """The likelihood of a regression without groups. `in_offset` is filled with each row's derivative."""
+        """The likelihood of a regression without groups. `in_offsets` receive the rows' derivatives."""
         theta = points[:, self._theta].astype(kind)
         extras = [extra.astype(kind) for extra in self.extras_at(points)]
         totals: list[Any] = [np.float64(0)] * (2 + len(extras))
-        for rows, x, transposed, seen in self.spans_for(len(points), kind):
-            eta = theta @ transposed
-            if offset is not None:
-                eta += offset[rows]
-            kernel = self._family.kernel(seen, eta, *extras)
+        for rows, columns, seen in self.spans_for(len(points), kind):
+            etas = columns(theta, [offset if offset is None else offset[rows] for offset in offsets])
+            kernel = self._family.kernel(seen, *etas, *extras)
             if gradients is None:
                 totals[0] = totals[0] + seen.total(next(kernel))
                 continue
-            values, in_eta, *in_extras = kernel
-            in_eta = in_eta if seen.weights is None else in_eta * seen.weights
-            parts = seen.total(values), in_eta @ x, *map(seen.total, in_extras)
+            values, *slopes = kernel
+            in_etas = [own if seen.weights is None else own * seen.weights for own in slopes[: len(etas)]]
+            parts = seen.total(values), columns.pull_back(in_etas), *map(seen.total, slopes[len(etas) :])
             totals = [total + part for total, part in zip(totals, parts, strict=True)]
-            if in_offset is not None:
+            for in_offset, in_eta in zip(in_offsets, in_etas, strict=False):
                 in_offset[rows] = in_eta[0]
         values, in_theta, *in_extras = (power * np.asarray(total) for total in totals)
         if gradients is None:
@@ -149,6 +152,7 @@ class Density:
         """A single point takes longer runs of rows."""
         size = _BLOCK_VALUES // (1 if points == 1 else _POINTS_AT_ONCE)
         size = _DEVICE_BLOCK_VALUES // _DEVICE_POINTS_AT_ONCE if self._device else size
+        size //= min(len(self.regression.predictors), _MOST_SHRINKING)
         if (size, kind) not in self._spans:
             ends = np.linspace(0, len(self.rows.y), 1 + math.ceil(len(self.rows.y) / size)).astype(int)
             self._spans[size, kind] = [self._span(rows, kind) for rows in map(slice, ends, ends[1:])]
@@ -156,12 +160,16 @@ class Density:
 
     def _span(self, rows: slice, kind: Any) -> _Span:
         own = self.rows.take(rows)
-        own = replace(own, x=own.x.astype(kind, copy=False), y=own.y.astype(kind, copy=False))
+        own = own.with_outcomes(lambda y: y.astype(kind, copy=False))
+        x = own.x.astype(kind, copy=False)
+        return _Span(rows, Columns(self.regression.predictors, x, self._prepared), own.observed)
+
+    def _prepared(self, x: Array, columns: slice) -> tuple[Any, Any]:
         if not self._device:
             scaling = self.regression.scaling
-            x: Any = SparseColumns.of(own.x, (-scaling.centre / scaling.scale).astype(kind)) or own.x
-            return _Span(rows, x, x.T, own.observed)
+            own = SparseColumns.of(x, (-scaling.centre / scaling.scale)[columns].astype(x.dtype)) or x
+            return own, own.T
         from consensus_bary.models.regression.on_device import OnDevice
 
-        x = OnDevice.of(own.x, self._device)
-        return _Span(rows, x, OnDevice(x.tensor.T), own.observed)
+        there = OnDevice.of(x, self._device)
+        return there, OnDevice(there.tensor.T)

@@ -21,13 +21,16 @@ def order_for_runs(regression: Regression, rows: Rows) -> Indices:
 class EffectColumns:
     """A term that is constant along long runs of rows is computed once for each run."""
 
-    def __init__(self, regression: Regression, rows: Rows, kind: Any = np.float64) -> None:
+    def __init__(self, regression: Regression, rows: Rows, kind: Any = np.float64, mean: int = 0) -> None:
+        """Of the terms that add to one of the family's means."""
         places = np.empty(rows.terms.shape, np.int32)
         for block in regression.blocks:
             starts = np.arange(block.z.start, block.z.stop, len(regression.factors[block.factor].levels))
             places[:, block.terms] = starts + rows.codes[:, [block.factor]]
-        self._places, self._terms, self._dim, self._kind = places, rows.terms, regression.dim, kind
-        changes = (np.diff(places, axis=0) != 0) | (np.diff(rows.terms, axis=0) != 0)
+        own = slice(None) if regression.family.means == 1 else regression.term_means == mean
+        places, terms = places[:, own], rows.terms[:, own]
+        self._places, self._terms, self._dim, self._kind = places, terms, regression.dim, kind
+        changes = (np.diff(places, axis=0) != 0) | (np.diff(terms, axis=0) != 0)
         is_steady = changes.sum(0) * _LONG_RUN < len(places) / len(places.T)
         self._firsts = np.flatnonzero(np.r_[True, changes[:, is_steady].any(1)])
         self._lengths = np.diff(self._firsts, append=len(places))

@@ -3,7 +3,7 @@
 After the other parameters, a point holds every log sd, then the angles of each L, and then each block's z.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -25,6 +25,11 @@ class Varying:
     terms: tuple[str, ...]
     blocks: tuple[int, ...]  # the terms, in runs that are correlated
     has_intercept: bool  # as its first term
+
+    def for_each(self, classes: Sequence[Label]) -> "Varying":
+        """With effects of its own for each class of the outcome. As in brms, classes are not correlated."""
+        terms = tuple(f"{term} ({one})" for one in classes for term in self.terms)
+        return replace(self, terms=terms, blocks=self.blocks * len(classes))
 
     def only(self, levels: Indices) -> "Varying":
         return replace(self, levels=tuple(self.levels[level] for level in levels))
@@ -63,6 +68,11 @@ def lay_out(factors: tuple[Varying, ...], first_sd: int) -> Iterator[Block]:
         ends = term + size, angle + size * (size - 1) // 2, z + size * len(factors[index].levels)
         yield Block(index, size, *map(slice, (term, angle, z), ends))
         term, angle, z = ends
+
+
+def means_of_terms(terms: int, means: int) -> Indices:
+    """Which mean each of a factor's terms adds to."""
+    return np.arange(terms) * means // terms
 
 
 @cache

@@ -12,6 +12,7 @@ from consensus_bary.core.numerics import Array, Mixture
 from consensus_bary.models.regression.curvature import effect_curvature, flat_curvature
 from consensus_bary.models.regression.density import Density
 from consensus_bary.models.regression.modes import distinct_tops, far_starts
+from consensus_bary.models.regression.predictors import Columns
 from consensus_bary.models.regression.regression import Regression
 from consensus_bary.models.regression.remainders import (
     Probes,
@@ -100,12 +101,13 @@ class RegressionModel(StanBackedModel):
         """This summand's part of a working sample, or None if that would be too large."""
         probes, found = Probes.around(fit, self.regression), []
         extras = self._density.extras_at(probes.points)
-        for first in range(0, len(self._rows.y), _PROBED_ROWS):
-            rows = self._rows.take(slice(first, first + _PROBED_ROWS))
-            means, sds = predictor_moments(rows.x, fit).T
-            eta = np.outer(probes.steps, sds) + (means if rows.offset is None else means + rows.offset)
+        family, predictors = self.regression.family, self.regression.predictors
+        for first in range(0, len(self._rows.y), size := _PROBED_ROWS // len(predictors)):
+            rows = self._rows.take(slice(first, first + size))
+            moments = Columns(probes.predictors, predictor_moments(rows.x, predictors, fit))
+            etas = moments(probes.coefficients, [rows.offset] * family.means)
             with np.errstate(all="ignore"):
-                values = next(self.regression.family.kernel(rows.observed, eta, *extras))
+                values = next(family.kernel(rows.observed, *etas, *extras))
                 found.append(remainders(values if rows.weights is None else values * rows.weights))
         weights = sampling_weights(np.concatenate(found), quota, rng)
         if len(taken := np.flatnonzero(weights)) > quota.most_rows:

@@ -14,6 +14,7 @@ _FUNCTIONS: dict[str, Any] = {
     "psi": torch.digamma,
     "expit": torch.sigmoid,
     "power": torch.pow,
+    "log_ndtr": torch.special.log_ndtr,
 }
 
 
@@ -49,6 +50,9 @@ class OnDevice(NDArrayOperatorsMixin):
     def sum(self, axis: int, _kind: Any) -> "OnDevice":
         """It holds doubles already."""
         return OnDevice(self.tensor.sum(axis))
+
+    def astype(self, _kind: Any) -> "OnDevice":
+        return self
 
     def _beside(self, values: Any) -> torch.Tensor:
         if isinstance(values, OnDevice):

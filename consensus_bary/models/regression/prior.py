@@ -13,7 +13,7 @@ class Prior:
 
     def __init__(self, regression: Regression) -> None:
         self._priors, self._sds, blocks = regression.priors, regression.sds, regression.blocks
-        self.coefficients, extras = slice(len(regression.scaling.scale)), regression.family.extras
+        self.coefficients, extras = slice(regression.width), regression.family.extras
         ends = np.cumsum([self.coefficients.stop, *(extra.size for extra in extras)]).tolist()
         self.extras = list(zip(extras, map(slice, ends, ends[1:]), strict=True))
         self._has_groups, self._z = bool(blocks), slice(blocks[0].z.start if blocks else regression.dim, None)
@@ -53,7 +53,7 @@ class Prior:
         points[:, self._angles] = np.arctanh(
             (2 * rng.beta(self._shapes, self._shapes, (count, len(self._shapes))) - 1) * (1 - 1e-15)
         )
-        for stated in sorted(self._stated, key=lambda one: -one.places[0]):  # the intercept last
+        for stated in sorted(self._stated, key=lambda one: (one.has_intercept, -one.places[0])):
             stated.draw_into(points, rng)
         return points
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from consensus_bary.models.regression.families.family import Family
 from consensus_bary.models.regression.regression import Regression
 from consensus_bary.models.regression.stated import OnPositive
 from consensus_bary.models.stan.program import Program
@@ -18,8 +19,8 @@ int<lower=1> K;  // columns of x, counting the column of ones if there is an int
 matrix[N, K] x;
 int<lower=0, upper=1> has_offset;
 vector[has_offset * N] row_offset;
-vector[K] prior_location;
-vector<lower=0>[K] prior_scale;
+vector[{size}] prior_location;
+vector<lower=0>[{size}] prior_scale;
 real<lower=0> likelihood_power;
 
 
@@ -29,15 +30,18 @@ real<lower=0> likelihood_power;
 def stan_program(regression: Regression, is_weighted: bool) -> Program:
     family, stan = regression.family, regression.family.stan
     code: dict[str, list[str]] = defaultdict(list)
+    size = "P" if family.predicted or family.is_nominal else "K"
+    shared = "  int<lower=1> P;  // coefficients\n" * (size == "P") + _SHARED_DATA.format(size=size)
     code["data"] = [stan.data, *["real<lower=0> noise_prior_scale;"] * bool(family.extras)]
     code["data"] += ["vector<lower=0>[N] weight;"] * is_weighted
     code["parameters"] = [
-        "vector[K] theta;",
+        f"vector[{size}] theta;",
         *(f"{extra.stan_type} {extra.name};" for extra in family.extras),
     ]
-    code["model"] = [stan.prelude, "theta ~ normal(prior_location, prior_scale);", stan.prior_note]
+    code["model"] = [stan.prelude * (not family.predicted), "theta ~ normal(prior_location, prior_scale);"]
+    code["model"].append(stan.prior_note * (not family.predicted))
     stated = {int(k) for one in regression.stated for k in one.places}
-    extras = enumerate(family.extras, start=len(regression.scaling.scale))
+    extras = enumerate(family.extras, start=regression.width)
     code["model"] += [
         f"{extra.name} ~ {extra.stan_prior};" for k, extra in extras if k not in stated or not extra.size
     ]
@@ -46,22 +50,43 @@ def stan_program(regression: Regression, is_weighted: bool) -> Program:
         code["transformed data"].append(stan.shortcut_data)
         code["model"].append(stan.shortcut)
     else:
-        code["model"] += ["vector[N] eta = x * theta;", "if (has_offset) {\n  eta += row_offset;\n}"]
+        of_row = _add_predictors(family, code)
         if regression.factors:
             _add_group_terms(regression, code)
         step = f"target += likelihood_power * {'weight[n] * ' * is_weighted}{stan.row};"
         in_one = stan.is_vectorised and not is_weighted
-        code["model"].append(step.replace("[n]", "") if in_one else f"for (n in 1 : N) {{\n  {step}\n}}")
+        loop = "".join(f"  {line}\n" for piece in (*of_row, step) for line in piece.splitlines())
+        code["model"].append(step.replace("[n]", "") if in_one else f"for (n in 1 : N) {{\n{loop}}}")
     source = f"// {stan.title}\n"
     for block in _BLOCKS:
         if body := "".join(f"  {line}\n" for piece in code[block] for line in piece.splitlines()):
-            source += f"{block} {{\n" + _SHARED_DATA * (block == "data") + body + "}\n"
+            source += f"{block} {{\n" + shared * (block == "data") + body + "}\n"
     return Program.read(Path(f"the {family.name} model"), source)
+
+
+def _add_predictors(family: Family, code: dict[str, list[str]]) -> list[str]:
+    """Returns the variables that each row has of its own."""
+    eta, offset = f"vector[N] eta = x * theta{'[1 : K]' * bool(family.predicted)};", "row_offset"
+    if family.is_nominal:
+        eta, offset = (
+            "matrix[N, L - 1] eta = x * to_matrix(theta, K, L - 1);",
+            "rep_matrix(row_offset, L - 1)",
+        )
+    code["model"] += [eta, f"if (has_offset) {{\n  eta += {offset};\n}}"]
+    before, of_row = "K", []
+    for extra in family.predicted:
+        name = extra.name
+        code["data"] += [f"int<lower=1> K_{name};", f"matrix[N, K_{name}] x_{name};", f"real origin_{name};"]
+        own = f"segment(theta, {before} + 1, K_{name})"
+        code["model"].append(f"vector[N] eta_{name} = origin_{name} + x_{name} * {own};")
+        of_row.append(f"real {name} = {extra.stan_inverse_link}(eta_{name}[n]);")
+        before += f" + K_{name}"
+    return [*of_row, family.stan.prelude * bool(of_row)]
 
 
 def _add_stated_priors(regression: Regression, code: dict[str, list[str]]) -> None:
     """Each takes its default back out. Its numbers are data, so that other ones need no compiling."""
-    width, sds = len(regression.scaling.scale), regression.sds
+    width, sds = regression.width, regression.sds
     for number, stated in enumerate(regression.stated, start=1):
         value, data = stated.stan_value(number)
         for name, array in (data | {f"law{number}": np.array(stated.law.numbers)}).items():
@@ -101,10 +126,12 @@ def _add_group_terms(regression: Regression, code: dict[str, list[str]]) -> None
             model.append(
                 f"matrix[J{f}, {block.size}] r{b} = z{b} * diag_pre_multiply(tau[{first} : {last}], L{b})';"
             )
-        is_first = b == 1 or regression.blocks[b - 2].factor != block.factor
+        mean, before = regression.term_means[first - 1], regression.blocks[b - 2]
+        is_first = b == 1 or (before.factor, regression.term_means[first - 2]) != (block.factor, mean)
+        eta = f"eta[:, {mean + 1}]" if regression.family.is_nominal else "eta"
         for column, term in enumerate(range(first, last + 1), start=1):
             effect = f"r{b}[level{f}]" if block.size == 1 else f"r{b}[level{f}, {column}]"
             is_intercept = is_first and column == 1 and regression.factors[block.factor].has_intercept
             data += [] if is_intercept else [f"vector[N] term{term};"]
-            model.append(f"eta += {effect};" if is_intercept else f"eta += {effect} .* term{term};")
+            model.append(f"{eta} += {effect};" if is_intercept else f"{eta} += {effect} .* term{term};")
     parameters += noises

@@ -10,8 +10,10 @@ from consensus_bary.core.groups import Factor, Groups, VarianceParameters
 from consensus_bary.core.numerics import Array, Density, Indices
 from consensus_bary.core.numerics.correlation import angles_of
 from consensus_bary.core.prior_text import Law
-from consensus_bary.models.regression.effects import Block, Varying, lay_out, pairs
+from consensus_bary.models.regression.effects import Block, Varying, lay_out, means_of_terms, pairs
 from consensus_bary.models.regression.families.family import Family
+from consensus_bary.models.regression.families.observed import INTERVAL
+from consensus_bary.models.regression.predictors import Predictor
 from consensus_bary.models.regression.rows import Rows, Scaling
 from consensus_bary.models.regression.stated import Stated
 from consensus_bary.models.stan.model import POWER, StanData
@@ -23,7 +25,8 @@ class Regression:
     scaling: Scaling
     priors: StanData
     units: ColumnMap  # of the coefficients and the family's extras, with which a point starts
-    factors: tuple[Varying, ...]
+    factors: tuple[Varying, ...]  # with their terms once for each of the family's means
+    predictors: tuple[Predictor, ...]
     # In an update: these global coordinates, and the earlier posterior that takes the place of their priors.
     inherited: tuple[Indices, Density] | None = None
     stated: tuple[Stated, ...] = ()
@@ -33,14 +36,42 @@ class Regression:
         return list(lay_out(self.factors, self.units.layout.size))
 
     @property
+    def width(self) -> int:
+        """How many coefficients there are."""
+        return self.predictors[-1].coefficients.stop
+
+    @property
+    def mean_width(self) -> int:
+        """How many of those are the outcome's own formula's."""
+        return self.predictors[self.family.means - 1].coefficients.stop
+
+    @property
+    def term_means(self) -> Indices:
+        """For each group term, which of the family's means it adds to."""
+        return np.concatenate([means_of_terms(len(f.terms), self.family.means) for f in self.factors])
+
+    @property
     def sds(self) -> slice:
         return slice(self.units.layout.size, self.units.layout.size + len(self.scaling.term_scale))
 
     @property
     def scales(self) -> tuple[int, ...]:
-        """What may part modes: some extras, log sds, and coefficients with heavy-tailed priors."""
-        first = self.sds.start if self.family.is_unimodal else len(self.scaling.scale)
-        return (*range(first, self.sds.stop), *self.prior_peaks(np.zeros(self.global_dim)))
+        """What may part modes: some extras or their coefficients, log sds, and coefficients with
+        heavy-tailed priors.
+        """
+        family = self.family
+        sizes = [len(np.r_[one.coefficients]) for one in self.predictors[family.means :]]
+        sizes += [extra.size for extra in family.extras]
+        parting = [
+            extra.parts_modes and not family.is_unimodal for extra in (*family.predicted, *family.extras)
+        ]
+        own = self.mean_width + np.flatnonzero(np.repeat(np.array(parting, bool), sizes))
+        found = (
+            *own.tolist(),
+            *range(self.sds.start, self.sds.stop),
+            *self.prior_peaks(np.zeros(self.global_dim)),
+        )
+        return tuple(dict.fromkeys(found))
 
     def prior_peaks(self, point: Array) -> dict[int, tuple[float, float]]:
         """As `Stated.peaks`. Such a prior may keep a mode there when the data pull away."""
@@ -56,7 +87,7 @@ class Regression:
         """Of the global coordinates, as `Extra` has them. A marginal likelihood is smooth in a variance."""
         powers = np.zeros(self.global_dim)
         extras = [extra.expansion_power for extra in self.family.extras for _ in range(extra.size)]
-        powers[len(self.scaling.scale) : self.sds.start], powers[self.sds] = extras, 2.0
+        powers[self.width : self.sds.start], powers[self.sds] = extras, 2.0
         return powers
 
     @property
@@ -144,8 +175,14 @@ class Regression:
             span = slice(block.terms.start - own.start, block.terms.stop - own.start)
             mixing[:, span, span] = block.correlation(points).matrix
         mixing *= (np.exp(points[:, self.sds]) * scaling.unit / scaling.term_scale)[:, own, None]
-        mixing[:, 0] -= scaling.term_centre[own] @ mixing
-        return mixing
+        return self._with_intercepts_at(-scaling.term_centre[own], mixing)
+
+    def _with_intercepts_at(self, terms: Array, roots: Array) -> Array:
+        """Roots of one factor's covariance, with each mean's varying intercept moved to these values."""
+        terms = terms.reshape(self.family.means, 1, -1)
+        by_mean = roots.reshape(len(roots), len(terms), terms.shape[-1], roots.shape[-1]).copy()
+        by_mean[:, :, :1] += terms @ by_mean
+        return by_mean.reshape(roots.shape)
 
     def unconstrain(self, values: Array) -> Array:
         """From values of the `global_layout` to the global coordinates."""
@@ -170,8 +207,8 @@ class Regression:
         points, scaling = np.empty((count, self.global_dim)), self.scaling
         for index, root in enumerate(roots):
             blocks = [block for block in self.blocks if block.factor == index]
-            own, root = slice(blocks[0].terms.start, blocks[-1].terms.stop), root.copy()
-            root[:, 0] += scaling.term_centre[own] @ root
+            own = slice(blocks[0].terms.start, blocks[-1].terms.stop)
+            root = self._with_intercepts_at(scaling.term_centre[own], root)
             root *= (scaling.term_scale / scaling.unit)[own, None]
             points[:, self.sds][:, own] = np.log(np.linalg.norm(root, axis=2))
             for block in blocks:
@@ -183,10 +220,11 @@ class Regression:
 
     def stan_data(self, rows: Rows, power: float) -> StanData:
         """Of standardised rows."""
+        x, others = rows.x[:, self.predictors[0].columns], self.predictors[self.family.means :]
         data = {
             "N": len(rows.y),
-            "K": rows.x.shape[1],
-            "x": rows.x,
+            "K": x.shape[1],
+            "x": x,
             "y": rows.y.astype(np.int64) if self.family.outcome.is_discrete else rows.y,
             "has_offset": int(rows.offset is not None),
             "row_offset": np.zeros(0) if rows.offset is None else rows.offset,
@@ -195,6 +233,17 @@ class Regression:
         }
         for number, stated in enumerate(self.stated, start=1):
             data |= {f"law{number}": np.array(stated.law.numbers), **stated.stan_value(number)[1]}
+        data |= {"P": self.width} if others or self.family.is_nominal else {}
+        for extra, one in zip(self.family.predicted, others, strict=True):
+            own = rows.x[:, one.columns]
+            data |= {
+                f"K_{extra.name}": own.shape[1],
+                f"x_{extra.name}": own,
+                f"origin_{extra.name}": one.origin,
+            }
+        if rows.end is not None:
+            kinds = rows.observed.censoring
+            data |= {"censoring": kinds, "y_end": np.where(kinds == INTERVAL, rows.end, rows.y)}
         data |= {} if rows.trials is None else {"trials": rows.trials.astype(np.int64)}
         data |= {} if rows.weights is None else {"weight": rows.weights}
         data |= {"L": len(self.family.levels)} if self.family.levels else {}

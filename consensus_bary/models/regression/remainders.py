@@ -5,11 +5,13 @@ to what is left, and is weighted by the inverse of that chance (Horvitz and Thom
 rare level, and those of extreme leverage, are all taken.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from consensus_bary.core.numerics import Array, Mixture
+from consensus_bary.models.regression.predictors import Predictor
 from consensus_bary.models.regression.regression import Regression
 from consensus_bary.models.regression.rows import Rows
 
@@ -35,32 +37,48 @@ class Quota(NamedTuple):
 
 
 class Probes(NamedTuple):
-    """Lines along which each row's predictor moves by its own standard deviation, and the other parameters by
-    theirs: with it, and against it.
+    """Lines along which each of a row's predictors moves by its own standard deviation, and the other
+    parameters by theirs. Every two predictors move together on one line, and apart on another.
     """
 
-    steps: Array  # each point's, in the predictor
-    points: Array  # of which only the coordinates after the coefficients move
+    coefficients: Array  # of the rows' `predictor_moments`
+    points: Array  # for the coordinates after the coefficients
+    predictors: tuple[Predictor, ...]  # which read those moments
 
     @classmethod
     def around(cls, fit: Mixture, regression: Regression) -> "Probes":
-        first, powers = len(regression.scaling.scale), regression.expansion_powers
-        signs = [1, -1] if first < fit.dim else [1]
-        steps, sds = np.concatenate([sign * STEPS for sign in signs]), np.sqrt(np.diag(fit.cov))
-        moves = steps[:, None] * sds * (np.arange(fit.dim) >= first)
+        first, count = regression.width, len(regression.predictors)
+        powers, sds = regression.expansion_powers[first:], np.sqrt(np.diag(fit.cov))[first:]
+        # On each line after the first, those move backwards whose number has that bit set.
+        numbers = np.r_[:count, 1] if len(sds) else np.arange(count)
+        signs = [np.ones(len(numbers))] + [
+            1 - 2 * (numbers >> bit & 1) for bit in range(int(numbers.max()).bit_length())
+        ]
+        steps = np.vstack([np.outer(STEPS, own) for own in signs])
+        moves = steps[:, -1:] * sds
         # The lines are straight in exp(power · coordinate), which must stay positive.
         for k in np.flatnonzero(powers):
             sd = float(np.expm1(min(abs(powers[k]) * sds[k], 2.0)))
-            moves[:, k] = np.log(max(1, 1.01 * STEPS[-1] * sd) + steps * sd) / powers[k]
-        return cls(np.tile(STEPS, len(signs)), fit.mean + moves)
+            moves[:, k] = np.log(max(1, 1.01 * STEPS[-1] * sd) + steps[:, -1] * sd) / powers[k]
+        pairs = np.stack([np.ones((len(steps), count)), steps[:, :count]], -1).reshape(len(steps), -1)
+        spans = [slice(2 * k, 2 * k + 2) for k in range(count)]
+        predictors = tuple(
+            Predictor(s, s, one.origin) for s, one in zip(spans, regression.predictors, strict=True)
+        )
+        return cls(pairs, np.hstack([np.zeros((len(steps), first)), fit.mean[first:] + moves]), predictors)
 
 
-def predictor_moments(x: Array, fit: Mixture) -> Array:
-    """Each row's mean and standard deviation of x·coefficients, as two columns."""
-    width = x.shape[1]
-    root = np.linalg.cholesky(fit.cov[:width, :width])
-    blocks = np.array_split(x, 1 + x.size // 100_000)
-    return np.column_stack([x @ fit.mean[:width], np.concatenate([_lengths(rows @ root) for rows in blocks])])
+def predictor_moments(x: Array, predictors: Sequence[Predictor], fit: Mixture) -> Array:
+    """Two columns for each predictor: each row's mean and standard deviation of x·coefficients."""
+    found = []
+    for one in predictors:
+        own, root = x[:, one.columns], np.linalg.cholesky(fit.cov[one.coefficients, one.coefficients])
+        blocks = np.array_split(own, 1 + own.size // 100_000)
+        found += [
+            own @ fit.mean[one.coefficients],
+            np.concatenate([_lengths(rows @ root) for rows in blocks]),
+        ]
+    return np.array(found).T
 
 
 def remainders(values: Array) -> Array:

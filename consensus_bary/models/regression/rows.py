@@ -1,5 +1,6 @@
 """A table's rows as numbers, and the standardised scale on which a regression samples them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,17 +12,22 @@ from consensus_bary.models.regression.families.observed import Observed
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    x: Array
+    x: Array  # the columns of each formula in turn
     y: Array
     offset: Array | None
     trials: Array | None
     weights: Array | None
     terms: Array  # the columns whose coefficients vary between groups, factor after factor
     codes: Indices  # (rows, grouping factors): each row's level
+    end: Array | None = None  # of censored outcomes, as `Observed` has it
 
     @property
     def observed(self) -> Observed:
-        return Observed(self.y, self.trials, self.weights)
+        return Observed(self.y, self.trials, self.weights, self.end)
+
+    def with_outcomes(self, change: Callable[[Array], Array]) -> "Rows":
+        """In other units."""
+        return replace(self, y=change(self.y), end=None if self.end is None else change(self.end))
 
     def take(self, rows: Indices | slice) -> "Rows":
         parts: list[Any] = [None if part is None else part[rows] for part in vars(self).values()]
@@ -55,12 +61,11 @@ class Scaling:
         x /= self.scale
         if self.outcome is None:
             return replace(rows, x=x, terms=terms)
-        y = (rows.y - (0 if rows.offset is None else rows.offset) - self.outcome[0]) / self.unit
-        return replace(rows, x=x, terms=terms, y=y, offset=None)
+        origin = self.outcome[0] + (0 if rows.offset is None else rows.offset)
+        return replace(rows, x=x, terms=terms, offset=None).with_outcomes(lambda y: (y - origin) / self.unit)
 
     def restore(self, rows: Rows) -> Rows:
         """Rows that `standardise` turns into these."""
         x, terms = rows.x * self.scale + self.centre, rows.terms * self.term_scale + self.term_centre
-        return replace(
-            rows, x=x, terms=terms, y=rows.y * self.unit + self.outcome[0] if self.outcome else rows.y
-        )
+        centre, unit = self.outcome or (0.0, 1.0)
+        return replace(rows, x=x, terms=terms).with_outcomes(lambda y: y * unit + centre)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,13 +21,18 @@ class Stated(ABC):
     law: Law
     places: Indices
 
+    @property
+    def has_intercept(self) -> bool:
+        """Whether some value depends on other coordinates than its own."""
+        return False
+
     @abstractmethod
     def add_to(self, points: Array, gradients: Array) -> Array:
         """Its log density, with the Jacobian. Adds to the `gradients`."""
 
     @abstractmethod
     def draw_into(self, points: Array, rng: np.random.Generator) -> None:
-        """Given the coordinates after its own."""
+        """Given the slopes, if it is an intercept's."""
 
     @abstractmethod
     def stan_value(self, number: int) -> tuple[str, dict[str, Any]]:
@@ -48,8 +54,12 @@ class OnCoefficients(Stated):
     matrix: Array
     shift: Array
 
+    @cached_property
+    def has_intercept(self) -> bool:
+        return bool(np.count_nonzero(self.matrix) > len(self.matrix))
+
     def values(self, points: Array) -> Array:
-        if 0 in self.places:
+        if self.has_intercept:
             return points[:, : self.matrix.shape[1]] @ self.matrix.T + self.shift
         return points[:, self.places[: len(self.matrix)]] * self._slopes + self.shift
 
@@ -59,7 +69,7 @@ class OnCoefficients(Stated):
 
     def add_to(self, points: Array, gradients: Array) -> Array:
         values, slopes = laws.log_density(self.law, self.values(points))
-        if 0 in self.places:
+        if self.has_intercept:
             gradients[:, : self.matrix.shape[1]] += slopes @ self.matrix
         else:
             gradients[:, self.places] += slopes * self._slopes

@@ -38,5 +38,24 @@ def calibration(bands: dict[str, Any]) -> Chart:
         Mark(strokes(fitted, fitted), strokes(lower, upper), _BAND),
         Mark(fitted, observed, replace(_POINTS, width=0.5)),
     ]
+    if bands.get("is_of_classes"):
+        panel = Panel(
+            marks, Axis("fitted probability, in tenths of the observations"), Axis("share that had it")
+        )
+        return Chart("The likeliest class, by its probability", [panel], _LEGEND, left=62)
     panel = Panel(marks, Axis("fitted mean, in tenths of the observations"), Axis("average outcome"))
     return Chart("Average outcome, by fitted mean", [panel], _LEGEND, left=62)
+
+
+def survival(curves: dict[str, Any]) -> Chart:
+    times = np.repeat(np.array(curves["times"], float), 2)[1:]
+    lower, upper, observed = (
+        np.repeat(np.array(curves[key], float), 2)[:-1] for key in ("lower", "upper", "observed")
+    )
+    line, outline = (
+        Style(width=1.2),
+        (np.r_[times, times[::-1], times[0]], np.r_[lower, upper[::-1], lower[0]]),
+    )
+    marks = [Mark(*outline, replace(_BAND, width=0), is_filled=True), Mark(times, observed, line)]
+    panel = Panel(marks, Axis("outcome", intervals=6), Axis("share above it", 0, 1.02, "percent"))
+    return Chart("Kaplan–Meier curve, observed and replicated", [panel], _LEGEND | {"observed": line})

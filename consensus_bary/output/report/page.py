@@ -44,7 +44,6 @@ def write_report(folder: Path, contents: Contents) -> Path:
         parameters=parameter_count(contents),
         shards=shard_table(contents, _SHARD_ROWS),
         checks=checks_table(contents.metrics),
-        facts=model_facts(contents),
         ratios=ratios_table(contents, _TABLE_ROWS),
         implied=implied_table(contents.metrics),
         is_prior=contents.is_prior,
@@ -64,6 +63,7 @@ def _render(template: str, contents: Contents, **values: Any) -> str:
     environment.filters |= {"percent": percent, "for_caller": for_caller}
     return environment.get_template(template).render(
         metrics=contents.metrics,
+        facts=model_facts(contents),
         meaning=meaning_of(contents),
         priors=priors_table(contents, _TABLE_ROWS),
         misfit=misfit_of(contents.metrics),

@@ -41,7 +41,8 @@ def recipes(contents: Contents) -> dict[str, Callable[[], Chart]]:
     found: dict[str, Callable[[], Chart]] = {}
     for curve in metrics.get("curves") or ():
         outcome = (contents.encoding or {})["model"]["structure"]["outcome"]
-        found[f"curve {curve['column']}"] = partial(curve_plots.curve, curve, outcome)
+        name = f"curve {curve['column']}" + (f" for {curve['class']}" if "class" in curve else "")
+        found[name] = partial(curve_plots.curve, curve, outcome)
     if contents.is_prior:
         counts = (metrics.get("predictive_checks") or {}).get("outcomes")
         return found | ({"outcomes": partial(check_plots.outcomes, counts)} if counts else {})
@@ -62,9 +63,9 @@ def recipes(contents: Contents) -> dict[str, Callable[[], Chart]]:
         found[f"effects {name}"] = partial(
             posterior_plots.intervals, name, *_ranked_effects(contents, term, levels)
         )
-    for name, plot in (("outcomes", check_plots.outcomes), ("calibration", check_plots.calibration)):
-        if plotted := (metrics.get("predictive_checks") or {}).get(name):
-            found[name] = partial(plot, plotted)
+    for plot in (check_plots.outcomes, check_plots.calibration, check_plots.survival):
+        if plotted := (metrics.get("predictive_checks") or {}).get(plot.__name__):
+            found[plot.__name__] = partial(plot, plotted)
     found["shards"] = partial(run_plots.shard_health, metrics)
     if metrics["solver"]["history"]:
         found["solver"] = partial(run_plots.solver, metrics)

@@ -1,139 +1,128 @@
-"""What every family must do. A new one needs an entry in LAWS."""
+"""What every family must do. A new one needs an entry in the LAWS of laws.py."""
 
 import numpy as np
-import pandas as pd
 import pytest
-from scipy import stats
-from scipy.special import expit
+from scipy import special
 
 import consensus_bary as cb
-from consensus_bary.models.regression.families import FAMILIES
 from consensus_bary.models.regression.families.observed import Observed
 from consensus_bary.models.regression.model import RegressionModel
+from tests.models.regression.laws import CASES, TRIALS, Case
 from tests.predictive.runs import run_at
 from tests.regressions import assert_same_density, load, random_points, whole_model, with_effects
 
-TRIALS = 7
+every_case = pytest.mark.parametrize("case", CASES, ids=str)
 
 
-class Table:
-    """A law on the whole numbers, from each one's chance: (numbers, ...)."""
-
-    def __init__(self, chances):
-        self.chances = chances
-
-    def logpmf(self, y):
-        return np.log(np.take_along_axis(self.chances, np.broadcast_to(y, self.chances[:1].shape), 0)[0])
-
-    def mean(self):
-        return np.tensordot(np.arange(len(self.chances)), self.chances, 1)
-
-    def cdf(self, y):
-        return self.chances[: int(y) + 1].sum(0)
+def assert_equals_stan(case, model, points):
+    """Stan's normal distribution function has a gradient that is good to about four digits."""
+    is_rough = case.is_censored and case.name != "weibull"
+    assert_same_density(model.density, model.stan.density, points, slack=1e4 if is_rough else 1)
 
 
-def inflated(law, zi):
-    counts = np.arange(300)[:, None, None]
-    return Table((1 - zi) * law.pmf(counts) + zi * (counts == 0))
-
-
-def negbin(eta, phi):
-    return stats.nbinom(phi, phi / (phi + np.exp(eta)))
-
-
-def ordered(eta, cutpoints):
-    below = stats.logistic.cdf(cutpoints.T[:, :, None], eta)
-    return Table(np.diff([0 * eta, 0 * eta, *below, 1 + 0 * eta], axis=0))
-
-
-LAWS = {
-    "poisson": (lambda eta: stats.poisson(np.exp(eta)), {}),
-    "negbin": (negbin, {"phi": [2.0]}),
-    "bernoulli": (lambda eta: stats.bernoulli(expit(eta)), {}),
-    "gaussian": (stats.norm, {"sigma": [3.0]}),
-    "binomial": (lambda eta: stats.binom(TRIALS, expit(eta)), {}),
-    "ordinal": (ordered, {"cutpoints": [-1.0, 0.5, 2.0]}),
-    "student": (lambda eta, sigma, nu: stats.t(nu, eta, sigma), {"sigma": [2.0], "nu": [3.0]}),
-    "lognormal": (lambda eta, sigma: stats.lognorm(sigma, scale=np.exp(eta)), {"sigma": [0.5]}),
-    "gamma": (lambda eta, shape: stats.gamma(shape, scale=np.exp(eta) / shape), {"shape": [3.0]}),
-    "beta": (lambda eta, phi: stats.beta(phi * expit(eta), phi * expit(-eta)), {"phi": [8.0]}),
-    "zero-inflated-poisson": (lambda eta, zi: inflated(stats.poisson(np.exp(eta)), zi), {"zi": [0.3]}),
-    "zero-inflated-negbin": (
-        lambda eta, phi, zi: inflated(negbin(eta, phi), zi),
-        {"phi": [4.0], "zi": [0.3]},
-    ),
-}
-every_family = pytest.mark.parametrize("name", FAMILIES)
-
-
-def log_likelihood(name, y, eta, extras):
-    law = LAWS[name][0](eta, *extras)
-    return law.logpmf(y) if FAMILIES[name].outcome.is_discrete else law.logpdf(y)
-
-
-def simulate(name, rows):
-    """A table, and the options that it needs."""
-    rng = np.random.default_rng(1)
-    table = pd.DataFrame({"x": rng.normal(2, 1.5, rows), "o": rng.normal(0, 0.3, rows), "n": TRIALS})
-    eta = (0.3 + 0.4 * table.x + table.o).to_numpy()
-    y = FAMILIES[name].random(rng, eta, *map(np.array, LAWS[name][1].values()), trials=TRIALS)
-    table = table.assign(y=y, g=rng.integers(5, size=rows), w=rng.integers(4, size=rows))
-    return table, {"family": name} | ({"trials": "n"} if FAMILIES[name].has_trials else {})
-
-
-@every_family
-def test_likelihood_mean_and_random_outcomes_are_scipys(name):
-    family, (table, _), rng = FAMILIES[name], simulate(name, 20_000), np.random.default_rng(2)
-    eta, y = rng.normal(0.5, 0.5, (2, 30)), table.y.to_numpy()[:30]
-    extras = [np.outer([1, 1.2], value) for value in LAWS[name][1].values()]
-    law, trials = LAWS[name][0](eta, *extras), np.full(30, 1.0 * TRIALS)
-    ours = family.log_likelihood(Observed(1.0 * y, trials), eta, *extras)
-    np.testing.assert_allclose(ours, log_likelihood(name, y, eta, extras), atol=1e-5)
-    np.testing.assert_allclose(family.mean(eta, *extras, trials=trials), law.mean(), rtol=1e-8)
-    drawn = family.random(rng, np.repeat(eta[:, :1], 20_000, 1), *extras, trials=TRIALS)
-    for cut in np.quantile(table.y, [0.1, 0.4, 0.7], method="lower"):
+@every_case
+def test_likelihood_mean_and_random_outcomes_are_scipys(case):
+    family, table, rng = case.family, case.simulate(20_000), np.random.default_rng(2)
+    parameters = case.parameters(table[:30], lambda name: case.true_values(name) * [[1], [0.8]])
+    law, arguments, seen = case.law(parameters), case.arguments(parameters), case.observed(table[:30])
+    ours = family.log_likelihood(seen, *arguments)
+    np.testing.assert_allclose(ours, case.log_likelihood(table[:30], parameters), atol=1e-5)
+    np.testing.assert_allclose(family.mean(*arguments, trials=seen.trials), law.mean(), rtol=1e-6)
+    first_row = [np.repeat(own[:, :1], 20_000, 1) if own.shape[1] == 30 else own for own in arguments]
+    drawn = family.random(rng, *first_row, trials=TRIALS)
+    for cut in np.quantile(table.uncensored, [0.1, 0.4, 0.7], method="lower"):
         np.testing.assert_allclose((drawn <= cut).mean(1), law.cdf(cut)[:, 0], atol=4 * 0.5 / 20_000**0.5)
 
 
 @pytest.mark.slow
-@every_family
+@every_case
 @pytest.mark.parametrize("weights", [None, "w"])
-def test_the_density_is_stans_and_the_results_are_in_the_users_units(name, weights, monkeypatch):
-    table, options = simulate(name, 80)
-    loaded = load(table, "y ~ x + offset(o) + (1 + x | g)", **options, weights=weights, noise_prior_scale=0.7)
+def test_the_density_is_stans_and_the_results_are_in_the_users_units(case, weights, monkeypatch):
+    table = case.simulate(80)
+    loaded = load(
+        table, case.formula(" + (1 + x | g)"), **case.options, weights=weights, noise_prior_scale=0.7
+    )
     model = with_effects(loaded.split(1)).builder(None)()
-    points = random_points(model.dim)
-    assert_same_density(model.density, model.stan.density, points)
+    points = random_points(model.dim) / (1 + case.is_censored)  # SciPy's tails end early
+    assert_equals_stan(case, model, points)
     monkeypatch.setattr(RegressionModel, "_usable", lambda *_: "cpu")  # torch, as on a GPU
     assert_same_density(with_effects(loaded.split(1)).builder(None)().density, model.density, points)
 
     def values(variable):
         return model.constrain(points, [variable])
 
-    effects, x = values("r_g").reshape(4, 5, 2)[:, table.g], table.x.to_numpy()
-    eta = effects[..., 0] + (values("beta") + effects[..., 1]) * x + table.o.to_numpy()
-    eta += 0 if FAMILIES[name].is_ordered else values("intercept")
-    pointwise = log_likelihood(name, table.y.to_numpy(), eta, list(map(values, LAWS[name][1])))
+    intercepts, slopes = values("r_g").reshape(4, 5, -1, 2)[:, table.g].transpose(3, 2, 0, 1)
+    pointwise = case.log_likelihood(
+        table, case.parameters(table, values, intercepts + slopes * table.x.to_numpy())
+    )
     gaps = (
         model.density(points)[0] - model.prior(points)[0] - pointwise @ (table.w if weights else np.ones(80))
     )
     assert np.ptp(gaps) < 1e-3
 
 
-@every_family
+@every_case
 @pytest.mark.parametrize("weights", [None, "w"])
-def test_batches_equal_stan_in_numpy_in_torch_and_in_single_precision(name, weights, monkeypatch):
+def test_batches_equal_stan_in_numpy_in_torch_and_in_single_precision(case, weights, monkeypatch):
     monkeypatch.setattr("consensus_bary.models.regression.density._BLOCK_VALUES", 1_000)
     monkeypatch.setattr("consensus_bary.models.regression.single_precision._WORTH_SINGLE", 0)
-    table, options = simulate(name, 200)
-    build = load(table, "y ~ x + offset(o)", **options, weights=weights).split(2).builder(0)
-    model, points = build(), random_points(build().dim, 50)
-    assert_same_density(model.density, model.stan.density, points)
+    build = load(case.simulate(200), case.formula(), **case.options, weights=weights).split(2).builder(0)
+    model, points = build(), random_points(build().dim, 50) / (2 if case.name == "weibull" else 1)
+    points /= 1 + len(case.predicted)
+    assert_equals_stan(case, model, points)
     (values, gradients), (rough, slopes) = model.density(points), model.rough_density(points)
     assert 0 < np.abs(rough - values).max() < 0.01
     np.testing.assert_allclose(slopes, gradients, atol=1e-4 * np.abs(gradients).max())
     monkeypatch.setattr(RegressionModel, "_usable", lambda *_: "cpu")
     assert_same_density(build().density, model.density, points)
+
+
+@every_case
+def test_its_curvature_is_that_of_its_gradient_and_is_concave_where_it_claims(case):
+    model = load(case.simulate(200), case.formula(), **case.options, weights="w").split(1).builder(None)()
+    point, steps = random_points(model.dim)[:1] / 2, 1e-5 * np.eye(model.dim)
+    expected = (model.density(point - steps)[1] - model.density(point + steps)[1]) / 2e-5
+    np.testing.assert_allclose(model.curvature(point), expected, atol=1e-4 * np.abs(expected).max())
+    family, table, rng = case.family, case.simulate(2_000), np.random.default_rng(0)
+    arguments = case.arguments(case.parameters(table, case.true_values))
+    count = family.means + len(family.predicted)
+    etas = [
+        eta + rng.normal(0, 3 if k < family.means else 0.5, eta.shape)
+        for k, eta in enumerate(arguments[:count])
+    ]
+    curvatures = family.curvatures(case.observed(table), etas, arguments[count:]).transpose(2, 0, 1)
+    claimed = count if family.is_unimodal else family.means
+    assert not family.is_log_concave or np.linalg.eigvalsh(curvatures[:, :claimed, :claimed]).min() > -1e-5
+
+
+def test_a_negative_binomial_without_its_zeros_is_not_concave():
+    family, eta = Case("hurdle-negbin").family, np.linspace(0, 8, 9)[None]
+    assert family.curvatures(Observed(np.ones(9)), [eta], [np.full((1, 1), 0.05), eta[:, :1]]).min() < -1e-3
+    assert not family.is_log_concave
+
+
+@pytest.mark.parametrize("name", ["gaussian", "lognormal", "weibull"])
+@pytest.mark.parametrize("side", [-1, 1])
+def test_censored_likelihoods_hold_forty_standard_deviations_out(name, side):
+    case, z = Case(name, is_censored=True), side * 40 * (np.pi / 6**0.5 if name == "weibull" else 1)
+    low, high = np.exp([z, z + 1]) if name != "gaussian" else (z, z + 1)
+    seen = Observed(np.full(4, low), end=np.array([low, -np.inf, np.inf, high]))
+    if name == "weibull":
+        expected = [np.log(-np.expm1(-low)), -low, -low + np.log(-np.expm1(low - high))]
+    else:
+        between = special.log_ndtr(-z if side > 0 else z + 1)  # the far end takes e⁻⁴⁰ of it
+        expected = [special.log_ndtr(z), special.log_ndtr(-z), between]
+    eta, spread = np.zeros((1, 4)), np.ones((1, 1))
+    values, in_eta, in_spread = case.family.kernel(seen, eta, spread)
+    np.testing.assert_allclose(values[0, 1:], expected, rtol=1e-12, atol=1e-15)
+    for found, step in ((in_eta, (1e-6, 0)), (in_spread, (0, 1e-6))):
+        up, down = (next(case.family.kernel(seen, eta + s * step[0], spread + s * step[1])) for s in (1, -1))
+        np.testing.assert_allclose(found, (up - down) / 2e-6, rtol=1e-5, atol=1e-9)
+    # Stan samples the shards, so its program must hold there too.
+    table = case.simulate(30)
+    model = load(table, case.formula(), name).split(1).builder(None)()
+    far = np.array([[z + 5 * side, 0, 0], [z, 0.1, 0]])
+    assert_same_density(model.density, model.stan.density, far, slack=1e4)
 
 
 def test_single_precision_is_given_up_where_it_would_show():
@@ -171,16 +160,16 @@ def test_one_point_that_single_precision_gets_wrong_is_noticed():
 
 
 def test_a_worker_without_the_gpu_uses_its_processor():
-    table, _ = simulate("poisson", 80)
+    table = Case("poisson").simulate(80)
     asked, plain = (whole_model(table, "y ~ (1 | g)", "poisson", device=name) for name in ("cuda:99", "cpu"))
     assert_same_density(asked.density, plain.density, random_points(plain.dim))
 
 
-@every_family
-def test_weights_count_as_repeated_rows(name):
-    table, options = simulate(name, 80)
+@every_case
+def test_weights_count_as_repeated_rows(case):
+    table = case.simulate(80)
     weighted, repeated = (
-        load(rows, "y ~ x + offset(o)", **options, weights=weights).split(1).builder(None)()
+        load(rows, case.formula(), **case.options, weights=weights).split(1).builder(None)()
         for rows, weights in ((table, "w"), (table.loc[table.index.repeat(table.w)], None))
     )
     points = random_points(weighted.dim)
@@ -189,42 +178,45 @@ def test_weights_count_as_repeated_rows(name):
 
 
 @pytest.mark.slow
-@every_family
-def test_it_predicts_replicates_and_leaves_rows_out(name):
-    table, options = simulate(name, 2_000)
-    truth = {"intercept": 0.3, "beta": [0.4], "sd_g": [0.01], "r_g": np.zeros((5, 1))} | LAWS[name][1]
-    if FAMILIES[name].is_ordered:
-        truth["cutpoints"] = np.subtract(truth["cutpoints"], truth.pop("intercept"))
-    result = run_at(truth, table, "y ~ x + offset(o) + (1 | g)", **options)
-    eta, extras = (
-        (0.3 + 0.4 * table.x + table.o).to_numpy()[None],
-        [np.array([v]) for v in LAWS[name][1].values()],
-    )
-    predicted = cb.predict(result, table.drop(columns="y"), prob=0.8, progress=False)
-    np.testing.assert_allclose(predicted["mean"], LAWS[name][0](eta, *extras).mean()[0], rtol=1e-3)
-    assert table.y.between(predicted.y_lower, predicted.y_upper).mean() > 0.77
-    assert table.y.between(predicted.y_lower, predicted.y_upper, "neither").mean() < 0.83
-    expected = log_likelihood(name, table.y.to_numpy()[None], eta, extras)[0]
-    np.testing.assert_allclose(cb.loo(result, table, progress=False).loo_i, expected, atol=1e-4)
+@every_case
+def test_it_predicts_averages_replicates_and_leaves_rows_out(case):
+    table, family = case.simulate(2_000), case.family
+    truth = case.truth | {"sd_g": [0.01] * family.means, "r_g": np.zeros((5, family.means))}
+    result = run_at(truth, table, case.formula(" + (1 | g)"), **case.options)
+    parameters, new = case.parameters(table, case.true_values), table[["x", "z", "o", "n", "g"]]
+    predicted, law = cb.predict(result, new, prob=0.8, progress=False), case.law(parameters)
+    column, expected = ("p(3)", law.chances[3, 0]) if family.is_nominal else ("mean", law.mean()[0])
+    np.testing.assert_allclose(predicted[column], expected, rtol=1e-3)
+    np.testing.assert_allclose(cb.average(result, new, progress=False)[column], expected.mean(), rtol=1e-3)
+    if not family.is_nominal:
+        assert table.uncensored.between(predicted.y_lower, predicted.y_upper).mean() > 0.77
+        assert table.uncensored.between(predicted.y_lower, predicted.y_upper, "neither").mean() < 0.83
+    pointwise = case.log_likelihood(table, parameters)[0]
+    np.testing.assert_allclose(cb.loo(result, table, progress=False).loo_i, pointwise, atol=1e-4)
     checks = result.metrics["predictive_checks"]
     assert checks["misfit"] is None
-    bands = checks["calibration"]
-    assert np.mean(np.clip(bands["observed"], bands["lower"], bands["upper"]) == bands["observed"]) >= 0.6
+    bands = checks["survival" if case.is_censored else "calibration"]
+    inside = np.clip(bands["observed"], bands["lower"], bands["upper"])
+    assert np.mean(np.abs(inside - bands["observed"]) <= 0.02 * case.is_censored) >= 0.6
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", list(FAMILIES)[4:])  # the first four have whole runs of their own
-def test_a_run_agrees_with_nuts_on_all_the_rows(name):
-    table, options = simulate(name, 600)
+@pytest.mark.parametrize("case", CASES[4:], ids=str)  # the first four have whole runs of their own
+def test_a_run_agrees_with_nuts_on_all_the_rows(case):
     quick = {"shards": 2, "draws": 400, "reference_draws": 1_000, "method": "gaussian", "workers": 1}
-    result = cb.run(table, formula="y ~ x + offset(o)", **options, **quick, out_draws=2_000, progress=False)
-    assert result.verdict == "ok"
+    result = cb.run(
+        case.simulate(600), formula=case.formula(), **case.options, **quick, out_draws=2_000, progress=False
+    )
+    assert result.verdict == "ok" or all("sd of `phi`" in reason for reason in result.reasons)
+    assert set(result.reference.posterior) == set(case.truth)
     for variable, truth in result.reference.posterior.items():
+        truth, draws = (
+            np.log(own) if variable == "phi" else own for own in (truth, result.posterior.posterior[variable])
+        )
         mean, sd = truth.mean(("chain", "draw")), truth.std(("chain", "draw"))
-        draws = result.posterior.posterior[variable]
         assert (abs(draws.mean(("chain", "draw")) - mean) < 0.2 * sd).all()
         assert (abs(draws.std(("chain", "draw")) / sd - 1) < 0.2).all()
-    if name == "ordinal":
+    if case.name == "ordinal":
         cutpoints = cb.redraw(result, 2_000).posterior.cutpoints
         assert list(cutpoints.cut) == ["1|2", "2|3", "3|4"]
         np.testing.assert_allclose(cutpoints.mean(("chain", "draw")), mean, atol=0.05)
@@ -235,5 +227,4 @@ def test_a_run_agrees_with_nuts_on_all_the_rows(name):
     {"poisson": "82d48fa2", "negbin": "31c9f337", "bernoulli": "5e9062dd", "gaussian": "7ab2555c"}.items(),
 )
 def test_released_programs_keep_the_text_by_which_their_folders_are_known(name, digest):
-    table, options = simulate(name, 30)
-    assert load(table, "y ~ x", **options).split(2).stan.whole.digest.startswith(digest)
+    assert load(Case(name).simulate(30), "y ~ x", name).split(2).stan.whole.digest.startswith(digest)

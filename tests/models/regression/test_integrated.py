@@ -6,9 +6,8 @@ import pytest
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
-from consensus_bary.models.regression.families import FAMILIES
 from consensus_bary.models.regression.integrated.integral import Rule
-from tests.models.regression.test_families import LAWS, log_likelihood, simulate
+from tests.models.regression.laws import CASES, Case
 from tests.regressions import assert_same_density, load
 
 GRID = np.linspace(-7, 7, 1401)  # of a standard normal z
@@ -80,32 +79,35 @@ def test_the_closed_form_is_the_dense_gaussian_one(family):
     np.testing.assert_allclose(np.cov(white), np.eye(30), atol=4.5 * (2 / 20_000) ** 0.5)
 
 
-def on_grid(name, table, values, point):
+def on_grid(case, table, values, point):
     """Each group's log density at each effect of a grid, as (grid, groups); and those effects."""
     effects = values("sd_g")[point] * GRID
-    eta = values("beta")[point] * table.x.to_numpy() + table.o.to_numpy() + effects[:, None]
-    eta += 0 if FAMILIES[name].is_ordered else values("intercept")[point]
-    extras = [values(extra)[[point]] for extra in LAWS[name][1]]
-    if name.startswith("zero"):  # its table of chances would not reach the largest means
+    eta, *others = case.parameters(table, lambda name: values(name)[[point]], effects[:, None])
+    if "-" in case.name and case.family.outcome.is_discrete:  # its table of chances must reach the means
         eta = np.minimum(eta, 5)
-    with np.errstate(divide="ignore"):
-        rows = log_likelihood(name, table.y.to_numpy(), eta, extras)
+    with np.errstate(all="ignore"):
+        rows = case.log_likelihood(table, [eta, *others])
     rows = np.maximum(np.nan_to_num(rows, nan=-np.inf), -1e6) * table.w.to_numpy()
     return rows @ np.eye(5)[table.g] - GRID[:, None] ** 2 / 2, effects
 
 
 @pytest.mark.parametrize(
-    "name",
+    "case",
     [
-        pytest.param(name, marks=[pytest.mark.slow] * name.startswith("zero"))
-        for name, family in FAMILIES.items()
-        if not family.is_normal
+        pytest.param(case, marks=[pytest.mark.slow] * ("-" in case.name), id=str(case))
+        for case in CASES
+        if not (
+            case.family.is_normal
+            or case.family.is_nominal
+            or str(case).endswith("negbin zi")
+            or "phi zi" in str(case)
+        )
     ],
 )
-def test_quadrature_and_effects_are_those_of_a_fine_grid(name):
-    table, options = simulate(name, 40)
-    model, points, values = integrated(table, "y ~ x + offset(o) + (1 | g)", **options, weights="w")
-    grids = [on_grid(name, table, values, point) for point in range(3)]
+def test_quadrature_and_effects_are_those_of_a_fine_grid(case):
+    table = case.simulate(40)
+    model, points, values = integrated(table, case.formula(" + (1 | g)"), **case.options, weights="w")
+    grids = [on_grid(case, table, values, point) for point in range(3)]
     expected = [logsumexp(logs, axis=0).sum() for logs, _ in grids]
     anchored = Rule((41,), tuple(points[1]))
     for rule in (Rule((41,)), anchored):
@@ -116,6 +118,27 @@ def test_quadrature_and_effects_are_those_of_a_fine_grid(name):
     below = (drawn[:, None] <= effects[:, None]).mean(0)
     # Kolmogorov's limit at one chance in a thousand, and the grid's step.
     assert np.abs(below - (weights.cumsum(0) - weights / 2)).max() < 2 / 8_000**0.5 + 0.002
+
+
+def test_each_classs_effects_are_integrated_out_together():
+    case, z = Case("categorical"), GRID[::14]
+    table, expected = case.simulate(40), []
+    model, points, values = integrated(table, case.formula(" + (1 | g)"), **case.options, weights="w")
+    grid = np.reshape(np.meshgrid(z, z), (2, -1, 1))
+    for point in range(3):
+        effects = values("sd_g")[point, :, None, None] * grid
+        rows = case.log_likelihood(
+            table, case.parameters(table, lambda name, k=point: values(name)[k].reshape(1, -1), effects)
+        )
+        logs = (rows * table.w.to_numpy()) @ np.eye(5)[table.g] - (grid**2).sum(0) / 2
+        expected.append(logsumexp(logs, axis=0).sum())
+    for rule in (Rule((15,)), Rule((15,), tuple(points[1]))):
+        assert_likelihood(model, points, rule, expected, 1e-3)
+    weights, drawn = softmax(logs, axis=0), effects_at(model, points[2], rule, 4_000)
+    mean = effects[..., 0] @ weights
+    sd = np.sqrt(effects[..., 0] ** 2 @ weights - mean**2)
+    np.testing.assert_allclose((drawn.mean(0).T - mean) / sd, 0, atol=4.5 / 4_000**0.5)
+    np.testing.assert_allclose(drawn.std(0).T / sd, 1, atol=4.5 / 8_000**0.5)
 
 
 @pytest.mark.parametrize("right", ["(x | g)", "(1 | g) + (1 | h)"])
@@ -145,7 +168,7 @@ def test_slopes_and_nested_factors_are_those_of_a_fine_grid(right):
 
 
 def test_nodes_are_laid_anew_far_from_their_anchor():
-    table, options = simulate("poisson", 400)
+    table, options = Case("poisson").simulate(400), {"family": "poisson"}
     model, points, _ = integrated(table, "y ~ x + (x | g)", **options)
     far = points[:1] + np.array([6, -2, -3, -3, 0])
     anchored, adapted = (model.density(far, Rule((5,), anchor))[0] for anchor in (tuple(points[1]), None))
@@ -212,6 +235,6 @@ def test_an_outlying_groups_effect_follows_the_scale_across_its_jump():
     order = rng.integers(3, size=12_000)
     (part,) = model.draw_effects(points[order], Rule((9,), tuple(points[2])), 5, rng)
     for point in range(3):
-        logs, effects = on_grid("student", table, values, point)
+        logs, effects = on_grid(Case("student"), table, values, point)
         below = (part.values[order == point, :, 0] <= effects).mean(0)
         assert np.abs(below - softmax(logs[:, 0]).cumsum()).max() < 2 / 4_000**0.5 + 0.005

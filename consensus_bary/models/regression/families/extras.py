@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import logit
 
 from consensus_bary.core.numerics import Array
 from consensus_bary.core.prior_text import Law
@@ -23,6 +24,8 @@ class Extra(ABC):
     in_outcome_units = False
     stan_type = "real<lower=0>"
     stan_prior = ""
+    stan_inverse_link = "exp"
+    parts_modes = True  # whether, for all that is proved, modes may differ in it
     # A row's log likelihood is smooth in exp(power · u), up to any boundary that a posterior may reach.
     expansion_power = 1.0
 
@@ -35,7 +38,12 @@ class Extra(ABC):
         """The same prior, of the parameter itself, cut at its bounds."""
 
     def constrain(self, u: Array) -> Array:
+        """As the family's methods take it."""
         return np.exp(u)
+
+    def from_reported(self, values: Array) -> Array:
+        """The same, from the parameter as a result has it."""
+        return values
 
     def pull_back(self, u: Array, gradient: Array) -> Array:
         """From a gradient in the parameter to one in u."""
@@ -63,3 +71,25 @@ class Precision(Extra):
 
     def law(self, scale: float) -> Law:
         return Law("lognormal", (0.0, 3 * scale))
+
+
+class Share(Extra):
+    """A family takes its log odds, since a predictor may bring the share itself too near to 1."""
+
+    upper, stan_type, stan_prior = 1.0, "real<lower=0, upper=1>", "beta(1, 1)"
+    stan_inverse_link = "inv_logit"
+
+    def log_prior(self, u: Array, scale: float) -> tuple[Array, Array]:
+        return u - 2 * np.logaddexp(0, u), -np.tanh(u / 2)
+
+    def law(self, scale: float) -> Law:
+        return Law("beta", (1.0, 1.0))
+
+    def constrain(self, u: Array) -> Array:
+        return u
+
+    def from_reported(self, values: Array) -> Array:
+        return logit(values.clip(1e-300, 1 - 1e-16))
+
+    def pull_back(self, u: Array, gradient: Array) -> Array:
+        return gradient

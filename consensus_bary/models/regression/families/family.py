@@ -1,21 +1,24 @@
 """What a family of regressions must state."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from consensus_bary.core.draws import Label
-from consensus_bary.core.numerics import Array
+from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.models.regression.families.extras import Extra
 from consensus_bary.models.regression.families.observed import Observed
+from consensus_bary.models.regression.families.tails import Tails
 
 if TYPE_CHECKING:  # a worker that only computes densities need not import pandas
     import pandas as pd
 
 _LARGEST_EXPONENT = 80  # that does not overflow in single precision
+NUDGE = 1e-6  # of a predictor, for a second derivative
 
 
 @dataclass(frozen=True)
@@ -56,29 +59,45 @@ class Stan:
     shortcut: str = ""
     shortcut_data: str = ""
 
+    @property
+    def normalised_row(self) -> str:
+        return self.row.replace("_lupmf", "_lpmf").replace("_lupdf", "_lpdf")
+
+    def with_row(self, row: str) -> "Stan":
+        return replace(self, row=row, is_vectorised=False, shortcut="", shortcut_data="")
+
 
 class Family(ABC):
-    """`eta` is the linear predictor, (..., rows), and each extra is (..., its size), on either scale."""
+    """Its methods take its linear predictors, each (..., rows), and then its extras, each (..., its size).
+
+    `eta` is the first predictor. An extra may also have a value for each row.
+    """
 
     name: str
     link: Link
     outcome: Outcome
     stan: Stan
     extras: tuple[Extra, ...] = ()
+    means = 1  # how many predictors the outcome's formula gives
+    predicted: tuple[Extra, ...] = ()  # the parameters whose own formulas give the other predictors
+    tails: Tails | None = None  # if it can be censored
+    cost = 1  # of a row, roughly, against a Poisson one
     standardises = False  # whether it is fitted to the outcome less the offset, standardised
     # What is proved of a row's log likelihood. Whatever is not proved is searched for other modes.
-    is_log_concave = False  # in eta, whatever the extras are
-    is_unimodal = False  # log-concave in eta and the extras together, whose own priors are so too
+    is_log_concave = False  # in the means, whatever the other parameters are
+    is_unimodal = False  # log-concave in them all together, under priors that are so too
     # What makes group effects cheap to integrate out.
     is_normal = False  # `normal_outcome` is normal about eta, and the one extra is its sd
     pools_rows = False  # a sum of outcomes is an outcome, whose exp(eta) is the sum of theirs
     has_trials = False
-    is_ordered = False
-    levels: tuple[Label, ...] = ()  # of an ordered outcome, which is then their position from 1
+    has_levels = is_ordered = is_nominal = False
+    levels: tuple[Label, ...] = ()
+    is_censored = False
+    event_codes: tuple[int, ...] = ()  # those that the training rows' event column holds
 
     @abstractmethod
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
-        """Each row's log likelihood less `constant`; and then its derivatives in eta and in each extra.
+        """Each row's log likelihood less `constant`; and then its derivative in each argument.
 
         They are yielded in turn, so that the first costs no more than itself. Each is (..., rows), or for a
         vector (..., size, rows).
@@ -91,6 +110,20 @@ class Family(ABC):
     def random(
         self, rng: np.random.Generator, eta: Array, *extras: Array, trials: Any = None
     ) -> np.ndarray: ...
+
+    def random_above_zero(self, rng: np.random.Generator, eta: Array, *extras: Array) -> np.ndarray:
+        """For a hurdle. A family that can give a zero must override it."""
+        return self.random(rng, eta, *extras)
+
+    def curvatures(self, seen: Observed, etas: Sequence[Array], extras: Sequence[Array]) -> Array:
+        """Minus the second derivatives in each pair of predictors, summed over points: (·, ·, rows)."""
+
+        def slopes(nudged: int | None) -> Array:
+            at = [eta + NUDGE if k == nudged else eta for k, eta in enumerate(etas)]
+            return np.array(list(islice(self.kernel(seen, *at, *extras), 1, 1 + len(at))))
+
+        before = slopes(None)
+        return np.array([(before - slopes(k)).sum(1) for k in range(len(etas))]) / NUDGE
 
     def constant(self, seen: Observed) -> Array | float:
         return 0.0
@@ -107,6 +140,29 @@ class Family(ABC):
 
     def with_levels(self, levels: tuple[Label, ...]) -> "Family":
         return self
+
+
+class Variant(Family):
+    """What a formula makes of a family. It is as its `base`, in all that it does not restate."""
+
+    def __init__(self, base: Family) -> None:
+        self.base = base
+        stated = (name for name in {*Family.__annotations__, *vars(Family)} if not name.startswith("_"))
+        vars(self).update({name: v for name in stated if not callable(v := getattr(base, name))})
+
+    def constant(self, seen: Observed) -> Array | float:
+        return self.base.constant(seen)
+
+    def mean(self, eta: Array, *extras: Array, trials: Any = None) -> Array:
+        return self.base.mean(eta, *extras, trials=trials)
+
+    def random(self, rng: np.random.Generator, eta: Array, *extras: Array, trials: Any = None) -> np.ndarray:
+        return self.base.random(rng, eta, *extras, trials=trials)
+
+
+def of_rows(extra: Array, rows: Indices) -> Array:
+    """Whether or not it has a value for each row."""
+    return extra if extra.shape[-1] == 1 else extra[..., rows]
 
 
 def softplus(x: Array) -> Iterator[Array]:
@@ -137,6 +193,10 @@ def _is_positive(values: Array) -> np.ndarray:
     return values > 0
 
 
+def _is_not_negative(values: Array) -> np.ndarray:
+    return values >= 0
+
+
 def _logit(share: float) -> float:
     return np.log(share / (1 - share))
 
@@ -144,3 +204,4 @@ def _logit(share: float) -> float:
 IDENTITY, LOG, LOGIT = Link(float), Link(np.log, sums_exposure=True), Link(_logit)
 COUNTS = Outcome("whole numbers from 0 to 2,147,483,647", _is_count, is_discrete=True)
 NUMBERS, POSITIVE = Outcome("finite numbers", np.isfinite), Outcome("numbers above 0", _is_positive)
+NOT_NEGATIVE = Outcome("numbers of 0 or more", _is_not_negative)

@@ -1,7 +1,6 @@
 """Positive numbers whose logarithm has normal noise."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from consensus_bary.models.regression.families.family import (
     Family,
     Stan,
 )
-from consensus_bary.models.regression.families.gaussian import Gaussian
+from consensus_bary.models.regression.families.gaussian import Gaussian, NormalTails
 from consensus_bary.models.regression.families.observed import Observed
 
 _OF_LOGARITHM = Gaussian()
@@ -23,10 +22,11 @@ _OF_LOGARITHM = Gaussian()
 class Lognormal(Family):
     name, link, outcome, extras = "lognormal", LOG, POSITIVE, (Noise("sigma"),)
     is_log_concave = is_normal = True
+    tails = NormalTails(takes_log=True, power=-1)
     stan = Stan("Lognormal regression.", "vector<lower=0>[N] y;", "lognormal_lupdf(y[n] | eta[n], sigma)")
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
-        return _OF_LOGARITHM.kernel(replace(seen, y=seen.log_y), eta, *extras)
+        return _OF_LOGARITHM.kernel(Observed(seen.log_y), eta, *extras)
 
     def normal_outcome(self, seen: Observed) -> Array:
         return seen.log_y

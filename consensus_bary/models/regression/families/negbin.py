@@ -41,10 +41,10 @@ class NegativeBinomial(Family):
         odds, exact = mean / phi, phi.astype(float)
         total = 1 + odds
         log_total = np.log(total) + (odds - (total - 1)) / total  # np.log1p is three times as slow
-        rising = seen.once_each(lambda y: gammaln(y + exact) - gammaln(exact) - y * np.log(exact))
+        rising = seen.once_each(lambda y: gammaln(y + exact) - gammaln(exact) - y * np.log(exact), phi)
         yield rising + seen.y * (eta - log_total) - phi * log_total
         yield (in_eta := (seen.y - mean) / total)
-        in_phi = seen.once_each(lambda y: digamma(y + exact) - digamma(exact)) - log_total - in_eta / phi
+        in_phi = seen.once_each(lambda y: digamma(y + exact) - digamma(exact), phi) - log_total - in_eta / phi
         yield in_phi * (phi / extras[0]) ** 2
 
     def constant(self, seen: Observed) -> Array | float:
@@ -56,6 +56,14 @@ class NegativeBinomial(Family):
     def random(self, rng: np.random.Generator, eta: Array, *extras: Array, trials: Any = None) -> np.ndarray:
         phi = _capped(extras[0])
         return random_counts(rng, rng.gamma(phi, np.exp(eta) / phi))
+
+    def random_above_zero(self, rng: np.random.Generator, eta: Array, *extras: Array) -> np.ndarray:
+        """As for a Poisson process, but its rate is gamma, and is drawn given the time of the first event."""
+        phi = _capped(extras[0])
+        odds = np.exp(eta) / phi
+        chance = rng.random(eta.shape) * np.expm1(-phi * np.log1p(odds))
+        first = np.minimum(np.expm1(-np.log1p(chance) / phi), odds)  # its time, times the odds
+        return 1 + random_counts(rng, rng.gamma(phi + 1, (odds - first) / (1 + first)))
 
 
 def _capped(phi: Array) -> Array:

@@ -10,13 +10,8 @@ from consensus_bary.core.draws import Label
 from consensus_bary.core.numerics import Array
 from consensus_bary.core.prior_text import Law
 from consensus_bary.models.regression.families.extras import Extra
-from consensus_bary.models.regression.families.family import (
-    LOGIT,
-    Family,
-    Outcome,
-    Stan,
-    softplus,
-)
+from consensus_bary.models.regression.families.family import Stan, softplus
+from consensus_bary.models.regression.families.levels import OfLevels
 from consensus_bary.models.regression.families.observed import Observed
 
 
@@ -39,10 +34,9 @@ class Gaps(Extra):
         return gradient[..., :0:-1].cumsum(-1)[..., ::-1] * np.exp(u)
 
 
-class Ordinal(Family):
-    name, link, is_ordered = "ordinal", LOGIT, True
+class Ordinal(OfLevels):
+    name, is_ordered = "ordinal", True
     is_log_concave = is_unimodal = True  # in the cutpoints too (Pratt, 1981)
-    outcome = Outcome("the levels that --levels lists", np.isfinite, is_discrete=True)
     stan = Stan(
         "Cumulative logit regression. The first cutpoint is zero, and theta[1] stands for it.",
         "int<lower=2> L;\narray[N] int<lower=1, upper=L> y;",
@@ -52,19 +46,6 @@ class Ordinal(Family):
 
     def __init__(self, levels: tuple[Label, ...] = ()) -> None:
         self.levels, self.extras = levels, (Gaps("gaps", len(levels) - 2),)
-
-    def with_levels(self, levels: tuple[Label, ...]) -> Family:
-        return Ordinal(levels)
-
-    def read(self, values: Any) -> Array:
-        """A level matches by its text, or else by its number, as "1" does 1.0."""
-        codes, found = values.factorize()
-        places: dict[Any, int] = {}
-        for place, level in enumerate(self.levels, start=1):
-            places |= {str(level): place, _as_number(level): place}
-        return np.array([places.get(str(v), places.get(_as_number(v), np.nan)) for v in found] + [np.nan])[
-            codes
-        ]
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
         ends = np.full((*extras[0].shape[:-1], 1), np.inf)
@@ -78,19 +59,8 @@ class Ordinal(Family):
         is_at = level == np.arange(gaps.shape[-1])[:, None]
         yield is_at[:-1] * (in_upper + in_gap)[..., None, :] - is_at[1:] * (in_lower + in_gap)[..., None, :]
 
-    def probabilities(self, eta: Array, cutpoints: Array) -> Array:
-        """Of each level: (..., rows, levels)."""
-        return np.diff(expit(cutpoints[..., None, :] - eta[..., None]), prepend=0, append=1)
-
-    def mean(self, eta: Array, *extras: Array, trials: Any = None) -> Array:
-        return 1 + expit(eta[..., None] - extras[0][..., None, :]).sum(-1)
+    def probabilities(self, eta: Array, *others: Array) -> Array:
+        return np.diff(expit(others[0][..., None, :] - eta[..., None]), prepend=0, append=1)
 
     def random(self, rng: np.random.Generator, eta: Array, *extras: Array, trials: Any = None) -> np.ndarray:
         return 1 + (rng.logistic(eta)[..., None] > extras[0][..., None, :]).sum(-1)
-
-
-def _as_number(level: Any) -> Any:
-    try:
-        return float(level)
-    except (TypeError, ValueError):
-        return str(level)

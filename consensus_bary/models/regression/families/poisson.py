@@ -45,6 +45,11 @@ class Poisson(Family):
     def random(self, rng: np.random.Generator, eta: Array, *extras: Array, trials: Any = None) -> np.ndarray:
         return random_counts(rng, np.exp(eta))
 
+    def random_above_zero(self, rng: np.random.Generator, eta: Array, *extras: Array) -> np.ndarray:
+        """A Poisson process's first event, given that there is one, and those in the time that is left."""
+        mean = np.exp(eta)
+        return 1 + random_counts(rng, np.maximum(mean + np.log1p(rng.random(eta.shape) * np.expm1(-mean)), 0))
+
 
 def random_counts(rng: np.random.Generator, mean: Array) -> np.ndarray:
     return rng.poisson(np.minimum(mean, 1e18))  # NumPy refuses a larger one

@@ -9,29 +9,31 @@ from dataclasses import dataclass
 import numpy as np
 
 from consensus_bary.core.numerics import Array, Indices
+from consensus_bary.models.regression.families.family import NUDGE
 from consensus_bary.models.regression.integrated.elimination import Elimination, GaussianEffects
 from consensus_bary.models.regression.integrated.integrand import Given, Integrand
 from consensus_bary.models.regression.integrated.nested_rows import Membership
 
 _MOST_STEPS, _TOLERANCE = 40, 0.02  # in a conditional's standard deviations
-_NUDGE = np.array([[0.0], [1e-6]])
 
 
 @dataclass(frozen=True, eq=False)
 class WorkingRows:
-    """Each row's log likelihood to second order in its linear predictor: linear·η − weights·η²/2."""
+    """Each row's log likelihood to second order in its means: linear·η − η·weights·η/2."""
 
-    weights: Array  # (points, rows)
-    linear: Array
+    weights: Array  # (points, means, means, rows)
+    linear: Array  # (points, means, rows)
     curvature: Array  # the weights' sums with each pair of terms, by innermost group
 
     @classmethod
     def of(cls, integrand: Integrand, weights: Array, linear: Array) -> "WorkingRows":
-        return cls(weights, linear, integrand.by_term(weights[:, None] * integrand.terms))
+        with_terms = weights[:, :, integrand.term_means] * integrand.terms
+        return cls(weights, linear, integrand.by_term(list(with_terms.swapaxes(0, 1))))
 
     def effects(self, integrand: Integrand, given: Given) -> GaussianEffects:
         """The law of z if the expansion were exact. That may have been made at another point."""
-        linear = integrand.by_term(self.linear - self.weights * given.fixed)
+        rest = self.linear - _times(self.weights, given.fixed)
+        linear = integrand.by_term(list(rest.swapaxes(0, 1)))
         return Elimination(
             given.mixing, self.curvature, linear, integrand.factors, integrand.members
         ).effects()
@@ -59,21 +61,28 @@ def expand_at_modes(integrand: Integrand, given: Given, start: Array | None = No
         z[active] = np.where(_inwards(gains, members[1:])[:, None], trial, z[active])
         by_row = _inwards(gains, members)
         for kept, new in zip((weights, linear), expansion, strict=True):
-            kept[active] = np.where(by_row, new, kept[active])
+            kept[active] = np.where(np.expand_dims(by_row, tuple(range(1, new.ndim - 1))), new, kept[active])
     return WorkingRows.of(integrand, weights, linear)
 
 
 def _expand(integrand: Integrand, given: Given, z: Array) -> tuple[Array, Array, Array]:
     """Each outermost group's log density, and the rows' working weights and linear terms."""
-    eta = integrand.predictor(given, z[:, :, None])
-    parts = integrand.kernel(given, eta + _NUDGE)
-    values, in_eta = next(parts)[:, 0], next(parts)
+    means = integrand.means(given, z[:, :, None])
+    nudges = NUDGE * np.eye(len(means), len(means) + 1, 1)[:, :, None]
+    parts = integrand.kernel(given, [eta + nudge for eta, nudge in zip(means, nudges, strict=True)])
+    values, in_means = next(parts)[:, 0], np.stack([next(parts) for _ in means], 1)
+    weights = (in_means[:, :, :1] - in_means[:, :, 1:]) / NUDGE
     # A row that curves upwards, as an outlier under Student's law does, gets no weight.
-    weights = np.maximum((in_eta[:, 0] - in_eta[:, 1]) / _NUDGE[1], 0)
+    weights = np.maximum(weights, 0) if len(means) == 1 else (weights + weights.swapaxes(1, 2)) / 2
     for depth, (factor, members) in enumerate(zip(integrand.factors, integrand.members, strict=True)):
         z = z[..., members.firsts] if depth else z
         values = members.sum(values) - (z[:, factor.terms] ** 2).sum(1) / 2
-    return values, weights, in_eta[:, 0] + weights * eta[:, 0]
+    return values, weights, in_means[:, :, 0] + _times(weights, [eta[:, 0] for eta in means])
+
+
+def _times(weights: Array, etas: list[Array]) -> Array:
+    first, *others = (weights[:, :, k] * etas[k][:, None] for k in range(weights.shape[2]))
+    return sum(others, first)
 
 
 def _inwards(of_outermost: np.ndarray, members: list[Membership]) -> np.ndarray:

@@ -33,8 +33,9 @@ class NodeSums:
         self._integrand, self._affine = integrand, effects.affines[0]
         rules = tuple(zip(nodes, (factor.size for factor in integrand.factors), strict=False))
         self._grid, self._shares = _grid(rules).astype(kind), []
-        eta = integrand.predictor(given, self._affine).astype(kind, copy=False)
-        self._parts = integrand.kernel(given, self._grid @ eta if nodes else eta)
+        means = [eta.astype(kind, copy=False) for eta in integrand.means(given, self._affine)]
+        self._parts = integrand.kernel(given, [self._grid @ eta for eta in means] if nodes else means)
+        self._means, self._predictors = len(means), len(given.fixed)
         values = integrand.members[0].sum(next(self._parts))
         for depth, (count, size) in enumerate(rules):
             own = effects.affines[depth][:, :size]
@@ -71,15 +72,18 @@ class NodeSums:
         return ~((np.abs(means).max((1, 2)) < _MOST_OFFSET) & (squares.min((1, 2)) > _LEAST_SQUARE))
 
     def gradient(self, weights: Array) -> list[Array]:
-        """In the rows' fixed predictor, in each extra, and in Λ."""
+        """In the rows' fixed predictors, in each extra, and in Λ."""
         count, size = self._affine.shape[:2]
         by_row = self._integrand.members[0].spread(weights)
-        in_noise = self._grid.T @ (next(self._parts) * by_row)
+        in_noise = [self._grid.T @ (part * by_row) for part in itertools.islice(self._parts, self._means)]
         in_effects = self._integrand.by_term(in_noise).reshape(count, size, -1)
         in_mixing = in_effects @ self._affine.reshape(count, size, -1).transpose(0, 2, 1)
-        in_extras = (part.reshape(*by_row.shape[:2], -1, by_row.shape[2]) for part in self._parts)
+        in_others = [
+            (part * by_row).sum(1) for part in itertools.islice(self._parts, self._predictors - self._means)
+        ]
+        in_extras = (part.reshape(*part.shape[:2], -1, by_row.shape[2]) for part in self._parts)
         return [
-            in_noise[:, -1],
+            np.stack([*(own[:, -1] for own in in_noise), *in_others], 1),
             *(np.vecdot(part, by_row[:, :, None]).sum(1) for part in in_extras),
             in_mixing,
         ]

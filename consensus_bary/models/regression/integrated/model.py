@@ -73,7 +73,7 @@ class IntegratedModel(Model):
         self._parts: list[Integral] = [
             ClosedForm(part, family.normal_outcome(part.rows.observed))
             if family.is_normal
-            else Quadrature(family, part)
+            else Quadrature(family, part, regression.predictors)
             for part in self._nested
         ]
 
@@ -113,10 +113,10 @@ class IntegratedModel(Model):
 
     def sample_units(self, fit: Mixture, quota: Quota, rng: np.random.Generator) -> WeightedRows | None:
         """This shard's part of a working sample, or None if that would be too large."""
-        probes, family = Probes.around(fit, self._regression), self._regression.family
+        probes = Probes.around(fit, self._regression)
         with np.errstate(all="ignore"):
             at = self._parameters(probes.points)
-            found = [group_remainders(family, part, fit, at, probes.steps) for part in self._nested]
+            found = [group_remainders(self._regression, part, fit, at, probes) for part in self._nested]
         of_groups = sampling_weights(np.concatenate(found), quota, rng)
         rows, weights = [], []
         for part, own in zip(

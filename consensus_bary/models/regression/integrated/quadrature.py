@@ -6,7 +6,7 @@ show them to be misplaced, the conditional modes are found anew.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from consensus_bary.models.regression.integrated.integral import (
 )
 from consensus_bary.models.regression.integrated.integrand import Given, integrand_of
 from consensus_bary.models.regression.integrated.nested_rows import NestedRows
+from consensus_bary.models.regression.predictors import Predictor
 
 _BLOCK_VALUES = 60_000  # points times rows
 _BLOCK_BYTES = 600_000  # of an array over points, rows and nodes
@@ -33,8 +34,8 @@ _PROBED, _MOST_GAP = 8, 0.5  # coefficients, and a group's own standard deviatio
 
 
 class Quadrature(Integral):
-    def __init__(self, family: Family, nested: NestedRows) -> None:
-        self.levels, self.integrand = nested.levels, integrand_of(family, nested)
+    def __init__(self, family: Family, nested: NestedRows, predictors: Sequence[Predictor]) -> None:
+        self.levels, self.integrand = nested.levels, integrand_of(family, nested, predictors)
         self._anchored: tuple[object, WorkingRows] | None = None
         self._rows = len(self.integrand.seen.y)
         self._batch = max(

@@ -36,6 +36,6 @@ def _log_heights(integrand: Integrand, given: Given, z: Array) -> Array:
     """At (places, groups)."""
     found = []
     for span in batches(len(z), _BLOCK_VALUES // len(integrand.seen.y)):
-        eta = given.fixed + integrand.members[0].spread(given.mixing[0] * z[span]) * integrand.terms
-        found.append(integrand.members[0].sum(next(integrand.kernel(given, eta[None]))[0]))
+        eta = given.fixed[0] + integrand.members[0].spread(given.mixing[0] * z[span]) * integrand.terms
+        found.append(integrand.members[0].sum(next(integrand.kernel(given, [eta[None]]))[0]))
     return np.vstack(found) - z**2 / 2

@@ -1,0 +1,42 @@
+"""Another family, some of whose extras have linear predictors (Rigby and Stasinopoulos, 2005)."""
+
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from consensus_bary.core.numerics import Array
+from consensus_bary.models.regression.families.family import Family, Variant
+from consensus_bary.models.regression.families.observed import Observed
+
+
+class Distributional(Variant):
+    """Each such predictor is its extra's unconstrained value, row by row."""
+
+    def __init__(self, base: Family, names: Collection[str]) -> None:
+        super().__init__(base)
+        self.predicted = tuple(extra for extra in base.extras if extra.name in names)
+        self.extras = tuple(extra for extra in base.extras if extra.name not in names)
+        self._places = [base.extras.index(extra) for extra in (*self.predicted, *self.extras)]
+        self.is_normal, self.cost = False, base.cost + 2 * len(self.predicted)
+        self.stan = base.stan.with_row(base.stan.row)
+
+    def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
+        parts = self.base.kernel(seen, eta, *self._for_base(extras))
+        yield next(parts)
+        yield next(parts)
+        in_base = list(parts)
+        found = [in_base[place] for place in self._places]
+        yield from (extra.pull_back(*own) for extra, *own in zip(self.predicted, extras, found, strict=False))
+        yield from found[len(self.predicted) :]
+
+    def mean(self, eta: Array, *extras: Array, trials: Any = None) -> Array:
+        return self.base.mean(eta, *self._for_base(extras), trials=trials)
+
+    def random(self, rng: np.random.Generator, eta: Array, *extras: Array, trials: Any = None) -> np.ndarray:
+        return self.base.random(rng, eta, *self._for_base(extras), trials=trials)
+
+    def _for_base(self, others: Sequence[Array]) -> list[Array]:
+        values = [extra.constrain(u) for extra, u in zip(self.predicted, others, strict=False)]
+        values += others[len(values) :]
+        return [values[k] for k in np.argsort(self._places)]
