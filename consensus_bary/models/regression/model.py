@@ -108,7 +108,7 @@ class RegressionModel(StanBackedModel):
             etas = moments(probes.coefficients, [rows.offset] * family.means)
             with np.errstate(all="ignore"):
                 values = next(family.kernel(rows.observed, *etas, *extras))
-                found.append(remainders(values if rows.weights is None else values * rows.weights))
+                found.append(remainders(values if rows.weights is None else values * rows.weights, len(etas)))
         weights = sampling_weights(np.concatenate(found), quota, rng)
         if len(taken := np.flatnonzero(weights)) > quota.most_rows:
             return None

@@ -19,6 +19,7 @@ _LOG_SCALES = (-5.0, -2.0, 0.0, 2.0, 5.0)  # a regression is standardised
 _LOG_GROUP_SCALES, _MOST_GROUP_SCALES = (-5.0, -2.0, 1.5), 12  # that are moved alone
 _MOST_PEAKS, _FAR_COEFFICIENT = 40, 4.0  # of priors that are tried one by one; and in standardised units
 _EVALUATIONS, _TOLERANCE = 200, 0.01
+_SETTLING_UNDER_SLOPE = 25  # evaluations. Such slopes are many, and leave few rows that count.
 _SUBSETS, _WORK = (20, 500), 2e8  # how many are fitted, as far as this many multiplications allow
 _BEST_SUBSETS, _RANDOM_STARTS = 8, 8
 _HEAVY_TAILS = -0.7  # log degrees of freedom, at which a fit need suit only a part of the rows
@@ -29,12 +30,13 @@ _SAME_TOP = 0.01  # in standardised units
 class Start(NamedTuple):
     point: Array
     held: list[int]  # coordinates that wait until the others have settled
+    settling: int = _EVALUATIONS
 
 
 def distinct_tops(density: Density, known: Array, starts: list[Start]) -> list[Array]:
     """Those that are reached, apart from the one next to the `known` point."""
-    tops: list[Array] = []
-    for top in in_lockstep(density, [partial(_climb, start) for start in (Start(known, []), *starts)]):
+    tops = [climb(density, known, _EVALUATIONS, _TOLERANCE)]
+    for top in in_lockstep(density, [partial(_climb, start, tops[0]) for start in starts]):
         if all(np.abs(top - other).max() > _SAME_TOP for other in tops):
             tops.append(top)
     return tops[1:]
@@ -48,7 +50,6 @@ def far_starts(
     extras = [scale for scale in regression.scales if scale not in sds and scale not in peaks]
     slopes = {k: far for k, far in _far_slopes(regression, rows).items() if k in extras}
     moved: list[tuple[list[int], tuple[float, ...]]] = [([k], _LOG_SCALES) for k in extras if k not in slopes]
-    moved += [([k], (-far, far)) for k, far in list(slopes.items())[:_MOST_PEAKS]]
     moved += [([sd], _LOG_GROUP_SCALES) for sd in sds[:_MOST_GROUP_SCALES]]
     moved += [(sds, _LOG_GROUP_SCALES)] * (len(sds) > 1)
     # A heavy-tailed prior may keep a mode at its own peak, and leave another where the data alone put it.
@@ -58,6 +59,11 @@ def far_starts(
         Start(np.where(np.isin(np.arange(len(known)), held), value, known), held)
         for held, values in moved
         for value in values
+    ]
+    starts += [
+        Start(np.where(np.arange(len(known)) == k, value, known), [k], _SETTLING_UNDER_SLOPE)
+        for k, far in list(slopes.items())[:_MOST_PEAKS]
+        for value in (-far, far)
     ]
     if len(peaks) > 1:
         starts.append(Start(np.array([peaks.get(k, (own,))[0] for k, own in enumerate(known)]), list(peaks)))
@@ -98,10 +104,24 @@ def _elemental_fits(x: Array, y: Array, count: int, rng: np.random.Generator) ->
     return fits, np.array([np.quantile(np.abs(y - x @ fit), 0.25) for fit in fits])
 
 
-def _climb(start: Start, density: Density) -> Array:
+class _ArrivedError(Exception):
+    pass
+
+
+def _climb(start: Start, known_top: Array, density: Density) -> Array:
+    """Most climbs end at the known top, and are spared their last steps."""
+
+    def until_known(points: Array) -> tuple[Array, Array]:
+        if np.abs(points - known_top).max() <= _SAME_TOP:
+            raise _ArrivedError
+        return density(points)
+
     point = start.point
     if start.held:
         free = np.delete(np.eye(len(point)), start.held, axis=1)
         origin = np.zeros(free.shape[1])
-        point = point + free @ climb(in_units(density, point, free), origin, _EVALUATIONS, _TOLERANCE)
-    return climb(density, point, _EVALUATIONS, _TOLERANCE)
+        point = point + free @ climb(in_units(density, point, free), origin, start.settling, _TOLERANCE)
+    try:
+        return climb(until_known, point, _EVALUATIONS, _TOLERANCE)
+    except _ArrivedError:
+        return known_top

@@ -51,9 +51,6 @@ class OnDevice(NDArrayOperatorsMixin):
         """It holds doubles already."""
         return OnDevice(self.tensor.sum(axis))
 
-    def astype(self, _kind: Any) -> "OnDevice":
-        return self
-
     def _beside(self, values: Any) -> torch.Tensor:
         if isinstance(values, OnDevice):
             return values.tensor

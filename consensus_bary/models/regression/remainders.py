@@ -19,7 +19,7 @@ from consensus_bary.models.regression.rows import Rows
 # a row that has no say until well into a tail.
 STEPS = np.array([-5.0, -2.0, 0.0, 2.0, 5.0])
 _AIM = 0.02  # nats: the standard deviation of the whole sample's error, two standard deviations out
-_LARGEST_REMAINDER = 1e3
+_LARGEST_REMAINDER, _MOST_DISCOUNT = 1e3, 4
 _THRESHOLD_STEPS = 30
 
 
@@ -81,13 +81,17 @@ def predictor_moments(x: Array, predictors: Sequence[Predictor], fit: Mixture) -
     return np.array(found).T
 
 
-def remainders(values: Array) -> Array:
-    """From each unit's log likelihood at the `Probes`, what a cubic would leave at the inner `STEPS`."""
+def remainders(values: Array, predictors: int) -> Array:
+    """From each unit's log likelihood at the `Probes`, what a cubic would leave at the inner `STEPS`.
+
+    Several predictors are seldom all so far out at once, and in the worst direction, so theirs count less.
+    """
     (inner, outer), lines = STEPS[-2:], values.reshape(-1, len(STEPS), values.shape[1])
     left, middle, right = lines[:, 1], lines[:, 2], lines[:, 3]
     even = middle + (left + right - 2 * middle) * ((outer / inner) ** 2 / 2)
     odd = (right - left) * (outer / inner / 2)
     gaps = np.maximum(np.abs(lines[:, 0] - even + odd), np.abs(lines[:, -1] - even - odd)).max(0)
+    gaps /= min(predictors, _MOST_DISCOUNT)
     return np.fmin(gaps * (inner**3 / (outer**3 - inner**2 * outer)), _LARGEST_REMAINDER)
 
 

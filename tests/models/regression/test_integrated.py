@@ -223,7 +223,7 @@ def test_what_keeps_the_chains(right, family, reason):
 def test_an_outlying_groups_effect_follows_the_scale_across_its_jump():
     """Under Student's law it leaps from the centre to its rows as the scale grows."""
     rng, g = np.random.default_rng(0), np.repeat(np.arange(5), [3, 20, 20, 20, 20])
-    table = pd.DataFrame({"g": g, "x": rng.normal(size=83), "o": 0.0, "w": 1})
+    table = pd.DataFrame({"g": g, "x": rng.normal(size=83), "o": 0.0, "z": 0.0, "w": 1})
     table["y"] = rng.normal(np.array([9, 0, 0.5, -0.5, 0])[g])
     model, _, _ = integrated(table, "y ~ x + (1 | g)", "student")
     points = np.tile([0, 0, -0.7, 1.4, 0], (3, 1))

@@ -129,7 +129,7 @@ def test_a_remainder_is_what_a_cubic_term_adds_two_sds_out():
     values = np.column_stack(
         [3 - STEPS + STEPS**2, STEPS**2 + 0.1 * STEPS**3, np.where(STEPS > 4, -np.inf, 0)]
     )
-    np.testing.assert_allclose(remainders(values), [0, 0.8, 1e3], atol=1e-12)
+    np.testing.assert_allclose(remainders(values, 1), [0, 0.8, 1e3], atol=1e-12)
 
 
 def test_the_weights_are_unbiased_and_keep_the_error_at_its_aim():

@@ -18,7 +18,7 @@ class Distributional(Variant):
         self.predicted = tuple(extra for extra in base.extras if extra.name in names)
         self.extras = tuple(extra for extra in base.extras if extra.name not in names)
         self._places = [base.extras.index(extra) for extra in (*self.predicted, *self.extras)]
-        self.is_normal, self.cost = False, base.cost + 2 * len(self.predicted)
+        self.is_normal, self.cost = False, base.cost + sum(extra.cost for extra in self.predicted)
         self.stan = base.stan.with_row(base.stan.row)
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:

@@ -25,6 +25,7 @@ class Extra(ABC):
     stan_type = "real<lower=0>"
     stan_prior = ""
     stan_inverse_link = "exp"
+    cost = 2  # that a formula for it adds to its family's
     parts_modes = True  # whether, for all that is proved, modes may differ in it
     # A row's log likelihood is smooth in exp(power · u), up to any boundary that a posterior may reach.
     expansion_power = 1.0
@@ -64,6 +65,7 @@ class Noise(Extra):
 
 class Precision(Extra):
     stan_prior, expansion_power = "lognormal(0, 3 * noise_prior_scale)", -1.0
+    cost = 6  # each row then has gamma functions of its own
 
     def log_prior(self, u: Array, scale: float) -> tuple[Array, Array]:
         score = -u / (3 * scale) ** 2

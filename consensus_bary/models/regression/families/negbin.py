@@ -38,13 +38,12 @@ class NegativeBinomial(Family):
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
         """No large terms cancel, so that single precision holds however large phi is."""
         phi, mean = _capped(extras[0]), np.exp(eta)
-        odds, exact = mean / phi, phi.astype(float)
+        odds = mean / phi
         total = 1 + odds
         log_total = np.log(total) + (odds - (total - 1)) / total  # np.log1p is three times as slow
-        rising = seen.once_each(lambda y: gammaln(y + exact) - gammaln(exact) - y * np.log(exact), phi)
-        yield rising + seen.y * (eta - log_total) - phi * log_total
+        yield seen.of_counts(_log_rising, phi) + seen.y * (eta - log_total) - phi * log_total
         yield (in_eta := (seen.y - mean) / total)
-        in_phi = seen.once_each(lambda y: digamma(y + exact) - digamma(exact), phi) - log_total - in_eta / phi
+        in_phi = seen.of_counts(_rising_slope, phi) + (seen.y - in_eta) / phi - log_total
         yield in_phi * (phi / extras[0]) ** 2
 
     def constant(self, seen: Observed) -> Array | float:
@@ -68,3 +67,12 @@ class NegativeBinomial(Family):
 
 def _capped(phi: Array) -> Array:
     return 1 / (1 / phi + 1e-7)
+
+
+def _log_rising(y: Array, phi: Array) -> Array:
+    """log(φ(φ + 1)…(φ + y − 1) / φʸ)."""
+    return gammaln(y + phi) - gammaln(phi) - y * np.log(phi)
+
+
+def _rising_slope(y: Array, phi: Array) -> Array:
+    return digamma(y + phi) - digamma(phi) - y / phi

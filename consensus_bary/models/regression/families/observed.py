@@ -28,15 +28,17 @@ class Observed:
         parts: list[Array | None] = [part if part is None else part.astype(kind) for part in others]
         return Observed(self.y.astype(kind), *parts)
 
-    def once_each(self, function: Callable[[Array], Array], extra: Array) -> Array:
-        """A costly function of y and an extra, rounded as y is. If the rows share the extra, it is computed
-        once for each distinct y.
+    def of_counts(self, function: Callable[[Array, Array], Array], extra: Array) -> Array:
+        """A costly function of y and an extra, which is zero where y is 0 or 1. It is computed in double
+        precision, and rounded as y is. If the rows share the extra, that is once for each distinct y.
         """
-        kind = np.promote_types(self.y.dtype, np.float32)
-        if extra.shape[-1] > 1:
-            return function(self.y.astype(float)).astype(kind)
-        values, places = self._distinct
-        return function(values).astype(kind).take(places, axis=-1)
+        kind, extra = np.promote_types(self.y.dtype, np.float32), np.asarray(extra, float)
+        if extra.shape[-1] == 1:
+            values, places = self._distinct
+            return function(values.astype(float), extra).astype(kind).take(places, axis=-1)
+        found, rows = np.zeros(extra.shape, kind), np.flatnonzero(self.y > 1)
+        found[..., rows] = function(self.y[rows].astype(float), extra[..., rows])
+        return found
 
     def indicators(self, levels: int) -> Array:
         """(levels, rows), of an outcome that is a level's position."""

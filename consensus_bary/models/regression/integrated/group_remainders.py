@@ -21,4 +21,6 @@ def group_remainders(
     given = integrand.given(replace(at, coefficients=probes.coefficients))
     middle = len(STEPS) // 2
     effects = expand_at_modes(integrand, given[middle : middle + 1]).effects(integrand, given)
-    return remainders(NodeSums(integrand, given, effects, (1,) * len(nested.factors)).log_integrals)
+    return remainders(
+        NodeSums(integrand, given, effects, (1,) * len(nested.factors)).log_integrals, len(probes.predictors)
+    )
