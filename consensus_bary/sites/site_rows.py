@@ -137,7 +137,13 @@ class SiteRows:
         (encoding, _, rows), own = self._encoded, self.specification
         training = Training(encoding, RowRecord((), None))
         unsplit = with_rows(
-            own.regression, own.structure, self._store(rows), training, self.settings, self.source
+            own.regression,
+            own.structure,
+            self._store(rows),
+            training,
+            self.settings,
+            self.source,
+            is_site=True,
         )
         if (model := unsplit.split(1)).grouped:
             raise self._cannot_integrate(str(model.grouped.obstacle))

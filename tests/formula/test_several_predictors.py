@@ -1,5 +1,4 @@
-"""Formulas for a family's parameters, and the classes of a categorical outcome: names, priors and refusals.
-"""
+"""Formulas for a family's parameters, and an outcome's classes: names, priors and refusals."""
 
 import numpy as np
 import pandas as pd
@@ -7,6 +6,7 @@ import pytest
 from scipy import stats
 
 import consensus_bary as cb
+from consensus_bary.models.regression.prior import Prior
 from tests.regressions import assert_same_density, load, random_points, training_of, whole_model
 
 
@@ -126,8 +126,6 @@ def test_classes_are_labels_and_the_first_is_the_reference(table, tmp_path, valu
     ],
 )
 def test_a_stated_prior_covers_what_it_names_in_the_formulas_units(table, formula, family, prior, covered):
-    from consensus_bary.models.regression.prior import Prior
-
     model = whole_model(table.assign(y=50 * table.y), formula, family, prior={prior: "normal(0.7, 0.01)"})
     assert_same_density(model.density, model.stan.density, random_points(model.dim))
     points = Prior(model.regression).draw(4_000, np.random.default_rng(0))

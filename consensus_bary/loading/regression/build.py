@@ -93,7 +93,9 @@ def with_rows(
     training: Training,
     settings: RunSettings,
     source: str,
+    is_site: bool = False,
 ) -> Unsplit:
+    """A site has no chains to fall back on, so it integrates its groups out wherever that can be done."""
     summary, family, width = store.summary, structure.family, regression.width
     is_fresh = not regression.inherited  # no Stan program and no theorem covers an earlier fit as the prior
     globals_only, effects = regression.without_levels(), Layout(tuple(f.effects for f in regression.factors))
@@ -150,7 +152,7 @@ def with_rows(
     def by_groups(shards: int) -> ShardedModel:
         groups = regression.groups(store.codes)
         check_limit(len(groups.globals), MAX_PARAMETERS, f"{source}: global parameters", "Use fewer terms.")
-        if reason := obstacle(regression, groups):
+        if reason := obstacle(regression, groups, is_site):
             return jointly(groups, deal_groups(groups, shards, settings), reason)
         shards = shards if settings.shards else min(shards, max(summary.rows // _INTEGRATED_ROWS, 2))
         nesting, names = nesting_of(groups), [factor.name for factor in groups.factors]

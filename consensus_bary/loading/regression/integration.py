@@ -11,6 +11,7 @@ from consensus_bary.models.sharded import NodeLimits
 
 # Past so many nodes for each group, or so many values for the largest, chains on the effects cost less.
 _MOST_NODES, _MOST_VALUES = 130, 30_000_000
+_MOST_TERMS_OF_CLASSES = 2  # each node then costs a predictor for every class
 _FEWEST_NODES = 3  # along a term. One would give the wrong gradient.
 
 
@@ -28,7 +29,7 @@ def node_limits(regression: Regression, groups: Groups) -> NodeLimits:
     return NodeLimits(terms, min(_MOST_NODES, _MOST_VALUES // largest))
 
 
-def obstacle(regression: Regression, groups: Groups) -> str | None:
+def obstacle(regression: Regression, groups: Groups, at_any_cost: bool) -> str | None:
     """A clause that says why the groups cannot be integrated out, if they cannot."""
     factors, limits = [groups.factors[index] for index in nesting_of(groups)], node_limits(regression, groups)
     for inner, outer in pairwise(factors):
@@ -37,6 +38,7 @@ def obstacle(regression: Regression, groups: Groups) -> str | None:
     terms = sum(limits.terms)
     if terms > 1 and not regression.family.is_log_concave:
         return f"a group's {terms} effects may have several peaks under the {regression.family.name} family"
-    if _FEWEST_NODES**terms > limits.most:
+    is_costly = regression.family.means > 1 and terms > _MOST_TERMS_OF_CLASSES and not at_any_cost
+    if is_costly or _FEWEST_NODES**terms > limits.most:
         return f"quadrature over {terms} effects of each row would cost too much"
     return None
