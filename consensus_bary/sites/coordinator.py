@@ -12,7 +12,7 @@ from consensus_bary.core.limits import MAX_SHARDS, check_limit
 from consensus_bary.core.settings import Placement, RunSettings, StudySettings
 from consensus_bary.diagnostics.evidence import Finding
 from consensus_bary.finish.batches.judging import judged, searched_scales
-from consensus_bary.finish.batches.profiles import is_searched
+from consensus_bary.finish.batches.profiles import can_be_searched, is_searched
 from consensus_bary.finish.batches.proposals import Planner
 from consensus_bary.finish.batches.weighing import Weighing
 from consensus_bary.formula.parse import parse_without_table
@@ -159,8 +159,7 @@ def _next_request(known: Knowledge, folder: StudyFolder, session: Session) -> tu
     rng = session.stream(f"batch {len(history)}")
     agreed = {"encoding": plain(known.encoding), "scaling": vars(regression.scaling)}
     weighing = Weighing(history, regression, settings.seed) if history else None
-    # A family that is not log-concave cannot be searched through, however many batches there are.
-    may_end = history and (is_searched(history) or not regression.family.is_log_concave)
+    may_end = history and (is_searched(history) or not can_be_searched(regression))
     if weighing and (len(history) >= _MOST_BATCHES or (may_end and not weighing.fault)):
         result, points = _final(weighing, known, folder, session)
         return agreed | {

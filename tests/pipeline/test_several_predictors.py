@@ -167,12 +167,24 @@ def test_one_mean_for_groups_that_disagree_has_a_mode_at_each():
         logs += np.log(own.sum(1))
     expected = np.bincount(means.round().clip(0, 2).astype(int), softmax(logs))
     assert np.sort(expected)[1] > 0.2
-    sites = {name: table[table.g == name] for name in "abc"}  # each alone has one mode
-    with warnings.catch_warnings(action="ignore", category=cb.ConsensusBaryWarning):
-        study = studies.study(sites, ["y ~ 1", "sigma ~ 0 + g"], "gaussian", prior=prior)
-    for found in (result, study):
-        drawn = found.posterior.posterior.intercept.values.ravel().round().clip(0, 2).astype(int)
-        np.testing.assert_allclose(np.bincount(drawn, minlength=3) / len(drawn), expected, atol=0.06)
+    drawn = result.posterior.posterior.intercept.values.ravel().round().clip(0, 2).astype(int)
+    np.testing.assert_allclose(np.bincount(drawn, minlength=3) / len(drawn), expected, atol=0.06)
+
+
+@pytest.mark.filterwarnings("ignore::consensus_bary.ConsensusBaryWarning")
+@pytest.mark.parametrize("spreads", [(0.002, 0.002), (0.05, 0.05, 0.023)])
+def test_a_study_of_such_groups_is_right_or_is_not_ok(spreads):
+    """Each site alone has one mode. Pooled, the last two have about half of the mass each."""
+    noise = stats.norm.ppf((np.arange(12) + 0.5) / 12)
+    sites = {f"s{k}": pd.DataFrame({"y": k + spread * noise}) for k, spread in enumerate(spreads)}
+    study = studies.study(
+        sites,
+        ["y ~ 1", "sigma ~ site"],
+        "gaussian",
+        prior={"sigma_beta": "normal(0, 30)", "sigma_intercept": "normal(0, 30)"},
+    )
+    share = (study.posterior.posterior.intercept > len(sites) - 1.5).mean()
+    assert study.verdict != "ok" or (len(sites) == 2 and abs(share - 0.5) < 0.1)
 
 
 def test_sites_that_code_their_events_apart_are_refused():

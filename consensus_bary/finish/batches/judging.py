@@ -13,6 +13,7 @@ from consensus_bary.finish.batches.profiles import (
     MOST_SCALES,
     NARROWEST_PEAK,
     NEGLIGIBLE_GAP,
+    dispersion_slopes,
     highest_other_peak,
     is_searched,
 )
@@ -44,6 +45,7 @@ def judged(
     widths = [width for _, width in regression.prior_peaks(draws[0]).values()]
     causes = {
         f"The {family.name} family can have several modes": not family.is_log_concave,
+        "A dispersion with several slopes can have several modes": len(dispersion_slopes(regression)) > 1,
         f"The model has over {MOST_SCALES} scales or heavy tails": len(regression.scales) > MOST_SCALES,
         "A heavy-tailed prior has a very narrow peak": min(widths, default=1) < NARROWEST_PEAK,
         "Some climbs did not end": not is_searched(history),

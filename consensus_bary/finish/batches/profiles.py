@@ -39,15 +39,28 @@ class _Top(NamedTuple):
     cov: Array  # of the coefficients
 
 
+def dispersion_slopes(regression: Regression) -> list[int]:
+    """Past one, a profile's other coordinates have no single best place, so it may miss a mode."""
+    own = (np.r_[one.coefficients][1:].tolist() for one in regression.predictors[regression.family.means :])
+    return [k for slopes in own for k in slopes if k in regression.scales]
+
+
+def can_be_searched(regression: Regression) -> bool:
+    """If not, no number of batches would show that there is no other mode."""
+    return regression.family.is_log_concave and len(dispersion_slopes(regression)) < 2
+
+
 def next_stops(
-    bulk: Mixture, scales: Sequence[int], last: Answered | None, peaks: dict[int, tuple[float, float]]
+    bulk: Mixture, scales: Sequence[int], last: Answered | None, regression: Regression
 ) -> tuple[Array, Indices]:
     """Each scale's last stop is the middle of the posterior. Others fan out from any prior's peak."""
-    stops = np.tile(bulk.mean, (len(scales), _STOPS + 1, 1))
+    stops, peaks = np.tile(bulk.mean, (len(scales), _STOPS + 1, 1)), regression.prior_peaks(bulk.mean)
     if last and scales:
         stops[:, :-1] = np.reshape([top.point for top in _tops(last)], stops.shape)[:, :-1]
     for own, scale in zip(stops, scales if not last else (), strict=False):
         ends = min(bulk.mean[scale] - _REACH, _ENDS[0]), max(bulk.mean[scale] + _REACH, _ENDS[1])
+        if scale in dispersion_slopes(regression):  # another mode would favour the rows at the other end
+            ends = min(ends[0], -ends[1]), max(ends[1], -ends[0])
         own[:-1, scale] = np.linspace(*ends, _STOPS)
         if scale in peaks:
             peak, width = peaks[scale]

@@ -75,7 +75,7 @@ class Planner:
         needed = 2 * Expansion.points_needed(dim) if dim <= _MOST_EXPANDED else 12 * dim
         count = min(max(int(np.clip(_WORK / self.largest_part, *_POINTS)), wanted, needed), MOST_POINTS)
         with_gradient, seed = min(count, max(_GRADIENT_VALUES // dim, needed)), int(rng.integers(2**32))
-        stops, held = next_stops(bulk, self.scales, last, self.regression.prior_peaks(bulk.mean))
+        stops, held = next_stops(bulk, self.scales, last, self.regression)
         others = scattered_stops(bulk, self.regression.sds.start if scatters else dim, rng)
         stops, held = np.vstack([stops, others]), np.r_[held, np.full(len(others), SCATTERED)]
         return Batch(proposal, bulk, count, with_gradient, seed, stops, held)
