@@ -8,6 +8,7 @@ from consensus_bary.core.version import VERSION
 
 if TYPE_CHECKING:
     from consensus_bary.api.arrays import barycenter, bw_uvp
+    from consensus_bary.api.libraries import from_numpyro, from_pymc
     from consensus_bary.api.predictive import average, loo, predict, to_arviz
     from consensus_bary.api.results import compare, load, read_draws, redraw
     from consensus_bary.api.runs import combine, run, split, update
@@ -26,6 +27,8 @@ _HOMES |= dict.fromkeys(("compare", "load", "read_draws", "redraw"), "api.result
 _HOMES |= dict.fromkeys(("average", "loo", "predict", "to_arviz"), "api.predictive") | dict.fromkeys(
     ("answer", "study"), "api.sites"
 )
+_HOMES |= dict.fromkeys(("from_numpyro", "from_pymc"), "api.libraries")
+
 __all__ = ["Barycenter", "ConsensusBaryError", "ConsensusBaryWarning", "InputError", "Result", "RunError"]
 __all__ += [
     "answer",
@@ -34,6 +37,8 @@ __all__ += [
     "bw_uvp",
     "combine",
     "compare",
+    "from_numpyro",
+    "from_pymc",
     "load",
     "loo",
     "predict",

@@ -11,6 +11,7 @@ from typing import Any
 from attrs import Attribute, field
 
 from consensus_bary.core.errors import InputError
+from consensus_bary.core.model_function import ModelFunction
 from consensus_bary.core.paths import path_of
 
 Validator = Callable[[Any, "Attribute[Any]", Any], None]
@@ -40,6 +41,14 @@ def file_name(value: PathLike | None) -> str | None:
     if value is not None and path_of(value) is None:
         raise InputError(f"Give the path of a file, not a {type(value).__name__}.")
     return path_of(value)
+
+
+def program_or_function(value: PathLike | ModelFunction | None) -> str | ModelFunction | None:
+    if callable(value) or type(value).__name__ == "Model":
+        raise InputError(
+            "For a NumPyro or PyMC model, give model=cb.from_numpyro(function) or cb.from_pymc(function)."
+        )
+    return value if isinstance(value, ModelFunction) else file_name(value)
 
 
 def text(value: str | int | None) -> str | None:

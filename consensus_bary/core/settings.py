@@ -11,6 +11,7 @@ from attrs import field, fields, frozen
 
 from consensus_bary.core.errors import InputError
 from consensus_bary.core.limits import MAX_SHARDS
+from consensus_bary.core.model_function import ModelFunction
 from consensus_bary.core.options import (
     Numbers,
     PathLike,
@@ -25,6 +26,7 @@ from consensus_bary.core.options import (
     names,
     numbers,
     option,
+    program_or_function,
     supports,
     text,
 )
@@ -144,10 +146,14 @@ class RegressionSettings(TableSettings, FormulaSettings):
 
 @frozen(kw_only=True, slots=False)
 class ModelSettings:
-    """A user's Stan program, and how its data are cut."""
+    """A user's own model, and how its data are cut."""
 
-    model: str | None = field(
-        default=None, converter=file_name, metadata=about("A Stan program, as it is.", "MODEL.stan")
+    model: str | ModelFunction | None = field(
+        default=None,
+        converter=program_or_function,
+        metadata=about(
+            "A Stan program, as it is. In Python, also from_numpyro() or from_pymc().", "MODEL.stan"
+        ),
     )
     split: list[str] | None = field(
         default=None,
@@ -339,7 +345,7 @@ class CombineArguments(Placement, CombineSettings):
 class SplitArguments(SplitSettings):
     data: Any = field(metadata=about("Stan data in JSON."))
     model: str | None = field(
-        kw_only=True, converter=file_name, metadata=fields(ModelSettings).model.metadata
+        kw_only=True, converter=file_name, metadata=about("A Stan program, as it is.", "MODEL.stan")
     )
     out: PathLike = field(kw_only=True, metadata=about("A new folder.", "DIR"))
 

@@ -5,33 +5,39 @@ shard, those rows are not the user's data.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from consensus_bary.core import InputError, listing, warn
 from consensus_bary.core.draws import Draws
-from consensus_bary.core.numerics import Array, stream
+from consensus_bary.core.numerics import Array, Indices, stream
 from consensus_bary.core.settings import CombineSettings
 from consensus_bary.diagnostics.evidence import Finding
 from consensus_bary.execution.pool import Pool
 from consensus_bary.merge.heterogeneity import chance_ratio, distance_outside, scatter_ratios
+from consensus_bary.models.model import Model
 from consensus_bary.models.sharded import ShardedModel, ask
-from consensus_bary.models.stan.cut import Cut, Original
-from consensus_bary.models.stan.model import StanModel
-from consensus_bary.models.stan.rewrite.flow import DENSITY_BLOCKS, Flow
-from consensus_bary.models.stan.saved_draws import unconstrain_saved
 from consensus_bary.models.stan.split_data import RENUMBER
-from consensus_bary.models.stan.syntax.tree import Indexing
 from consensus_bary.sampling.sampled import Shards
 
 _OUTSIDE = 3.0  # standard deviations
 _RANDOM_PARTS, _RESULT_DRAWS = 32, 200
 
+Doubts = Callable[[Draws, Shards], list[Finding]]  # about the shards, once the result is known
+
+
+class Rows(NamedTuple):
+    """What the judgement needs of the joined rows."""
+
+    cut: Callable[
+        [Indices], Callable[[int], Callable[[], Model]]
+    ]  # from each row's part to the parts' builder
+    indices_of: Callable[[str], set[str]]  # the integer arrays that pick a parameter's entries
+
 
 def judge_agreement(
-    result: Draws, shards: Shards, cut: Cut, settings: CombineSettings, pool: Pool
+    result: Draws, shards: Shards, rows: Rows, settings: CombineSettings, pool: Pool
 ) -> list[Finding]:
     model, points = cast(ShardedModel, shards.model), [shard.points for shard in shards.sampled]
     widths = shards.weights**-0.5 if settings.tempering == "likelihood" else np.ones(len(points))
@@ -46,9 +52,9 @@ def judge_agreement(
     if not beyond_chance(ratios):
         return []
     some = result.select(model.layout.names).values[:: max(1, len(result) // _RESULT_DRAWS)]
-    draws = pool.submit(model.resident(0), unconstrain_saved, some).result()
+    draws = pool.submit(model.resident(0), ask, "unconstrain_saved", some).result()
     draws = draws[np.isfinite(draws).all(1)]
-    dispersion = _overdispersion(cut, model, draws, pool)
+    dispersion = _overdispersion(rows, model, draws, pool)
     apart = beyond_chance({name: ratio / dispersion[owners == name].mean() for name, ratio in ratios.items()})
     if not apart:
         return []
@@ -56,10 +62,10 @@ def judge_agreement(
     contrast = ""
     if outside.max() > _OUTSIDE:
         contrast = _contrast(model.labels[outside.argmax()], result, shards)
-    return _findings(apart, contrast, cut.original)
+    return _findings(apart, contrast, rows)
 
 
-def _overdispersion(cut: Cut, model: ShardedModel, draws: Array, pool: Pool) -> Array:
+def _overdispersion(rows: Rows, model: ShardedModel, draws: Array, pool: Pool) -> Array:
     """For each coordinate, how many times more random parts of the rows vary than the model expects.
 
     That is the variance of the score over the curvature, as in White's (1982) information matrix test.
@@ -67,9 +73,10 @@ def _overdispersion(cut: Cut, model: ShardedModel, draws: Array, pool: Pool) -> 
     """
     point, steps = draws[0], 1e-3 * draws.std(0)
     count = min(_RANDOM_PARTS, model.rows // 2)
-    parts = replace(cut, assignment=stream(0, "parts").permutation(model.rows) % count)
+    builder = rows.cut(stream(0, "parts").permutation(model.rows) % count)
     try:
-        scores = [pool.submit(None, _score, parts.builder(part), point).result() for part in range(count)]
+        tasks = [pool.submit(None, _score, builder(part), point) for part in range(count)]
+        scores = [task.result() for task in tasks]
     except InputError:  # the program does not run on so few rows, so nothing is excused
         return np.ones(len(point))
     moved = np.vstack([point, point + np.diag(steps)])
@@ -81,7 +88,7 @@ def _overdispersion(cut: Cut, model: ShardedModel, draws: Array, pool: Pool) -> 
     return np.where(np.isfinite(ratios) & (ratios > 1), ratios, 1.0)
 
 
-def _score(build: Callable[[], StanModel], point: Array) -> Array:
+def _score(build: Callable[[], Model], point: Array) -> Array:
     return build().density(point[None])[1][0]
 
 
@@ -94,8 +101,8 @@ def _contrast(label: str, result: Draws, shards: Shards) -> str:
     return f" `{label}` is {mean(result):.3g} in the result, and {span} in the shards."
 
 
-def _findings(apart: dict[str, float], contrast: str, original: Original) -> list[Finding]:
-    indices = {name: found for name in apart if (found := _indices_of(name, original))}
+def _findings(apart: dict[str, float], contrast: str, rows: Rows) -> list[Finding]:
+    indices = {name: found for name in apart if (found := rows.indices_of(name))}
     names = list(indices or apart)
     disagree = (
         f"The shards disagree about {listing(f'`{name}`' for name in names)}: they lie up to "
@@ -118,21 +125,3 @@ def _findings(apart: dict[str, float], contrast: str, original: Original) -> lis
         return [Finding("warning", reason)]
     warn(reason)  # a result that lies among the shards is the compromise that the model asks for
     return []
-
-
-def _indices_of(parameter: str, original: Original) -> set[str]:
-    """The integer arrays in the data that pick entries of the parameter, or of what is computed from it."""
-    tree = original.program.tree
-    flow = Flow(tree)
-    variable = flow.declared("parameters")[parameter]
-    if not flow.types[variable].rank:
-        return set()
-    effects = flow.fed_by([variable])
-    nodes = (node for found in tree.statements("functions", *DENSITY_BLOCKS) for node in found.find(Indexing))
-    picking = flow.mentioned(
-        *(i for node in nodes if flow.mentioned(node.base) & effects for i in node.indexes)
-    )
-    arrays = {name: v for name, v in flow.declared("data").items() if flow.types[v].rank}
-    return {
-        name for name, v in arrays.items() if flow.types[v].element == "int" and flow.fed_by([v]) & picking
-    }

@@ -15,7 +15,6 @@ from consensus_bary.diagnostics.health import measure_health
 from consensus_bary.execution.pool import Pool
 from consensus_bary.merge.free_columns import find_rules
 from consensus_bary.models.sharded import ShardedModel, ask
-from consensus_bary.models.stan.saved_draws import unconstrain_saved
 from consensus_bary.output.folder.files import read_json
 from consensus_bary.output.folder.run_folder import RECORD, read_folder
 from consensus_bary.readers.draws.matching import match_draws
@@ -46,7 +45,7 @@ def load_for_model(
         if model.grouped:
             points = pool.submit(resident, ask, "unconstrain_globals", draws.values, names).result()
         else:
-            points = pool.submit(resident, unconstrain_saved, draws.values).result()
+            points = pool.submit(resident, ask, "unconstrain_saved", draws.values).result()
         if (outside := ~np.isfinite(points).all(1)).any():
             raise InputError(
                 f"{label}: {outside.sum():,} draws, the first being {draws.place(int(outside.argmax()))}, "

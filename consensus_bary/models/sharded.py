@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from consensus_bary.core import InputError
 from consensus_bary.core.draws import ColumnMap, Layout
 from consensus_bary.core.groups import Groups
 from consensus_bary.core.numerics import Array
-from consensus_bary.execution.pool import Resident
+from consensus_bary.execution.pool import Pool, Resident
 from consensus_bary.models.model import Model
 from consensus_bary.models.stan.program import Program
 
@@ -115,12 +116,18 @@ class ShardedModel:
     split_digest: str
     # What a worker calls to build a shard's model, counted from zero, or that of all the rows if given None.
     builder: Callable[[int | None], Callable[[], Model]]
+    whole: Resident | None = None  # the model of all the rows, if a worker has loaded it already
     gathers: bool = False  # whether `builder` collects a shard's rows from the workers
     own_summands: list[Summand] | None = None  # if they are not the shards. Empty if nothing adds up.
 
     # What the model offers besides its density
     properties: Properties = Properties()
     stan: StanPrograms | None = None
+    library: str | None = None  # whose NUTS samples its shards, which are then `LibraryModel`s
+    # From points at which its shards do not add up, and a sentence that says so, to an error with the cause.
+    why_not_additive: "Callable[[ShardedModel, Pool, Array, str], InputError]" = lambda *said: InputError(
+        said[-1]
+    )
     why_whole: str | None = None  # a clause, if it is one shard, which Stan's chains may also finish
     grouped: Grouped | None = None  # if so, `layout` and `labels` are of the global parameters alone
     integrated: Integrated | None = None
@@ -164,6 +171,8 @@ class ShardedModel:
 
     def resident(self, shard: int | None) -> Resident:
         shard = None if self.why_whole else shard
+        if shard is None and self.whole:
+            return self.whole
         if self.gathers:  # now, because the pool's own threads cannot wait for a worker
             build = self.builder(shard)
             return Resident((self.split_digest, shard), lambda: build)

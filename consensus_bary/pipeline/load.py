@@ -9,7 +9,8 @@ from typing import Any
 from attrs import fields_dict
 
 from consensus_bary.core import InputError, path_of
-from consensus_bary.core.settings import CombineSettings, RegressionSettings, RunSettings
+from consensus_bary.core.model_function import ModelFunction
+from consensus_bary.core.settings import CombineSettings, ModelSettings, RegressionSettings, RunSettings
 from consensus_bary.execution.pool import Pool
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.loading.regression.finished import FinishedFit
@@ -17,7 +18,7 @@ from consensus_bary.loading.regression.run_folders import load_runs
 from consensus_bary.models.sharded import Unsplit
 from consensus_bary.models.stan.checks import UnshardableError
 from consensus_bary.output.split_folder import Levels
-from consensus_bary.pipeline.session import Session, preload_workers
+from consensus_bary.pipeline.session import Session, preload_library, preload_workers
 from consensus_bary.sampling.sampled import Shards
 
 _FORMULA_OPTIONS = tuple(fields_dict(RegressionSettings))
@@ -26,6 +27,16 @@ _MODEL_OPTIONS = ("split", "size", "group")
 
 def load(data: Any, settings: RunSettings, session: Session) -> tuple[Unsplit, RunSettings]:
     """The model and its rows, and the settings with a preset's own filled in."""
+    if isinstance(settings.model, ModelFunction):
+        from consensus_bary.loading.libraries.function import load_function
+
+        _refuse(settings, _FORMULA_OPTIONS, "a table and a formula, not with --model")
+        _refuse(
+            settings, ("size", "executable", *["sampler"] * (settings.sampler != "auto")), "a Stan program"
+        )
+        preload_library(session.pool, settings.model.library)
+        with session.display.stage("prepare", "Building the model"):
+            return load_function(settings.model, data, settings, session.pool), settings
     if not settings.prior_only:
         preload_workers(session.pool)
     with session.display.stage("prepare", "Reading the data"):
@@ -102,23 +113,30 @@ def load_finished(
         if runs:
             combined = load_runs(runs, settings)
             return combined.shards, combined.completed
-        model, columns, shares_of_rows = None, None, None
-        if settings.model:
+        model, columns = None, None
+        if isinstance(function := settings.model, ModelFunction):
+            from consensus_bary.loading.libraries.function import load_with_function
+
+            _refuse(settings, ("size", "group"), "a Stan program")
+            preload_library(session.pool, function.library)
+            model, sampled, doubts = load_with_function(
+                function, sources, labels, data, settings, session.pool
+            )
+        elif settings.model:
             from consensus_bary.loading.stan.finished import load_with_program
 
             model, sampled, doubts = load_with_program(sources, labels, data, levels, settings, session.pool)
-            shares_of_rows = model.weights if len(data) > 1 else None
         else:
             (sampled, columns), doubts = load_without_model(sources, labels, settings), lambda *_: []
         points, weights = (
             [shard.points for shard in sampled],
-            shard_weights(sampled, settings, shares_of_rows),
+            shard_weights(sampled, settings, model.weights if model and len(data) > 1 else None),
         )
         shards = temper(Shards(sampled, points, weights, model, columns), settings, session.pool)
     return shards, lambda found: replace(found, findings=[*doubts(found.draws, shards), *found.findings])
 
 
-def _refuse(settings: RunSettings, options: tuple[str, ...], belongs_with: str) -> None:
+def _refuse(settings: ModelSettings, options: tuple[str, ...], belongs_with: str) -> None:
     for option in options:
         if getattr(settings, option) is not None:
             raise InputError(f"--{option.replace('_', '-')} goes with {belongs_with}. Leave it out.")

@@ -19,6 +19,7 @@ from consensus_bary.core.settings import NEURAL_METHOD, NEURAL_MODULE, Placement
 from consensus_bary.execution.background_import import is_in_background
 from consensus_bary.execution.pool import Pool, open_pool
 from consensus_bary.merge.methods import check_method
+from consensus_bary.models.libraries.model import import_library
 from consensus_bary.output.folder.run_folder import RunFolder, claim_folder
 from consensus_bary.output.progress import ProgressDisplay
 from consensus_bary.sampling.modes import get_ready
@@ -65,6 +66,11 @@ def open_session(settings: Settings, placement: Placement) -> Iterator[Session]:
 def preload_workers(pool: Pool) -> None:
     for _ in range(_EARLY_WORKERS):
         pool.submit(None, get_ready)
+
+
+def preload_library(pool: Pool, library: str) -> None:
+    for _ in range(min(pool.size, _EARLY_WORKERS)):
+        pool.submit(None, import_library, library)
 
 
 def preload_client(method: str) -> None:

@@ -20,6 +20,7 @@ from consensus_bary.pipeline.session import Session
 from consensus_bary.sampling.engines.choice import choose_engine
 from consensus_bary.sampling.engines.cmdstan import build_engine
 from consensus_bary.sampling.engines.engine import Engine
+from consensus_bary.sampling.engines.library import LibraryEngine
 from consensus_bary.sampling.sampled import Shards
 
 # Draws over all shards. The least puts the barycenter's Monte Carlo error near 0.2%, which refinement
@@ -62,6 +63,7 @@ def plan_run(
         if model.stan and (model.why_whole or not model.is_multilevel)
         else None
     )
+    engine = LibraryEngine(model.library) if model.library and not model.grouped else engine
     if model.grouped and filled.reference:
         warn("This model's result is itself sampled on the full data, so there is no other reference.")
     affordable, dim = _WORK / (model.rows * model.values_per_row), len(model.labels)
@@ -72,7 +74,11 @@ def plan_run(
     reference = filled.reference_draws or _round_up(np.clip(2 * affordable, *_REFERENCE_DRAWS))
     has_reference = filled.reference and not model.grouped and (engine or model.integrated)
     plan = Plan(model, engine, len(model.shards), draws, reference if has_reference else None)
-    if model.properties.has_known_form and filled.refine and not filled.shards:
+    if (
+        (model.properties.has_known_form or (model.library and engine))
+        and filled.refine
+        and not filled.shards
+    ):
         rows = (
             _STARTING_ROWS // _QUADRATURE_COST
             if model.integrated and model.integrated.limits.terms
@@ -102,7 +108,9 @@ def plan_prior(data: Any, typed: RunSettings, model: ShardedModel, session: Sess
 
 
 def _folder_name(data: Any, typed: RunSettings) -> str:
-    stem = Path(path_of(data) or typed.model or "").name.split(".")[0]
+    stem = Path(path_of(data) or getattr(typed.model, "name", None) or str(typed.model or "")).name.split(
+        "."
+    )[0]
     return re.sub(r"[^\w-]+", "-", stem).strip("-") or "table"
 
 

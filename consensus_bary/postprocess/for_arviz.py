@@ -120,6 +120,7 @@ def _of_program(contents: Contents, draws: JointDraws, data: Any) -> ArvizGroups
     """A generated quantity such as `y_rep` is taken for replicates of the data's `y`."""
     data = contents.record["sources"].get("data") if data is None else data
     is_readable = isinstance(data, Mapping) or (isinstance(data, str | os.PathLike) and Path(data).is_file())
+    is_readable &= "library" not in contents.record
     variables = read_stan_data(data if isinstance(data, Mapping) else Path(data)) if is_readable else {}
     replicates = {
         name + ending: name

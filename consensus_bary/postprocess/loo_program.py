@@ -28,6 +28,13 @@ def score_program(
     folder: Path, contents: Contents, draws: JointDraws, data: Any, display: ProgressDisplay
 ) -> Score:
     is_kept = LOG_LIK in draws.layout.names
+    if "library" in contents.record:  # the folder does not keep its function, to check the data by
+        if not is_kept:
+            raise InputError(
+                f"The run in {folder} has no `{LOG_LIK}` of all the rows. Give the model a deterministic of "
+                "that name with each row's log likelihood, and few enough --out-draws for it to be kept."
+            )
+        data = None
     if not contents.record["settings"]["model"]:  # a merged `log_lik` would be of other rows in each shard
         raise _no_log_lik(folder)
     with open_pool(1) as pool:

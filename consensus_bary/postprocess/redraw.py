@@ -35,6 +35,8 @@ def redraw(
     groups = contents.metrics.get("groups")
     if not contents.has_one_table and (is_exact or not fit.columns):
         return _resampled(contents.posterior, count, seed, "rests on rows that are not in one table"), None
+    if "library" in contents.record:
+        return _resampled(contents.posterior, count, seed, "does not keep its model's function"), None
     if (is_exact or groups) and data is None:
         why = "was finished by the exact sampler" if is_exact else "has group effects"
         return _resampled(contents.posterior, count, seed, why, " Pass `data` to sample new ones."), None

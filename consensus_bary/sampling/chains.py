@@ -7,7 +7,7 @@ import numpy as np
 from consensus_bary.core import RunError
 from consensus_bary.core.draws import sampler_stats
 from consensus_bary.core.numerics import Array, covariance, derive_seed, stream, symmetric
-from consensus_bary.models.stan.model import StanBackedModel
+from consensus_bary.models.model import EngineBackedModel, Model
 from consensus_bary.sampling.engines.engine import FULL_WARMUP, ChainRequest, Engine, EngineOutput
 from consensus_bary.sampling.modes import Mode, find_modes, is_bell_shaped, is_gaussian
 
@@ -42,9 +42,11 @@ class Chain:
         return Chain(values, points, stats, later.resume)
 
 
-def plan_chains(model: StanBackedModel, draws_per_chain: int, seed: int, search_far: bool = False) -> Launch:
+def plan_chains(
+    shard: EngineBackedModel, draws_per_chain: int, seed: int, search_far: bool = False
+) -> Launch:
     """Chains spread around the modes with their curvature as metric, or else Stan's own warm-up."""
-    model = model.stan  # as the engines see it, which may be untempered
+    model = shard.as_sampled
     rng = stream(seed, "starts")
     modes = find_modes(model, rng, search_far)
     heavy = [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE_MASS]
@@ -59,9 +61,7 @@ def plan_chains(model: StanBackedModel, draws_per_chain: int, seed: int, search_
     return Launch(requests, np.reshape([mode.point for mode in modes], (len(modes), model.dim)))
 
 
-def _from_mode(
-    model: StanBackedModel, mode: Mode, request: ChainRequest, rng: np.random.Generator
-) -> ChainRequest:
+def _from_mode(model: Model, mode: Mode, request: ChainRequest, rng: np.random.Generator) -> ChainRequest:
     # Wider than the posterior, as R-hat needs, but not over a cliff that a short warm-up cannot climb.
     starts = mode.point + np.outer([1.5, 1.0, 0.5, 0.1, 0.0], mode.factor @ rng.standard_normal(model.dim))
     within_reach = mode.log_density - model.density(starts)[0] < 2 * model.dim + 10
@@ -100,11 +100,11 @@ def retune(chains: list[Chain], draws_per_chain: int, seed: int) -> list[ChainRe
     return requests
 
 
-def run_chains(model: StanBackedModel, engine: Engine, requests: list[ChainRequest]) -> list[Chain]:
+def run_chains(model: EngineBackedModel, engine: Engine, requests: list[ChainRequest]) -> list[Chain]:
     """In pieces, if the engine would otherwise hold per-row quantities for every draw."""
-    most = _FIRST_PIECE if model.stan.program.derives_quantities else requests[0].draws
+    most = _FIRST_PIECE if model.writes_quantities else requests[0].draws
     firsts, chains = [replace(request, draws=min(most, request.draws)) for request in requests], []
-    for request, output in zip(requests, engine.sample(model.stan, firsts), strict=True):
+    for request, output in zip(requests, engine.sample(model.as_sampled, firsts), strict=True):
         chain, length = (
             _read(model, request, output),
             max(_FIRST_PIECE, _VALUES_PER_PIECE // output.rows.shape[1]),
@@ -115,12 +115,12 @@ def run_chains(model: StanBackedModel, engine: Engine, requests: list[ChainReque
                 seed=derive_seed(request.own_seed, done),
                 draws=min(request.draws - done, length),
             )
-            chain = chain.joined(_read(model, piece, *engine.sample(model.stan, [piece])))
+            chain = chain.joined(_read(model, piece, *engine.sample(model.as_sampled, [piece])))
         chains.append(chain)
     return chains
 
 
-def _read(model: StanBackedModel, request: ChainRequest, output: EngineOutput) -> Chain:
+def _read(model: EngineBackedModel, request: ChainRequest, output: EngineOutput) -> Chain:
     values, points = model.read_draws(output.rows)
     if not np.isfinite(points).all():
         raise RunError(

@@ -1,33 +1,34 @@
 """Finished shards with their program, flat or multilevel, and what shows that they belong to its data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from consensus_bary.core import InputError, listing, warn
-from consensus_bary.core.draws import Draws
 from consensus_bary.core.limits import MAX_PARAMETERS
 from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.core.settings import CombineSettings, ModelSettings, RunSettings
 from consensus_bary.diagnostics.evidence import Finding
 from consensus_bary.execution.pool import Pool, Resident
-from consensus_bary.finish.agreement import judge_agreement
+from consensus_bary.finish.agreement import Doubts, Rows, judge_agreement
 from consensus_bary.loading.draws import in_layout, load_for_model
 from consensus_bary.loading.stan.grouped_program import GroupedProgram, load_grouped
 from consensus_bary.loading.stan.program import cut_shard_data, read_program
 from consensus_bary.models.group_sharding import levels_present
 from consensus_bary.models.sharded import ShardedModel
+from consensus_bary.models.stan.cut import Original
 from consensus_bary.models.stan.groups.cut import GroupCut
 from consensus_bary.models.stan.model import StanModel
-from consensus_bary.models.stan.saved_draws import unconstrain_saved
+from consensus_bary.models.stan.rewrite.flow import DENSITY_BLOCKS, Flow
+from consensus_bary.models.stan.syntax.tree import Indexing
 from consensus_bary.output.split_folder import MANIFEST, Levels
 from consensus_bary.readers.draws.read import read_draws
-from consensus_bary.sampling.sampled import Sampled, Shards
+from consensus_bary.sampling.sampled import Sampled
 
-Doubts = Callable[[Draws, Shards], list[Finding]]  # about the shards, once the result is known
 _BATCHES, _BATCH_DRAWS = 20, 10
 # Of a gradient's squared mean: over its variance, and over the square of its Monte Carlo error.
 _OFF_CENTRE, _BEYOND_CHANCE = 0.05, 8.0
@@ -49,7 +50,10 @@ def load_with_program(
         try:
             cut, model = cut_shard_data(data, len(labels), settings, pool)
             sampled = load_for_model(sources, labels, model, pool)
-            return model, sampled, partial(judge_agreement, cut=cut, settings=settings, pool=pool)
+            rows = Rows(
+                lambda parts: replace(cut, assignment=parts).builder, partial(_indices_of, cut.original)
+            )
+            return model, sampled, partial(judge_agreement, rows=rows, settings=settings, pool=pool)
         except InputError as error:
             with suppress(InputError):
                 program = load_multilevel(data[0], settings, pool)
@@ -151,7 +155,7 @@ def _rows_of(cut: GroupCut, levels: Levels) -> list[Indices] | None:
 
 def _are_off_centre(model: StanModel, values: Array) -> bool:
     """The gradient of a log density has mean zero under that density. Batch means give the error."""
-    points = unconstrain_saved(model, values)
+    points = model.unconstrain_saved(values)
     gradients = model.density(points[np.isfinite(points).all(1)])[1]
     if len(gradients) < _BATCHES:
         return False
@@ -160,3 +164,21 @@ def _are_off_centre(model: StanModel, values: Array) -> bool:
     with np.errstate(divide="ignore", invalid="ignore"):
         size, significance = (np.nan_to_num(squares / variance, posinf=1e9).mean() for variance in variances)
     return bool(size > _OFF_CENTRE and significance > _BEYOND_CHANCE)
+
+
+def _indices_of(original: Original, parameter: str) -> set[str]:
+    """The integer arrays in the data that pick entries of the parameter, or of what is computed from it."""
+    tree = original.program.tree
+    flow = Flow(tree)
+    variable = flow.declared("parameters")[parameter]
+    if not flow.types[variable].rank:
+        return set()
+    effects = flow.fed_by([variable])
+    nodes = (node for found in tree.statements("functions", *DENSITY_BLOCKS) for node in found.find(Indexing))
+    picking = flow.mentioned(
+        *(i for node in nodes if flow.mentioned(node.base) & effects for i in node.indexes)
+    )
+    arrays = {name: v for name, v in flow.declared("data").items() if flow.types[v].rank}
+    return {
+        name for name, v in arrays.items() if flow.types[v].element == "int" and flow.fed_by([v]) & picking
+    }

@@ -1,36 +1,39 @@
 """A user's program as a multilevel model, if that is what it is."""
 
-import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import orjson
 
 from consensus_bary.core import InputError, suggestion, warn
 from consensus_bary.core.draws import Layout
 from consensus_bary.core.groups import Groups
 from consensus_bary.core.hashing import digest
 from consensus_bary.core.limits import MAX_PARAMETERS, check_limit
-from consensus_bary.core.numerics import Indices, stream
+from consensus_bary.core.numerics import Indices
 from consensus_bary.core.settings import RunSettings
 from consensus_bary.execution.pool import Pool, Resident
 from consensus_bary.finish.draw import derived_layout
 from consensus_bary.loading.stan.proof import offered
+from consensus_bary.models.group_search.claims import Claim
+from consensus_bary.models.group_search.search import (
+    FEWEST_LEVELS,
+    find_claims,
+    inspect_claims,
+    is_index,
+    is_sound,
+    needs_groups,
+    positive_coordinates,
+)
 from consensus_bary.models.group_sharding import check_crossed_levels, deal_groups
 from consensus_bary.models.sharded import Properties, ShardedModel, StanPrograms, Unsplit
 from consensus_bary.models.stan.checks import UnshardableError
 from consensus_bary.models.stan.cut import Original
 from consensus_bary.models.stan.groups.cut import GroupCut, cut_groups, has_own_prior
-from consensus_bary.models.stan.groups.model import Claim, GroupedStanModel, groups_of, sort_variables
-from consensus_bary.models.stan.groups.search import FEWEST_LEVELS, find_claims, is_index
-from consensus_bary.models.stan.groups.variance import find_variance_parameters
-from consensus_bary.models.stan.model import StanModel
+from consensus_bary.models.stan.groups.model import GroupedStanModel, sort_variables
 from consensus_bary.models.stan.rewrite.rows import Rows
 from consensus_bary.models.stan.syntax.editing import code
-
-_MANY_EFFECTS = 200  # up to which a program that gives them no scale stays flat
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,9 +53,9 @@ def load_grouped(original: Original, rows: Rows, settings: RunSettings, pool: Po
         return None
     build_whole = partial(GroupedStanModel, *original.fixed, claims)
     whole = Resident(("model", None, None), lambda: build_whole)
-    groups, has_scales = pool.submit(original.resident, _inspect, claims).result()
+    groups, has_scales = pool.submit(original.resident, inspect_claims, claims).result()
     must = settings.group or groups.dim > MAX_PARAMETERS or claims[-1].name in rows.sizes
-    if not must and (original.has_power or not (has_scales or len(groups.effects) > _MANY_EFFECTS)):
+    if not must and (original.has_power or not needs_groups(groups, has_scales)):
         return None
     name = original.program.name
     check_limit(len(groups.globals), MAX_PARAMETERS, f"{name}: global parameters", "Use fewer.")
@@ -64,7 +67,7 @@ def load_grouped(original: Original, rows: Rows, settings: RunSettings, pool: Po
         )
     derived = derived_layout(whole, name, pool) if original.program.derives_quantities else Layout()
     layout, labels, grouped = pool.submit(whole, sort_variables, derived).result()
-    scales = pool.submit(whole, _positive_coordinates, layout.names).result()
+    scales = pool.submit(whole, positive_coordinates, layout.names).result()
     # With its transformed data computed once, on all the rows.
     candidate = next(iter(offered(original, rows, False, pool)))
     program = replace(original.program, source=candidate.source)
@@ -100,7 +103,7 @@ def load_grouped(original: Original, rows: Rows, settings: RunSettings, pool: Po
 
     def split(shards: int) -> ShardedModel:
         model = sharded(deal_groups(groups, shards, settings))
-        checks = [pool.submit(model.resident(k), _is_sound, len(labels)) for k in model.shards]
+        checks = [pool.submit(model.resident(k), is_sound, len(labels)) for k in model.shards]
         if all(check.result() for check in checks):
             return model
         warn(f"{name} does not run on a part of its rows, so it is sampled as one shard.")
@@ -144,31 +147,3 @@ def _sizes_a_parameter(original: Original, count: int) -> bool:
     tree = original.program.tree
     sizes = [code(tree, size) for kind in tree.declared("parameters").values() for size in kind.sizes]
     return any(original.data.get(size, count) == count for size in sizes)
-
-
-def _inspect(model: StanModel, claims: list[Claim]) -> tuple[Groups, bool]:
-    """The groups, and whether some parameter is a scale of their effects."""
-    groups, data = groups_of(model, claims), orjson.loads(model.data_json)
-    # Among groups of equal size the residual scale would pass for theirs, so the first takes others' rows.
-    for index in (data[claim.name] for claim in claims if isinstance(data.get(claim.name), list)):
-        index[: len(index) // 2] = index[:1] * (len(index) // 2)
-    with contextlib.suppress(InputError):  # the program checks its indices
-        model = StanModel(model.program, data)
-    variance = find_variance_parameters(model.density, groups.terms, stream(0))
-    # It takes another global parameter to tell a multiplier from the residual scale.
-    return groups, bool(variance.widths or (variance.multipliers and len(groups.globals) > 1))
-
-
-def _positive_coordinates(model: GroupedStanModel, names: list[str]) -> tuple[int, ...]:
-    """The global coordinates that are logarithms of parameters, any of which may be a scale."""
-    theta = np.linspace(0.3, 0.6, len(model.groups.globals))
-    values = model.constrain(theta[None], names)[0]
-    return tuple(np.flatnonzero(np.isclose(np.exp(theta)[:, None], values, rtol=1e-12).any(1)).tolist())
-
-
-def _is_sound(model: GroupedStanModel, global_count: int) -> bool:
-    try:
-        value = model.density(np.zeros((1, model.dim)))[0][0]
-        return len(model.groups.globals) == global_count and bool(np.isfinite(value))
-    except InputError:
-        return False

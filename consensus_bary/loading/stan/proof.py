@@ -6,9 +6,9 @@ from dataclasses import replace
 from consensus_bary.core import InputError, listing, warn
 from consensus_bary.core.numerics import Indices, stream
 from consensus_bary.execution.pool import Pool
+from consensus_bary.models.additivity import check_at_draws, check_before_sampling
 from consensus_bary.models.sharded import ShardedModel
 from consensus_bary.models.stan import checks
-from consensus_bary.models.stan.additivity import check_at_draws, check_before_sampling
 from consensus_bary.models.stan.bad_rows import check_rows, has_density
 from consensus_bary.models.stan.cut import Cut, Original
 from consensus_bary.models.stan.model import POWER, generate
@@ -93,7 +93,10 @@ def _first_proven(cuts: Iterable[Cut], rows: Rows, pool: Pool) -> Proven:
 def _prove(cut: Cut, pool: Pool) -> ShardedModel:
     parameters = pool.submit(cut.resident(0), checks.describe).result()
     model = cut.model(parameters)
-    check_before_sampling(model, parameters, pool)
+    others = [*model.shards, None] if len(model.shards) > 1 or model.is_rewritten else []
+    for checked in [pool.submit(model.resident(k), checks.check_same_parameters, parameters) for k in others]:
+        checked.result()
+    check_before_sampling(model, pool)
     if model.is_rewritten:
         # Far from the posterior, a prior that is counted wrongly is lost in the likelihood's rounding.
         for mode in pool.submit(cut.resident(0), find_modes, stream(0), False).result()[:1]:

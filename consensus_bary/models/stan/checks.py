@@ -8,6 +8,8 @@ from consensus_bary.core import InputError
 from consensus_bary.core.draws import Layout
 from consensus_bary.core.limits import MAX_PARAMETERS, check_limit
 from consensus_bary.core.numerics import Array
+from consensus_bary.execution.pool import Pool
+from consensus_bary.models.sharded import ShardedModel, ask
 from consensus_bary.models.stan.model import POWER, StanModel
 from consensus_bary.models.stan.program import Program
 
@@ -87,3 +89,21 @@ def check_same_parameters(model: StanModel, expected: Parameters) -> None:
             f"`{model.layout.labels[moved.argmax()]}` depend on the rows in a shard. Compute them on all "
             "rows, and pass them as data."
         )
+
+
+def why_not_additive(model: ShardedModel, pool: Pool, points: Array, failure: str) -> InputError:
+    if model.is_rewritten:
+        return InputError(f"{failure} If its rows are independent, declare `{POWER}` yourself:\n{TWO_LINES}")
+    whole = model.resident(None)
+    prior, density = (
+        np.column_stack(pool.submit(whole, ask, one, points).result()) for one in ("prior", "density")
+    )
+    if np.array_equal(prior, density):
+        return InputError(
+            f"{model.name} declares `{POWER}` but its log density does not use it. "
+            f"Both of these lines are needed:\n{TWO_LINES}"
+        )
+    return InputError(
+        f"{failure} Multiply every term of the likelihood by `{POWER}`, and no prior. Compute anything that "
+        "looks across rows, such as a mean, a scale or a lag, beforehand, and pass it as data."
+    )

@@ -12,7 +12,7 @@ from consensus_bary.core.hashing import digest
 from consensus_bary.core.numerics import Indices
 from consensus_bary.execution.pool import Resident
 from consensus_bary.models.sharded import ShardedModel, StanPrograms
-from consensus_bary.models.stan.checks import Parameters
+from consensus_bary.models.stan.checks import Parameters, why_not_additive
 from consensus_bary.models.stan.model import POWER, StanData, StanModel
 from consensus_bary.models.stan.program import Program
 from consensus_bary.models.stan.rewrite.candidates import Candidate
@@ -98,6 +98,7 @@ class Cut:
             split_digest=self.key,
             builder=self.builder,
             stan=StanPrograms(self.original.program, rewritten, self.candidate.power is not None),
+            why_not_additive=why_not_additive,
         )
 
     def _data(self, chosen: Indices, power: float) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import re
 import warnings
 from abc import abstractmethod
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, cached_property
@@ -21,25 +21,30 @@ from consensus_bary.core import InputError
 from consensus_bary.core.draws import Layout
 from consensus_bary.core.draws.column_names import parse_columns
 from consensus_bary.core.numerics import Array, Indices, derive_seed
-from consensus_bary.models.model import Model
+from consensus_bary.models.model import EngineBackedModel
 from consensus_bary.models.stan.data_json import to_json
 from consensus_bary.models.stan.program import Program
+from consensus_bary.models.stan.saved_draws import onto_constraints
 
 StanData = Mapping[str, Any]
 POWER = "likelihood_power"
 _MANY_PARAMETERS = 40
 
 
-class StanBackedModel(Model):
+class StanBackedModel(EngineBackedModel):
     """A model that also offers its density as a Stan program, so that Stan's engines can sample it."""
 
     @property
     @abstractmethod
     def stan(self) -> "StanModel": ...
 
-    @abstractmethod
-    def read_draws(self, stan_rows: Array) -> tuple[Array, Array]:
-        """The parameters' values, and the points, of rows that an engine wrote."""
+    @property
+    def as_sampled(self) -> "StanModel":
+        return self.stan
+
+    @property
+    def writes_quantities(self) -> bool:
+        return self.stan.program.derives_quantities
 
 
 class StanModel(StanBackedModel):
@@ -103,6 +108,34 @@ class StanModel(StanBackedModel):
     def free_sizes(self) -> Counter[str]:
         """How many unconstrained coordinates each parameter has."""
         return Counter(name.partition(".")[0] for name in self._bridge.param_unc_names())
+
+    @property
+    def coordinates(self) -> dict[str, Indices]:
+        """Each parameter's places in a point: in its shape, or for a simplex and such (array..., free)."""
+        shapes, kinds = {v.name: v.shape for v in self.layout}, self.program.tree.declared("parameters")
+        sizes = {v.name: v.size for v in self.layout} if self.dim == self.layout.size else self.free_sizes()
+        places, start = {}, 0
+        for name, size in sizes.items():
+            own, start, shape = np.arange(start, start + size), start + size, shapes[name]
+            if size != math.prod(shape):
+                places[name] = own.reshape(*shape[: len(kinds[name].array_sizes)], -1)
+            elif kinds[name].element == "matrix":  # arrays are laid out by rows, and matrices by columns
+                places[name] = own.reshape(*shape[:-2], shape[-1], shape[-2]).swapaxes(-1, -2)
+            else:
+                places[name] = own.reshape(shape)
+        return places
+
+    def with_indices(self, change: Callable[[Indices], Indices], names: Sequence[str]) -> "StanModel":
+        data = orjson.loads(self.data_json)
+        return StanModel(
+            self.program,
+            data | {n: change(np.array(data[n])) for n in names if isinstance(data.get(n), list)},
+        )
+
+    def unconstrain_saved(self, values: Array) -> Array:
+        return self.unconstrain(
+            self.to_stan_order(onto_constraints(values, self.layout, self.program.declared("parameters")))
+        )
 
     def in_layout_order(self, stan_rows: Array) -> Array:
         return stan_rows[:, self._columns[1]]

@@ -1,11 +1,11 @@
 """Draws saved with few digits miss exact constraints, such as a sum of one. Put them back on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from consensus_bary.core.draws import Layout
 from consensus_bary.core.numerics import Array
-from consensus_bary.models.stan.model import StanModel
 
 
 def _unit_rows(values: Array) -> Array:
@@ -30,12 +30,11 @@ _PROJECTIONS: dict[str, Callable[[Array], Array]] = {
 }
 
 
-def unconstrain_saved(model: StanModel, values: Array) -> Array:
-    """Unconstrained points for rows in layout order. NaN for a row that rounding does not explain."""
-    repaired, types = values.copy(), model.program.declared("parameters")
-    for variable in model.layout:
+def onto_constraints(values: Array, layout: Layout, types: Mapping[str, str]) -> Array:
+    """Only as far as rounding explains."""
+    repaired = values.copy()
+    for variable in layout:
         if project := _PROJECTIONS.get(types.get(variable.name, "")):
-            span = model.layout.spans[variable.name]
+            span = layout.spans[variable.name]
             repaired[:, span] = project(values[:, span].reshape(-1, *variable.shape)).reshape(len(values), -1)
-    repaired = np.where(np.isclose(repaired, values, rtol=1e-3, atol=1e-3), repaired, values)
-    return model.unconstrain(model.to_stan_order(repaired))
+    return np.where(np.isclose(repaired, values, rtol=1e-3, atol=1e-3), repaired, values)

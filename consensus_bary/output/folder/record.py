@@ -8,6 +8,7 @@ from typing import Any
 from attrs import asdict
 
 from consensus_bary.core.hashing import digest
+from consensus_bary.core.model_function import ModelFunction
 from consensus_bary.core.settings import Settings
 from consensus_bary.core.version import VERSION
 from consensus_bary.output.folder.files import as_saved
@@ -28,14 +29,17 @@ def new_record(
     inputs_key = digest(command, hashes, settings.seed, fixes_draws)
     merging = settings.method, settings.refine, settings.finish, settings.out_draws, settings.device
     versions = {"consensus-bary": VERSION, "python": platform.python_version()}
-    for library in _LIBRARIES:
+    function = getattr(settings, "model", None)
+    own = {"library": function.library} if isinstance(function, ModelFunction) else {}
+    for library in (*_LIBRARIES, *own.values()):
         with contextlib.suppress(PackageNotFoundError):  # closed forms run without torch
             versions[library] = version(library)
     record = {
         "format_version": FORMAT_VERSION,
         "command": command,
         "sources": sources,
-        "settings": asdict(settings),
+        "settings": asdict(settings) | ({"model": repr(function)} if own else {}),
+        **own,
         "hashes": hashes,
         "versions": versions,
         "inputs_key": inputs_key,

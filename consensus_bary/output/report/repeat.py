@@ -22,10 +22,11 @@ def repeat_text(record: dict[str, Any]) -> str:
     }
     positional = places.get(command) or [sources["data"]]
     data = sources["data"] if command == "combine" else []
-    if None in (*positional, *data):
+    if None in (*positional, *data) or "library" in record:
         settings = {name: repr(value) for name, value in settings.items()} | (
             {"data": "data"} if data else {}
         )
+        settings |= {"model": record["settings"]["model"]} if "library" in record else {}
         keywords = ", ".join(f"{name}={value}" for name, value in settings.items())
         first = {"combine": "shards", "update": f"{sources.get('run')!r}, data"}.get(command, "data")
         return f"cb.{command}({first}, {keywords})"

@@ -1,14 +1,16 @@
-"""What a Stan sampler must do."""
+"""What a shard's sampler must do."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from consensus_bary.core.numerics import Array, derive_seed
-from consensus_bary.models.stan.model import StanModel
+from consensus_bary.core import RunError
+from consensus_bary.core.numerics import Array, derive_seed, stream
+from consensus_bary.models.model import Model
 
 FULL_WARMUP = 500  # enough for Stan to learn a metric by itself
+_METRIC_WARMUP, _RANDOM_STARTS = 150, 100
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,10 @@ class ChainRequest:
     @property
     def adapts(self) -> bool:
         return self.tune and self.warmup > 0
+
+    @property
+    def adapts_metric(self) -> bool:
+        return self.tune and self.warmup >= _METRIC_WARMUP
 
     @property
     def metric(self) -> str:
@@ -58,4 +64,16 @@ class Engine(Protocol):
     def is_slow_to_start(self) -> bool:
         """Whether several chains cost less together."""
 
-    def sample(self, model: StanModel, requests: list[ChainRequest]) -> list[EngineOutput]: ...
+    def sample(self, model: Any, requests: list[ChainRequest]) -> list[EngineOutput]: ...
+
+
+def first_point(model: Model, request: ChainRequest) -> Array:
+    """For an engine that draws no start by itself. A random one is drawn as Stan would."""
+    if request.start is not None:
+        return request.start
+    for point in stream(request.own_seed, "start").uniform(-2, 2, (_RANDOM_STARTS, model.dim)):
+        if np.isfinite(model.density(point[None])[0][0]):
+            return point
+    raise RunError(
+        f"Its density is not finite at any of {_RANDOM_STARTS} random starts. Check the outcome's range."
+    )

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from consensus_bary.models.group_search.search import find_claims, is_index
 from consensus_bary.models.stan.groups.model import GroupedStanModel
-from consensus_bary.models.stan.groups.search import find_claims, is_index
 from consensus_bary.models.stan.model import StanModel
 from consensus_bary.models.stan.program import Program
 

@@ -6,7 +6,7 @@ import pytest
 from consensus_bary.finish.mcmc.multilevel.marginal import Marginal
 from consensus_bary.finish.mcmc.multilevel.variational import VariationalFit
 from consensus_bary.finish.mcmc.split_hmc import transition
-from consensus_bary.models.stan.groups.variance import find_variance_parameters
+from consensus_bary.models.group_search.variance import find_variance_parameters
 from tests.finish.mcmc.programs import grouped, simulate
 
 

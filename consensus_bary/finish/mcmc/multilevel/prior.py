@@ -13,7 +13,7 @@ import numpy as np
 from consensus_bary.core.groups import Terms, VarianceParameters
 from consensus_bary.core.numerics import Array, Density, Indices
 from consensus_bary.core.numerics.correlation import CorrelationFactor
-from consensus_bary.models.stan.groups.variance import SHIFT, ratio
+from consensus_bary.models.group_search.variance import SHIFT, ratio
 
 
 @dataclass(frozen=True, eq=False)

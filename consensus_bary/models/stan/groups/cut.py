@@ -7,8 +7,9 @@ import numpy as np
 
 from consensus_bary.core import InputError
 from consensus_bary.core.numerics import Indices, stream
+from consensus_bary.models.group_search.claims import Claim, groups_of
 from consensus_bary.models.stan.cut import Original
-from consensus_bary.models.stan.groups.model import Claim, GroupedStanModel, groups_of
+from consensus_bary.models.stan.groups.model import GroupedStanModel
 from consensus_bary.models.stan.model import StanData, StanModel
 from consensus_bary.models.stan.program import Program
 from consensus_bary.models.stan.rewrite.candidates import Candidate

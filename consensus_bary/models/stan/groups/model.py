@@ -1,35 +1,21 @@
 """A program with its groups: which variables are global, and which have an entry for each level."""
 
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from consensus_bary.core.draws import Axis, Layout, Variable
-from consensus_bary.core.groups import Factor, Groups
-from consensus_bary.core.numerics import Array, Indices, stream
+from consensus_bary.core.groups import Groups
+from consensus_bary.core.numerics import Array, stream
+from consensus_bary.models.group_search.claims import Claim, groups_of
+from consensus_bary.models.group_search.variance import find_variance_parameters
 from consensus_bary.models.sharded import Grouped
-from consensus_bary.models.stan.groups.variance import find_variance_parameters
 from consensus_bary.models.stan.model import POWER, StanData, StanModel
 from consensus_bary.models.stan.program import Program
 from consensus_bary.models.stan.rewritten import Multiple
-from consensus_bary.models.stan.saved_draws import unconstrain_saved
 from consensus_bary.models.stan.syntax.editing import code
-
-
-@dataclass(frozen=True, eq=False)
-class Claim:
-    """An index, and the parameters that have an entry for each of its levels."""
-
-    name: str
-    axes: Mapping[str, int]  # of each parameter, the one that runs over the levels
-    rows: Indices  # each row's level, counted from zero
-    first: int = 1  # the number of the first level, in the user's data
-
-    def on_rows(self, chosen: Indices) -> "Claim":
-        return replace(self, rows=self.rows[chosen])
 
 
 class GroupedStanModel(StanModel):
@@ -78,38 +64,8 @@ class GroupedStanModel(StanModel):
         for some in np.array_split(values, 1 + len(values) // 100):
             rows = np.repeat(filled, len(some), axis=0)
             rows[:, columns] = some
-            points.append(unconstrain_saved(model, rows)[:, places])
+            points.append(model.unconstrain_saved(rows)[:, places])
         return np.vstack(points)
-
-
-def groups_of(model: StanModel, claims: list[Claim]) -> Groups:
-    places, factors = coordinates_of(model), []
-    for claim in claims:
-        block = np.hstack([by_level(places[name], axis) for name, axis in claim.axes.items()])
-        # Parameters with one entry per row are cut along with the rows.
-        rows = claim.rows if claim.rows.max() < len(block) else np.arange(len(block))
-        factors.append(Factor(claim.name, tuple(range(claim.first, claim.first + len(block))), block, rows))
-    return Groups(model.dim, tuple(factors))
-
-
-def coordinates_of(model: StanModel) -> dict[str, Indices]:
-    """Where each parameter is in a point: in its own shape, or for a simplex and such as (array..., free)."""
-    shapes, kinds = {v.name: v.shape for v in model.layout}, model.program.tree.declared("parameters")
-    sizes = {v.name: v.size for v in model.layout} if model.dim == model.layout.size else model.free_sizes()
-    places, start = {}, 0
-    for name, size in sizes.items():
-        own, start, shape = np.arange(start, start + size), start + size, shapes[name]
-        if size != math.prod(shape):
-            places[name] = own.reshape(*shape[: len(kinds[name].array_sizes)], -1)
-        elif kinds[name].element == "matrix":  # arrays are laid out by rows, and matrices by columns
-            places[name] = own.reshape(*shape[:-2], shape[-1], shape[-2]).swapaxes(-1, -2)
-        else:
-            places[name] = own.reshape(shape)
-    return places
-
-
-def by_level(place: Indices, axis: int) -> Indices:
-    return np.moveaxis(place, axis, 0).reshape(place.shape[axis], -1)
 
 
 def sort_variables(model: GroupedStanModel, derived: Layout) -> tuple[Layout, list[str], Grouped]:
@@ -138,7 +94,7 @@ def sort_variables(model: GroupedStanModel, derived: Layout) -> tuple[Layout, li
         axes[axis] = Axis(f"{factor.name}_level", factor.levels)
         return replace(variable, axes=tuple(axes))
 
-    parameters, places = Layout(tuple(v for v in model.layout if v.name not in homes)), coordinates_of(model)
+    parameters, places = Layout(tuple(v for v in model.layout if v.name not in homes)), model.coordinates
     labels = {
         int(place): label
         for v in parameters

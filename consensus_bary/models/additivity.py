@@ -1,4 +1,6 @@
-"""The proof that a program may be sharded: all its shards' log densities add up to the whole one."""
+"""The proof that a user's model may be sharded: all its shards' log densities add up to the whole one."""
+
+from typing import Any
 
 import numpy as np
 
@@ -6,8 +8,6 @@ from consensus_bary.core import InputError
 from consensus_bary.core.numerics import Array
 from consensus_bary.execution.pool import Pool
 from consensus_bary.models.sharded import ShardedModel, ask
-from consensus_bary.models.stan.checks import TWO_LINES, Parameters, check_same_parameters
-from consensus_bary.models.stan.model import POWER
 
 _RADII = np.array([1.0, 2.0, 1e-2, 1e-5])
 _DRAWS = 24
@@ -15,13 +15,10 @@ _ROUNDING = 1e-8
 _HARMLESS = 1e-3  # in nats, and in nats per standard deviation
 
 
-def check_before_sampling(model: ShardedModel, parameters: Parameters, pool: Pool) -> None:
+def check_before_sampling(model: ShardedModel, pool: Pool) -> None:
     """At random points, to refuse early. They may all lie outside the support, so this proves nothing."""
     if _is_the_original(model):
         return
-    residents = map(model.resident, [*model.shards, None])
-    for checked in [pool.submit(kept, check_same_parameters, parameters) for kept in residents]:
-        checked.result()
     radii = np.repeat(_RADII, 2)[:, None]
     points = radii * np.random.default_rng(0).uniform(-1, 1, (len(radii), len(model.labels)))
     _compare(model, pool, points, np.full(points.shape[1], np.inf))
@@ -50,43 +47,42 @@ def _is_the_original(model: ShardedModel) -> bool:
 
 def _compare(model: ShardedModel, pool: Pool, points: Array, spread: Array) -> int:
     """Refuse unless Σ αₖ log pₖ = log p + a constant. Returns how many of the points could be used."""
+    usable, wrong = discrepancies(model, pool, points, spread, "density")
+    if not wrong.any():
+        return int(usable.sum())
+    where = f" (first seen in `{model.labels[wrong[1:].argmax()]}`)" if wrong[1:].any() else ""
+    failure = (
+        f"{model.name} cannot be sharded: the shards' log densities do not add up to the whole one{where}."
+    )
+    failure = failure[0].upper() + failure[1:] if model.library else failure
+    raise model.why_not_additive(model, pool, points[usable] if usable.any() else points, failure)
+
+
+def discrepancies(
+    model: ShardedModel, pool: Pool, points: Array, spread: Array, *request: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which points could be used, and where the sum is wrong: in its value, and in each part of its gradient.
+
+    `request` is a method of the models that gives a density, and its arguments before the points.
+    """
     residents = map(model.resident, [None, *model.shards])
     whole, *shards = (
         np.column_stack(evaluated.result())
-        for evaluated in [pool.submit(resident, ask, "density", points) for resident in residents]
+        for evaluated in [pool.submit(resident, ask, *request, points) for resident in residents]
     )
     terms = model.weights[:, None, None] * np.array(shards)
     in_shards, in_whole = np.isfinite(terms[:, :, 0]).all(0), np.isfinite(whole[:, 0])
-    usable = in_shards & in_whole
-    if model.is_rewritten and in_whole.any() and not usable.any():
-        raise _refusal(model, pool, points, whole, np.zeros(0, bool))
+    usable, wrong = in_shards & in_whole, np.zeros(whole.shape[1], bool)
     if not usable.any():
-        return 0
+        wrong[0] = bool(model.is_rewritten or model.library) and in_whole.any()
+        return usable, wrong
     gaps, scale = terms[:, usable].sum(0) - whole[usable], np.abs(terms[:, usable]).sum(0)
     # Stan drops constants, so values are compared with those at the point where they are smallest.
     gaps[:, 0] -= gaps[scale[:, 0].argmin(), 0]
     scale[:, 1:] += 1e-3 * scale[:, 1:].max(1, keepdims=True)
-    wrong = np.abs(gaps) > np.maximum(_ROUNDING * scale, _HARMLESS / np.r_[1, np.maximum(spread, 1e-300)])
+    wrong = (
+        np.abs(gaps) > np.maximum(_ROUNDING * scale, _HARMLESS / np.r_[1, np.maximum(spread, 1e-300)])
+    ).any(0)
     # Far from the posterior a sum may overflow where its terms do not. At the draws that is no excuse.
-    if wrong.any() or (np.isfinite(spread).all() and (in_shards & ~in_whole).any()):
-        raise _refusal(model, pool, points[usable], whole[usable], wrong[:, 1:].any(0))
-    return int(usable.sum())
-
-
-def _refusal(model: ShardedModel, pool: Pool, points: Array, whole: Array, wrong: np.ndarray) -> InputError:
-    name = model.name
-    where = f" (first seen in `{model.labels[wrong.argmax()]}`)" if wrong.any() else ""
-    failure = f"{name} cannot be sharded: the shards' log densities do not add up to the whole one{where}."
-    if model.is_rewritten:
-        return InputError(f"{failure} If its rows are independent, declare `{POWER}` yourself:\n{TWO_LINES}")
-    if np.array_equal(
-        np.column_stack(pool.submit(model.resident(None), ask, "prior", points).result()), whole
-    ):
-        return InputError(
-            f"{name} declares `{POWER}` but its log density does not use it. "
-            f"Both of these lines are needed:\n{TWO_LINES}"
-        )
-    return InputError(
-        f"{failure} Multiply every term of the likelihood by `{POWER}`, and no prior. Compute anything that "
-        "looks across rows, such as a mean, a scale or a lag, beforehand, and pass it as data."
-    )
+    wrong[0] |= np.isfinite(spread).all() and (in_shards & ~in_whole).any()
+    return usable, wrong

@@ -1,0 +1,1 @@
+"""Finding the groups of a user's own model, from its density alone."""

@@ -1,0 +1,1 @@
+"""A user's NumPyro or PyMC function as a model. Only workers import those libraries."""

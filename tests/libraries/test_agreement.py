@@ -1,0 +1,52 @@
+"""NumPyro's and PyMC's own models, through `run` and `combine`, against Stan's NUTS on all the rows."""
+
+import functools
+
+import numpy as np
+import pytest
+
+import consensus_bary as cb
+from workflows.library_models import EXAMPLES, cut
+
+pytestmark = pytest.mark.slow
+QUICK = {"method": "gaussian", "progress": False, "workers": 1}
+ROWS = 1_200
+# Each library meets each tempering.
+TEMPERINGS = {"logistic": "none", "student": "prior", "simplex": "likelihood", "two modes": "none"}
+each_model = pytest.mark.parametrize("name", EXAMPLES)
+each_library = pytest.mark.parametrize("library", ["numpyro", "pymc"])
+
+
+@functools.cache
+def rows_and_truth(name):
+    rows = EXAMPLES[name].rows(ROWS, np.random.default_rng(1))
+    return rows, EXAMPLES[name].by_stan(rows, 20_000)
+
+
+def model_of(library, name):
+    return getattr(cb, f"from_{library}")(getattr(EXAMPLES[name], library))
+
+
+@each_library
+@each_model
+def test_a_run_agrees_with_nuts_on_all_the_rows(library, name):
+    rows, truth = rows_and_truth(name)
+    result = cb.run(rows, model=model_of(library, name), shards=2, draws=400, **QUICK)
+    assert (result.verdict, result.metrics["engine"].lower()) == ("ok", f"{library}'s nuts")
+    assert cb.compare(result, truth)["whitened"] < 0.3
+    assert result.metrics["finish"] == "exact" or name != "two modes"
+
+
+@each_library
+@each_model
+def test_combined_shards_agree_with_nuts_on_all_the_rows(library, name):
+    (rows, truth), tempering = rows_and_truth(name), TEMPERINGS[name]
+    parts = cut(rows, np.array_split(np.arange(ROWS), 2))
+    powers = {"none": {}, "prior": {"prior_power": 0.5}, "likelihood": {"power": 2.0}}[tempering]
+    shards = [EXAMPLES[name].by_stan(part, 1_000, seed, **powers) for seed, part in enumerate(parts)]
+    if name == "two modes":  # as one chain of each shard would have it: in the same mode
+        shards = [shard | {"root": -np.abs(shard["root"])} for shard in shards]
+    data = rows if name == "simplex" else parts
+    result = cb.combine(shards, tempering=tempering, model=model_of(library, name), data=data, **QUICK)
+    assert result.verdict == "ok"
+    assert cb.compare(result, truth)["whitened"] < 0.3
