@@ -157,7 +157,7 @@ def test_a_factor_counts_once_if_no_row_enters_it_and_is_otherwise_tempered(load
 
 
 def with_effects(say, rows):
-    z = say("z", "Normal", 0, 1, size=rows["g"].max() + 1)
+    z = say("z", "Normal", 0, 1, size=int(rows["g"].max()) + 1)
     effects = say.deterministic("effects", say("tau", "HalfNormal", 1) * z)
     say("y", "Normal", say("mean", "Normal", 0, 1) + effects[rows["g"]], 1, observed=rows["y"])
 

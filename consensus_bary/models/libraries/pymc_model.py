@@ -86,19 +86,13 @@ class PyMCModel(LibraryModel):
         return {v.name: np.zeros(shape) for v, shape in zip(self.value_variables, shapes, strict=True)}
 
     def _log_densities(self, terms: Names) -> list[Any]:
-        """Those of the prior, and those of the likelihood."""
-        each = self.compiled(self._each_term)
-        parts = [
-            [each[name] for name in terms if (name in self.likelihood) == side] for side in (False, True)
-        ]
-        return [sum(own, pt.constant(0.0, dtype="float64")) for own in parts]
-
-    def _each_term(self) -> dict[str, Any]:
+        """That of the prior, and that of the likelihood. They are built anew, as compiling rewrites them."""
         found = self.model.logp([self.model[name] for name in self.all_terms], sum=False)
-        return {
-            name: pt.as_tensor(term, allow_xtensor_conversion=True).sum()
-            for name, term in zip(self.all_terms, found, strict=True)
-        }
+        totals = [pt.constant(0.0, dtype="float64")] * 2
+        for name, term in zip(self.all_terms, found, strict=True):
+            if name in terms:
+                totals[name in self.likelihood] += pt.as_tensor(term, allow_xtensor_conversion=True).sum()
+        return totals
 
     def density_function(self, terms: Names) -> Any:
         """PyMC's own, as its NUTS takes one."""

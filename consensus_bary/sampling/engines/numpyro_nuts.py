@@ -1,11 +1,13 @@
 """One chain of NumPyro's NUTS."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
 from numpyro.infer.hmc import hmc
+from numpyro.infer.util import ParamInfo
 
 from consensus_bary.core.limits import MAX_TREE_DEPTH
 from consensus_bary.models.libraries.numpyro_model import NumPyroModel, compiled_once
@@ -26,7 +28,8 @@ def run_chain(model: NumPyroModel, request: ChainRequest) -> EngineOutput:
         (graph.constants, np.float64(model.recipe.power)),
         np.array(divmod(request.own_seed, 2**32), np.uint32),
     )
-    state = start(data, first_point(model, request), metric, np.float64(request.step_size), key)
+    (value,), (gradient,) = model.density((point := first_point(model, request))[None])
+    state = start(data, ParamInfo(point, -value, -gradient), metric, np.float64(request.step_size), key)
     kept = []
     for iteration in range(request.warmup + request.draws):
         state = step(state, data)
@@ -59,4 +62,23 @@ def _kernel(
         }
         return initial(point, warmup, step_size, metric, **tuning, **limits, model_args=data, rng_key=key)
 
-    return jax.jit(start), jax.jit(transition)
+    return jax.jit(start, compiler_options=_quick_compiling()), jax.jit(
+        transition, compiler_options=_quick_compiling()
+    )
+
+
+@cache
+def _quick_compiling() -> dict[str, Any]:
+    """A shard's chains are short, so compiling is most of their time. These halve it, in an XLA that has
+    them.
+    """
+    options = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_cpu_parallel_codegen_split_count": 1,
+    }
+    try:
+        jax.jit(abs, compiler_options=options)(1.0)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
