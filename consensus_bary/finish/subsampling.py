@@ -15,6 +15,7 @@ from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.model import Model
 from consensus_bary.models.regression.remainders import Quota
 from consensus_bary.models.regression.rows import Rows
+from consensus_bary.models.remote import RemoteModel
 from consensus_bary.models.sharded import ask
 from consensus_bary.models.working_sample import Region, WorkingSample
 
@@ -56,6 +57,13 @@ class Subsampling:
         if not (offer := self._offer):
             return fit
         fit, density, rng = self._uphill(fit), self._density, self._rng
+        if not offer.build:
+            self._rows = density.model.shard_rows[0]
+            self._drawn = (
+                RemoteModel(density.model.resident(0), fit.dim, density.pool),
+                Region(fit, offer.powers),
+            )
+            return fit
         tasks = []
         for summand, own in zip(density.model.summands, rng.spawn(len(density.model.summands)), strict=True):
             quota = Quota(summand.weight, offer.least_chance, int(_MOST_ROWS * summand.weight + _SPARE_ROWS))

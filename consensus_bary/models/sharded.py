@@ -86,13 +86,14 @@ class Integrated:
 
 @dataclass(frozen=True, eq=False)
 class Subsample:
-    """What a model has if a working sample may stand in for its rows. Its summands then have `sample_units`,
-    and a `log_density`.
+    """What a model has if a working sample may stand in for its rows. Its summands then have a `log_density`,
+    and `sample_units` if there is a `build`.
     """
 
     powers: Array  # of the Box–Cox transforms in which a unit's log likelihood is nearly quadratic
-    least_chance: float  # with which a unit is taken
-    build: "Callable[[Rows, Array], Model]"  # from the rows that were taken, and their weights
+    least_chance: float = 0.0  # with which a unit is taken
+    # From the rows that were taken, and their weights. Without it, the first shard is the sample.
+    build: "Callable[[Rows, Array], Model] | None" = None
 
 
 @dataclass(frozen=True)

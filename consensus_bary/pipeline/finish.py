@@ -234,15 +234,17 @@ def _check(
             batch, reshapes = reshape(batch, rough, rng)
             fit, refinement = batch.fit, replace(refinement, rounds=refinement.rounds + reshapes)
     with _counted("check", "Searching the tails and for other modes", _SEARCH_POINTS, density, session):
-        peaks = None
+        peaks, target = None, target_of(density)
         if not model.properties.has_known_form:
+            # Its working sample was not chosen with the rows in view, and could lack those that make a mode.
+            target = replace(target, density=density.under(), rough_density=None, log_density=None)
             affordable = int(_CHECK_WORK / (model.rows * model.values_per_row))
             batch = batch.extended(min(_CHECK_POINTS, affordable), density, search)
             probes = int(np.clip(affordable * len(model.shards), *_PRIOR_PROBES))
             probes = probes if model.properties.has_prior else _PRIOR_PROBES[0]
             peaks = peaks_of_prior(fit, density, probes, search, seed)
         points = result_points(fit, _RESULT_DRAWS, seed)
-        checked = check_fit(batch, points, refinement, hints(fit, peaks), target_of(density), search)
+        checked = check_fit(batch, points, refinement, hints(fit, peaks), target, search)
     if model.training and not prefers_chains and fit.dim <= MOST_SAVED_DIMENSIONS:
         return replace(checked, expansion=Expansion.of(fit, batch.points, batch.gradients))
     return checked

@@ -14,9 +14,13 @@ from consensus_bary.execution.pool import Pool, Resident
 from consensus_bary.loading.libraries.rows import FunctionData
 from consensus_bary.models.additivity import check_before_sampling, discrepancies
 from consensus_bary.models.libraries.model import Names, Outline, Recipe
-from consensus_bary.models.sharded import ShardedModel, ask
+from consensus_bary.models.sharded import ShardedModel, Subsample, ask
 
 _PROBES = 12
+_WORKING_ROWS, _WORTH_WORKING = (
+    10_000,
+    5,
+)  # in a shard that serves as a working sample; and times as many in all
 _SAME_FOR_ALL = (
     "Compute anything that looks across rows, such as a mean, a scale, a lag or a coding of groups, "
     "beforehand, and put it in the data."
@@ -74,6 +78,7 @@ class Whole:
 
     def sharded(self, assignment: Indices, row_free: Names = ()) -> ShardedModel:
         sizes = np.bincount(assignment).tolist()
+        stands_for_all = _WORKING_ROWS <= sizes[0] <= self.data.count / _WORTH_WORKING
 
         def builder(shard: int | None) -> Recipe:
             if shard is None:
@@ -95,6 +100,7 @@ class Whole:
             builder=builder,
             whole=None if row_free else self.resident,
             library=self.function.library,
+            subsample=Subsample(np.zeros(len(self.outline.labels))) if stands_for_all else None,
             why_not_additive=partial(_why_not_additive, self),
         )
 
@@ -129,7 +135,7 @@ class Whole:
             cure = (
                 "Number each factor's levels from 0 in the data, and index its effects by those numbers."
                 if not self.data.incomplete
-                else f"If it stands for the missing values in {listing(self.data.incomplete)}, drop those rows."
+                else f"If it stands for missing values in {listing(self.data.incomplete)}, drop those rows."
             )
             raise UnsharedParameterError(
                 f"{self.name} cannot be sharded: the parameter `{name}` changes its "

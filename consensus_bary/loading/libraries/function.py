@@ -1,6 +1,7 @@
 """A model function and its data, for `run`; and with finished shards, for `combine`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -69,6 +70,8 @@ def load_with_function(
             rows.count, min(len(labels), rows.count), stream(0, "split"), rows.levels_to_spread
         )
     model = whole.proven(assignment, pool)
+    if len(parts) > 1:  # the user's first shard is no random sample of the rows
+        model = replace(model, subsample=None)
 
     def indices_of(parameter: str) -> set[str]:
         shape = model.layout[parameter].shape

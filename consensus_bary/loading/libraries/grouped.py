@@ -77,7 +77,11 @@ def shard_groups(
         labels = [flat.labels[place] for place in groups.globals]
         own = replace(flat, layout=layout, labels=labels, builder=builder, grouped=grouped)
         return replace(
-            own, split_digest=digest(flat.split_digest, groups.effects), whole=None, own_summands=[]
+            own,
+            split_digest=digest(flat.split_digest, groups.effects),
+            whole=None,
+            own_summands=[],
+            subsample=None,
         )
 
     model = sharded(deal_groups(groups, shards, settings))

@@ -139,6 +139,8 @@ class LibraryModel(EngineBackedModel):
     def density(self, points: Array) -> tuple[Array, Array]:
         return self.sum_of(self.all_terms, points)
 
+    log_density = density
+
     def prior(self, points: Array) -> tuple[Array, Array]:
         return self.sum_of(tuple(name for name in self.all_terms if name not in self.likelihood), points)
 
