@@ -41,12 +41,17 @@ def test_an_old_folder_opens_whole(kept):
     names = list(result.barycenter.posterior.data_vars)
     old, new = matrix(result.posterior, *names), matrix(cb.redraw(folder, 2_000), *names)
     # A fit's draws have its own moments, and an exact run's have Monte Carlo error.
-    error = 4 / np.sqrt(len(old)) if metrics.get("finish", "fit") != "fit" else 0.05
+    is_fit = metrics.get("finish", "fit") == "fit" and "NumPyro" not in str(metrics["engine"])
+    error = 0.05 if is_fit else 4 / np.sqrt(len(old))
     assert np.abs((new.mean(0) - old.mean(0)) / old.std(0)).max() < error
     np.testing.assert_allclose(new.std(0), old.std(0), rtol=error)
     if (folder / "encoding.json").exists():
         table = pd.read_csv("table.csv")
-        assert np.corrcoef(cb.predict(folder, table)["mean"], table.y)[0, 1] > 0.3
+        predicted = cb.predict(folder, table)
+        expected, seen = (
+            (predicted["mean"], table.y) if "mean" in predicted else (predicted["p(c)"], table.kind == "c")
+        )
+        assert np.corrcoef(expected, seen)[0, 1] > 0.3
         assert cb.loo(folder, table).n_data_points == len(table)
 
     (folder / "report.html").unlink()

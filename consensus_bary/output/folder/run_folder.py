@@ -16,7 +16,7 @@ from consensus_bary.output.folder.files import PARTIAL_SUFFIX, json_bytes, read_
 from consensus_bary.output.folder.fit_file import Fit, fit_bytes
 from consensus_bary.output.folder.netcdf import netcdf_bytes, read_effects, read_netcdf
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 RECORD, METRICS, FIT, MODEL, REPORT = "run.json", "metrics.json", "fit.json", "program.stan", "report.html"
 SHARD_MODEL, ENCODING = "shard.stan", "encoding.json"
 POSTERIOR, BARYCENTER, REFERENCE = "posterior.nc", "barycenter.nc", "reference.nc"
