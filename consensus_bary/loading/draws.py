@@ -1,6 +1,6 @@
 """Finished shards' draws, on a scale on which they can be merged."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +40,7 @@ def load_for_model(
 ) -> list[Sampled]:
     """The model's parameters from each shard. It recomputes the rest, and samples any effects afresh."""
     names, resident, shards = model.layout.names, model.resident(0), []
+    sources = [_with_a_chain(source, model.layout) for source in sources]
     sets = in_layout(model.layout, _read(sources, labels, names), labels, model.name)
     for draws, label in zip(sets, labels, strict=True):
         if model.grouped:
@@ -54,6 +55,15 @@ def load_for_model(
             )
         shards.append(Sampled(draws, points, measure_health(draws), points[:0]))
     return shards
+
+
+def _with_a_chain(source: Any, layout: Layout) -> Any:
+    """NumPyro's arrays of (draw, ...) may look like (chain, draw), but the model knows their shapes."""
+    if isinstance(source, Mapping) and all(
+        v.name in source and np.shape(source[v.name])[1:] == v.shape for v in layout
+    ):
+        return {name: np.asarray(source[name])[None] for name in layout.names}
+    return source
 
 
 def load_without_model(

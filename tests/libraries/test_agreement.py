@@ -46,6 +46,14 @@ def test_combined_shards_agree_with_nuts_on_all_the_rows(library, name):
     shards = [EXAMPLES[name].by_stan(part, 1_000, seed, **powers) for seed, part in enumerate(parts)]
     if name == "two modes":  # as one chain of each shard would have it: in the same mode
         shards = [shard | {"root": -np.abs(shard["root"])} for shard in shards]
+    if name == "simplex":  # as NumPyro's get_samples() has them
+        shards = [
+            {
+                "shares": np.stack([own.ravel() for own in list(s.values())[:4]], 1),
+                "sigma": s["sigma"].ravel(),
+            }
+            for s in shards
+        ]
     data = rows if name == "simplex" else parts
     result = cb.combine(shards, tempering=tempering, model=model_of(library, name), data=data, **QUICK)
     assert result.verdict == "ok"
