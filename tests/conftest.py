@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -19,6 +20,8 @@ from tests.support import (
 # Skips that even a complete CI machine may need.
 _EXCUSED = ("CUDA", "CONSENSUS_BARY_CORPUS")
 _SLOW_FIXTURES = {"bike", "exact_run", "multilevel_run", "real_cmdstan"}
+
+gc.set_threshold(100_000)  # as the command does: imports leave many objects to search for garbage
 
 
 @pytest.hookimpl(tryfirst=True)

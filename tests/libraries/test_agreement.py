@@ -11,10 +11,14 @@ from workflows.library_models import EXAMPLES, cut
 pytestmark = pytest.mark.slow
 QUICK = {"method": "gaussian", "progress": False, "workers": 1}
 ROWS = 1_200
-# Each library meets each tempering.
-TEMPERINGS = {"logistic": "none", "student": "prior", "simplex": "likelihood", "two modes": "none"}
-each_model = pytest.mark.parametrize("name", EXAMPLES)
-each_library = pytest.mark.parametrize("library", ["numpyro", "pymc"])
+# Each library meets each model once. `workflows.accuracy.libraries` has every pairing.
+RUNS = {"logistic": "pymc", "student": "numpyro", "simplex": "pymc", "two modes": "numpyro"}
+COMBINED = [
+    ("logistic", "numpyro", "prior"),
+    ("student", "pymc", "prior"),
+    ("simplex", "numpyro", "likelihood"),
+    ("two modes", "pymc", "none"),
+]
 
 
 @functools.cache
@@ -27,8 +31,7 @@ def model_of(library, name):
     return getattr(cb, f"from_{library}")(getattr(EXAMPLES[name], library))
 
 
-@each_library
-@each_model
+@pytest.mark.parametrize(("name", "library"), RUNS.items())
 def test_a_run_agrees_with_nuts_on_all_the_rows(library, name):
     rows, truth = rows_and_truth(name)
     result = cb.run(rows, model=model_of(library, name), shards=2, draws=400, **QUICK)
@@ -37,10 +40,9 @@ def test_a_run_agrees_with_nuts_on_all_the_rows(library, name):
     assert result.metrics["finish"] == "exact" or name != "two modes"
 
 
-@each_library
-@each_model
-def test_combined_shards_agree_with_nuts_on_all_the_rows(library, name):
-    (rows, truth), tempering = rows_and_truth(name), TEMPERINGS[name]
+@pytest.mark.parametrize(("name", "library", "tempering"), COMBINED)
+def test_combined_shards_agree_with_nuts_on_all_the_rows(library, name, tempering):
+    rows, truth = rows_and_truth(name)
     parts = cut(rows, np.array_split(np.arange(ROWS), 2))
     powers = {"none": {}, "prior": {"prior_power": 0.5}, "likelihood": {"power": 2.0}}[tempering]
     shards = [EXAMPLES[name].by_stan(part, 1_000, seed, **powers) for seed, part in enumerate(parts)]

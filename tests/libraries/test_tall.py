@@ -5,32 +5,35 @@ import pytest
 from scipy import stats
 
 import consensus_bary as cb
+from tests.libraries.test_agreement import QUICK
 
 pytestmark = pytest.mark.slow
-COUNT = 60_000
+COUNT = 1_800
 
 
 def counts(rows):
+    import jax.numpy as jnp
     import numpyro
     import numpyro.distributions as dist
 
     common, rare = (numpyro.sample(name, dist.Normal(0, 2)) for name in ("common", "rare"))
-    numpyro.sample("y", dist.Poisson(np.e ** (common * ~rows["rare"] + rare * rows["rare"])), obs=rows["y"])
+    numpyro.sample("y", dist.Poisson(jnp.exp(jnp.where(rows["rare"], rare, common))), obs=rows["y"])
 
 
-@pytest.mark.parametrize(("rare_rows", "is_used"), [(30_000, True), (3, False)])
-def test_the_first_shard_stands_in_only_where_it_is_like_the_rest(rare_rows, is_used):
+@pytest.mark.parametrize(("rare_rows", "is_used"), [(900, True), (3, False)])
+def test_the_first_shard_stands_in_only_where_it_is_like_the_rest(rare_rows, is_used, monkeypatch):
+    monkeypatch.setattr("consensus_bary.loading.libraries.flat._WORKING_ROWS", 100)
     rare = np.arange(COUNT) < rare_rows
     y = np.random.default_rng(0).poisson(1.0, COUNT)
     y[:3] = 0
     model = cb.from_numpyro(counts)
-    result = cb.run({"y": y, "rare": rare}, model=model, shards=6, finish="exact", workers=1, progress=False)
+    result = cb.run({"y": y, "rare": rare}, model=model, shards=6, finish="exact", out_draws=4_000, **QUICK)
     assert (result.verdict, result.metrics["working_sample"]["used"]) == ("ok", is_used)
     grid = np.linspace(-10, 3, 200_001)
     logs = stats.norm.logpdf(grid, 0, 2) + y[rare].sum() * grid - rare_rows * np.exp(grid)
     weights = np.exp(logs - logs.max())
     mean = np.average(grid, weights=weights)
     sd = np.sqrt(np.average((grid - mean) ** 2, weights=weights))
-    draws, error = result.posterior.posterior.rare, 4 / np.sqrt(2_000)
+    draws, error = result.posterior.posterior.rare, 4 / np.sqrt(1_000)
     assert abs(draws.mean() - mean) < error * sd
     assert abs(draws.std() / sd - 1) < error

@@ -17,10 +17,8 @@ from consensus_bary.models.libraries.model import Names, Outline, Recipe
 from consensus_bary.models.sharded import ShardedModel, Subsample, ask
 
 _PROBES = 12
-_WORKING_ROWS, _WORTH_WORKING = (
-    10_000,
-    5,
-)  # in a shard that serves as a working sample; and times as many in all
+_WORKING_ROWS = 10_000  # the fewest in a shard that serves as a working sample
+_WORTH_WORKING = 5  # times as many in all
 _SAME_FOR_ALL = (
     "Compute anything that looks across rows, such as a mean, a scale, a lag or a coding of groups, "
     "beforehand, and put it in the data."
