@@ -24,11 +24,19 @@ _SLOW_FIXTURES = {"bike", "exact_run", "multilevel_run", "real_cmdstan"}
 gc.set_threshold(100_000)  # as the command does: imports leave many objects to search for garbage
 
 
+def pytest_configure(config):
+    # xdist fills the cores. Threads that then spin, waiting for each other, make torch 30 times slower.
+    if config.getoption("numprocesses", None):
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
         if _SLOW_FIXTURES.intersection(item.fixturenames):
             item.add_marker(pytest.mark.slow)
+        if "executable" in item.fixturenames:  # or a second process would wait for the first to compile it
+            item.add_marker(pytest.mark.xdist_group("executable"))
 
 
 @pytest.hookimpl(wrapper=True)

@@ -68,12 +68,14 @@ def test_auto_takes_cuda_and_finds_the_answer(gaussians, pot_barycenter, options
     assert cb.bw_uvp(fit, pot_barycenter(gaussians)) < 0.5
 
 
-def test_a_fit_gives_torch_back_as_it_was(gaussians):
+def test_a_fit_gives_torch_back_as_it_was(gaussians, request):
     state, threads = torch.get_rng_state(), torch.get_num_threads()
+    request.addfinalizer(lambda: torch.set_num_threads(threads))
+    torch.set_num_threads(3)
     with torch.no_grad():
         assert cb.barycenter(gaussians, device="cpu").converged
     assert torch.equal(state, torch.get_rng_state())
-    assert torch.get_num_threads() == threads
+    assert torch.get_num_threads() == 3
 
 
 def test_closed_forms_and_saved_fits_need_no_torch(gaussians, tmp_path):

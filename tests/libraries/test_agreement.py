@@ -8,7 +8,8 @@ import pytest
 import consensus_bary as cb
 from workflows.library_models import EXAMPLES, cut
 
-pytestmark = pytest.mark.slow
+# In one process they share their references, and do not wait for PyTensor's lock on its compiler.
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("agreement")]
 QUICK = {"method": "gaussian", "progress": False, "workers": 1}
 ROWS = 1_200
 # Each library meets each model once. `workflows.accuracy.libraries` has every pairing.

@@ -56,8 +56,10 @@ def stated(library, statements, rows):
 
 @pytest.fixture(scope="module")
 def pool():
-    with open_pool(1) as opened:
-        yield opened
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYTENSOR_FLAGS", "cxx=")  # on 60 rows, compiling to C takes longer than it saves
+        with open_pool(1) as opened:
+            yield opened
 
 
 @pytest.fixture

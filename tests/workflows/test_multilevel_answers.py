@@ -55,7 +55,7 @@ def nuts(model, draws):
 def assert_average(values, expected):
     values = np.asarray(values, float)
     assert az.ess(values, method="mean") > 50
-    assert values.mean() == pytest.approx(expected, abs=4 * az.mcse(values))
+    assert values.mean() == pytest.approx(expected, abs=4 * az.mcse(values).item())
 
 
 def assert_moments(known, draws):

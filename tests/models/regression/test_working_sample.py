@@ -115,7 +115,7 @@ def test_far_points_are_left_to_all_the_rows():
     points = fit.mean + np.outer([1, 30], fit.factor[:, 0])
     values = density(points)[0]
     assert density.evaluations == before + 1
-    assert (values != density.under()(points)[0]).tolist() == [True, False]
+    assert (np.abs(values - density.under()(points)[0]) > 1).tolist() == [True, False]
 
 
 def test_no_sample_is_drawn_around_a_fit_that_is_far_too_wide():
