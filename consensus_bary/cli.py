@@ -236,9 +236,8 @@ def _perform(job: str, options: dict[str, Any]) -> Any:
     os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
     # Arrow's allocator would start a thread too, and a process with threads cannot fork its workers.
     os.environ.setdefault("JE_ARROW_MALLOC_CONF", "background_thread:false")
-    from consensus_bary.execution.backend import usable_cores
     from consensus_bary.execution.background_import import importing_in_background
-    from consensus_bary.execution.forked import forked_ahead
+    from consensus_bary.execution.forked import serve_from_this_process
 
     # A device that is named is checked by the client, which then has torch itself.
     needs_torch = options.get("method") == NEURAL_METHOD and options.get("device") in ("auto", "cpu")
@@ -246,16 +245,12 @@ def _perform(job: str, options: dict[str, Any]) -> Any:
         job == "run" and options["model"] and not options["shards"] and _is_small(options["data"])
     )
     needs_torch &= not options.get("prior_only")
-    workers = (
-        0
-        if options.get("scheduler") or options.get("prior_only")
-        else options.get("workers", 1) or usable_cores()
-    )
     try:
         with importing_in_background(NEURAL_MODULE) if needs_torch else contextlib.nullcontext():
             function = getattr(cb, job)  # its imports come first, for the workers to inherit
-            with forked_ahead(workers):
-                return function(**options)
+            if not (options.get("scheduler") or options.get("prior_only")):
+                serve_from_this_process()
+            return function(**options)
     except KeyboardInterrupt:
         print("Interrupted. Finished shards are kept: run the same command to resume.", file=sys.stderr)
         raise typer.Exit(INTERRUPTED) from None

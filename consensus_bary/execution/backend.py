@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any, Protocol, cast
 
-from consensus_bary.execution.forked import spare_or_new
+from consensus_bary.execution.forked import new_worker
 
 
 class Worker(Protocol):
@@ -57,7 +57,7 @@ class LocalBackend:
         return cast(int, seat)
 
     def start(self, seat: Hashable) -> Worker:
-        return spare_or_new()
+        return new_worker()
 
     def is_available(self, handle: Path) -> bool:
         return handle.exists()

@@ -14,20 +14,20 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import IO, Any, Protocol
 
+from consensus_bary.execution import serve
 from consensus_bary.execution.serve import read_message, write_message
 
 # The last is for Apple's Accelerate, which threadpoolctl cannot reach.
-ONE_THREAD = dict.fromkeys(
+_ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
+# Arrow's allocator would start a thread, and a process with threads cannot fork workers.
+_NO_ALLOCATOR_THREAD = {"JE_ARROW_MALLOC_CONF": "background_thread:false"}
 # glibc is to keep the memory of temporary arrays, as fetching it again costs more than the arithmetic.
 # Dask's workers set the opposite, and would hand it down.
 _KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
 # Not multiprocessing, which would run the user's script again in each child.
-_BOOT = (
-    "import sys; sys.path[:] = sys.argv[3:]; "
-    "from consensus_bary.execution.serve import main; main(*sys.argv[1:3])"
-)
+_BOOT = "import sys; sys.path[:] = sys.argv[{end}:]; from {module} import main; main(*sys.argv[1:{end}])"
 
 
 class WorkerLostError(Exception):
@@ -51,14 +51,31 @@ class Child(Protocol):
 
 
 def spawn(scratch: Path, stderr: IO[bytes], preload: str = "") -> Child:
+    return start_python(serve.__name__, [str(scratch), preload], subprocess.PIPE, subprocess.PIPE, stderr)
+
+
+def start_python(
+    module: str, arguments: list[str], stdin: int, stdout: int, stderr: IO[bytes] | int
+) -> Child:
+    """Start a new interpreter that calls the module's `main`."""
+    boot = _BOOT.format(module=module, end=len(arguments) + 1)
     return subprocess.Popen(
-        [sys.executable, "-c", _BOOT, str(scratch), preload, *filter(None, sys.path), _package_root()],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
+        [sys.executable, "-c", boot, *arguments, *import_path()],
+        stdin=stdin,
+        stdout=stdout,
         stderr=stderr,
-        env=os.environ | ONE_THREAD | _KEEP_MEMORY,
+        env=worker_environment(),
         start_new_session=True,
     )
+
+
+def worker_environment() -> dict[str, str]:
+    return os.environ | _ONE_THREAD | _NO_ALLOCATOR_THREAD | _KEEP_MEMORY
+
+
+def import_path() -> list[str]:
+    package_root = Path(__file__).resolve().parents[2]
+    return [*filter(None, sys.path), str(package_root)]
 
 
 class WorkerProcess:
@@ -88,10 +105,6 @@ class WorkerProcess:
             return (self._scratch / "stderr").read_text(errors="replace")[-2000:]
         except OSError:
             return ""
-
-
-def _package_root() -> str:
-    return str(Path(__file__).resolve().parents[2])
 
 
 def _describe_exit(status: int) -> str:

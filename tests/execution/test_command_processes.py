@@ -20,14 +20,15 @@ from tests.support import cli, count_table, flags, matrix
 # It prints whether each task's worker knows what only this process was told.
 COPIED = """
 import sys, threading
-from consensus_bary.execution.forked import forked_ahead
+from consensus_bary.execution.forked import serve_from_this_process
 from consensus_bary.execution.pool import open_pool
 from tests.execution.tasks import crash, standard_input
 
 sys.secret, marker = True, sys.argv[1]
 if sys.argv[2] == "threaded":
     threading.Thread(target=threading.Event().wait, daemon=True).start()
-with forked_ahead(1), open_pool(1) as pool:
+serve_from_this_process()
+with open_pool(1) as pool:
     def is_copy():
         return pool.submit(None, eval, "hasattr(__import__('sys'), 'secret')").result()
     before = is_copy()
@@ -38,7 +39,7 @@ with forked_ahead(1), open_pool(1) as pool:
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
-@pytest.mark.parametrize(("state", "copies"), [("alone", "True False"), ("threaded", "False False")])
+@pytest.mark.parametrize(("state", "copies"), [("alone", "True True"), ("threaded", "False False")])
 def test_a_worker_is_a_copy_only_where_that_is_safe_and_is_replaced_if_it_dies(state, copies):
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2]), "OPENBLAS_NUM_THREADS": "1"}
     words = [sys.executable, "-c", COPIED, "marker", state]
@@ -62,19 +63,13 @@ def test_the_work_is_done_here_if_the_process_aside_dies():
     assert Path("marker").read_text() == "xx"
 
 
-COUNTS_SPARES = """
-import contextlib, sys
+ENDS_ONCE_FORKED = """
+import sys
 from consensus_bary import cli
 from consensus_bary.execution import forked
 
-forked_ahead = forked.forked_ahead
-
-@contextlib.contextmanager
-def counted(workers):
-    with forked_ahead(workers):
-        yield sys.exit(10 + len(forked._spares))
-
-forked.forked_ahead, sys.argv[1:] = counted, "run bike --workers 2 --method gaussian".split()
+forked._copy_server = lambda _: sys.exit(12)
+sys.argv[1:] = "run bike --method gaussian".split()
 cli.main()
 """
 
@@ -82,4 +77,4 @@ cli.main()
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
 def test_the_commands_own_imports_leave_it_free_to_fork():
-    assert subprocess.run([sys.executable, "-c", COUNTS_SPARES], check=False).returncode == 12
+    assert subprocess.run([sys.executable, "-c", ENDS_ONCE_FORKED], check=False).returncode == 12

@@ -14,7 +14,16 @@ import pytest
 from filelock import FileLock
 
 import consensus_bary as cb
-from tests.support import CONJUGATE_OPTIONS, cli, command, conjugate_data, flags, matrix, wait_until
+from tests.support import (
+    CONJUGATE_OPTIONS,
+    cli,
+    command,
+    conjugate_data,
+    flags,
+    has_ended,
+    matrix,
+    wait_until,
+)
 
 OPTIONS = CONJUGATE_OPTIONS | {"out": "run"}
 # The command line, which kills itself on entering a stage or on being about to put a file in place.
@@ -37,13 +46,6 @@ ProgressDisplay.stage = dying(ProgressDisplay.stage, lambda name, _: name)
 pathlib.Path.replace = dying(pathlib.Path.replace, lambda target: pathlib.Path(target).name)
 cli.main()
 """
-
-
-def has_ended(pid):
-    try:
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 def assert_resumes(data, whole, **options):
@@ -87,7 +89,7 @@ def test_ctrl_c_stops_a_run_and_its_workers_and_a_second_run_is_refused_meanwhil
         wait_until(lambda: len(list(Path("run").glob("shards/*.nc"))) == 4, "the shards")
         with pytest.raises(cb.InputError, match="in use by another run"):
             cb.run(conjugate_json, **OPTIONS, force=True)
-        children = [child.pid for child in psutil.Process(process.pid).children()]
+        children = [child.pid for child in psutil.Process(process.pid).children(recursive=True)]
         process.send_signal(signal.SIGINT)
         errors = process.communicate(timeout=120)[1]
     finally:
