@@ -34,7 +34,9 @@ def with_carried_effects(
     draws = replace(draws, chain_lengths=request.chain_lengths(len(draws)))
     numbers = np.arange(0, draws.chain_lengths[0], request.stride)
     kept = draws.by_chain(np.arange(len(draws)))[:, numbers].ravel()
-    values, summary, filled = np.empty((len(kept), layout.size), np.float32), np.empty((4, layout.size)), 0
+    values = np.empty((len(kept), layout.size))
+    summary = np.empty((4, layout.size))
+    filled = 0
     for name in layout.names:
         for own, effects, later in sources:
             joint, span = JointDraws(own, effects), effects.layout.spans[name]

@@ -10,7 +10,7 @@ import pytest
 from scipy.special import expit
 
 import consensus_bary as cb
-from consensus_bary.finish.integrated import effects, nodes
+from consensus_bary.finish.integrated import nodes
 from tests.support import MULTILEVEL_OPTIONS, grouped_table, matrix
 from workflows.accuracy import known_multilevel
 
@@ -143,15 +143,17 @@ def test_new_chains_from_a_saved_run(multilevel_run):
     np.testing.assert_allclose((new.mean(0) - old.mean(0)) / old.std(0), 0, atol=4 * (2 / 1_000) ** 0.5)
 
 
-def test_many_effects_are_stored_in_16_bits_and_read_as_numbers(multilevel_run, monkeypatch):
-    monkeypatch.setattr(effects, "_PACKED_FROM", 0)
-    result = cb.run(grouped_table()[0], **MULTILEVEL_OPTIONS, workers=1)
-    sizes = [(run.path / "posterior.nc").stat().st_size for run in (result, multilevel_run)]
-    assert sizes[1] - sizes[0] > 0.99 * 2 * 4_000 * 40
-    whole = multilevel_run.posterior.posterior.r_site
-    for saved in (az.from_netcdf(result.path / "posterior.nc"), cb.load(result.path).posterior):
-        np.testing.assert_array_equal(saved["posterior"].r_site, result.posterior.posterior.r_site)
-        assert abs((saved["posterior"].r_site - whole) / whole.std(("chain", "draw"))).max() < 0.01
+@pytest.mark.parametrize(("spread", "groups"), [(600, 300), (1e6, 30)])
+def test_stored_effects_are_as_precise_as_their_sum_with_the_intercept(spread, groups):
+    """Each effect is as uncertain as the intercept, and their sum is known to a fraction of the noise."""
+    rng, each, noise = np.random.default_rng(0), 3, 0.01
+    table = pd.DataFrame({"g": np.repeat(np.arange(groups), each)})
+    table["y"] = rng.normal(0, spread, groups)[table.g] + rng.normal(0, noise, len(table))
+    result = cb.run(table, formula="y ~ (1 | g)", family="gaussian", **QUICK)
+    saved = az.from_netcdf(result.path / "posterior.nc")["posterior"]
+    means = matrix(result.posterior, "intercept") + saved["r_g"].to_numpy().reshape(-1, groups)
+    errors = (means - table.groupby("g").y.mean().to_numpy()) / matrix(result.posterior, "sigma")
+    assert errors.std() * np.sqrt(each) == pytest.approx(1, abs=4 / np.sqrt(2 * errors.size))
 
 
 @pytest.mark.parametrize("count", [11, 402])

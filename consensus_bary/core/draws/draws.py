@@ -50,5 +50,3 @@ class Effects:
     # are.
     thinned: Draws | None = None
     draw_numbers: Indices | None = None
-    # For a variable of those draws that fits 16 bits: the step of which each value is a multiple.
-    steps: Mapping[str, float | None] = field(default_factory=dict)

@@ -18,8 +18,6 @@ from consensus_bary.output.progress import Update
 
 _FEWEST_SUMMARISED, _WORK = 1_000, 5e8  # draws behind a summary: more, as far as draws times rows allow
 _BATCH, _MOST_BATCHES = 25, 20  # in a chain
-_PACKED_FROM = 1_000_000  # values
-_PACKING_STEP = 0.02  # at most, of the least posterior standard deviation
 
 
 class _Part(NamedTuple):
@@ -63,14 +61,14 @@ def draw_effects(
             variable = layout.variables[part.factor]
             within = part.levels * variable.shape[1] + np.arange(variable.shape[1])[:, None]
             columns = layout.spans[variable.name].start + within.ravel()
+            values = values.astype(np.promote_types(values.dtype, part.kept.dtype), copy=False)
             for draw, kept in zip(values, part.kept, strict=True):  # faster than one assignment
                 draw[columns] = kept
             statistics[:, columns], acceptance = part.statistics, min(acceptance, part.acceptance)
     summary, count = statistics[:-1], used.shape[0] * used.shape[1]
     # As for the global parameters, the errors are those of the result's draws, or of more if those are few.
     errors = statistics[-1] * math.sqrt(count / max(len(points), CHAINS * FEWEST_DRAWS))
-    steps = {name: _pack(values[:, span], summary[1, span]) for name, span in layout.spans.items()}
-    effects = Effects(layout, summary, Draws(layout, values, (len(numbers),) * chains), numbers, steps)
+    effects = Effects(layout, summary, Draws(layout, values, (len(numbers),) * chains), numbers)
     return Drawn(effects, effects_health(summary, errors, layout, count), acceptance)
 
 
@@ -97,16 +95,3 @@ def _statistics(values: np.ndarray) -> Array:
             variances[chain, batch] = np.einsum("de,de->e", offsets, offsets) / len(draws) - shift**2
     summary = summarise_batches(means, variances, max(length, 4))
     return np.vstack([summary, batch_spread_errors(means, variances)])
-
-
-def _pack(values: np.ndarray, sds: Array) -> float | None:
-    """Round many values to a step that fits them in 16 bits, if little is lost. Returns the step."""
-    if values.size < _PACKED_FROM:
-        return None
-    # A power of two, so that what is read back is what was written.
-    step = 2.0 ** np.ceil(np.log2(max(values.max(), -values.min()) / np.iinfo(np.int16).max))
-    if not 0 < step <= _PACKING_STEP * sds.min():
-        return None
-    for draws in np.array_split(values, 1 + values.size // 100_000):
-        np.multiply(np.rint(draws / np.float32(step)), np.float32(step), out=draws)
-    return float(step)

@@ -22,7 +22,7 @@ _SAMPLE_DIMS = ("chain", "draw")
 _MANY_VALUES = 10_000_000
 _THINNED, _SUMMARY = "effects", "effects_summary"
 LOG_LIK = "log_lik"
-_STEP = "scale_factor"  # of packed values, by the CF conventions, which xarray and R follow
+_STEP = "scale_factor"  # of the effects that formats 3 to 5 packed into 16 bits
 
 
 def netcdf_bytes(
@@ -34,7 +34,6 @@ def netcdf_bytes(
     """A whole file in memory: HDF5 does not recover from a full disk, and a plain write does."""
     buffer = io.BytesIO()
     attributes = {**attributes, "inference_library": "consensus-bary", "inference_library_version": VERSION}
-    steps = {_legal(name): step for name, step in effects.steps.items()} if effects else {}
     with h5netcdf.File(buffer, "w") as file:
         file.attrs.update(attributes)
         for name, (variables, coordinates) in _groups(draws, others or {}, effects).items():
@@ -44,9 +43,7 @@ def netcdf_bytes(
             for dim, labels in coordinates.items():
                 _write_variable(group, dim, (dim,), labels)
             for variable, (dims, values) in variables.items():
-                _write_variable(
-                    group, variable, dims, values, steps.get(variable) if name != _SUMMARY else None
-                )
+                _write_variable(group, variable, dims, values)
     return buffer.getvalue()
 
 
@@ -165,17 +162,8 @@ def _legal(name: str) -> str:
     return "_" + name if name in ("", ".") else name.replace("/", "∕")
 
 
-def _write_variable(
-    group: Any, name: str, dims: tuple[str, ...], values: np.ndarray, step: float | None = None
-) -> None:
-    if step:
-        variable = group.create_variable(name, dims, np.int16)
-        variable.attrs[_STEP] = step
-        for index, part in enumerate(values):
-            variable[index] = np.multiply(
-                part, 1 / step, out=np.empty(part.shape, np.int16), casting="unsafe"
-            )
-    elif values.dtype.kind in "UO":
+def _write_variable(group: Any, name: str, dims: tuple[str, ...], values: np.ndarray) -> None:
+    if values.dtype.kind in "UO":
         group.create_variable(name, dims, h5py.string_dtype(), data=values.astype(str).astype(object))
     elif values.dtype == bool:
         # As xarray does it, since netCDF has no booleans.

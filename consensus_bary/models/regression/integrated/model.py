@@ -156,6 +156,10 @@ class IntegratedModel(Model):
             values, acceptance = [np.empty(shape, np.float32) for shape in shapes], 1.0
             with np.errstate(all="ignore"):
                 for places, drawn, acceptance in part.draw(at, expansion, all_groups, rng):  # noqa: B007
+                    # A continuous outcome's noise may be finer than single precision rounds the effects.
+                    if not self._regression.family.outcome.is_discrete:
+                        kind = np.result_type(values[0], *drawn)
+                        values = [own.astype(kind, copy=False) for own in values]
                     for own, matrices, z in zip(values, to_user, drawn, strict=True):
                         own[places] = mixed(matrices[places].astype(z.dtype), z)
             for factor, levels, own in zip(factors, part.levels, values, strict=True):
