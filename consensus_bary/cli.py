@@ -8,7 +8,6 @@ import os
 import sys
 import warnings
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -75,6 +74,7 @@ Sheet = Annotated[str | None, _option(_SHARED["sheet"].metadata["help"], "NAME|N
 OutTable = Annotated[
     str | None, _option("A .csv, .tsv or .parquet file. By default, CSV is printed.", "FILE")
 ]
+Force = Annotated[bool, typer.Option("--force", help="Replace a file that this command did not write.")]
 Prob = Annotated[float, _option("The probability inside each interval.", "P")]
 Groups = Annotated[str, _option("The groups' own effects, none, or new ones.", "own|none|new")]
 TrustFormula = Annotated[
@@ -153,6 +153,7 @@ def predict(
     folder: Annotated[str, typer.Argument(metavar="DIR", help="A regression's run folder.")],
     table: Annotated[str, typer.Argument(help="The rows to predict, in any format that run takes.")],
     out: OutTable = None,
+    force: Force = False,
     prob: Prob = 0.9,
     groups: Groups = "own",
     sheet: Sheet = None,
@@ -162,7 +163,7 @@ def predict(
 ) -> None:
     """Predict each row's mean and a new outcome, with intervals."""
     options = {"prob": prob, "groups": groups, "sheet": sheet, "seed": seed, "progress": progress}
-    _write_table(partial(cb.predict, folder, trust_formula=trust_formula), table, options, out)
+    _write_table("predict", folder, table, options | {"trust_formula": trust_formula}, out, force)
 
 
 @app.command()
@@ -176,6 +177,7 @@ def average(
     weights: Annotated[str | None, _option("The rows' weights.", "COLUMN")] = None,
     groups: Groups = "own",
     out: OutTable = None,
+    force: Force = False,
     prob: Prob = 0.9,
     sheet: Sheet = None,
     seed: Seed = 0,
@@ -184,20 +186,19 @@ def average(
 ) -> None:
     """Average the expected outcome over a table: marginal effects, contrasts, post-stratification."""
     options = {"prob": prob, "groups": groups, "sheet": sheet, "seed": seed, "progress": progress}
-    _write_table(
-        partial(cb.average, folder, at=at, by=by, weights=weights, trust_formula=trust_formula),
-        table,
-        options,
-        out,
-    )
+    own = {"at": at, "by": by, "weights": weights, "trust_formula": trust_formula}
+    _write_table("average", folder, table, options | own, out, force)
 
 
-def _write_table(compute: Callable[..., Any], table: str, options: dict[str, Any], out: str | None) -> None:
-    from consensus_bary.output.predictions import check_destination, write_predictions
+def _write_table(
+    command: str, folder: str, table: str, options: dict[str, Any], out: str | None, force: bool
+) -> None:
+    from consensus_bary.output.folder.run_folder import files_of_run
+    from consensus_bary.output.predictions import claim_table, write_predictions
 
-    if out is not None:
-        check_destination(Path(out), Path(table))
-    write_predictions(compute(table, **options), None if out is None else Path(out))
+    inputs = [table, *files_of_run(Path(folder))]
+    destination = None if out is None else claim_table(Path(out), command, inputs, force)
+    write_predictions(getattr(cb, command)(folder, table, **options), destination)
 
 
 @app.command()
@@ -217,12 +218,14 @@ def loo(
 
 
 @app.command()
-def report(folder: Annotated[str, typer.Argument(metavar="DIR", help="A run folder.")]) -> None:
+def report(
+    folder: Annotated[str, typer.Argument(metavar="DIR", help="A run folder.")], force: Force = False
+) -> None:
     """Rebuild a run's report.html."""
     from consensus_bary.output.folder.run_folder import read_folder
     from consensus_bary.output.report.page import write_report
 
-    print(printable(str(write_report(Path(folder), read_folder(folder)))))
+    print(printable(str(write_report(Path(folder), read_folder(folder), force))))
 
 
 def _conclude(job: str, options: dict[str, Any]) -> None:

@@ -85,8 +85,6 @@ def update(given: UpdateArguments) -> Result:
         raise InputError(f"A run is a `Result` or its folder, not a {type(given.run).__name__}.")
     folder = given.run.path if isinstance(given.run, Result) else Path(given.run)
     earlier = FinishedFit.read(folder, given.trust_formula)
-    if given.out is not None and Path(given.out).resolve() == folder.resolve():
-        raise InputError(f"--out is {folder}, the run itself, whose rows may be gone. Choose a new folder.")
     own, encoding = asdict(part_of(given, Settings)), earlier.encoding
     settings = RunSettings(formula=encoding.text, family=encoding.family_name, sheet=given.sheet, **own)
     return announce(jobs.update(earlier, given.data, settings, part_of(given, Placement)))

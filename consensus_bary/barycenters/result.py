@@ -14,9 +14,11 @@ from consensus_bary.barycenters.geometry.subspace import Subspace
 from consensus_bary.barycenters.geometry.transport import LANDMARKS, InputSketches
 from consensus_bary.barycenters.variational.laws import Law, TorchLaw
 from consensus_bary.barycenters.weighted_inputs import real_array
-from consensus_bary.core import InputError
+from consensus_bary.core import ConsensusBaryError, InputError
 from consensus_bary.core.numerics import Array, Mixture, stream, symmetric
 from consensus_bary.core.options import check_count
+from consensus_bary.core.python_words import for_caller
+from consensus_bary.core.writing import Destination
 
 _FORMAT_VERSION = 1
 
@@ -104,8 +106,11 @@ class Barycenter:
             moved = self._sketches.transport(moved, input_index, self._law.mean, self._law.cov, target)
         return self._subspace.embed(moved).reshape(np.shape(points))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a NumPy `.npz` archive, without pickle, at exactly this `path`."""
+    def save(self, path: str | os.PathLike[str], force: bool = False) -> None:
+        """Write a NumPy `.npz` archive, without pickle, at exactly this `path`.
+
+        A file there that is not a saved barycenter is replaced only with `force`.
+        """
         header = {"format_version": _FORMAT_VERSION, "info": self.info}
         arrays: dict[str, Any] = _arrays_of("subspace", self._subspace)
         arrays |= {f"history/{name}": values for name, values in self.history.items()}
@@ -116,11 +121,13 @@ class Barycenter:
         else:
             header["distribution"] = self._law.saved_name()
             arrays |= {f"parameters/{name}": value for name, value in self._law.parameters.items()}
+        if not Path(path).parent.is_dir():
+            raise InputError(f"Cannot write {path}: its folder does not exist.")
         try:
-            with Path(path).open("wb") as file:
+            with Destination.claim(Path(path), "save", force=force, is_own=_is_barycenter).open() as file:
                 np.savez(file, header=json.dumps(header), **arrays)
-        except OSError as error:
-            raise InputError(f"Cannot write {path}: {error.strerror}.") from error
+        except ConsensusBaryError as error:
+            raise InputError(for_caller(str(error))) from None
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Barycenter":
@@ -154,6 +161,14 @@ class Barycenter:
         if points.shape[-1:] != (dim,):
             raise InputError(f"{name} has shape {points.shape}. Its last axis must have length {dim}.")
         return points.reshape(-1, dim), points.shape[:-1]
+
+
+def _is_barycenter(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return {"header.npy", "subspace/origin.npy"} <= set(archive.namelist())
+    except (OSError, zipfile.BadZipFile):
+        return False
 
 
 def _arrays_of(name: str, record: Subspace | InputSketches | Mixture) -> dict[str, Any]:

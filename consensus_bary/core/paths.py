@@ -14,3 +14,9 @@ def resource(*names: str) -> Path:
 
 def path_of(source: object) -> str | None:
     return os.fsdecode(source) if isinstance(source, str | os.PathLike) else None
+
+
+def user_cache() -> Path:
+    from platformdirs import user_cache_path
+
+    return Path(os.environ.get("CONSENSUS_BARY_CACHE") or user_cache_path("consensus-bary"))

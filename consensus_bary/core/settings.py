@@ -314,7 +314,7 @@ class Placement(Shown):
     """Where a job runs and is kept. None of it changes the draws, or is saved."""
 
     out: PathLike | None = option(None, "The run folder. By default, one under runs/.", "DIR")
-    force: bool = option(False, "Start afresh, replacing any run in the folder.")
+    force: bool = option(False, "Start afresh, replacing the run in --out, or else this table's own.")
     workers: int | None = option(
         None, "Worker processes. By default, one per core.", "N", check=must(check_count, 1, _MAX_WORKERS)
     )
@@ -373,6 +373,9 @@ class AnswerArguments(Shown, TableSettings):
     data: Any = field(metadata=about("This site's rows, in any format that run takes."))
     site: str | None = field(kw_only=True, converter=text, metadata=about("This site's name.", "NAME"))
     out: PathLike = field(kw_only=True, metadata=about("The answer. At the end, the site's effects.", "FILE"))
+    force: bool = field(
+        default=False, kw_only=True, metadata=about("Replace a file that this command did not write.")
+    )
     allow_small: bool = field(
         default=False, kw_only=True, metadata=about("Answer even for a site or a level of under five rows.")
     )

@@ -3,22 +3,21 @@
 import csv
 import io
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from consensus_bary.core.draws import Draws, Effects
-from consensus_bary.output.folder.files import json_bytes, write_atomically
+from consensus_bary.output.folder.files import json_bytes
 from consensus_bary.output.folder.netcdf import netcdf_bytes
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def write_effects(out: Path, draws: Draws, effects: Effects) -> None:
+def effects_bytes(suffix: str, draws: Draws, effects: Effects) -> bytes:
     """A .nc file has the draws. Any other has a row for each effect, with its 90% interval."""
-    if (suffix := out.suffix.lower()) == ".nc":
-        return write_atomically(out, netcdf_bytes(draws, {}, effects=effects))
+    if suffix == ".nc":
+        return netcdf_bytes(draws, {}, effects=effects)
     assert effects.thinned
     names = [
         (variable.name.removeprefix("r_"), *cell)
@@ -35,7 +34,7 @@ def write_effects(out: Path, draws: Draws, effects: Effects) -> None:
     else:
         delimiter = "\t" if suffix in (".tsv", ".txt") else ","
         table.map(_as_text).to_csv(buffer, sep=delimiter, index=False, quoting=csv.QUOTE_NONNUMERIC)
-    return write_atomically(out, buffer.getvalue())
+    return buffer.getvalue()
 
 
 def _as_text(cell: object) -> object:

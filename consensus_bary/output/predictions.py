@@ -2,12 +2,14 @@
 
 import csv
 import sys
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 
 from consensus_bary.core import InputError
+from consensus_bary.core.writing import Destination
 from consensus_bary.output.summary import Table
 from consensus_bary.output.terminal import table_text
 from consensus_bary.readers.tables.labels import plain_number
@@ -15,29 +17,34 @@ from consensus_bary.readers.tables.labels import plain_number
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 
 
-def check_destination(out: Path, table: Path) -> None:
+def claim_table(out: Path, command: str, inputs: Iterable[object], force: bool) -> Destination:
     if out.suffix.lower() not in (*_DELIMITERS, ".parquet"):
         raise InputError(f"--out is {out}. Give a file that ends in .csv, .tsv or .parquet.")
-    if out.exists() and table.exists() and out.samefile(table):
-        raise InputError(f"--out is {out}, which is the table itself. Choose another file.")
-    if out.is_dir() or not out.parent.is_dir():
+    if not out.parent.is_dir():
         raise InputError(f"--out is {out}, where no file can be written. Choose one in a folder that exists.")
+    return Destination.claim(out, command, inputs, force)
 
 
-def write_predictions(predictions: pd.DataFrame, out: Path | None) -> None:
+def write_predictions(predictions: pd.DataFrame, out: Destination | None) -> None:
     """Without a file, as CSV on the standard output."""
-    if out and out.suffix.lower() == ".parquet":
-        predictions.to_parquet(out, index=False)
-    else:
-        delimiter = _DELIMITERS[out.suffix.lower()] if out else ","
-        texts = {
-            name: column.map(_as_text)
-            for name, column in predictions.items()
-            if column.dtype.kind not in "biufmM"
-        }
-        predictions.assign(**texts).rename(columns=_as_text).to_csv(
-            out or sys.stdout, sep=delimiter, index=False, quoting=csv.QUOTE_NONNUMERIC
-        )
+    if out is None:
+        _write_delimited(predictions, sys.stdout, ",")
+        return
+    with out.open() as file:
+        if delimiter := _DELIMITERS.get(out.path.suffix.lower()):
+            _write_delimited(predictions, file, delimiter)
+        else:
+            predictions.to_parquet(file, index=False)
+
+
+def _write_delimited(predictions: pd.DataFrame, file: IO[Any], delimiter: str) -> None:
+    texts = {
+        name: column.map(_as_text)
+        for name, column in predictions.items()
+        if column.dtype.kind not in "biufmM"
+    }
+    table = predictions.assign(**texts).rename(columns=_as_text)
+    table.to_csv(file, sep=delimiter, index=False, quoting=csv.QUOTE_NONNUMERIC)
 
 
 def _as_text(cell: Any) -> Any:

@@ -55,12 +55,20 @@ def write_split(folder: Path, split: Split, settings: SplitSettings) -> None:
         raise InputError(
             f"{folder} holds something other than this split. Choose another --out, or delete it."
         )
-    write_atomically(folder / MANIFEST, manifest)
-    write_atomically(folder / MODEL, split.original.program.source.encode())
-    write_atomically(folder / SHARD_MODEL, split.program.without_generated_quantities().source.encode())
-    write_atomically(folder / DATA, to_json(split.original.data).encode())
+    _write_once(folder / MANIFEST, manifest)
+    _write_once(folder / MODEL, split.original.program.source.encode())
+    _write_once(folder / SHARD_MODEL, split.program.without_generated_quantities().source.encode())
+    _write_once(folder / DATA, to_json(split.original.data).encode())
     for shard in model.shards:
-        write_atomically(folder / f"shard-{shard + 1}" / DATA, to_json(split.shard_data(shard)).encode())
+        _write_once(folder / f"shard-{shard + 1}" / DATA, to_json(split.shard_data(shard)).encode())
+
+
+def _write_once(path: Path, content: bytes) -> None:
+    """The same split gives the same bytes, so any others are the user's."""
+    if not path.exists():
+        write_atomically(path, content)
+    elif path.read_bytes() != content:
+        raise InputError(f"{path} has changed since `split` wrote it. Choose another --out, or delete it.")
 
 
 def next_steps(folder: Path, shards: int) -> str:

@@ -20,7 +20,8 @@ from consensus_bary.execution.background_import import is_in_background
 from consensus_bary.execution.pool import Pool, open_pool
 from consensus_bary.merge.methods import check_method
 from consensus_bary.models.libraries.model import import_library
-from consensus_bary.output.folder.run_folder import RunFolder, claim_folder
+from consensus_bary.output.folder.claim import claim_folder
+from consensus_bary.output.folder.run_folder import RunFolder
 from consensus_bary.output.progress import ProgressDisplay
 from consensus_bary.sampling.modes import get_ready
 

@@ -96,7 +96,9 @@ def plan_run(
     )
     sources = {"data": path_of(data)} | ({"run": str(updated)} if updated else {})
     result = plan.reference_draws, plan.sampled_shards, plan.draws_per_shard
-    record = new_record("update" if updated else "run", sources, typed, model.hashes, sampling, result)
+    # The new rows may be few enough to guess, so they are hashed with the earlier draws, which stay behind.
+    hashes = {"data": digest(model.hashes), "model": model.hashes["model"]} if updated else model.hashes
+    record = new_record("update" if updated else "run", sources, typed, hashes, sampling, result)
     session.claim_folder(f"{updated.resolve().name}-update" if updated else _folder_name(data, typed), record)
     return plan
 

@@ -26,7 +26,7 @@ from consensus_bary.output.folder.record import new_record
 from consensus_bary.output.folder.run_folder import METRICS, RECORD, read_folder
 from consensus_bary.output.result import Result
 from consensus_bary.pipeline.session import Session, open_session
-from consensus_bary.sites.folder import CURRENT, INBOX, STATE, State, StudyFolder
+from consensus_bary.sites.folder import CURRENT, EXCHANGES, INBOX, STATE, State, StudyFolder
 from consensus_bary.sites.knowledge import Knowledge
 from consensus_bary.sites.messages import DESCRIBE, DONE, EVALUATE, FIT, Message
 from consensus_bary.sites.payloads import batch_json
@@ -78,7 +78,7 @@ def study(path: Path, given: StudySettings, drop: list[str], progress: bool) -> 
 def _started(path: Path, given: StudySettings) -> StudyFolder:
     if not (given.formula and given.family and given.sites):
         raise InputError(f"{path} holds no study. To start one, give --formula, --family and --sites.")
-    if (path / RECORD).exists() or (path / CURRENT).exists():
+    if any((path / name).exists() for name in (RECORD, CURRENT, EXCHANGES)):
         raise InputError(f"{path} already holds a run or a request. Choose another folder for the study.")
     if len(given.sites) < 2:
         raise InputError(

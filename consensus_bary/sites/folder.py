@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from consensus_bary.core import InputError, listing, warn
-from consensus_bary.output.folder.files import PARTIAL_SUFFIX, json_bytes, read_json, write_atomically
+from consensus_bary.output.folder.files import json_bytes, read_json, write_atomically
 from consensus_bary.sites.messages import (
     ANSWER,
     DESCRIBE,
@@ -20,6 +20,7 @@ from consensus_bary.sites.messages import (
 )
 
 STATE, CURRENT, INBOX = "study.json", "request.json", "answers"
+EXCHANGES = "exchanges"
 
 
 @dataclass
@@ -62,7 +63,7 @@ class StudyFolder:
         return self._kept(self.answer_path(exchange, site), ANSWER)
 
     def _place(self, exchange: int) -> Path:
-        return self.path / "exchanges" / str(exchange)
+        return self.path / EXCHANGES / str(exchange)
 
     def _kept(self, path: Path, kind: str) -> Message:
         if path not in self._read:
@@ -94,7 +95,7 @@ class StudyFolder:
         found: dict[str, list[tuple[Path, Message]]] = {}
         for file in sorted((self.path / INBOX).rglob("*")):
             is_hidden = any(part.startswith(".") for part in Path(self._name(file)).parts)
-            if is_hidden or not file.is_file() or file.name.endswith(PARTIAL_SUFFIX):
+            if is_hidden or not file.is_file():
                 continue
             if self.state.accepted.get(self._name(file)) != _stamp(file):
                 try:

@@ -37,9 +37,20 @@ def _checksum(message: Message) -> str:
 
 
 def write_message(path: Path, message: Message) -> None:
+    write_atomically(path, message_bytes(message))
+
+
+def message_bytes(message: Message) -> bytes:
     """A line for each entry, so that a person can see what there is."""
     lines = (b" %b: %b" % (orjson.dumps(name), orjson.dumps(value)) for name, value in message.items())
-    write_atomically(path, b"{\n" + b",\n".join(lines) + b"\n}\n")
+    return b"{\n" + b",\n".join(lines) + b"\n}\n"
+
+
+def is_answer(path: Path) -> bool:
+    try:
+        return bool(read_message(path, ANSWER))
+    except InputError:
+        return False
 
 
 def read_message(path: Path, kind: str) -> Message:

@@ -5,13 +5,14 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from consensus_bary.core import InputError, counted, listing, path_of, suggestion, warn
+from consensus_bary.core import InputError, counted, listing, suggestion, warn
 from consensus_bary.core.memory import keep_freed_memory
 from consensus_bary.core.numerics.arrays import checked_array
 from consensus_bary.core.settings import AnswerArguments
+from consensus_bary.core.writing import Destination
 from consensus_bary.formula.parse import ImpureTermError
 from consensus_bary.formula.spelling import as_typed, syntax_tree
-from consensus_bary.output.effects_file import write_effects
+from consensus_bary.output.effects_file import effects_bytes
 from consensus_bary.output.model_summary import censoring_in_words
 from consensus_bary.sites import site_work
 from consensus_bary.sites.description import Description
@@ -24,10 +25,11 @@ from consensus_bary.sites.messages import (
     FIT,
     REQUEST,
     Message,
+    is_answer,
+    message_bytes,
     read_message,
     refusing_damage,
     sealed,
-    write_message,
 )
 from consensus_bary.sites.payloads import evaluation_json, read_batch
 from consensus_bary.sites.site_rows import SiteRows
@@ -36,7 +38,8 @@ Content = tuple[Message, list[str]]  # and a line on each thing that it holds
 
 
 def answer(given: AnswerArguments) -> str:
-    path, out, name = Path(given.request), Path(given.out), str(given.site)
+    path = Path(given.request)
+    name = str(given.site)
     path = path / "request.json" if path.is_dir() else path
     request = read_message(path, REQUEST)
     if name not in (sites := list(map(str, request["sites"]))):
@@ -45,11 +48,7 @@ def answer(given: AnswerArguments) -> str:
         raise InputError(
             f"{path} asks for {request['stage']!r}, which this release does not know. Upgrade it."
         )
-    for other in (path, Path(path_of(given.data) or path)):
-        if out.is_dir() or (out.exists() and other.exists() and out.samefile(other)):
-            raise InputError(
-                f"--out is {out}, which is a folder, the table or the request. Choose another file."
-            )
+    out = Destination.claim(Path(given.out), "answer", [path, given.data], given.force, is_answer)
     keep_freed_memory()
     try:
         with threadpool_limits(1):
@@ -71,7 +70,7 @@ def _has_changed(site: SiteRows, name: str) -> bool:
         return site.request.get("fingerprints", {}).get(name, site.fingerprint) != site.fingerprint
 
 
-def _reply(site: SiteRows, name: str, out: Path, given: AnswerArguments) -> str:
+def _reply(site: SiteRows, name: str, out: Destination, given: AnswerArguments) -> str:
     request, stage = site.request, site.request["stage"]
     if _has_changed(site, name):
         warn(
@@ -87,7 +86,8 @@ def _reply(site: SiteRows, name: str, out: Path, given: AnswerArguments) -> str:
     content, lines = described or _STAGES[stage](site, given)
     head = {name: request[name] for name in ("study", "exchange", "stage")} | {"request": request["checksum"]}
     head |= {"site": name, "rows": len(site.table), "fingerprint": site.fingerprint}
-    write_message(out, sealed(ANSWER, head | content))
+    with out.open() as file:
+        file.write(message_bytes(sealed(ANSWER, head | content)))
     lines = [f"the number of rows, {len(site.table):,}, and one checksum of them all", *lines]
     lines += [f"as --allow-small lets it, sums over very few rows: {listing(small, 5)}"] * bool(small)
     options = [
@@ -96,7 +96,7 @@ def _reply(site: SiteRows, name: str, out: Path, given: AnswerArguments) -> str:
     return "\n".join(
         [
             f"Exchange {request['exchange']} of the study of {site.settings.formula} ({listing(options)}).",
-            f"{out} ({out.stat().st_size / 1000:,.0f} kB) holds, for the site {name}:",
+            f"{out.path} ({out.path.stat().st_size / 1000:,.0f} kB) holds, for the site {name}:",
             *(f"- {line}" for line in lines),
             "It holds no row and no group's id. Send it to the coordinator.",
         ]
@@ -155,7 +155,7 @@ def _evaluate(site: SiteRows, _: AnswerArguments) -> Content:
 _STAGES: dict[str, Any] = {DESCRIBE: _describe, FIT: _fit, EVALUATE: _evaluate}
 
 
-def _conclude(site: SiteRows, name: str, out: Path, given: AnswerArguments) -> str:
+def _conclude(site: SiteRows, name: str, out: Destination, given: AnswerArguments) -> str:
     if _has_changed(site, name):
         raise InputError(
             f"{site.source} has other rows than {name} gave the study. Give the table that it did."
@@ -172,8 +172,9 @@ def _conclude(site: SiteRows, name: str, out: Path, given: AnswerArguments) -> s
         f.reason for f in posterior.findings
     ]:
         warn(reason)
-    write_effects(out, posterior.draws, posterior.effects)
+    with out.open() as file:
+        file.write(effects_bytes(out.path.suffix.lower(), posterior.draws, posterior.effects))
     return (
-        f"The study has ended. {out} has this site's group effects, under the pooled posterior.\n"
+        f"The study has ended. {out.path} has this site's group effects, under the pooled posterior.\n"
         "It names the groups, so it is for the site to keep. The coordinator does not need it."
     )

@@ -35,7 +35,7 @@ def test_updates_reach_the_pooled_posterior_and_refuse_rows_that_they_have_seen(
     for seen in (parts[0].sample(frac=1), "again.csv", pd.concat([parts[2], count_table(800, seed=7)])):
         with pytest.raises(cb.InputError, match="same rows, which would count twice"):
             cb.update(result, seen)
-    with pytest.raises(cb.InputError, match="the run itself"):
+    with pytest.raises(cb.InputError, match="would replace this command's input"):
         cb.update("2", new, out="2", force=True)
     count_table(200, seed=8).to_csv("new.csv")
     done = cli("update", "2", "new.csv", "--method", "gaussian")

@@ -11,7 +11,7 @@ import statsmodels.formula.api as smf
 import consensus_bary as cb
 from consensus_bary.core.draws import Draws, Effects
 from consensus_bary.loading.regression.presets import BIKE_PREDICTORS
-from consensus_bary.output.predictions import check_destination, write_predictions
+from consensus_bary.output.predictions import claim_table, write_predictions
 from tests.predictive.runs import linear_posterior, run_at, run_with
 from tests.support import ROOT, cli, count_table
 
@@ -74,12 +74,10 @@ def test_levels_stay_text_in_a_spreadsheet():
     result = run_at(
         {"beta": [0.0], "cutpoints": [0, np.log(3)]}, table, "y ~ x", family="ordinal", levels=levels
     )
-    write_predictions(cb.predict(result, table), Path("out.csv"))
+    write_predictions(cb.predict(result, table), claim_table(Path("out.csv"), "predict", [], False))
     header, first, *_ = csv.reader(Path("out.csv").read_text().splitlines())
     assert header[5:] == [f"p({level})" for level in levels]
     np.testing.assert_allclose(np.array(first[5:], float), [0.5, 0.25, 0.25])
-    with pytest.raises(cb.InputError, match="the table itself"):
-        check_destination(Path("out.csv"), Path("out.csv").resolve())
 
 
 def test_bike_takes_rows_in_their_own_units(bike):

@@ -281,5 +281,5 @@ def test_a_study_keeps_its_settings_and_a_site_its_files(sites):
     with pytest.raises(cb.InputError, match="does not ask the site `z`"):
         cb.answer(REQUEST, sites["a"], site="z", out="z.json")
     sites["a"].to_csv("a.csv")
-    with pytest.raises(cb.InputError, match="the table or the request"):
+    with pytest.raises(cb.InputError, match="this command's input"):
         cb.answer(REQUEST, "a.csv", site="a", out="a.csv")

@@ -1,33 +1,17 @@
-"""Writes that either happen whole or leave the old file as it was."""
+"""The bytes and the JSON of a folder's files."""
 
-import contextlib
-import os
 from pathlib import Path
 from typing import Any
 
 import orjson
 
-from consensus_bary.core import InputError, RunError
-
-PARTIAL_SUFFIX = ".partial"
+from consensus_bary.core import InputError
+from consensus_bary.core.writing import replacing
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    partial = path.with_name(path.name + PARTIAL_SUFFIX)
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        with contextlib.suppress(OSError):
-            partial.unlink()
-        raise RunError(
-            f"{path} could not be written: {error.strerror}. Put that right and run the same command "
-            "again: finished shards are kept."
-        ) from None
+    with replacing(path, "Put that right and run the same command again: finished shards are kept.") as file:
+        file.write(content)
 
 
 def json_bytes(content: Any, indent: bool = True) -> bytes:

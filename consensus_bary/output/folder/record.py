@@ -1,6 +1,7 @@
 """`run.json`: how to repeat a run, and the keys by which a later one knows what it may reuse."""
 
 import contextlib
+import os
 import platform
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
@@ -43,6 +44,26 @@ def new_record(
         "hashes": hashes,
         "versions": versions,
         "inputs_key": inputs_key,
-        "result_key": digest(inputs_key, merging, fixes_result, VERSION),
+        "result_key": digest(inputs_key, merging, fixes_result, VERSION, FORMAT_VERSION),
     }
-    return as_saved(record)
+    return as_saved(record | {"origin_key": origin_key(record)})
+
+
+def input_paths(record: dict[str, Any]) -> list[str]:
+    """List the files, folders and globs that the run reads. The preset is none of those."""
+    named = [record["settings"].get(name) for name in ("model", "prior_draws", "executable")]
+    return [path for path in (*_data_paths(record), *named) if path and path != "bike"]
+
+
+def origin_key(record: dict[str, Any]) -> str | None:
+    """Return a digest of where the data were read from, or None if any were given in Python."""
+    paths = _data_paths(record)
+    if not paths or None in paths:
+        return None
+    return digest([os.path.realpath(str(path)) for path in paths], record.get("settings", {}).get("sheet"))
+
+
+def _data_paths(record: dict[str, Any]) -> list[str | None]:
+    sources = record.get("sources", {})
+    named = [sources[name] for name in ("run", "shards", "data") if name in sources]
+    return [path for entry in named for path in (entry if isinstance(entry, list) else [entry])]

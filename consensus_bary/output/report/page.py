@@ -7,10 +7,11 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from consensus_bary.core import InputError
 from consensus_bary.core.python_words import for_caller
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.folder.files import write_atomically
-from consensus_bary.output.folder.run_folder import REPORT
+from consensus_bary.output.folder.run_folder import REPORT, has_foreign_report
 from consensus_bary.output.model_summary import implied_table, model_facts, priors_table, ratios_table
 from consensus_bary.output.report.as_svg import to_svg
 from consensus_bary.output.report.recipes import draw_each
@@ -33,7 +34,9 @@ _TABLE_ROWS = 40
 _SHARD_ROWS = 12
 
 
-def write_report(folder: Path, contents: Contents) -> Path:
+def write_report(folder: Path, contents: Contents, force: bool = False) -> Path:
+    if not force and has_foreign_report(folder):
+        raise InputError(f"{folder / REPORT} is not a run's report. Move it, or replace it with --force.")
     images = draw_each(contents, lambda chart: base64.b64encode(to_svg(chart)).decode())
     page = _render(
         "report.html",

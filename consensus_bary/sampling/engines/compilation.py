@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from consensus_bary.core import InputError, RunError
+from consensus_bary.core.paths import user_cache
 from consensus_bary.models.stan.program import Program
 
 _BUILD_VARIABLES = (
@@ -32,7 +33,7 @@ _QUOTED_LINES, _QUOTED_WIDTH = 15, 500
 
 
 def cache_folder(program: Program, cmdstan_home: str) -> Path:
-    return _cache() / _key(f"{program.digest} {cmdstan_home}")
+    return user_cache() / _key(f"{program.digest} {cmdstan_home}")
 
 
 @cache
@@ -58,7 +59,7 @@ def compiled(program: Program) -> Path:
 def _compile(program: Program, home: Path, folder: Path) -> None:
     conda = _inactive_conda_environment(home)
     # Without its own compiler, a conda CmdStan fails on every program alike.
-    failure = (_cache() if conda else folder) / f"failure-{_key(_build_setting(home))}.txt"
+    failure = (user_cache() if conda else folder) / f"failure-{_key(_build_setting(home))}.txt"
     if failure.exists() and time.time() - failure.stat().st_mtime < _FAILURE_SECONDS:
         earlier = failure.read_text(encoding="utf-8")
         raise RuntimeError(f"{earlier}\nThat was an earlier attempt. To try again as is, delete {failure}.")
@@ -93,12 +94,6 @@ def _build_setting(home: Path) -> str:
     files.append(home / "bin" / f"stanc{EXE_SUFFIX}")
     changed = [(str(file), file.stat().st_mtime_ns) for file in files if file.exists()]
     return repr([changed, [os.environ.get(name) for name in _BUILD_VARIABLES]])
-
-
-def _cache() -> Path:
-    from platformdirs import user_cache_path
-
-    return Path(os.environ.get("CONSENSUS_BARY_CACHE") or user_cache_path("consensus-bary"))
 
 
 def _key(text: str) -> str:
