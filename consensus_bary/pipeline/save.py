@@ -27,6 +27,8 @@ from consensus_bary.predictive.curves import conditional_curves
 from consensus_bary.predictive.fitted import Fitted, JointDraws
 from consensus_bary.sampling.sampled import Sampled, Shards
 
+_FEWEST_CHECKED = 20  # observations. Checks on fewer would say little of the model, and much of each row.
+
 
 def save(
     posterior: Posterior,
@@ -39,7 +41,7 @@ def save(
     """There is no `barycenter` if the draws are the prior's."""
     settings, folder, display, model = session.settings, session.folder, session.display, shards.model
     training = model.training if model else None
-    if training and training.sample:
+    if training and training.sample and len(training.sample.y) >= _FEWEST_CHECKED:
         is_prior = judgement.get("finish") == "prior"
         checks = predictive_checks(training.encoding, training.sample, posterior, is_prior, session)
         if checks and not barycenter:  # a prior is not meant to fit
@@ -47,7 +49,7 @@ def save(
         judgement = judgement | {"predictive_checks": checks}
     if training and training.specification and (counts := training.specification["summary"].get("censoring")):
         judgement = judgement | {"censoring": counts}
-    if training and training.specimen is not None:
+    if training and training.specimen is not None and len(training.specimen) >= _FEWEST_CHECKED:
         draws = JointDraws(posterior.draws, None)
         judgement = judgement | {"curves": conditional_curves(training.encoding, training.specimen, draws)}
     with display.stage("save", "Saving"):

@@ -1,30 +1,48 @@
 """A censored outcome's survival curve, against those of its replicates."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from consensus_bary.core.numerics import Array
 from consensus_bary.models.regression.families.observed import EXACT, LEFT, RIGHT, Observed
+from consensus_bary.predictive.grids import quantile_grid
 
 _TIMES, _EM_STEPS = 60, 500
 _LEAST_GAP = 0.03  # between two curves, for it to matter
 
 
-def survival_curves(
-    seen: Observed, replicated: Array, rng: np.random.Generator
-) -> tuple[Array, Array, float]:
-    """Some times; the curves there, the observed one first; and the gap between two that says nothing."""
+class Survival(NamedTuple):
+    """The observed curve comes first, and then the replicates'."""
+
+    times: Array  # round numbers
+    curves: Array
+    gaps: Array  # each curve's greatest distance from the replicates' average
+    least_gap: float  # for it to say anything
+
+
+def survival_curves(seen: Observed, replicated: Array, rng: np.random.Generator) -> Survival:
     is_event = seen.censoring == EXACT
-    if not np.isin(seen.censoring, (EXACT, RIGHT)).all():
+    is_right_censored = np.isin(seen.censoring, (EXACT, RIGHT)).all()
+    shares = (0.0, 0.98) if is_right_censored else (0.05, 0.95)
+    # The gaps are measured at rows' own times, where the observed curve is known. Only the grid is kept.
+    own = np.unique(np.quantile(seen.y, np.linspace(*shares, _TIMES), method="inverted_cdf"))
+    grid = quantile_grid(seen.y, *shares, _TIMES)
+    times = np.r_[own, grid]
+    if is_right_censored:
+        ends = _ends_of_follow_up(seen.y, is_event, len(replicated), rng)
+        observed = kaplan_meier(seen.y, is_event, times)
+        least_gap = _LEAST_GAP
+    else:
         # When such rows would have been looked at is not known, so their replicates are not censored.
-        times = np.unique(np.quantile(seen.y, np.linspace(0.05, 0.95, _TIMES), method="inverted_cdf"))
-        curves = [turnbull(seen, times), *(kaplan_meier(y, np.ones(len(y), bool), times) for y in replicated)]
-        return times, np.array(curves), _LEAST_GAP + 2 * (~is_event).mean() * len(seen.y) ** (-1 / 3)
-    times = np.unique(np.quantile(seen.y, np.linspace(0, 0.98, _TIMES), method="inverted_cdf"))
-    ends = _ends_of_follow_up(seen.y, is_event, len(replicated), rng)
-    others = (
+        ends = np.full(len(replicated), np.inf)
+        observed = turnbull(seen, times)
+        least_gap = _LEAST_GAP + 2 * (~is_event).mean() * len(seen.y) ** (-1 / 3)
+    others = [
         kaplan_meier(np.minimum(y, end), y <= end, times) for y, end in zip(replicated, ends, strict=True)
-    )
-    return times, np.array([kaplan_meier(seen.y, is_event, times), *others]), _LEAST_GAP
+    ]
+    at_own, on_grid = np.hsplit(np.array([observed, *others]), [len(own)])
+    return Survival(grid, on_grid, np.abs(at_own - at_own[1:].mean(0)).max(1), least_gap)
 
 
 def kaplan_meier(y: Array, is_event: np.ndarray, times: Array) -> Array:
@@ -48,7 +66,7 @@ def turnbull(seen: Observed, times: Array) -> Array:
         inverse = 1 / (below[stop] - below[first])
         changes = np.bincount(first, inverse, cells + 1) - np.bincount(stop, inverse, cells + 1)
         masses *= np.maximum(changes.cumsum()[:-1], 0) / len(first)
-    return 1 - masses.cumsum()[2 * np.searchsorted(ends, times) + 1]
+    return 1 - np.r_[0, masses.cumsum()[1::2]][np.searchsorted(ends, times, side="right")]
 
 
 def _ends_of_follow_up(y: Array, is_event: np.ndarray, count: int, rng: np.random.Generator) -> Array:

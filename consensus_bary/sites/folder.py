@@ -10,9 +10,9 @@ from consensus_bary.core import InputError, listing, warn
 from consensus_bary.output.folder.files import json_bytes, read_json, write_atomically
 from consensus_bary.sites.messages import (
     ANSWER,
-    DESCRIBE,
     REQUEST,
     Message,
+    is_same_table,
     read_message,
     refusing_damage,
     sealed,
@@ -124,13 +124,13 @@ class StudyFolder:
             )
         if message["request"] != request["checksum"] or message["stage"] != request["stage"]:
             raise InputError(f"{file}, from the site {site}, answers a request that was altered. {again}")
-        if request["stage"] != DESCRIBE and message["fingerprint"] != request["fingerprints"][site]:
-            raise InputError(
-                f"{file} is from other rows than the site {site} first answered from. Its rows must not "
-                "change during a study: have it answer from the first table, or start a new study."
-            )
         with refusing_damage(file, ANSWER):
-            int(message["fingerprint"], 16)
+            first = request.get("fingerprints", {}).get(site, message["fingerprint"])
+            if not is_same_table(first, message["fingerprint"]):
+                raise InputError(
+                    f"{file} is from other rows than the site {site} first answered from. Its rows must not "
+                    "change during a study: have it answer from the first table, or start a new study."
+                )
             try:
                 check(message)
             except InputError as error:

@@ -88,7 +88,8 @@ class Knowledge:
 
     @property
     def training(self) -> Training:
-        record = RowRecord(tuple(int(text, 16) for text in self.fingerprints.values()), None)
+        answers = self._answers(1).values()
+        record = reduce(operator.add, (RowRecord.of_site(one["rows"], one["fingerprint"]) for one in answers))
         return Training(self.encoding, record, specification=self.pooled.to_json())
 
     @cached_property

@@ -10,6 +10,7 @@ from typing import Any
 import orjson
 
 from consensus_bary.core import InputError
+from consensus_bary.formula.design.row_record import RowRecord
 from consensus_bary.output.folder.files import as_saved, write_atomically
 
 Message = dict[str, Any]
@@ -77,6 +78,11 @@ def read_message(path: Path, kind: str) -> Message:
             if type(message[name]) is not own:
                 raise ValueError(f"its {name} is of the wrong type")
         return message
+
+
+def is_same_table(one: str, other: str) -> bool:
+    """Return whether two fingerprints agree, also in a study that an earlier release began."""
+    return RowRecord.of_site(0, one).tables == RowRecord.of_site(0, other).tables
 
 
 @contextmanager

@@ -26,6 +26,7 @@ from consensus_bary.sites.messages import (
     REQUEST,
     Message,
     is_answer,
+    is_same_table,
     message_bytes,
     read_message,
     refusing_damage,
@@ -67,7 +68,8 @@ def answer(given: AnswerArguments) -> str:
 
 def _has_changed(site: SiteRows, name: str) -> bool:
     with refusing_damage(site.request_path, REQUEST):
-        return site.request.get("fingerprints", {}).get(name, site.fingerprint) != site.fingerprint
+        first = site.request.get("fingerprints", {}).get(name, site.fingerprint)
+        return not is_same_table(first, site.fingerprint)
 
 
 def _reply(site: SiteRows, name: str, out: Destination, given: AnswerArguments) -> str:

@@ -62,9 +62,7 @@ class SiteRows:
         table, _, formula = read_complete_rows(data, source, settings, constants if is_named else None)
         # Without the name, so that one table is known again under another.
         record = RowRecord.of(table[[name for name in formula.columns if name != SITE]])
-        return cls(
-            request, path, evolve(settings, shards=1), table, formula, source, f"{record.fingerprint:016x}"
-        )
+        return cls(request, path, evolve(settings, shards=1), table, formula, source, record.as_text())
 
     def numbers(self) -> dict[str, Array]:
         """Each factor that is one column of numbers, for want of the agreed columns."""
@@ -135,7 +133,7 @@ class SiteRows:
     def model(self) -> ShardedModel:
         """Of one shard."""
         (encoding, _, rows), own = self._encoded, self.specification
-        training = Training(encoding, RowRecord((), None))
+        training = Training(encoding, RowRecord())
         unsplit = with_rows(
             own.regression,
             own.structure,

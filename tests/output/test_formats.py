@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import arviz as az
+import h5netcdf
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +16,7 @@ from tests.support import cli, count_table, matrix
 
 FORMATS = Path(__file__).parent / "formats"
 FOLDERS = sorted(path.parent for path in FORMATS.glob("v*/*/metrics.json"))
+REGRESSIONS = [folder for folder in FOLDERS if (folder / "encoding.json").exists()]
 
 
 def test_every_format_version_has_folders():
@@ -47,17 +49,29 @@ def test_an_old_folder_opens_whole(kept):
     np.testing.assert_allclose(new.std(0), old.std(0), rtol=error)
     if (folder / "encoding.json").exists():
         table = pd.read_csv("table.csv")
-        predicted = cb.predict(folder, table)
-        expected, seen = (
-            (predicted["mean"], table.y) if "mean" in predicted else (predicted["p(c)"], table.kind == "c")
-        )
-        assert np.corrcoef(expected, seen)[0, 1] > 0.3
         assert cb.loo(folder, table).n_data_points == len(table)
 
     (folder / "report.html").unlink()
     rebuilt = cli("report", folder)
     assert (rebuilt.returncode, rebuilt.stderr) == (0, "")
     assert f"Verdict: {result.verdict}" in repr(result)
+
+
+@pytest.mark.parametrize("kept", REGRESSIONS, ids=lambda folder: f"{folder.parent.name}-{folder.name}")
+def test_an_old_folder_gives_the_predictions_that_it_gave(kept):
+    """The expected values are those of the release that wrote the folder, for its table's first rows."""
+    expected = pd.read_csv(kept.with_name(f"{kept.name}-predictions.csv"))
+    table = pd.read_csv(kept.parent / "table.csv", nrows=len(expected))
+    predicted = cb.predict(kept, table, progress=False)
+    pd.testing.assert_frame_equal(predicted[expected.columns], expected, rtol=1e-6, atol=0)
+
+
+def test_effects_that_were_packed_into_16_bits_are_read_as_numbers():
+    shutil.copytree(FORMATS / "v3/integrated", "run")
+    with h5netcdf.File("run/posterior.nc", "a") as file:
+        file["posterior/r_g"][...] = 300
+        file["posterior/r_g"].attrs["scale_factor"] = 2.0**-10
+    assert (matrix(cb.load("run").posterior, "r_g") == 300 / 1024).all()
 
 
 @pytest.mark.slow

@@ -193,6 +193,14 @@ def test_a_strangers_file_is_not_in_the_way_of_a_default_folder(name):
     assert file.read_text() == "mine"
 
 
+@pytest.mark.parametrize("name", ["report.html", "reference.nc"])
+def test_a_file_that_was_put_beside_a_run_stops_its_repeat(name):
+    take("data.csv", out="run")
+    Path("run", name).write_text("mine")
+    with refused(name):
+        take("data.csv", out="run")
+
+
 @ANY_FORCE
 @pytest.mark.parametrize("source", ["", "/posterior.nc", "/shards", "/shards/*.nc"])
 def test_no_spelling_of_an_input_run_is_erased(source, force):

@@ -103,7 +103,8 @@ class _Bundle:
                 table = partition.complete_rows()
             if len(table):
                 rows, mix = design.rows(table, name), Mix.of(design, table, stratify, name)
-                files[name] = _File(rows, mix, RowRecord.of(table[design.formula.columns]))
+                record = replace(RowRecord.of(table[design.formula.columns]), hashes=None)
+                files[name] = _File(rows, mix, record)
         return files
 
     def summaries(self) -> dict[str, tuple[Summary, Indices, RowRecord]]:
@@ -222,7 +223,8 @@ class RowsOnWorkers:
         found = held.ask("summaries")
         summaries, codes, records = zip(*found.values(), strict=True)
         self.summary: Summary = functools.reduce(operator.add, summaries)
-        self.codes, self.record = np.vstack(codes), functools.reduce(operator.add, records).as_one_table()
+        self.codes = np.vstack(codes)
+        self.record = RowRecord.of_files(records)
         self._sizes = {name: summary.rows for name, summary in zip(found, summaries, strict=True)}
         self._starts = np.cumsum([0, *self._sizes.values()])
         self._places = {name: (number, int(self._starts[number])) for number, name in enumerate(found)}

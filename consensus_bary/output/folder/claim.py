@@ -14,10 +14,9 @@ from consensus_bary.core.writing import identities
 from consensus_bary.output.folder.record import input_paths, origin_key
 from consensus_bary.output.folder.run_folder import (
     METRICS,
-    REPORT,
     RunFolder,
     files_of_run,
-    has_foreign_report,
+    foreign_files,
     saved_record,
 )
 
@@ -65,7 +64,7 @@ def _default_folder(name: str, record: dict[str, Any], force: bool) -> Path:
     of_this_table = []
     for path in paths:
         saved = saved_record(path)
-        if _input_in(path, record) or has_foreign_report(path) or (path.exists() and not path.is_dir()):
+        if _input_in(path, record) or foreign_files(path) or (path.exists() and not path.is_dir()):
             continue
         if saved and _has_same_inputs(saved, record):
             return path
@@ -96,8 +95,8 @@ def _objection(path: Path, record: dict[str, Any]) -> str | None:
         # Taking a lock would empty a file of that name.
         found = files_of_run(path) + [lock for lock in path.glob(_LOCK) if lock.stat().st_size]
         return f"holds {found[0].name}, but no run that can be resumed" if found else None
-    if has_foreign_report(path):
-        return f"holds a {REPORT} that is not its run's"
+    if foreign := foreign_files(path):
+        return f"holds a {foreign[0]} that is not its run's"
     if _has_same_inputs(saved, record):
         return None
     if saved.get("command") == "study":

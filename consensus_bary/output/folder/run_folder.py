@@ -21,7 +21,8 @@ _SHARDS = "shards/shard-[0-9][0-9][0-9][0-9].nc"
 _SEGMENTS = tuple(f"{stem}-{'?' * 16}.npz" for stem in ("segment", "leg"))  # the second, from older releases
 # The metrics come first: they mark a run as finished, so they are removed first and written last.
 _OUR_FILES = (METRICS, REPORT, POSTERIOR, BARYCENTER, REFERENCE, FIT, ENCODING, _SHARDS, *_SEGMENTS)
-_REPORT_MARK = b'<p class="aside">consensus-bary '  # in every release's report
+# Every release has put these in its own files.
+_MARKS = {REPORT: b'<p class="aside">consensus-bary ', REFERENCE: b"consensus-bary"}
 
 
 def shard_file(number: int) -> str:
@@ -75,9 +76,10 @@ def files_of_run(folder: Path) -> list[Path]:
     return [file for pattern in (RECORD, MODEL, SHARD_MODEL, *_OUR_FILES) for file in folder.glob(pattern)]
 
 
-def has_foreign_report(folder: Path) -> bool:
-    report = folder / REPORT
-    return report.is_file() and _REPORT_MARK not in report.read_bytes()
+def foreign_files(folder: Path) -> list[str]:
+    """List the files that a user may have put beside a run, under a name that it could write."""
+    present = [name for name in _MARKS if (folder / name).is_file()]
+    return [name for name in present if _MARKS[name] not in (folder / name).read_bytes()]
 
 
 def saved_record(path: Path) -> dict[str, Any]:

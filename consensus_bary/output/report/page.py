@@ -11,7 +11,7 @@ from consensus_bary.core import InputError
 from consensus_bary.core.python_words import for_caller
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.folder.files import write_atomically
-from consensus_bary.output.folder.run_folder import REPORT, has_foreign_report
+from consensus_bary.output.folder.run_folder import REPORT, foreign_files
 from consensus_bary.output.model_summary import implied_table, model_facts, priors_table, ratios_table
 from consensus_bary.output.report.as_svg import to_svg
 from consensus_bary.output.report.recipes import draw_each
@@ -35,7 +35,7 @@ _SHARD_ROWS = 12
 
 
 def write_report(folder: Path, contents: Contents, force: bool = False) -> Path:
-    if not force and has_foreign_report(folder):
+    if not force and REPORT in foreign_files(folder):
         raise InputError(f"{folder / REPORT} is not a run's report. Move it, or replace it with --force.")
     images = draw_each(contents, lambda chart: base64.b64encode(to_svg(chart)).decode())
     page = _render(
