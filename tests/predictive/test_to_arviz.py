@@ -98,7 +98,7 @@ def test_the_report_opens_with_the_model_and_then_has_a_curve(saved):
     (curve,) = result.metrics["curves"]
     typical = cb.predict(result, pd.DataFrame({"x": curve["values"]}), groups="none")
     np.testing.assert_allclose([curve["lower"], curve["upper"]], [typical.lower, typical.upper], atol=0.08)
-    assert table.x.quantile(0.01) <= curve["values"][0] < table.x.quantile(0.01) + 0.5
+    assert curve["values"][0] == pytest.approx(table.x.quantile(0.01), abs=np.diff(curve["values"][:2])[0])
 
 
 def test_a_large_table_is_thinned_and_a_weighted_row_is_repeated(monkeypatch):

@@ -48,7 +48,7 @@ def test_a_damaged_answer(sites, damage, match):
     reply(sites)
     (INBOX / "a.json").write_text(damage((INBOX / "a.json").read_text()))
     refused(match, ["a"])
-    reply(sites, "a")
+    reply(sites, "a", force=True)  # the damaged file is no longer known for an answer
     assert go_on().exchange == 2
 
 
