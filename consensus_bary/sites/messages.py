@@ -10,6 +10,7 @@ from typing import Any
 import orjson
 
 from consensus_bary.core import InputError
+from consensus_bary.formula.design.row_record import RowRecord
 from consensus_bary.output.folder.files import as_saved, write_atomically
 
 Message = dict[str, Any]
@@ -37,9 +38,20 @@ def _checksum(message: Message) -> str:
 
 
 def write_message(path: Path, message: Message) -> None:
+    write_atomically(path, message_bytes(message))
+
+
+def message_bytes(message: Message) -> bytes:
     """A line for each entry, so that a person can see what there is."""
     lines = (b" %b: %b" % (orjson.dumps(name), orjson.dumps(value)) for name, value in message.items())
-    write_atomically(path, b"{\n" + b",\n".join(lines) + b"\n}\n")
+    return b"{\n" + b",\n".join(lines) + b"\n}\n"
+
+
+def is_answer(path: Path) -> bool:
+    try:
+        return bool(read_message(path, ANSWER))
+    except InputError:
+        return False
 
 
 def read_message(path: Path, kind: str) -> Message:
@@ -66,6 +78,11 @@ def read_message(path: Path, kind: str) -> Message:
             if type(message[name]) is not own:
                 raise ValueError(f"its {name} is of the wrong type")
         return message
+
+
+def is_same_table(one: str, other: str) -> bool:
+    """Return whether two fingerprints agree, also in a study that an earlier release began."""
+    return RowRecord.of_site(0, one).tables == RowRecord.of_site(0, other).tables
 
 
 @contextmanager

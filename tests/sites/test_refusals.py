@@ -48,7 +48,7 @@ def test_a_damaged_answer(sites, damage, match):
     reply(sites)
     (INBOX / "a.json").write_text(damage((INBOX / "a.json").read_text()))
     refused(match, ["a"])
-    reply(sites, "a")
+    reply(sites, "a", force=True)  # the damaged file is no longer known for an answer
     assert go_on().exchange == 2
 
 
@@ -281,5 +281,5 @@ def test_a_study_keeps_its_settings_and_a_site_its_files(sites):
     with pytest.raises(cb.InputError, match="does not ask the site `z`"):
         cb.answer(REQUEST, sites["a"], site="z", out="z.json")
     sites["a"].to_csv("a.csv")
-    with pytest.raises(cb.InputError, match="the table or the request"):
+    with pytest.raises(cb.InputError, match="this command's input"):
         cb.answer(REQUEST, "a.csv", site="a", out="a.csv")
