@@ -12,7 +12,7 @@ import pandas as pd
 from consensus_bary.formula.dates import is_text
 from consensus_bary.formula.parse import ModelFormula, tree_of
 from consensus_bary.formula.spelling import column_of, columns_in
-from consensus_bary.readers.tables.labels import AlsoLabels, Labels, as_codes, has_codes, level_places
+from consensus_bary.readers.tables.labels import AlsoLabels, Labels, Values, as_codes, has_codes, level_places
 
 _FACTOR_FUNCTIONS = {"C", "factor", "as_factor", "ordered", "relevel", "interaction"}
 _NAMING_LEVELS = {"eq", "ne", "isin", "is_element", "factor", "as_factor", "ordered"}  # in argument two
@@ -21,7 +21,7 @@ _ON_NAMES = {*_FACTOR_FUNCTIONS, "as_character", "hashed", "groupby"}
 
 
 def marked_columns(formula: ModelFormula) -> list[str]:
-    """The formula's columns, with those that serve as labels marked for the reader."""
+    """The formula's columns, each marked for the reader with the way in which it is used."""
     groups = [factor for term in formula.group_terms for factor in term.groups]
     groups += [formula.outcome] * formula.has_classes
     trees = [tree_of(factor, formula.columns) for factor in formula.all_factors]
@@ -31,10 +31,17 @@ def marked_columns(formula: ModelFormula) -> list[str]:
     compared = Counter(map(_compared_with_constants, nodes))
     uses = Counter(map(column_of, nodes))
 
+    as_terms = Counter(column_of(tree_of(factor, formula.columns)) for factor in formula.factors)
+    as_numbers = Counter(map(_made_numeric, nodes))
+
     def marked(name: str) -> str:
-        if not as_labels[name]:
-            return name
-        return Labels(name) if uses[name] == as_labels[name] + compared[name] else AlsoLabels(name)
+        by_value = uses[name] - as_labels[name] - compared[name]
+        if as_labels[name] and not by_value:
+            return Labels(name)
+        column = AlsoLabels(name) if as_labels[name] else Values(name)
+        column.is_term = 0 < by_value == as_terms[name]
+        column.is_quantity = by_value > as_numbers[name]
+        return column
 
     return list(map(marked, formula.columns))
 
@@ -44,6 +51,14 @@ def factor_arguments(node: ast.AST) -> Iterator[str]:
     if isinstance(node, ast.Call) and ast.unparse(node.func) in _FACTOR_FUNCTIONS:
         arguments = node.args if ast.unparse(node.func) == "interaction" else node.args[:1]
         yield from (name for name in map(column_of, arguments) if name is not None)
+
+
+def _made_numeric(node: ast.AST) -> str | None:
+    """The x of as.numeric(x), with which a user asks for its numbers, whatever they stand for."""
+    match node:
+        case ast.Call(ast.Name("as_numeric" | "as_integer"), [column]):
+            return column_of(column)
+    return None
 
 
 def _compared_with_constants(node: ast.AST) -> str | None:

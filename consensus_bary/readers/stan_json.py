@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import orjson
 
 from consensus_bary.core import InputError
 from consensus_bary.readers.text import read_text
@@ -37,32 +36,13 @@ def _load(path: Path) -> Any:
     text = read_text(path)
     if not text.strip():
         raise InputError(f"{path} is empty. It should hold a JSON object, like {_EXAMPLE}.")
+    # Stan takes a bare Inf, which the parser knows only as Infinity.
+    if "Inf" in text:
+        text = re.sub(r'(?<![\w"+])(?<!"-)Inf(?![\w"])', "Infinity", text)
     try:
-        data = orjson.loads(text)
-    except orjson.JSONDecodeError:
-        pass
-    else:
-        # orjson keeps the last of two equal keys. Every key has a colon, so equal counts rule that out.
-        if isinstance(data, dict) and text.count(":") == len(data):
-            return data
-    return _load_carefully(path, text)
-
-
-def _load_carefully(path: Path, text: str) -> Any:
-    """The standard parser is slower, but shows every key and, like Stan, takes a bare NaN or Infinity."""
-
-    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        for key, count in Counter(key for key, _ in pairs).items():
-            if count > 1:
-                raise InputError(f"{path}: the key {key!r} is given {count} times. Keep one.")
-        return dict(pairs)
-
-    try:
-        return json.loads(
-            re.sub(r'(?<![\w"+])(?<!"-)Inf(?![\w"])', "Infinity", text), object_pairs_hook=without_repeats
-        )
-    except InputError:
-        raise
+        return json.loads(text, object_pairs_hook=without_repeated_keys)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     except json.JSONDecodeError as error:
         found = error.doc[error.pos : error.pos + 30].partition("\n")[0]
         raise InputError(
@@ -73,6 +53,15 @@ def _load_carefully(path: Path, text: str) -> Any:
         raise InputError(
             f"{path} has brackets too deep or a number too long to be Stan data. Check it."
         ) from None
+
+
+def without_repeated_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A JSON object. A parser would otherwise keep the last of two equal keys, in silence."""
+    found = dict(pairs)
+    if len(found) < len(pairs):
+        key, count = Counter(key for key, _ in pairs).most_common(1)[0]
+        raise InputError(f"the key {key!r} is given {count} times. Keep one.")
+    return found
 
 
 def _syntax_cure(error: json.JSONDecodeError) -> str:

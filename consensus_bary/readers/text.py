@@ -4,7 +4,6 @@ import codecs
 import gzip
 import io
 import re
-import string
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,17 +12,22 @@ from typing import BinaryIO, TextIO, cast
 
 from consensus_bary.core import InputError, warn
 
-_HEAD_BYTES = 1 << 16
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_BYTE_ORDER_MARKS = {
-    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
-    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
-}
 UTF8 = "utf-8-sig"
+# Labels are too short to tell one code page from another: offered more, the library takes Spanish for Czech.
+_NARROW_ENCODINGS = ["utf_8", "cp1252"]
+_WIDE_ENCODINGS = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
+_HEAD_BYTES = 1 << 16
+_BLOCK_BYTES = 1 << 20
+_SAMPLE_BYTES = 256
+_ENCODING_CURE = "Save it as UTF-8, or name a table's encoding with --encoding (such as cp1250 or shift_jis)."
 _TABLE_FORMATS = {
     "Parquet": rb"PAR1[\0-\x1f]",
     "Feather": rb"ARROW1\0\0|FEA1\0|\xff{4}..\0\0",
     "Stata": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01",
+    "SPSS": rb"\$FL[23]@\(#\)",
+    "SPSS portable": rb"(?s:.{40,46})ASCII SPSS PORT FILE|ASCII SPSS PORT FILE",
+    "SAS": rb"\0{12}\xc2\xea\x81\x60",
+    "SAS transport": rb"HEADER RECORD\*{7}LIB",
     "Excel or zip": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
 }
 _BINARY_FORMATS = {
@@ -37,57 +41,24 @@ _BINARY_FORMATS = {
     rb"\x89HDF|CDF[\x01\x02\x05]": "a netCDF or HDF5 file, not text. Check that this is the file you meant",
     rb"\x93NUMPY": "a NumPy array, not text. Check that this is the file you meant",
 }
-_CP1252_FALLBACK = "consensus_bary.cp1252"
-
-_BLOCK_BYTES = 1 << 20
-_ENOUGH_WORDS = 2_000
-# Western text has next to no odd words, and other text has many that look Western by chance.
-_LEAST_ODD_SHARE = 0.2
-_ONLY_WORDS = bytes(b if b > 127 or chr(b) in string.ascii_letters else ord(" ") for b in range(256))
-_ISO_2022 = re.compile(rb"\x1b\$[@AB()]")
-_ACCENTED = "À-ÖØ-öø-ÿŠŒŽšœžŸ"
-_LETTER = f"[A-Za-z{_ACCENTED}]"
-_ODD = re.compile(
-    "|".join(
-        [
-            r"[\x80-\x9f]",  # Bytes that Windows-1252 leaves unused.
-            "[ƒˆ˜¤¦¨¬¯¸‰†‡].|.[ƒˆ˜¦¨¬¯¸‚]|^‚.*[^‘’]$",  # Signs that do not occur in words.
-            f"{_LETTER}[¡¢£¥§©±³¶¹¼½¾¿÷]{_LETTER}",
-            f"[{_ACCENTED}]{{4}}",
-            f"^(?=.*[{_ACCENTED}])(?![Þþ].{{1,2}}$)[^A-Za-z]{{2,}}$",  # No plain letter, as in Icelandic þú.
-            "^(?=.*(.)(?!\\1).)[¡-¿]{2,}$",
-        ]
-    )
-)
-
-
-def _decode_as_cp1252(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    byte = bytes(error.object[error.start : error.start + 1])
-    # The unused bytes stay apart, or two garbled labels could become one.
-    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
-
-
-# Falling back byte by byte also reads a UTF-8 file that was later edited in a Windows program.
-codecs.register_error(_CP1252_FALLBACK, _decode_as_cp1252)
 
 
 def read_text(path: Path) -> str:
     """The whole file, with `\\n` for every line end."""
-    warn_of_unknown_encoding(path)
-    with open_text(path) as stream:
+    with open_text(path, encoding_of(path)) as stream:
         return stream.read()
 
 
 @contextmanager
-def open_text(path: Path) -> Iterator[TextIO]:
-    encoding = encoding_of(path)
-    errors = _CP1252_FALLBACK if encoding == UTF8 else "strict"
-    with open_bytes(path) as raw, io.TextIOWrapper(raw, encoding, errors) as stream:
+def open_text(path: Path, encoding: str | None = None) -> Iterator[TextIO]:
+    """The file as text. Without an `encoding`, that of its first lines is taken."""
+    encoding = encoding or _detect(path, _sample(_text_head(path)))
+    with open_bytes(path) as raw, io.TextIOWrapper(raw, encoding) as stream:
         try:
             yield stream
         except UnicodeError:
-            raise InputError(f"{path} is damaged {encoding.upper()} text. Save it again as UTF-8.") from None
+            name = encoding.removesuffix("-sig").upper()
+            raise InputError(f"{path} has bytes that are not {name} text. {_ENCODING_CURE}") from None
 
 
 @contextmanager
@@ -109,7 +80,7 @@ def first_bytes(path: Path, count: int = _HEAD_BYTES) -> bytes:
 
 def table_format(path: Path) -> str | None:
     """The name of the binary format in which the file holds a table, if it does."""
-    head = first_bytes(path, 16)
+    head = first_bytes(path, 80)
     return next((name for name, mark in _TABLE_FORMATS.items() if re.match(mark, head, re.DOTALL)), None)
 
 
@@ -130,55 +101,64 @@ def unreadable(path: Path, error: OSError) -> InputError:
     )
 
 
-def encoding_of(path: Path) -> str:
+def codec_named(encoding: str) -> str:
+    """Python's own name for the encoding that a user gave."""
+    try:
+        "a".encode(encoding)  # This refuses codecs that are not for text, such as zip.
+        return codecs.lookup(encoding).name
+    except (LookupError, ValueError):
+        raise InputError(
+            f"--encoding: {encoding!r} is not a known encoding. Give a name such as utf-8, cp1250, "
+            "latin-1 or shift_jis."
+        ) from None
+
+
+def encoding_of(path: Path, asked: str | None = None) -> str:
+    """The codec to read the file with. Unless it was `asked` for, one that is not Unicode is pointed out."""
+    head = _text_head(path)
+    if asked is not None:
+        return UTF8 if codec_named(asked) == "utf-8" else codec_named(asked)
+    sample = _sample(head)
+    with open_bytes(path) as stream:
+        while sample.isascii() and (block := stream.read(_BLOCK_BYTES)):
+            if not block.isascii():
+                sample = _sample(block + stream.read(_HEAD_BYTES))
+    encoding = _detect(path, sample)
+    if encoding == "cp1252":
+        words = re.findall(r"\w{0,20}[^\0-\x7f]\w{0,20}", sample.decode(encoding))
+        warn(
+            f"{path} is not Unicode, and was read as Windows-1252 (cp1252), which gives {words[0]!r}. If "
+            f"that is garbled, so are other names and labels. {_ENCODING_CURE}"
+        )
+    return encoding
+
+
+def _text_head(path: Path) -> bytes:
     head = first_bytes(path)
     for signature, description in _BINARY_FORMATS.items():
         if re.match(signature, head):
             raise InputError(f"{path} is {description}.")
-    for marks, encoding in _BYTE_ORDER_MARKS.items():
-        if head.startswith(marks):
-            return encoding
-    # Without a mark, UTF-16 shows as a zero in every other byte.
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 100:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > len(head) / 50:
-        raise InputError(f"{path} is not a text file. Export it as text in UTF-8.")
-    return UTF8
+    return head
 
 
-def warn_of_unknown_encoding(path: Path) -> None:
-    if encoding_of(path) != UTF8:
-        return
-    with open_bytes(path) as stream:
-        word = garbled_word(stream, _CP1252_FALLBACK)
-    if word:
-        warn(
-            f"{path} is not in UTF-8, and its encoding does not look like Windows-1252, as which it was "
-            f"read. Names and labels may be garbled, as in {word[:20]!r}: save it as UTF-8."
-        )
+def _sample(content: bytes) -> bytes:
+    """The bytes around the first that is not ASCII, cut where no character of UTF-8, 16 or 32 is split."""
+    foreign = None if content.isascii() else re.search(rb"[\x80-\xff]", content)
+    first = foreign.start() // 4 * 4 if foreign else 0
+    cuts = (cut for cut in range(first + _SAMPLE_BYTES, len(content), 4) if content[cut : cut + 2].isascii())
+    return content[max(0, first - _SAMPLE_BYTES) : next(cuts, len(content))]
 
 
-def garbled_word(stream: BinaryIO, errors: str) -> str | None:
-    """An example, if the words that are not UTF-8 do not look Western when `errors` decodes them."""
-    words: set[str] = set()
-    while len(words) < _ENOUGH_WORDS and (block := stream.read(_BLOCK_BYTES) + stream.readline(_BLOCK_BYTES)):
-        if b"\x1b" in block and (shift := _ISO_2022.search(block)):
-            return block[shift.start() : shift.end() + 6].decode("latin-1")
-        if not (block.isascii() or _is_utf8(block)):
-            foreign = (word for word in set(block.translate(_ONLY_WORDS).split()) if not _is_utf8(word))
-            words.update(word.decode(errors=errors) for word in foreign)
-    odd = [word for word in words if _is_odd(word)]
-    return min(odd) if len(odd) > _LEAST_ODD_SHARE * len(words) else None
+def _detect(path: Path, sample: bytes) -> str:
+    import charset_normalizer
 
-
-def _is_odd(word: str) -> bool:
-    return any(_ODD.search(part.strip("«»“”„…¿¡")) for part in word.split("\u00a0"))
-
-
-def _is_utf8(content: bytes) -> bool:
-    try:
-        content.decode()
-    except UnicodeDecodeError:
-        return False
-    return True
+    # The library scores text as prose, and on a few labels it may prefer nonsense. So it is offered UTF-16
+    # only where zero bytes abound, it may reject nothing for being messy, and UTF-8 wins wherever it fits.
+    offered = _WIDE_ENCODINGS if 8 * sample.count(0) > len(sample) else _NARROW_ENCODINGS
+    matches = charset_normalizer.from_bytes(
+        sample, cp_isolation=offered, threshold=float("inf"), preemptive_behaviour=False
+    )
+    fitting = [name for match in matches for name in match.could_be_from_charset]
+    if not fitting:
+        raise InputError(f"{path} is not text in Unicode or Windows-1252. {_ENCODING_CURE}")
+    return UTF8 if "utf_8" in fitting else codecs.lookup(fitting[0]).name

@@ -15,6 +15,7 @@ from consensus_bary.readers.tables.delimited import count_lines
 from consensus_bary.readers.tables.dialect import UNNAMED, sniff
 from consensus_bary.readers.tables.notation import is_quantity
 from consensus_bary.readers.tables.read import read_delimited, read_table, tidy_frame
+from consensus_bary.readers.text import encoding_of
 
 _CHAIN = {"chain", ".chain", "chain__", "chain_id", "chains"}
 _DRAW = {"draw", ".draw", "draw__", "iteration", ".iteration", "iterations", "iter", "iter__"}
@@ -32,11 +33,11 @@ _TURING = {
 
 
 def read_plain_csv(path: Path, request: DrawsRequest) -> Draws:
-    dialect = sniff(path)
+    dialect = sniff(path, encoding_of(path))
 
     def wanted(names: list[str]) -> list[str]:
         chosen = _wanted(names, request)
-        request.check_size(count_lines(path)[0] - dialect.lines_above_data, len(chosen))
+        request.check_size(count_lines(path) - dialect.lines_above_data, len(chosen))
         return chosen
 
     frame, restarts = read_delimited(path, dialect, wanted, may_be_cut_off=True)

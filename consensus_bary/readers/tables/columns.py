@@ -12,15 +12,24 @@ import pyarrow.compute as pc
 
 from consensus_bary.core import InputError, warn
 from consensus_bary.readers.tables import notation as spelling
-from consensus_bary.readers.tables.labels import AlsoLabels, Labels
+from consensus_bary.readers.tables.labels import AlsoLabels, Labels, Values, in_order
 from consensus_bary.readers.tables.notation import Notation
 
 # Up to this many distinct numbers can be the levels of a factor, as in 1, 2, 3, 4+.
-_FEW_LEVELS = 12
+FEW_LEVELS = 12
 _LEAST_SHARE_OF_WORDS = 0.1
 _MOST_LEVELS_COMPARED = 5_000
 _OPEN_ENDED = r"[0-9]+ ?(?:\+|(?:or )?more)|(?:>=?|≥) ?[0-9]+"
 _PLACEHOLDER = r"[^\pL\pN]+|#.*|(?i:missing|error|n\.a\.?|n\.d\.?)"
+_NOT_A_LEVEL = rf"{spelling.NUMBER}|(?i:true|false)|[0-9]{{4}}-[0-9]{{2}}-[0-9]{{2}}.*"
+
+
+@dataclass(frozen=True)
+class Storage:
+    """What a source says about a column's cells, beyond their characters."""
+
+    keeps_words: bool = False  # It has a missing value of its own, so a word such as NA is text.
+    keeps_digits: bool = False  # It could have stored numbers, and stores these cells as text.
 
 
 @dataclass(frozen=True)
@@ -30,6 +39,7 @@ class Origin:
     source: str
     column: str
     place_of: Callable[[int], str]
+    storage: Storage = Storage()
 
     def error(self, text: pa.ChunkedArray, wrong: np.ndarray, complaint: str) -> InputError:
         row, others = int(wrong.argmax()), int(wrong.sum()) - 1
@@ -43,21 +53,80 @@ class Origin:
 def convert(column: pa.ChunkedArray, origin: Origin, notation: Notation) -> pd.Series:
     if pa.types.is_floating(column.type):
         # Arrow's own joining would give a read-only array, which would have to be copied again.
-        return _narrowest(
+        return narrowest(
             np.concatenate([[], *(part.to_numpy(zero_copy_only=False) for part in column.chunks)])
         )
+    is_term = isinstance(origin.column, Values) and origin.column.is_term
+    if is_term and not origin.storage.keeps_digits and _are_plain_counts(column):
+        return convert(column.cast(pa.float64()), origin, notation)
     text = _trimmed(column)
+    labels = _with_words(text, column, origin)
+    if isinstance(origin.column, Labels) and labels.null_count < len(labels):
+        return _levels(labels, origin)
     if text.null_count == len(text):
-        return pd.Series(np.full(len(text), np.nan))
-    if isinstance(origin.column, Labels):
-        return _levels(text, origin)
+        has_words = is_term and labels.null_count < len(labels)
+        return _levels(labels, origin) if has_words else pd.Series(np.full(len(text), np.nan))
+    if is_term and _are_codes(text, origin):
+        return _codes(labels, origin)
     numbers = _numbers(text, origin, notation)
     if numbers is None:
         _refuse_spoiled_numbers(text, origin)
-        return _levels(text, origin)
+        return _levels(text if _all_match(text, _NOT_A_LEVEL) else labels, origin)
     if isinstance(origin.column, AlsoLabels):
         _warn_of_merged_labels(text, numbers, origin)
     return numbers
+
+
+def holds_numbers(cells: list[str]) -> bool:
+    """Whether some cells of text are all numbers, where they are not missing."""
+    present = {cell.strip() for cell in cells} - spelling.MISSING
+    return bool(present) and all(re.fullmatch(spelling.NUMBER, cell) for cell in present)
+
+
+def has_leading_zeros(text: pa.ChunkedArray) -> bool:
+    return bool(pc.any(pc.and_(pc.starts_with(text, "0"), pc.greater(pc.binary_length(text), 1))).as_py())
+
+
+def _are_plain_counts(column: pa.ChunkedArray) -> bool:
+    """Whether every cell is a few digits without a leading zero. That is quick to test, and common."""
+    if not pc.all(pc.ascii_is_decimal(column)).as_py():
+        return False
+    return pc.max(pc.binary_length(column)).as_py() <= 15 and not has_leading_zeros(column)
+
+
+def _are_codes(text: pa.ChunkedArray, origin: Origin) -> bool:
+    """Whether numerals name levels: they have leading zeros, or are stored as text and repeat."""
+    are_digits = _all_match(text, "[0-9]+")
+    if are_digits and has_leading_zeros(text):
+        return True
+    if not origin.storage.keeps_digits or not _all_match(text, spelling.NUMBER):
+        return False
+    distinct = pc.count_distinct(text).as_py()
+    repeat = 2 * distinct <= len(text) - text.null_count
+    # Many fractions are measurements, however they are stored.
+    if not ((repeat or distinct <= FEW_LEVELS) if are_digits else (repeat and distinct <= FEW_LEVELS)):
+        return False
+    warn(
+        f"{origin.source}, column {origin.column!r}: its numerals are stored as text, so they are read as "
+        f"{distinct:,} levels. For a slope, write as.numeric({origin.column})."
+    )
+    return True
+
+
+def _codes(text: pa.ChunkedArray, origin: Origin) -> pd.Series:
+    """A factor whose levels are in the order of their values."""
+    labels = _levels(text, origin)
+    return labels.astype(pd.CategoricalDtype(in_order(labels.dropna().unique().tolist())))
+
+
+def _with_words(text: pa.ChunkedArray, column: pa.ChunkedArray, origin: Origin) -> pa.ChunkedArray:
+    """The trimmed text, with those words for a missing value put back that are labels here."""
+    words = spelling.MISSING_WORDS if origin.storage.keeps_words else frozenset()
+    if isinstance(origin.column, Labels) and origin.column.known is not None:
+        words = (words | {"."}) & origin.column.known
+    if not words or text.null_count == column.null_count:
+        return text
+    return pc.if_else(pc.is_in(column, pa.array(sorted(words), column.type)), column, text)
 
 
 def _warn_of_merged_labels(text: pa.ChunkedArray, numbers: pd.Series, origin: Origin) -> None:
@@ -86,7 +155,7 @@ def _all_match(text: pa.ChunkedArray, pattern: str) -> bool:
     return all(_matches(part, pattern).sum() == len(part) - part.null_count for part in parts)
 
 
-def _narrowest(values: np.ndarray) -> pd.Series:
+def narrowest(values: np.ndarray) -> pd.Series:
     """Integers if every value is whole, so that 12 and 12.0 read alike."""
     whole = all(np.all((part == np.rint(part)) & (np.abs(part) <= 2**53)) for part in (values[:100], values))
     return pd.Series(values.astype(np.int64) if whole else np.require(values, requirements="W"), copy=False)
@@ -134,7 +203,7 @@ def _floats(text: pa.ChunkedArray, decimal: str) -> pd.Series:
     if pc.any(pc.match_substring_regex(text, f"[^-+0-9eE{decimal}]")).as_py():
         for pattern, replacement in rewrites.items():
             text = pc.replace_substring_regex(text, pattern, replacement)
-    return _narrowest(pc.replace_substring(text, ",", ".").cast(pa.float64()).to_numpy())
+    return narrowest(pc.replace_substring(text, ",", ".").cast(pa.float64()).to_numpy())
 
 
 def _refuse_spoiled_numbers(text: pa.ChunkedArray, origin: Origin) -> None:
@@ -162,7 +231,7 @@ def _is_meant_as_numbers(
     distinct_numbers = pc.count_distinct(text.filter(quantities)).as_py()
     distinct_words = pc.count_distinct(text.filter(present & ~quantities)).as_py()
     mostly_numbers = quantities.sum() >= present.sum() / 2
-    if distinct_numbers > _FEW_LEVELS:
+    if distinct_numbers > FEW_LEVELS:
         # A few words may outnumber the numbers, as "below limit" does.
         return bool(mostly_numbers or distinct_words <= 3)
     levels_repeat = 2 * (distinct_numbers + distinct_words) <= present.sum()

@@ -15,8 +15,10 @@ import pyarrow as pa
 
 from consensus_bary.core import InputError, warn
 from consensus_bary.readers.tables.columnar import to_frame
+from consensus_bary.readers.tables.columns import Origin, Storage
 from consensus_bary.readers.tables.labels import Labels, settle_labels
-from consensus_bary.readers.tables.read import tidy_frame
+from consensus_bary.readers.tables.parquet_folder import FOLDER_KEY
+from consensus_bary.readers.tables.read import digits_are_text, tidy_column
 
 _MOST_WORDS = 5_000  # A file with more is no factor that can be fitted, and is converted on its own.
 _MOST_REPEATS = 200_000
@@ -31,13 +33,20 @@ class CommonTypes:
     types: dict[str, pa.DataType] = field(default_factory=dict)
     factors: dict[str, pd.CategoricalDtype] = field(default_factory=dict)  # those stored as such
     readings: dict[str, pd.Series] = field(default_factory=dict)  # of text and labels, by the stored value
+    # Columns that are text only because they name folders, or because some file holds them so.
+    untyped: frozenset[str] = frozenset()
 
     @classmethod
     def of_schemas(cls, schemas: dict[str, pa.Schema]) -> "CommonTypes":
         names = next(iter(schemas.values())).names
-        return cls(
-            {name: _common_type(name, {s.field(name).type: f for f, s in schemas.items()}) for name in names}
-        )
+        types = {}
+        untyped = set()
+        for name in names:
+            fields = {file: schema.field(name) for file, schema in schemas.items()}
+            types[name] = _common_type(name, {own.type: file for file, own in fields.items()})
+            if any(own.metadata == FOLDER_KEY or _is_number(own.type) for own in fields.values()):
+                untyped.add(name)
+        return cls(types, untyped=frozenset(untyped))
 
     def vocabulary(self, table: pa.Table, columns: list[str], file: str) -> Vocabulary:
         found: Vocabulary = {}
@@ -54,20 +63,34 @@ class CommonTypes:
         self, vocabularies: list[Vocabulary], columns: list[str], root: str
     ) -> "CommonTypes":
         factors, readings = {}, {}
+        keeps_digits = digits_are_text({name: self._examples(name, vocabularies) for name in columns})
         for name in (name for name in columns if name in vocabularies[0]):
             parts: list = [vocabulary[name] for vocabulary in vocabularies]
             if pa.types.is_dictionary(kind := self.types[name]):
                 factors[name] = _merged_levels(parts, kind.ordered, f"{root}, column {name!r}")
             elif all(part is not None for part in parts):
-                readings[name] = _readings(name, parts, root)
-        return CommonTypes(self.types, factors, readings)
+                storage = Storage() if name in self.untyped else Storage(True, keeps_digits)
+                readings[name] = _readings(name, parts, root, storage)
+        return CommonTypes(self.types, factors, readings, self.untyped)
+
+    def _examples(self, name: str, vocabularies: list[Vocabulary]) -> pd.Series:
+        """Some values of the column's type. Text with too many to list is taken for numerals."""
+        if not _is_text(self.types[name]):
+            return pd.Series([], dtype=float if _is_number(self.types[name]) else object)
+        found = (vocabulary[name] for vocabulary in vocabularies)
+        listed = (part["value"] for part in found if isinstance(part, pd.DataFrame) and len(part))
+        return next(listed, pd.Series(["0"]))
 
     def frame(self, table: pa.Table, columns: list[str], file: str) -> pd.DataFrame:
-        rows = pd.RangeIndex(1, len(table) + 1, name="row")
-        stored = pd.DataFrame(
-            {name: self._stored(table, name, file).array for name in columns}, rows, copy=False
-        )
-        frame = tidy_frame(stored, file, lambda _: [name for name in columns if name not in self.readings])
+        stored = {name: self._stored(table, name, file) for name in columns}
+
+        def tidied(name: str) -> pd.Series:
+            storage = Storage(keeps_words=name not in self.untyped)
+            return tidy_column(stored[name], Origin(file, name, lambda row: f"row {row + 1}", storage))
+
+        own = {name: tidied(name) for name in columns if name not in self.readings}
+        frame = pd.DataFrame(own, pd.RangeIndex(len(table)), copy=False)
+        frame.index = pd.RangeIndex(1, len(table) + 1, name="row")
         for name, factor in self.factors.items():
             frame[name] = frame[name].cat.set_categories(factor.categories, factor.ordered)
         for name, readings in self.readings.items():
@@ -155,7 +178,7 @@ def _distinct(column: pd.Series, file: str) -> pd.DataFrame:
     )
 
 
-def _readings(name: str, parts: list[pd.DataFrame], root: str) -> pd.Series:
+def _readings(name: str, parts: list[pd.DataFrame], root: str, storage: Storage) -> pd.Series:
     """What each stored value is read as, by the rules for one table, which go by how often it occurs."""
     every = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
     distinct = every.drop_duplicates("value")
@@ -163,5 +186,7 @@ def _readings(name: str, parts: list[pd.DataFrame], root: str) -> pd.Series:
     repeats = np.ceil(counts / max(1, counts.sum() / _MOST_REPEATS)).astype(np.intp)
     places = distinct["row"].astype(str) + " of " + distinct["file"]
     column = pd.Series(distinct["value"].array, pd.Index(places)).repeat(repeats)
-    read = settle_labels(tidy_frame(column.to_frame(name), root, lambda _: [name]), [name], root)[name]
+    origin = Origin(root, name, lambda row: f"row {column.index[row]}", storage)
+    tidied = tidy_column(column.reset_index(drop=True), origin)
+    read = settle_labels(tidied.to_frame(name), [name], root)[name]
     return read.iloc[repeats.cumsum() - repeats].set_axis(pd.Index(distinct["value"]))

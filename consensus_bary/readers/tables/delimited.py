@@ -3,7 +3,6 @@
 import csv
 import itertools
 import os
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,12 +14,11 @@ import pyarrow.csv
 
 from consensus_bary.core import InputError, warn
 from consensus_bary.readers.tables.dialect import Dialect, Record, clean_name, is_remark, split_records
-from consensus_bary.readers.tables.notation import MISSING
-from consensus_bary.readers.text import UTF8, encoding_of, is_gzip, open_bytes, open_text
+from consensus_bary.readers.tables.notation import MISSING_WORDS
+from consensus_bary.readers.text import UTF8, is_gzip, open_bytes, open_text
 
 _BLOCK_BYTES = 1 << 20
 _CELLS_PER_BATCH = 200_000
-_TOTALS = re.compile(r'[\s",;|]*((?:grand )?totals?|sum):?\s*(?:[",;|\t]|$)', re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -31,11 +29,15 @@ class Cells:
 
 
 def read_cells(
-    path: Path, dialect: Dialect, positions: list[int], as_text: set[int], *, may_be_cut_off: bool = False
+    path: Path,
+    dialect: Dialect,
+    positions: list[int],
+    as_text: set[int],
+    line_count: int,
+    *,
+    may_be_cut_off: bool = False,
 ) -> Cells:
-    line_count, last_line = count_lines(path)
-    if total := _TOTALS.match(last_line):
-        warn(f"{path}: the last row is labelled {total[1]!r}, and is read as data. Delete it if it is a sum.")
+    """A word such as NA is null, unless quotes mark it as text."""
     lines = range(dialect.lines_above_data + 1, line_count + 1)
     table = _read_with_arrow(path, dialect, positions, as_text)
     # One row for each line proves that no stray quote has swallowed any.
@@ -45,25 +47,27 @@ def read_cells(
     return _read_by_row(path, dialect, positions, may_be_cut_off)
 
 
-def count_lines(path: Path) -> tuple[int, str]:
-    """The number of lines up to the last one with content, and that line."""
+def count_lines(path: Path) -> int:
+    """The number of lines up to the last one with content."""
     count, tail = 0, b""
     with open_bytes(path) as stream:
         while block := stream.read(_BLOCK_BYTES):
             count += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
             tail = tail[-4096:] + block if len(block) < _BLOCK_BYTES else block
     content = tail.rstrip(b"\r\n")
-    last_line = content[content.rfind(b"\n") + 1 :].decode(errors="replace")
-    return count - tail[len(content) :].count(b"\n") + 1, last_line
+    return count - tail[len(content) :].count(b"\n") + 1
 
 
 def _read_with_arrow(
     path: Path, dialect: Dialect, positions: list[int], as_text: set[int]
 ) -> pa.Table | None:
-    if encoding_of(path) != UTF8 or dialect.delimiter == " ":
+    if dialect.encoding != UTF8 or dialect.delimiter == " ":
         return None
     # Left to infer the types, Arrow would hold the whole parsed text in memory.
     numeric = {i for i in positions if i not in as_text and dialect.holds_plain_numbers(i)}
+    keeps_words = dialect.quotes_mark_text and len(numeric) < len(positions)
+    if keeps_words:
+        numeric -= dialect.quoted  # Among them, Arrow would fail at a quoted empty cell.
     types = {str(i): pa.float64() if i in numeric else pa.string() for i in positions}
     reading = pyarrow.csv.ReadOptions(
         skip_rows=dialect.lines_above_data,
@@ -71,7 +75,11 @@ def _read_with_arrow(
         block_size=max(_BLOCK_BYTES, 2_000 * dialect.width),
     )
     converting = pyarrow.csv.ConvertOptions(
-        column_types=types, include_columns=list(types), null_values=sorted(MISSING), strings_can_be_null=True
+        column_types=types,
+        include_columns=list(types),
+        null_values=["", *MISSING_WORDS],
+        strings_can_be_null=True,
+        quoted_strings_can_be_null=not keeps_words,
     )
     try:
         stream = pa.input_stream(pa.OSFile(os.fsencode(path)), compression="gzip" if is_gzip(path) else None)
@@ -108,8 +116,16 @@ def _read_by_row(path: Path, dialect: Dialect, positions: list[int], may_be_cut_
     while batch := list(itertools.islice(rows, 1 + _CELLS_PER_BATCH // dialect.width)):
         lines.append(np.array([record.line for record in batch]))
         for chunk, position in zip(chunks, positions, strict=True):
-            chunk.append(pa.array([record.cells[position] for record in batch], pa.string()))
+            chunk.append(pa.array([_cell(record, position, dialect) for record in batch], pa.string()))
     return Cells([pa.chunked_array(chunk, pa.string()) for chunk in chunks], np.concatenate(lines), restarts)
+
+
+def _cell(record: Record, position: int, dialect: Dialect) -> str | None:
+    cell = record.cells[position]
+    if cell not in MISSING_WORDS:
+        return cell
+    is_text = dialect.quotes_mark_text and any(record.quoted(dialect.delimiter)[position : position + 1])
+    return cell if is_text else None
 
 
 def _rows(path: Path, dialect: Dialect, may_be_cut_off: bool, restarts: list[int]) -> Iterator[Record]:
@@ -140,7 +156,7 @@ def _repeats_header(cells: list[str], dialect: Dialect, needed: int) -> bool:
 
 def _records(path: Path, dialect: Dialect) -> Iterator[Record]:
     line = dialect.lines_above_data
-    with open_text(path) as stream:
+    with open_text(path, dialect.encoding) as stream:
         try:
             for record in split_records(itertools.islice(stream, line, None), dialect.delimiter, line):
                 if record.last_line > record.line and _swallowed_rows(record, dialect):

@@ -7,12 +7,20 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 from consensus_bary.core import InputError
-from consensus_bary.readers.tables.notation import MISSING, WITH_COMMA, Notation, is_plain_number, is_quantity
-from consensus_bary.readers.text import open_text, warn_of_unknown_encoding
+from consensus_bary.readers.tables.notation import (
+    MISSING,
+    MISSING_WORDS,
+    WITH_COMMA,
+    Notation,
+    is_plain_number,
+    is_quantity,
+)
+from consensus_bary.readers.text import open_text
 
 # A tie goes to the earlier one, since commas also occur inside numbers. A space stands for any run of them.
 _DELIMITERS = ("\t", ";", "|", ",")
@@ -26,6 +34,15 @@ class Record(NamedTuple):
     line: int
     last_line: int
     cells: list[str]
+    text: str = ""
+
+    def quoted(self, delimiter: str) -> list[bool]:
+        """Whether each cell is written in quotes, which the csv module does not tell."""
+        if '"' not in self.text:
+            return [False] * len(self.cells)
+        mark = re.escape(delimiter)
+        cell = f'{mark} *("[^"]*(?:""[^"]*)*")?[^{mark}]*'
+        return [bool(quote) for quote in re.findall(cell, delimiter + self.text)]
 
 
 @dataclass(frozen=True)
@@ -36,6 +53,9 @@ class Dialect:
     lines_above_data: int
     sample: list[list[str]]
     notation: Notation
+    encoding: str
+    quoted: frozenset[int]  # The positions at which the sample has a number in quotes, and none without.
+    has_bare_numbers: bool
 
     @property
     def fields(self) -> list[tuple[str, int]]:
@@ -48,38 +68,68 @@ class Dialect:
         ]
 
     def holds_plain_numbers(self, position: int) -> bool:
-        cells = [cell for cell in self._sampled(position) if cell not in MISSING]
+        cells = [cell for cell in self._sampled(position) if cell and cell not in MISSING_WORDS]
         return bool(cells) and not self.notation.doubts_points and all(map(is_plain_number, cells))
+
+    def holds_digits(self, position: int) -> bool:
+        return all(cell.isdecimal() or cell in MISSING for cell in self._sampled(position))
+
+    def holds_words(self, position: int) -> bool:
+        return any(cell not in MISSING and not is_quantity(cell) for cell in self._sampled(position))
+
+    @cached_property
+    def quotes_mark_text(self) -> bool:
+        """Whether a quoted NA is text. It is not where every cell is quoted, and NA is among the numbers."""
+        return self.has_bare_numbers or all(MISSING_WORDS.isdisjoint(self._sampled(i)) for i in self._numeric)
+
+    @property
+    def _numeric(self) -> list[int]:
+        return [position for position in self.quoted if not self.holds_words(position)]
 
     def _sampled(self, position: int) -> list[str]:
         return [row[position] for row in self.sample if position < len(row)]
 
 
-def sniff(path: Path) -> Dialect:
-    warn_of_unknown_encoding(path)
-    lines = _first_lines(path)
+def sniff(path: Path, encoding: str) -> Dialect:
+    lines = _first_lines(path, encoding)
     delimiter = _delimiter(lines)
     records = _sample(lines, delimiter)
     if not records:
         raise InputError(f"{path} is empty, or its first lines hold no table. Export it again.")
     body, header = _body(records), find_header(records)
     above = header.last_line if header else next((r.line - 1 for r in records if _is_wide(r.cells, body)), 0)
-    sample = [record.cells for record in records if record.line > above and not is_remark(record.cells)]
+    rows = [record for record in records if record.line > above and not is_remark(record.cells)]
+    sample = [record.cells for record in rows]
     names = _names(header.cells, sample, lines[above:]) if header else None
     notation = Notation.of_cells(itertools.chain.from_iterable(sample), delimiter)
-    return Dialect(delimiter, names, len(names) if names else _usual_width(body), above, sample, notation)
+    width = len(names) if names else _usual_width(body)
+    quoted, bare = _numbers_by_quoting(rows, delimiter)
+    return Dialect(delimiter, names, width, above, sample, notation, encoding, quoted - bare, bool(bare))
+
+
+def _numbers_by_quoting(rows: list[Record], delimiter: str) -> tuple[frozenset[int], frozenset[int]]:
+    """The positions that have a number in quotes, and those that have one without."""
+    found: dict[bool, set[int]] = {True: set(), False: set()}
+    for row in rows:
+        for position, (cell, is_quoted) in enumerate(zip(row.cells, row.quoted(delimiter), strict=False)):
+            # A number that holds the separator needs its quotes, so they say nothing.
+            if position not in found[is_quoted] and delimiter not in cell and is_quantity(cell):
+                found[is_quoted].add(position)
+    return frozenset(found[True]), frozenset(found[False])
 
 
 def split_records(lines: Iterable[str], delimiter: str, skipped: int = 0) -> Iterator[Record]:
     """Every record that is not blank. May raise csv.Error."""
     if delimiter == " ":
         lines = (line.strip().replace("\t", " ") + "\n" for line in lines)
+    lines, copies = itertools.tee(lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     previous = skipped
     for cells in reader:
         first, previous = previous + 1, skipped + reader.line_num
+        text = "".join(itertools.islice(copies, previous + 1 - first))
         if "".join(cells).strip(" \t\n\u00a0\0\x1a"):
-            yield Record(first, previous, cells)
+            yield Record(first, previous, cells, text)
 
 
 def clean_name(name: str) -> str:
@@ -95,10 +145,10 @@ def is_remark(cells: list[str]) -> bool:
     return len(cells) == 1 and cells[0].startswith(("# ", "```"))
 
 
-def _first_lines(path: Path) -> list[str]:
+def _first_lines(path: Path, encoding: str) -> list[str]:
     lines: list[str] = []
     counted = characters = 0
-    with open_text(path) as stream:
+    with open_text(path, encoding) as stream:
         for line in stream:
             lines.append(line)
             counted += bool(line.strip()) and not line.startswith("# ")

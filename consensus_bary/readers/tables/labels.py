@@ -26,8 +26,24 @@ _FINITE = re.compile(r"[^a-df-zA-DF-Z]{1,100}")  # not inf or nan
 class Labels(str):
     """The name of a column that holds labels, which a reader leaves as they are written."""
 
+    # The labels of a fitted model. They decide whether a word such as NA is one, as it was or not in the fit.
+    known: frozenset[str] | None = None
 
-class AlsoLabels(str):
+    @classmethod
+    def of(cls, name: str, known: Sequence[Any] | None) -> "Labels":
+        marked = cls(name)
+        marked.known = None if known is None else frozenset(x for x in known if isinstance(x, str))
+        return marked
+
+
+class Values(str):
+    """The name of a column whose values a formula is about to fit."""
+
+    is_term = False  # It stands only on its own as a predictor, so it may be numbers or a factor.
+    is_quantity = False  # Somewhere its numbers count as amounts, and the formula does not ask for that.
+
+
+class AlsoLabels(Values):
     """The name of a column that serves as labels in one term, and by its values in another."""
 
 

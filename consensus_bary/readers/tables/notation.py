@@ -10,7 +10,10 @@ MISSING = frozenset(form for word in _MISSING_WORDS for form in (word, word.lowe
     "Null",
     "NaT",
     "\\N",
+    ".",  # as SAS and Stata write it
 }
+# Where a format has a missing value of its own, these are ordinary text: NA is also North America.
+MISSING_WORDS = MISSING - {"", "."}
 
 GROUP_SPACES = " '’\u00a0\u202f\u2009"
 # The second form is how older Windows C libraries print these.

@@ -8,13 +8,18 @@ from pathlib import PurePosixPath
 from typing import Any
 from urllib.parse import unquote
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.fs
 import pyarrow.parquet
 
 from consensus_bary.core import InputError
-from consensus_bary.readers.tables.read import stored_columns
+from consensus_bary.readers.tables.columnar import holds_text
+from consensus_bary.readers.tables.labels import Labels
+from consensus_bary.readers.tables.read import label_columns, stored_columns, totals_of
 
+FOLDER_KEY = {b"source": b"folder name"}  # The metadata of a column that the files do not hold.
 _MISSING_KEY = "__HIVE_DEFAULT_PARTITION__"
 # Each keeps files that are no longer part of the table, and a log that says which.
 _LOGS = {"_delta_log": "Delta Lake", ".hoodie": "Apache Hudi"}
@@ -44,7 +49,50 @@ def count_rows(root: str, file: str) -> int:
 
 
 def read_file(root: str, file: str, columns: list[str]) -> pa.Table:
-    """In the file's own types. A column that it lacks, or leaves empty, has the type null."""
+    """In the file's own types, with any row of totals left blank, so that the rows keep their numbers."""
+    table = _read_columns(root, file, columns)
+    totals = totals_of(file, lambda row: f"row {row + 1}", _read_labels(root, file), columns)
+    kept = totals.above_footer(len(table))
+    numbers = _numbers(table[:kept], columns)
+    is_total = np.arange(len(table)) >= kept
+    if (row := totals.summed_row(numbers)) is not None:
+        is_total[row] = True
+    elif kept and _stands_out(numbers) and _ends_with_sum_of_folder(root, file, columns):
+        is_total[kept - 1] = True
+    return table.take(pa.array(np.arange(len(table)), mask=is_total)) if is_total.any() else table
+
+
+def _read_labels(root: str, file: str) -> list[pd.Series]:
+    with _opened(root, file) as parquet:
+        schema = parquet.schema_arrow
+        names = label_columns(schema.names, list(map(holds_text, schema.types)), parquet.metadata.num_rows)
+        return [column.to_pandas() for column in parquet.read(names, use_threads=False).columns]
+
+
+def _numbers(table: pa.Table, columns: list[str]) -> list[np.ndarray]:
+    stored = (table[name] for name in columns if not isinstance(name, Labels))
+    return [c.to_numpy() for c in stored if pa.types.is_integer(c.type) or pa.types.is_floating(c.type)]
+
+
+def _stands_out(numbers: list[np.ndarray]) -> bool:
+    """Whether the last row is far larger than the others in some column, or is the only one."""
+    return any(abs(float(c[-1])) > 2.5 * np.fmax.reduce(np.abs(c[:-1]), initial=0) for c in numbers)
+
+
+def _ends_with_sum_of_folder(root: str, file: str, columns: list[str]) -> bool:
+    """Whether this is the last file, and its last row sums up all the files. That takes reading them all."""
+    files = _list_files(root)
+    if file != files[-1] or len(files) == 1:
+        return False
+    numbers = []
+    for name in columns:
+        parts = [part for other in files for part in _numbers(_read_columns(root, other, [name]), [name])]
+        numbers += [np.concatenate(parts)] if len(parts) == len(files) else []
+    return totals_of(file, lambda _: "last row", [], columns).ends_with_sum(numbers)
+
+
+def _read_columns(root: str, file: str, columns: list[str]) -> pa.Table:
+    """A column that the file lacks, or leaves empty, has the type null."""
     with _opened(root, file) as parquet:
         stored, names = stored_columns(parquet.schema_arrow.names)
         if twice := [name for name in columns if names.count(name) > 1]:
@@ -57,7 +105,12 @@ def read_file(root: str, file: str, columns: list[str]) -> pa.Table:
         table[own[name]] if name in own else _key_column(keys.get(name), kinds.get(name), rows)
         for name in columns
     ]
-    return pa.table([pa.nulls(rows) if part.null_count == rows else part for part in found], columns)
+    found = [pa.nulls(rows) if part.null_count == rows else part for part in found]
+    fields = [
+        pa.field(name, part.type, metadata=FOLDER_KEY if name in keys and name not in own else None)
+        for name, part in zip(columns, found, strict=True)
+    ]
+    return pa.table(found, schema=pa.schema(fields))
 
 
 def _key_column(key: str | None, pandas_type: str | None, rows: int) -> pa.Array:

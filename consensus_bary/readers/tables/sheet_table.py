@@ -1,19 +1,13 @@
-"""Finding the table among a sheet's titles, notes and totals."""
+"""Finding the table among a sheet's titles and notes."""
 
-import math
-import re
 from dataclasses import dataclass
 from typing import Any
 
-from consensus_bary.core import InputError, warn
+from consensus_bary.core import InputError
 from consensus_bary.readers.tables.dialect import SAMPLE_LINES, UNNAMED, Record, clean_name, find_header
 from consensus_bary.readers.tables.notation import Notation, is_quantity
-from consensus_bary.readers.tables.sheet_columns import cell_text, is_number
-from consensus_bary.readers.tables.workbook import Fault, column_letters
-
-_TOTAL = re.compile(r"(?i)(?:(?:grand|overall) )?(?:totals?|sum|average|mean)(?: \(.*\))?:?")
-_SUBTOTAL = re.compile(r"(?i)sub-? ?totals?\b.*")
-_GROUP_TOTAL = re.compile(r"(?i).+ total|total .+")
+from consensus_bary.readers.tables.sheet_columns import cell_text
+from consensus_bary.readers.tables.workbook import Fault
 
 Rows = dict[int, list[Any]]  # By the sheet's own row numbers.
 
@@ -33,7 +27,7 @@ def find_table(grid: list[list[Any]], source: str) -> SheetTable:
     header = _header(rows, used, source)
     top = rows[header]
     rows = {number: cells for number, cells in rows.items() if number > header and cells != top}
-    _drop_footer(rows, sum(map(_is_filled, top)), source)
+    _drop_footer(rows, sum(map(_is_filled, top)))
     if not rows:
         raise InputError(f"{source} has a header but no rows. Save it again with its data.")
     fields = [(clean_name(cell_text(top[i])) or f"{UNNAMED}{i}", i) for i in used]
@@ -53,22 +47,17 @@ def _header(rows: Rows, used: list[int], source: str) -> int:
     return header.line
 
 
-def _drop_footer(rows: Rows, width: int, source: str) -> None:
-    """Remove the notes and totals below the data."""
-    had_total = False
+def _drop_footer(rows: Rows, width: int) -> None:
+    """Remove the notes below the data."""
     while len(rows) > 1:
         number, cells = rows.popitem()
         filled = [i for i, cell in enumerate(cells) if _is_filled(cell)]
         label = _own_label(cells, filled[0], rows)
         most_in_a_note = width / 2 if number - 1 not in rows else min(1, width - 1)
         has_number = any(is_quantity(cell_text(cell)) for cell in cells)
-        if (_TOTAL.fullmatch(label) and len(filled) > 1) or _adds_up(cells, rows):
-            had_total = True
-            warn(f"{source}, row {number}: left out, as it sums up the rows above it.")
-        elif not label or has_number or len(filled) > most_in_a_note:
+        if not label or has_number or len(filled) > most_in_a_note:
             rows[number] = cells
             break
-    _refuse_subtotals(rows, had_total, source)
 
 
 def _own_label(cells: list[Any], position: int, above: Rows) -> str:
@@ -77,27 +66,6 @@ def _own_label(cells: list[Any], position: int, above: Rows) -> str:
     if not isinstance(cell, str) or isinstance(cell, Fault) or is_quantity(cell.strip()):
         return ""
     return "" if any(row[position] == cell for row in above.values()) else cell.strip()
-
-
-def _adds_up(cells: list[Any], above: Rows) -> bool:
-    """Whether half of the row's numbers are their columns' sums, whatever it is labelled."""
-    sums = []
-    for i in (i for i, cell in enumerate(cells) if is_number(cell)):
-        parts = [row[i] for row in above.values() if is_number(row[i]) and row[i]]
-        # In a few rows, or among small numbers of both signs, a sum may turn up by chance.
-        sums.append(len(parts) > 3 and cells[i] not in (0, *parts) and math.isclose(cells[i], sum(parts)))
-    return any(sums) and 2 * sum(sums) >= len(sums)
-
-
-def _refuse_subtotals(rows: Rows, had_total: bool, source: str) -> None:
-    for number, cells in rows.items():
-        position, cell = next((i, cell) for i, cell in enumerate(cells) if _is_filled(cell))
-        label = cell.strip() if isinstance(cell, str) else ""
-        if _SUBTOTAL.fullmatch(label) or (had_total and _GROUP_TOTAL.fullmatch(label)):
-            raise InputError(
-                f"{source}, cell {column_letters(position)}{number}: {label[:60]!r} marks a subtotal among "
-                "the data. Delete such rows."
-            )
 
 
 def _is_filled(cell: Any) -> bool:
