@@ -32,6 +32,10 @@ def marked_columns(formula: ModelFormula) -> list[str]:
     uses = Counter(map(column_of, nodes))
 
     as_terms = Counter(column_of(tree_of(factor, formula.columns)) for factor in formula.factors)
+    # In year + (1 | year) the term must be a slope, since levels would leave nothing to the groups.
+    whole_groups = [term.groups[0] for term in formula.group_terms if len(term.groups) == 1]
+    for factor in whole_groups:
+        del as_terms[column_of(tree_of(factor, formula.columns))]
     as_numbers = Counter(map(_made_numeric, nodes))
 
     def marked(name: str) -> str:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
 from consensus_bary.core import InputError
@@ -82,9 +83,51 @@ def test_another_file_is_matched_by_its_labels_whatever_their_codes(codes):
         encode_again(training_of(saved(codes), "y ~ health")[0], other)
 
 
-@pytest.mark.filterwarnings("ignore:.*only some values")
 def test_a_partly_labelled_column_stays_numbers_in_rows_that_all_have_labels(codes):
     ends = {"health": {1: "poor", 5: "good"}}
     encoding = training_of(saved(codes, labels=ends), "y ~ health + (1 | health)")[0]
     rows = encode_again(encoding, saved(pd.DataFrame({"health": [5, 1]}), "new.dta", ends))[0]
     assert rows.x[:, 1].tolist() == [5, 1] and rows.codes[:, 0].tolist() == [2, 0]
+
+
+def with_code(code, label, program, **options):
+    table = pd.DataFrame({"kids": [0, 1, 2, 3, 4] * 4 + [code], "y": np.arange(21) % 7 + 0.5})
+    if program == "Stata":
+        return saved(table, labels={"kids": {code: label}})
+    pyreadstat.write_sav(table, "t.sav", variable_value_labels={"kids": {code: label}}, **options)
+    return Path("t.sav")
+
+
+@pytest.mark.parametrize("program", ["Stata", "SPSS"])
+@pytest.mark.parametrize(("code", "label"), [(99, "refused"), (-1, "keine Angabe"), (5, "Don't know")])
+def test_a_code_for_no_answer_is_fitted_only_on_request(program, code, label):
+    path = with_code(code, label, program)
+    for formula in ("y ~ kids", "kids ~ y", "y ~ I(kids > 2)", "y ~ kids + (1 | kids)"):
+        with pytest.raises(InputError, match=rf"{code} is .{label}.*To drop.*as\.numeric\(kids\)"):
+            training_of(path, formula)
+    assert training_of(path, "y ~ as.numeric(kids)")[1].x[-1, 1] == code
+    assert training_of(path, "y ~ factor(kids)")[1].x.shape == (21, 6)
+
+
+def test_a_code_that_the_file_declares_missing_is_dropped():
+    with pytest.warns(UserWarning, match="dropped 1 of 21"):
+        rows = training_of(with_code(99, "refused", "SPSS", missing_ranges={"kids": [99]}), "y ~ kids")[1]
+    assert rows.x[:, 1].max() == 4
+
+
+def test_a_named_end_of_a_scale_is_a_number():
+    assert training_of(with_code(5, "five or more", "Stata"), "y ~ kids")[1].x[-1, 1] == 5
+
+
+def test_a_refusal_is_a_level_of_a_factor_but_no_amount(codes):
+    path = saved(codes, labels={"health": {1: "poor", 2: "good", 5: "refused"}})
+    assert "health[T.refused]" in training_of(path, "y ~ health")[0].columns
+    with pytest.raises(InputError, match="5 is 'refused'"):
+        training_of(path, "health ~ x", "ordinal")
+
+
+def test_a_model_that_took_a_code_for_a_number_still_predicts():
+    path = with_code(99, "refused", "Stata")
+    encoding = training_of(pd.read_stata(path, convert_categoricals=False), "y ~ kids")[0]
+    with pytest.warns(UserWarning, match="99 is 'refused'"):
+        assert encode_again(encoding, path)[0].x[-1, 1] == 99

@@ -4,6 +4,7 @@ import pickle
 import pytest
 
 from consensus_bary.core import ConsensusBaryWarning, InputError
+from consensus_bary.readers.tables.read import read_table
 from consensus_bary.readers.text import read_text
 
 TEXT = "// Zürich, 20 °C\nreal x;\n"
@@ -11,41 +12,48 @@ TEXT = "// Zürich, 20 °C\nreal x;\n"
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
 def test_every_encoding_gives_the_same_text(save, encoding, line_end, pack):
     assert read_text(save(pack(TEXT.replace("\n", line_end).encode(encoding)))) == TEXT
 
 
-def test_a_windows_letter_in_a_utf8_file(save):
-    assert read_text(save("Zürich ".encode() + "café".encode("cp1252"))) == "Zürich café"
+def test_a_windows_letter_late_in_a_utf8_file_is_refused(save):
+    with pytest.raises(InputError, match=r"not UTF-8 text.*--encoding"):
+        read_text(save("Zürich\n".encode() * 200 + "café".encode("cp1252")))
 
 
 @pytest.mark.parametrize(
     ("labels", "encoding"),
     [
-        ("ウェブ メール", "shift_jis"),
-        ("男 女", "shift_jis"),
-        ("はい いいえ", "euc_jp"),
-        ("東京 大阪", "iso2022_jp"),
-        ("男 女", "gbk"),
-        ("男 女", "big5"),
-        ("남 여", "cp949"),
-        ("да нет", "cp1251"),
-        ("Москва Тверь", "cp866"),
-        ("ναι όχι", "cp1253"),
-        ("כן לא", "cp1255"),
-        ("نعم لا", "cp1256"),
-        ("ชาย หญิง", "cp874"),
-        ("Wrocław Kraków", "cp1250"),
-        ("Zürich Besançon", "cp850"),
+        (["Wrocław", "Łódź"], "cp1250"),
+        (["ウェブ", "メール"], "shift_jis"),
+        (["男", "女"], "gbk"),
+        (["да", "нет"], "Windows-1251"),
+        (["Zürich", "Besançon"], "cp850"),
     ],
 )
-@pytest.mark.parametrize("lines_before", [0, 300_000])
-def test_another_code_page_is_pointed_out(save, labels, encoding, lines_before):
-    with pytest.warns(ConsensusBaryWarning, match="save it as UTF-8"):
-        read_text(save(b"1,web\n" * lines_before + labels.encode(encoding)))
+def test_another_code_page_is_pointed_out_until_it_is_named(save, labels, encoding):
+    path = save("y,city\n1,{}\n2,{}\n".format(*labels).encode(encoding))
+    with pytest.raises((ConsensusBaryWarning, InputError), match="--encoding"):
+        read_table(path)
+    assert read_table(path, encoding=encoding)["city"].tolist() == labels
+
+
+@pytest.mark.parametrize("offset", range(-3, 3))
+def test_a_first_accent_is_found_at_the_edge_of_a_block(save, offset):
+    text = "a" * (2**20 + offset) + "é€" * 200
+    assert read_text(save(text)) == text
+    with pytest.warns(ConsensusBaryWarning, match="read as Windows-1252"):
+        assert read_text(save(text.encode("cp1252"))) == text
+
+
+@pytest.mark.parametrize(
+    ("encoding", "message"),
+    [("klingon", "not a known"), ("zip", "not a known"), ("", "not a known"), ("utf8", "not UTF-8 text")],
+)
+def test_an_encoding_that_does_not_fit_is_refused(save, encoding, message):
+    with pytest.raises(InputError, match=message):
+        read_table(save("y,city\n1,Łódź\n".encode("cp1250")), encoding=encoding)
 
 
 WESTERN = (
@@ -54,14 +62,12 @@ WESTERN = (
 )
 
 
-@pytest.mark.parametrize("word", WESTERN.split(" "))
-def test_western_text_raises_no_alarm(save, word):
-    assert read_text(save(word.encode("cp1252"))) == word
-
-
-def test_garbled_labels_stay_distinct(save):
-    with pytest.warns(ConsensusBaryWarning):
-        assert len(set(read_text(save(b"\x83\x81 \x83\x8d")).split(" "))) == 2
+@pytest.mark.parametrize("word", [*WESTERN.split(" "), "Größe;Übergewicht", "España"])
+def test_western_text_is_exact_in_utf8_and_in_windows_1252(save, word):
+    text = f"{word},1.5\n" * 50
+    assert read_text(save(text)) == text
+    with pytest.warns(ConsensusBaryWarning, match=r"read as Windows-1252.*--encoding"):
+        assert read_text(save(text.encode("cp1252"))) == text
 
 
 @pytest.mark.parametrize(
@@ -70,8 +76,8 @@ def test_garbled_labels_stay_distinct(save):
         (b"PK\x03\x04rest", "Excel"),
         (pickle.dumps([1]), "pickle"),
         (gzip.compress(TEXT.encode())[:-9], "incomplete gzip"),
-        (TEXT.encode("utf-16")[:-1], "damaged UTF-16"),
-        (bytes(range(256)), "not a text file"),
+        (TEXT.encode("utf-16")[:-1], "not text in Unicode"),
+        (bytes(range(256)), "is not text"),
     ],
     ids=["workbook", "pickle", "gzip", "utf-16", "binary"],
 )

@@ -60,7 +60,7 @@ def _from_text(text: pa.ChunkedArray, origin: Origin, notation: Notation) -> pd.
     if has_many_codes and not has_leading_zeros(text):
         raise InputError(
             f"{origin.source}, column {origin.column!r}: its numerals are stored as text, and may be codes "
-            f"or numbers. Write factor({origin.column}) for levels, or as.numeric({origin.column}) for a slope."
+            f"or numbers. Write factor({origin.column}) for levels, or as.numeric({origin.column})."
         )
     return column
 

@@ -19,10 +19,11 @@ _TOTAL = (
 )
 _SUBTOTAL = r"(?i)sub-? ?totals?(?::| \(.*\))?"
 _GROUP_TOTAL = r"(?i).+ (?:sub-? ?)?total|(?:sub-? ?)?total .+"
+_MOST_COLUMNS = 6  # Enough to tell a total, and a wide table costs no more.
 _LONGEST_FOOTER = 4
 _ROUNDING = 0.01  # of a total, as a share of its size
 # The odds of a coincidence that are small enough, by how many other signs there are of a total.
-_SMALL_ODDS = (1e-7, 1e-3, 0.05)
+_SMALL_ODDS = (1e-5, 1e-3, 0.05)
 _ROWS_FOR_SUBTOTALS = 20_000
 _MOST_SUBTOTALS = 30
 
@@ -51,24 +52,27 @@ class Totals:
 
     def summed_row(self, numbers: Sequence[np.ndarray]) -> int | None:
         """The row that holds the sums of the others, whatever its label. Subtotals are refused."""
-        numbers = [column for column in numbers if len(column) > 4]
+        numbers = [column for column in numbers[:_MOST_COLUMNS] if len(column) > 4]
         for column in numbers:
             self._refuse_subtotals(column)
-        return next((row for row in _candidates(numbers) if self._leaves_out(row, numbers)), None)
+        return self._first_sum(_candidates(numbers), numbers)
 
     def ends_with_sum(self, numbers: Sequence[np.ndarray]) -> bool:
-        return bool(numbers) and self._leaves_out(len(numbers[0]) - 1, numbers)
+        return bool(numbers) and self._first_sum([len(numbers[0]) - 1], numbers) is not None
 
-    def _leaves_out(self, row: int, numbers: Sequence[np.ndarray]) -> bool:
-        is_sum = self._is_sum(row, numbers)
-        if is_sum:
-            warn(f"{self.source}, {self.place_of(row)}: left out, as it sums up the other rows.")
-        return is_sum
+    def _first_sum(self, rows: list[int], numbers: Sequence[np.ndarray]) -> int | None:
+        sums = list(map(_sum, numbers))
+        for row in rows:
+            if self._is_sum(row, numbers, sums):
+                warn(f"{self.source}, {self.place_of(row)}: left out, as it sums up the other rows.")
+                return row
+        return None
 
-    def _is_sum(self, row: int, numbers: Sequence[np.ndarray]) -> bool:
-        filled = [column for column in numbers if np.isfinite(column[row])]
-        matched = [column for column in filled if _is_near_sum(column, row)]
-        if not matched or 2 * len(matched) < len(filled):
+    def _is_sum(self, row: int, numbers: Sequence[np.ndarray], sums: list[float]) -> bool:
+        filled = sum(np.isfinite(column[row]) for column in numbers)
+        pairs = zip(numbers, sums, strict=True)
+        matched = [column for column, whole in pairs if _is_half(float(column[row]), whole)]
+        if not matched or 2 * len(matched) < filled:
             return False
         others = [(column[row], _present(np.delete(column, row))) for column in matched]
         odds = math.prod(_odds(total, parts) for total, parts in others if len(parts) > 3)
@@ -124,14 +128,17 @@ def _candidates(numbers: Sequence[np.ndarray]) -> list[int]:
     return list(dict.fromkeys(rows))
 
 
-def _is_near_sum(column: np.ndarray, row: int) -> bool:
-    total = float(column[row])
+def _sum(column: np.ndarray) -> float:
     with np.errstate(all="ignore"):
         whole = column.sum(dtype=float)
-        rest = (np.nansum(column) if np.isnan(whole) else whole) - total
+        return float(np.nansum(column) if np.isnan(whole) else whole)
+
+
+def _is_half(total: float, whole: float) -> bool:
+    """Whether a value is nearly the sum of the others, given the sum of all."""
     # A small total may have been rounded to a whole number.
     allowance = max(_ROUNDING * abs(total), 0.5 * total.is_integer())
-    return total != 0 and abs(total - rest) <= allowance
+    return total != 0 and math.isfinite(total) and abs(2 * total - whole) <= allowance
 
 
 def _present(parts: np.ndarray) -> np.ndarray:
@@ -166,6 +173,8 @@ def _first_subtotal(values: np.ndarray) -> int | None:
             is_sum = np.abs(np.cumsum(rest) - 2 * rest) < 1e-3 * sizes
         # A sum is larger than its parts, or else it could be a coincidence anywhere in a long column.
         is_sum[1:] &= sizes[1:] > 1.1 * np.maximum.accumulate(sizes)[:-1]
+        # In a series of doublings, every value is nearly the sum of those before it.
+        is_sum[:-1] &= rest[1:] != 2 * rest[:-1]
         if not is_sum.any():
             break
         length = int(is_sum.argmax())

@@ -15,6 +15,7 @@ _NO_ANSWER = re.compile(
     r"(?i)\b(?:refus(?:ed|al)|missing|unknown|do(?:n.?t| not) know|no (?:answer|response)|inapplicable|"
     r"not (?:applicable|asked|answered|ascertained|stated|in universe)|prefer not|dk|n/?a|iap|niu)\b"
 )
+_TOPS_OF_RATINGS = (4, 5, 6, 7, 10, 100)
 
 
 def labelled(codes: pd.Series, labels: dict[Any, str], name: str, path: Path, program: str) -> pd.Series:
@@ -56,6 +57,8 @@ def _not_amounts(found: pd.Index, named: dict[int, str]) -> dict[int, str]:
 
 def _off_the_scale(found: np.ndarray, codes: list[int]) -> list[int]:
     """The labelled codes that do not continue the other values, as the named ends of a rating do."""
+    if found[0] in (0, 1) and found[-1] in _TOPS_OF_RATINGS and {found[0], found[-1]} <= set(codes):
+        return []
     plain = found[~np.isin(found, codes)]
     step = max(1, np.median(np.diff(plain))) if len(plain) > 1 else 1
     runs = np.cumsum(np.diff(found, prepend=found[0]) > step)

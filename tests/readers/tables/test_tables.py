@@ -29,7 +29,6 @@ HEADER, ROWS = CLEAN.split("\n", 1)
 SAVINGS = {
     "clean": CLEAN,
     "bom": CLEAN.encode("utf-8-sig"),
-    "cp1252": CLEAN.encode("cp1252"),
     "unicode text": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
     "gzip": gzip.compress(CLEAN.encode()),
     "crlf": CLEAN.replace("\n", "\r\n"),
@@ -61,7 +60,7 @@ SAVINGS = {
     "split accent": CLEAN.replace("ü", "u\u0308"),
     **{
         f"missing as {word}": CLEAN.replace(",,", f",{word},")
-        for word in ("NA", " n/a", "NaN", "NULL", "#N/A")
+        for word in ("NA", " n/a", "NaN", "NULL", "#N/A", ".")
     },
 }
 properties = settings(
@@ -164,7 +163,7 @@ def test_a_row_that_is_missing_only_the_wanted_columns_is_kept(save):
 
 
 @pytest.mark.parametrize(
-    ("row", "message"), [("1,1,oslo\n", "'Oslo' and 'oslo'"), ("Total,9,\n", "labelled 'Total'")]
+    ("row", "message"), [("1,1,oslo\n", "'Oslo' and 'oslo'"), ("Total,9,\n", "left out, as 'Total'")]
 )
 def test_suspicious_rows_are_pointed_out(save, row, message):
     with pytest.warns(ConsensusBaryWarning, match=message):
@@ -244,4 +243,5 @@ def test_any_text_gives_a_table_or_a_message(save, pieces):
 )
 def test_public_tables_read_as_they_are(corpus, name, options):
     path = corpus / "tables" / name
-    assert_frame_equal(read_table(path).reset_index(drop=True), pd.read_csv(path, **options))
+    with warnings.catch_warnings(action="ignore"):
+        assert_frame_equal(read_table(path).reset_index(drop=True), pd.read_csv(path, **options))

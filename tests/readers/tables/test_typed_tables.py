@@ -1,4 +1,4 @@
-"""Stata and Feather files, and tables in memory."""
+"""Stata, SPSS, SAS, Feather and JSON Lines files, and tables in memory."""
 
 import gzip
 
@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyreadstat
 import pytest
 from pandas.testing import assert_frame_equal
 
@@ -20,6 +21,12 @@ WRITERS = {
     "feather with an index": TABLE.set_axis([7, 1, 4]).to_feather,
     "polars": pl.DataFrame(COLUMNS).write_ipc,
     "stream": pl.DataFrame(COLUMNS).write_ipc_stream,
+    "sav": lambda path: pyreadstat.write_sav(TABLE, path),
+    "zsav": lambda path: pyreadstat.write_sav(TABLE, path, compress=True),
+    **{
+        f"xpt {version}": lambda path, v=version: pyreadstat.write_xport(TABLE, path, file_format_version=v)
+        for version in (5, 8)
+    },
     **{
         f"stata {version}": lambda path, v=version: TABLE.to_stata(path, version=v, write_index=False)
         for version in (114, 117, 118)
@@ -56,6 +63,67 @@ def test_stata_labels_missing_values_and_dates(tmp_path):
     np.testing.assert_array_equal(table["age"], [30, 99, np.nan])
     assert table["day"].tolist() == days.tolist()
     assert table["year"].tolist() == [2019, 2020, 2021]
+
+
+def test_a_portable_spss_file(tmp_path):
+    pyreadstat.write_por(TABLE[["y", "x"]].rename(columns=str.upper), tmp_path / "t")
+    np.testing.assert_array_equal(read_table(tmp_path / "t"), TABLE[["y", "x"]])
+
+
+@pytest.mark.parametrize("display", ["tc", "td", "tw", "tm", "tq", "th"])
+def test_stata_dates_are_those_of_pandas(tmp_path, display):
+    days = pd.to_datetime(["1959-11-30", "2020-03-04", None, "2021-12-31"])
+    pd.DataFrame({"day": days}).to_stata(tmp_path / "t", convert_dates={"day": display}, write_index=False)
+    assert read_table(tmp_path / "t")["day"].tolist() == pd.read_stata(tmp_path / "t")["day"].tolist()
+
+
+@pytest.mark.parametrize("write", [pyreadstat.write_sav, pyreadstat.write_xport])
+def test_dates_of_spss_and_sas(tmp_path, write):
+    times = pd.to_datetime(["1959-11-30 08:30", "2020-03-04 23:59"])
+    write(pd.DataFrame({"day": times.date, "time": times}), tmp_path / "t")
+    table = read_table(tmp_path / "t")
+    assert table["day"].tolist() == times.normalize().tolist()
+    assert table["time"].tolist() == times.tolist()
+
+
+def test_spss_labels_and_declared_missing_values(tmp_path):
+    frame = pd.DataFrame({"dose": [2, 1, 9], "age": [30, 999, -1]})
+    pyreadstat.write_sav(
+        frame,
+        tmp_path / "t",
+        variable_value_labels={"dose": {1: "low", 2: "high", 9: "refused"}},
+        missing_ranges={"dose": [9], "age": [{"lo": -9, "hi": -1}, 999]},
+    )
+    table = read_table(tmp_path / "t")
+    assert table["dose"].cat.codes.tolist() == [1, 0, -1]
+    assert table["dose"].cat.categories.tolist() == ["low", "high"]
+    np.testing.assert_array_equal(table["age"], [30, np.nan, np.nan])
+
+
+def test_a_transport_file_that_lost_its_last_rows_is_refused(tmp_path, save):
+    pyreadstat.write_xport(pd.DataFrame({"x": np.arange(99.0)}), tmp_path / "t")
+    with pytest.raises(InputError, match="incomplete"):
+        read_table(save((tmp_path / "t").read_bytes()[:-200]))
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_json_lines(save, pack):
+    text = """// exported today
+        {"y": 3.0, "x": -1.5, "city": "Zürich", "notes": {"a": [1]}}
+
+        {"city": "Oslo", "y": 0}
+        {"y": 7, "x": 2.25, "city": "Oslo"}"""
+    table = read_table(save(pack(text.encode())), lambda _: list(COLUMNS))
+    assert_frame_equal(table, TABLE.set_axis(pd.Index([2, 4, 5], name="line")))
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [('{"y": 1, "y": 2}', "given 2 times"), ('{"y": 1', "not valid JSON"), ('{"y": [1]}', "holds a list")],
+)
+def test_a_bad_line_of_json_is_named(save, line, message):
+    with pytest.raises(InputError, match=f"line 2.*{message}"):
+        read_table(save('{"y": 1}\n' + line))
 
 
 @pytest.mark.parametrize(

@@ -123,7 +123,7 @@ def test_a_bad_cell_is_named_if_its_column_is_used(workbook, row, message):
         ([], "is empty"),
         ([HEADER], "no rows"),
         (ROWS, "starts with numbers"),
-        ([HEADER, *ROWS[:2], ["Subtotal", 8], *ROWS[2:]], "cell A4: 'Subtotal' marks a subtotal"),
+        ([HEADER, *ROWS[:2], ["Subtotal", 8], *ROWS[2:]], "row 4: 'Subtotal' marks a subtotal"),
     ],
 )
 def test_refusals_name_their_cause(workbook, rows, message):
