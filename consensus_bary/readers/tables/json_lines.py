@@ -33,7 +33,7 @@ def read_json_lines(path: Path, encoding: str) -> tuple[dict[str, list[Any]], li
             for key in [key for key in record if key not in columns]:
                 columns[key] = [None] * len(lines)
             for key, cells in columns.items():
-                cell = record.get(key)
+                cell: Any = record.get(key)
                 # JSON has one type of number, so 12.0 is 12.
                 cells.append(int(cell) if _is_whole(cell) else cell)
             lines.append(number)

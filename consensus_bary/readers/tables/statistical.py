@@ -24,7 +24,7 @@ READERS = {
 }
 _DAY = 86_400
 # A program's display formats for dates, each with the seconds in one unit of the stored number.
-_DATE_FORMATS = {
+_DATE_FORMATS: dict[str, dict[str, float]] = {
     "Stata": {r"%-?t?d.*": _DAY, r"%-?t[cC].*": 0.001},
     "SPSS": {r"(?:[AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR)[\d.]*": 1},
     "SAS": {

@@ -75,8 +75,9 @@ class Totals:
         if not matched or 2 * len(matched) < filled:
             return False
         others = [(column[row], _present(np.delete(column, row))) for column in matched]
-        odds = math.prod(_odds(total, parts) for total, parts in others if len(parts) > 3)
-        # Twice the largest is not enough: the last of a series of doublings is nearly the sum of the others.
+        # The last of a series of doublings is nearly the sum of the others, so it is no evidence.
+        telling = [(total, parts) for total, parts in others if len(parts) > 3 and total != 2 * parts.max()]
+        odds = math.prod(_odds(total, parts) for total, parts in telling)
         stands_out = any(abs(total) > 2.5 * np.abs(parts).max(initial=0) for total, parts in others)
         is_marked = bool(self._total_label(row)) or self._lacks_label(row)
         is_enough = stands_out or is_marked or len(matched) > 1
@@ -171,10 +172,10 @@ def _first_subtotal(values: np.ndarray) -> int | None:
         sizes = np.abs(rest)
         with np.errstate(all="ignore"):
             is_sum = np.abs(np.cumsum(rest) - 2 * rest) < 1e-3 * sizes
-        # A sum is larger than its parts, or else it could be a coincidence anywhere in a long column.
-        is_sum[1:] &= sizes[1:] > 1.1 * np.maximum.accumulate(sizes)[:-1]
-        # In a series of doublings, every value is nearly the sum of those before it.
-        is_sum[:-1] &= rest[1:] != 2 * rest[:-1]
+            # A sum is larger than its parts, or else it could be a coincidence anywhere in a long column.
+            is_sum[1:] &= sizes[1:] > 1.1 * np.maximum.accumulate(sizes)[:-1]
+            # In a series of doublings, every value is nearly the sum of those before it.
+            is_sum[:-1] &= rest[1:] != 2 * rest[:-1]
         if not is_sum.any():
             break
         length = int(is_sum.argmax())
