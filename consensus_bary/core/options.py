@@ -19,8 +19,9 @@ Names = str | Iterable[str] | None
 Numbers = str | Iterable[float] | None
 PathLike = str | os.PathLike[str]
 
-# A comma inside brackets belongs to the name, as in Sigma[0, 1].
-_SEPARATOR = re.compile(r",(?![^\[]*\])")
+# A comma inside brackets or backticks belongs to the name, as in Sigma[0, 1].
+_SEPARATOR = re.compile(r",(?![^\[]*\])(?![^`]*`(?:[^`]*`[^`]*`)*[^`]*$)")
+_SETTING = re.compile(r"\s*(`[^`]+`|[^=]*?)\s*=(.*)", re.DOTALL)
 
 
 def about(help: str, metavar: str | None = None, on_command_line: type | None = None) -> dict[str, Any]:
@@ -97,6 +98,11 @@ def supports(value: str | Mapping[str, Any] | None) -> dict[str, tuple[float, fl
         raise InputError(f"--bounds takes NAME=LOWER:UPPER, as in p=0:1,x=:5, not {value!r}.") from None
 
 
+def column_named(typed: str) -> str:
+    """A column's name, without the backticks that a formula would put around it."""
+    return typed[1:-1] if re.fullmatch(r"`[^`]+`", typed) else typed
+
+
 def column_values(value: Mapping[str, Any] | Iterable[str] | str | None) -> dict[str, list[Any]]:
     """From {"x": [0, 1], "g": "a"}, or from texts such as "x=0,1". A value with a comma goes in double
     quotes.
@@ -104,15 +110,15 @@ def column_values(value: Mapping[str, Any] | Iterable[str] | str | None) -> dict
     found: dict[str, list[Any]] = {}
     if isinstance(value, Mapping):
         found = {
-            str(k): list(v) if isinstance(v, Iterable) and not isinstance(v, str) else [v]
+            column_named(str(k)): list(v) if isinstance(v, Iterable) and not isinstance(v, str) else [v]
             for k, v in value.items()
         }
     elif value is not None:
         for setting in [value] if isinstance(value, str) or not isinstance(value, Iterable) else value:
-            name, equals, values = str(setting).partition("=")
-            if not equals:
+            if not (parts := _SETTING.fullmatch(str(setting))):
                 raise InputError(f"--at takes a column and its values, as in x=0,1, not {setting!r}.")
-            found.setdefault(name.strip(), []).extend(next(csv.reader([values], skipinitialspace=True)))
+            values = next(csv.reader([parts[2]], skipinitialspace=True))
+            found.setdefault(column_named(parts[1]), []).extend(values)
     if empty := [name for name, values in found.items() if not values]:
         raise InputError(f"--at has no value for `{empty[0]}`. Give at least one.")
     return found

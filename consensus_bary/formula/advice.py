@@ -56,6 +56,7 @@ _ARGUMENT_CURES = {
     ("round", "digits"): "Write round(x, 1).",
     ("factor", "exclude"): "Leave those rows out of the table. Rows with a missing value are dropped.",
 }
+_COUNTED = {"treatment", "SAS", "sum", "poly"}  # contr.helmert(3) gives R's coding as it is
 _CURE_OF = {name: cure for names, cure in _CURES.items() for name in names.split()}
 
 
@@ -76,6 +77,25 @@ def check_functions(tree: ast.AST, text: str) -> None:
                         raise InputError(
                             f"The formula {text!r} gives {name}() an argument that it lacks. {cure}"
                         )
+
+
+def check_contrasts(tree: ast.AST, text: str) -> None:
+    """R takes the 3 of contr.treatment(3) for the number of levels, and formulaic for the reference."""
+    for node in ast.walk(tree):
+        match node:
+            case ast.Call(ast.Attribute(ast.Name("contr"), name), arguments, options) if name in _COUNTED:
+                counts = [*arguments[:1], *(option.value for option in options if option.arg == "n")]
+                if any(map(_may_be_count, counts)):
+                    raise InputError(
+                        f"The formula {text!r} gives contr.{name}() a number, which in R counts the levels. "
+                        f"They are counted here, so write C(g, contr.{name}). To choose the reference, name "
+                        'it, as in relevel(g, ref="b").'
+                    )
+
+
+def _may_be_count(node: ast.expr) -> bool:
+    is_named = isinstance(node, ast.Constant) and isinstance(node.value, str)
+    return not (is_named or isinstance(node, ast.List | ast.Tuple))
 
 
 def unknown_function(name: str, text: str) -> InputError:

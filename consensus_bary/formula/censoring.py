@@ -1,5 +1,7 @@
 """A censored outcome's bounds, from survival's Surv() or brms's cens(). A code that is not known is named."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor
@@ -7,6 +9,9 @@ from formulaic.parser.types import Factor
 from consensus_bary.core import InputError
 from consensus_bary.core.numerics import Array
 from consensus_bary.formula.outcome import Censoring
+from consensus_bary.formula.parse import tree_of
+from consensus_bary.formula.row_rules import is_left_open
+from consensus_bary.formula.spelling import columns_in
 from consensus_bary.formula.values import as_operand, outcome_column, value_at
 from consensus_bary.models.regression.families.family import Family
 from consensus_bary.models.regression.families.observed import EXACT, INTERVAL, LEFT, RIGHT
@@ -31,8 +36,18 @@ def event_codes(censoring: Censoring, table: pd.DataFrame, source: str) -> tuple
     """Which of 0, 1 and 2 the events' column holds, where that decides what a 1 means."""
     if censoring.style not in ("left", "right") or not censoring.status:
         return ()
-    codes = _codes(censoring.status, {}, table, source)[1]
-    return tuple(code for code in (0, 1, 2) if code in codes)
+    values, codes = _codes(censoring.status, {}, table, source)
+    return (0, 1) if _are_truths(values) else tuple(code for code in (0, 1, 2) if code in codes)
+
+
+def event_code(codes: Sequence[int]) -> int:
+    """The status that means an event. As in R, a 2 among the codes makes 1 mean that there was none."""
+    return 2 if 2 in codes and 0 not in codes else 1
+
+
+def _are_truths(values: pd.Series) -> bool:
+    """True is an event, whatever the codes of other tables are."""
+    return all(str(value).strip().lower() in _TRUTHS for value in values.unique())
 
 
 def bounds(
@@ -67,6 +82,18 @@ def bounds(
 
 
 def _times(factor: Factor, table: pd.DataFrame, source: str, may_be_open: bool) -> Array:
+    """Infinite where a date that they are computed from was blank."""
+    columns = [table[name] for name in columns_in(tree_of(factor, list(table)))]
+    if all(column.dtype.kind in "biuf" for column in columns):
+        return _given_times(factor, table, source, may_be_open)
+    is_given = ~np.any([is_left_open(column) for column in columns], axis=0)
+    times = np.full(len(table), np.inf)
+    if is_given.any():
+        times[is_given] = _given_times(factor, table[is_given], source, may_be_open)
+    return times
+
+
+def _given_times(factor: Factor, table: pd.DataFrame, source: str, may_be_open: bool) -> Array:
     values = outcome_column(factor, table, source, None)
     values = as_codes(values) if has_codes(values) else values
     times = _as_numbers(values)
@@ -80,8 +107,7 @@ def _kinds(censoring: Censoring, family: Family, table: pd.DataFrame, source: st
     if not (status := censoring.status):
         return np.full(len(table), EXACT)
     values, codes = _codes(status, _WORDS if censoring.style == "cens" else {}, table, source)
-    # As in R, a 2 among the codes makes 1 mean that there was no event.
-    event = 2 if 2 in family.event_codes and 0 not in family.event_codes else 1
+    event = 1 if _are_truths(values) else event_code(family.event_codes)
     meanings, rule = _CODES.get(censoring.style) or (
         {event: EXACT, event - 1: LEFT if censoring.style == "left" else RIGHT},
         f"Events are coded 0/1, 1/2, or false/true, and this column is taken for {event - 1}/{event}",

@@ -24,12 +24,17 @@ def is_text(values: Any) -> bool:
     return isinstance(values, str) or (is_column and pd.api.types.is_string_dtype(values))
 
 
+def has_dates(text: Any) -> bool:
+    """Whether some of the text is written as a date, in any order of day, month and year."""
+    return bool(_distinct(text).str.match(_ANY_DATE).any())
+
+
 def with_dates_read(name: str, values: list[Any]) -> list[Any]:
     """The arguments of a function, with text as dates where it is compared or subtracted as such."""
     times = [value for value in values if kind_of(value) == "M"]
     if not (name in {*ORDERINGS, "sub"} or (times and name in ("eq", "ne"))):
         return values
-    if not times and not any(_distinct(v).str.match(_ANY_DATE).any() for v in values if is_text(v)):
+    if not times and not any(has_dates(v) for v in values if is_text(v)):
         return values
     zone = getattr(times[0].dtype, "tz", None) if times else None
     return [as_dates(value, zone) if is_text(value) else value for value in values]

@@ -13,15 +13,20 @@ import pandas as pd
 from formulaic.parser.types import Factor
 
 from consensus_bary.core import InputError, listing, suggestion
+from consensus_bary.formula.comparison import with_numbers_as_text
 from consensus_bary.formula.dates import ORDERINGS, BadValue, is_text, with_dates_read
 from consensus_bary.formula.frozen import Learnt, frozen, learn, restored
 from consensus_bary.formula.functions import FUNCTIONS, OPERATORS, in_real_numbers, kind_of
 from consensus_bary.formula.label_columns import as_levels_of, with_labels_read
-from consensus_bary.formula.parse import tree_of
+from consensus_bary.formula.parse import has_r_values, tree_of, weight_column_of
 from consensus_bary.formula.r_functions import r_functions
 from consensus_bary.formula.row_wise import RECALL
+from consensus_bary.formula.sizes import check_columns
+from consensus_bary.formula.weighted import WEIGHTED
+from consensus_bary.readers.tables.labels import as_codes, has_codes
 
 _LEARNT = "learnt"
+_COUNTING = {"mul", "multiply", "abs", "pmin", "pmax"}  # of logicals, NumPy's give logicals and R's numbers
 
 
 def evaluate(factor: Factor, table: pd.DataFrame, source: str, notes: list[str] | None = None) -> Any:
@@ -54,7 +59,7 @@ def freeze(factor: Factor, learnt: Learnt) -> None:
 
 def _compute(scope: "_Scope", node: ast.expr, recall: Callable[[str], Any]) -> Any:
     names = FUNCTIONS | OPERATORS | {"Q": scope.table.__getitem__, "C": scope.categorical, RECALL: recall}
-    names |= r_functions(len(scope.table), scope.notes)
+    names |= r_functions(len(scope.table), scope.notes, scope.has_r_values)
     tree = ast.fix_missing_locations(ast.Expression(_ThroughScope().visit(node)))
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         return eval(compile(tree, "formula", "eval"), names | {"__scope__": scope})
@@ -73,6 +78,11 @@ def level_codes(values: Any) -> np.ndarray | None:
     return None
 
 
+def is_logical(values: Any) -> bool:
+    """Whether the values are one column of true and false. C() of those is an ordinary factor."""
+    return unwrapped(values) is values and kind_of(values) == "b" and np.ndim(values) == 1
+
+
 def place(table: pd.DataFrame, row: int, source: str) -> str:
     return f"{source}, {table.index.name or 'row'} {table.index[row]}"
 
@@ -82,26 +92,51 @@ class _Scope:
     table: pd.DataFrame
     term: str
     notes: list[str] | None
+    has_r_values: bool
+    weight_column: str | None
 
     @classmethod
     def of(cls, table: pd.DataFrame, factor: Factor, notes: list[str] | None) -> "_Scope":
+        # A frozen factor takes nothing from the table as a whole, which then needs no weights.
+        weight_column = None if _LEARNT in factor.metadata else weight_column_of(factor)
         # pandas aligns columns by their index, in which places may repeat.
-        return cls(table.reset_index(drop=True), factor.expr, notes)
+        return cls(table.reset_index(drop=True), factor.expr, notes, has_r_values(factor), weight_column)
 
     def call(self, name: str, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
-        values, options = with_labels_read(name, list(arguments), options)
+        return self._apply(name, name, function, list(arguments), options)
+
+    def method(self, name: str, owner: Any, /, *arguments: Any, **options: Any) -> Any:
+        if not isinstance(owner, pd.Series | np.ndarray):
+            full_name = f"np.{name}" if owner is np else ""
+            return self._apply(name, full_name, getattr(owner, name), list(arguments), options)
+
+        def function(own: Any, /, *rest: Any, **named: Any) -> Any:
+            return getattr(own, name)(*rest, **named)
+
+        # An array's std() is NumPy's, which differs from that of pandas.
+        full_name = f".{name}" if isinstance(owner, pd.Series) else f"np.{name}"
+        return self._apply(name, full_name, function, [owner, *arguments], options)
+
+    def _apply(
+        self, name: str, full_name: str, function: Any, arguments: list[Any], options: dict[str, Any]
+    ) -> Any:
+        values, options = with_labels_read(name, arguments, options)
+        check_columns(full_name, values, options, len(self.table))
         _check_arguments(name, function, tuple(values))
         if name == "bs" and options.get("_state") and options.get("extrapolation", "raise") == "raise":
             _check_range(np.asarray(values[0]), options["_state"])
         values = with_dates_read(name, values)
         if self.notes is not None and name in ORDERINGS and is_text(values[0]) and is_text(values[1]):
             self.notes.append(f"{self.term} compares text letter by letter, so that '10' comes before '9'.")
+        if self.has_r_values:
+            values = with_numbers_as_text(name, values)
+        if self.has_r_values and name in _COUNTING:
+            values = [value.astype(np.int64) if kind_of(value) == "b" else value for value in values]
+        if self.weight_column and full_name in WEIGHTED and np.shape(values[0])[:1] == (len(self.table),):
+            weights = self.table[self.weight_column]
+            weights = as_codes(weights) if has_codes(weights) else weights
+            function = functools.partial(WEIGHTED[full_name], weights.to_numpy(float))
         return in_real_numbers(functools.partial(function, **options), name, values)
-
-    def method(self, name: str, owner: Any, /, *arguments: Any, **options: Any) -> Any:
-        if not isinstance(owner, pd.Series | np.ndarray):
-            return self.call(name, getattr(owner, name), *arguments, **options)
-        return self.call(name, lambda own, *rest: getattr(own, name)(*rest, **options), owner, *arguments)
 
     def categorical(self, data: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Any:
         """formulaic's C(), which on its own counts a row of an unlisted level as one of the reference."""

@@ -1,5 +1,6 @@
 """What the algebra of formulas would drop in silence: it reads x^2 as x, 1/x as x, and a - b as a."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
@@ -7,6 +8,11 @@ from typing import Any
 from formulaic.parser.types import ASTNode, Factor, Term, Token
 
 from consensus_bary.core import InputError
+from consensus_bary.core.limits import MAX_DESIGN_COLUMNS
+
+# Terms may repeat or be removed later, so an operator may make more of them than a model may have.
+_MOST_TERMS = 10 * MAX_DESIGN_COLUMNS
+_MOST_PRODUCTS = 1_000_000  # that formulaic may go through for one power
 
 
 def lost_terms(
@@ -19,7 +25,11 @@ def lost_terms(
         if node.operator.symbol in ("+", "~", "."):
             continue
         sides = [list(side.to_terms(context=context)) for side in node.args]
-        if fault := _offset_fault(node, sides, offsets) or _arithmetic_fault(node, sides):
+        if (
+            fault := _offset_fault(node, sides, offsets)
+            or _arithmetic_fault(node, sides)
+            or _size_fault(node, sides)
+        ):
             raise InputError(f"The formula {text!r} {fault}")
         if node.operator.symbol == "-":
             idle += [term for term in sides[-1] if len(sides) == 1 or term not in sides[0]]
@@ -79,6 +89,24 @@ def _arithmetic_fault(node: ASTNode, sides: list[list[Term]]) -> str | None:
     return (
         f"has {code}, which outside I() combines terms and is not arithmetic. For arithmetic, write "
         f"I({code.replace(':', '*')})."
+    )
+
+
+def _size_fault(node: ASTNode, sides: list[list[Term]]) -> str | None:
+    """It is found before the operator is applied, which could take hours."""
+    symbol = node.operator.symbol
+    count = len(sides[0])
+    if symbol in ("^", "**") and (exponent := _typed(node.args[1])).isdecimal():
+        power = min(int(exponent), MAX_DESIGN_COLUMNS)
+        terms = sum(math.comb(count, order) for order in range(1, power + 1))
+        is_large = terms > _MOST_TERMS or count**power > _MOST_PRODUCTS
+    else:
+        is_large = symbol in ("*", ":") and count * len(sides[1]) > _MOST_TERMS
+    if not is_large:
+        return None
+    return (
+        f"has too many interactions to work out. A model may have {MAX_DESIGN_COLUMNS:,} columns. Keep the "
+        "lower orders, as in (a + b + c)^2."
     )
 
 

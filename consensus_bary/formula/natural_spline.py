@@ -6,7 +6,6 @@ import numpy as np
 from formulaic.materializers import FactorValues
 from formulaic.utils.stateful_transforms import stateful_transform
 
-from consensus_bary.core.limits import MAX_DESIGN_COLUMNS
 from consensus_bary.core.numerics import Array
 from consensus_bary.formula.dates import BadValue
 from consensus_bary.formula.functions import kind_of
@@ -45,9 +44,12 @@ def _all_knots(x: Array, count: int, knots: Any, boundary: Any) -> Array:
     """Without `knots`, so many lie at even quantiles of the values within the boundary."""
     low, high = (x.min(), x.max()) if boundary is None else sorted(boundary)
     if knots is None:
-        if count > MAX_DESIGN_COLUMNS:
-            raise BadValue(f"would make over {MAX_DESIGN_COLUMNS:,} columns. Lower df.")
         knots = np.quantile(x[(low <= x) & (x <= high)], np.linspace(0, 1, max(count, 0) + 2)[1:-1])
+    return with_boundary(knots, low, high)
+
+
+def with_boundary(knots: Any, low: float, high: float) -> Array:
+    """All the knots in order, from the lower boundary to the upper."""
     every = np.r_[low, np.sort(np.ravel(knots)), high].astype(float)
     if every[1] <= low or every[-2] >= high:
         raise BadValue(

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from formulaic.parser.types import Factor
 
 from consensus_bary.core import InputError, listing
+from consensus_bary.core.options import column_named
 from consensus_bary.formula.advice import unknown_function
 from consensus_bary.formula.bars import outline
 from consensus_bary.formula.spelling import as_python, without_quoted_text
 
 _ADDITIONS = "trials|weights|cens|trunc|se|rate|mi|subset|thres|cat|index|dec|vint|vreal"
 _ADDITION = rf"\s*(?:resp_)?({_ADDITIONS})\s*\((_*)\)\s*"
+_CONSTANT = r"""-?[\d.]+L?|TRUE|FALSE|"[^"]*"|'[^']*'"""
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,8 @@ def parse_left(
 ) -> LeftSide:
     """`trials` and `weights` are the options, which may repeat what the formula says."""
     left, added = _additions(left, text, available)
-    for role, column in (("trials", trials), ("weights", weights)):
+    for role, typed in (("trials", trials), ("weights", weights)):
+        column = typed and column_named(typed)
         if column and added.setdefault(role, Factor(column, eval_method="lookup")).expr != column:
             raise InputError(f"The formula {text!r} already gives the {role}. Leave out --{role}.")
     censoring = Censoring("cens", added["cens"], added.get("upper")) if "cens" in added else None
@@ -74,10 +77,9 @@ def _additions(left: str, text: str, available: Sequence[str]) -> tuple[str, dic
             raise InputError(f"The formula {text!r} has {role}() twice. Keep one.")
         if role == "cens":
             given = _arguments(code, ("x", "y2"), "cens", text)
-            added |= {"upper": _expression(given["y2"], available)} if "y2" in given else {}
+            added |= {"upper": _in_every_row(given["y2"], available)} if "y2" in given else {}
             code = given["x"]
-        is_number = re.fullmatch(r"[\d.]+L?", code) and code not in available
-        added[role] = _expression(f"trials({code})" if is_number else code, available)
+        added[role] = _in_every_row(code, available)
         if role == "weights" and added[role].eval_method is not Factor.EvalMethod.LOOKUP:
             raise InputError(f"weights({code}) takes only the name of a column. Store the weights as one.")
     return left[: bar.start()].strip(), added
@@ -86,7 +88,7 @@ def _additions(left: str, text: str, available: Sequence[str]) -> tuple[str, dic
 def _survival(code: str, text: str, available: Sequence[str]) -> tuple[str, Censoring]:
     """The time, and the rest of what Surv() is given, as R's survival package reads it."""
     given = _arguments(code, ("time", "time2", "event", "type"), "Surv", text)
-    others = [_expression(given[name], available) for name in ("time2", "event") if name in given]
+    others = [_in_every_row(given[name], available) for name in ("time2", "event") if name in given]
     match given.get("type", "counting" if len(others) == 2 else "right").strip("\"'"), others:
         case "left" | "right" as style, [] | [_]:
             return given["time"], Censoring(style, next(iter(others), None), None)
@@ -132,6 +134,12 @@ def _outcomes(left: str, available: Sequence[str]) -> tuple[Factor, Factor | Non
         )
     yes, no = (_expression(pair[1][slice(*halves.span(half))].strip(), available) for half in (1, 2))
     return yes, no
+
+
+def _in_every_row(code: str, available: Sequence[str]) -> Factor:
+    """An expression, or a constant, which trials() repeats for each row."""
+    is_constant = re.fullmatch(_CONSTANT, code) and code not in available
+    return _expression(f"trials({code})" if is_constant else code, available)
 
 
 def _expression(left: str, available: Sequence[str]) -> Factor:

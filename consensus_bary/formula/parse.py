@@ -13,14 +13,14 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term, Token
 
 from consensus_bary.core import InputError, suggestion
-from consensus_bary.formula.advice import check_functions
+from consensus_bary.formula.advice import check_contrasts, check_functions
 from consensus_bary.formula.bars import MISPLACED, Bar, cut_bars
 from consensus_bary.formula.lost_terms import lost_terms
 from consensus_bary.formula.nesting import Nesting
 from consensus_bary.formula.outcome import Censoring, parse_left
 from consensus_bary.formula.purity import impure_part
 from consensus_bary.formula.row_rules import RowRules
-from consensus_bary.formula.saved import SYNTAX, SavedFormula
+from consensus_bary.formula.saved import R_NESTING, R_VALUES, SYNTAX, SavedFormula, syntax_of
 from consensus_bary.formula.several import split_formulas
 from consensus_bary.formula.spelling import (
     as_python,
@@ -30,9 +30,13 @@ from consensus_bary.formula.spelling import (
     without_packages,
     without_quoted_text,
 )
+from consensus_bary.formula.weighted import honours_weights
 
 _QUOTING = "Put a name with spaces or symbols in backticks, as in `Wind speed (m/s)`."
-_UNTRUSTED = "untrusted"  # in a factor's metadata: the folder that it came from
+# In a factor's metadata: the folder that it came from, its formula's syntax, and the column of weights.
+_UNTRUSTED = "untrusted"
+_SYNTAX = "syntax"
+_WEIGHTS = "weights"
 
 
 class MissingColumnError(InputError):
@@ -110,7 +114,8 @@ class ModelFormula:
         may_be_open = [self.outcome, upper] if self.censoring.style == "interval2" else [upper]
         needed = columns(factor for factor in self.all_factors if factor not in may_be_open)
         open_ends = tuple(name for name in columns(may_be_open) if name not in needed)
-        return RowRules(self.weight_column, open_ends, tuple(columns([self.outcome, upper])))
+        ends = tuple(tuple(columns([end])) for end in (self.outcome, upper))
+        return RowRules(self.weight_column, open_ends, ends)
 
 
 def parse_formula(
@@ -166,6 +171,20 @@ def tree_of(factor: Factor, columns: Collection[str]) -> ast.expr:
     return tree
 
 
+def has_r_values(factor: Factor) -> bool:
+    """False only for a factor from a folder whose syntax is older than `R_VALUES`."""
+    return bool(factor.metadata.get(_SYNTAX, SYNTAX) >= R_VALUES)
+
+
+def weigh(factor: Factor, column: str) -> None:
+    """From now on, what the factor takes from a table as a whole counts each row by that column."""
+    factor.metadata = factor.metadata | {_WEIGHTS: column}
+
+
+def weight_column_of(factor: Factor) -> str | None:
+    return factor.metadata.get(_WEIGHTS)
+
+
 class _Parser:
     def __init__(self, text: str, available: Sequence[str], source: str) -> None:
         self._text, self._available, self._source = text, available, source
@@ -206,10 +225,24 @@ class _Parser:
             [],
             self._notes,
         )
-        if isinstance(self._text, SavedFormula) and not self._text.is_trusted:
-            for factor in formula.all_factors:
-                factor.metadata = {_UNTRUSTED: self._text.folder}
+        for factor in formula.all_factors:
+            factor.metadata = {_SYNTAX: syntax_of(self._text)}
+            if isinstance(self._text, SavedFormula) and not self._text.is_trusted:
+                factor.metadata |= {_UNTRUSTED: self._text.folder}
+        for factor in filter(has_r_values, formula.all_factors):
+            check_contrasts(tree_of(factor, self._available), self._text)
+            if formula.weight_column:
+                self._weigh(factor, formula.weight_column)
         return replace(formula, columns=self._columns(formula.all_factors))
+
+    def _weigh(self, factor: Factor, column: str) -> None:
+        if not honours_weights(tree_of(factor, self._available)):
+            raise InputError(
+                f"In the formula {self._text!r}, {factor.expr} looks across rows in a way that cannot count "
+                "a row of weight 3 as three, or is not known to work row by row. Write its constants out, "
+                "or store the term as a column."
+            )
+        weigh(factor, column)
 
     def _of_parameter(self, name: str, text: str) -> SimpleFormula:
         right, bars = cut_bars(_sides(text)[1], text)
@@ -217,6 +250,12 @@ class _Parser:
             raise InputError(
                 f"The formula {text!r} has a group term, which only the outcome's formula may have. For a "
                 f"{name} of each level, write C({bars[0].groups})."
+            )
+        has_dot = any(token.token == "." for token in tokenize(without_quoted_text(right)))
+        if has_dot and syntax_of(self._text) >= R_VALUES:
+            raise InputError(
+                f"The formula {text!r} has a `.`, which could mean the outcome's terms or every other "
+                f"column. Write the terms out, as in {name} ~ x + z."
             )
         terms, offsets = self._terms(right.lstrip())
         if offsets or not len(terms):
@@ -226,7 +265,7 @@ class _Parser:
     def _terms(self, right: str, are_groups: bool = False) -> tuple[SimpleFormula, list[Factor]]:
         """The predictors and the offsets, from a `~` on."""
         text, outcome, parser = self._text, self._outcome, DefaultFormulaParser()
-        if not isinstance(text, SavedFormula) or text.syntax == SYNTAX:
+        if syntax_of(text) >= R_NESTING:
             parser = DefaultFormulaParser(Nesting(outer_first=are_groups))
         context = {
             "__formulaic_variables_available__": [n for n in self._available if n not in self._reserved]

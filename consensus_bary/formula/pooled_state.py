@@ -2,7 +2,7 @@
 
 import ast
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from consensus_bary.core import InputError
 from consensus_bary.core.numerics import Array
 from consensus_bary.formula.evaluation import evaluate, learn_from, unwrapped
 from consensus_bary.formula.frozen import Learnt, can_freeze
-from consensus_bary.formula.parse import ModelFormula, tree_of
+from consensus_bary.formula.parse import ModelFormula, tree_of, weigh
 from consensus_bary.formula.row_wise import is_row_wise
 from consensus_bary.formula.spelling import columns_in
 from consensus_bary.formula.values import check_numbers
@@ -75,10 +75,11 @@ def argument_values(part: MomentPart, table: pd.DataFrame, source: str) -> Array
     return values
 
 
-def moments_of(values: Array, order: int) -> list[float]:
+def moments_of(values: Array, order: int, weights: Array | float = 1.0) -> list[float]:
     """The mean, and then the sum of each power from the second, about that mean."""
-    mean = values.mean()
-    return [float(mean), *(float(np.sum((values - mean) ** power)) for power in range(2, order + 1))]
+    mean = np.average(values, weights=np.broadcast_to(weights, len(values)))
+    sums = (np.sum(weights * (values - mean) ** power) for power in range(2, order + 1))
+    return [float(mean), *map(float, sums)]
 
 
 def written_out(formula: ModelFormula, table: pd.DataFrame, source: str) -> Learnt:
@@ -103,8 +104,8 @@ def written_out(formula: ModelFormula, table: pd.DataFrame, source: str) -> Lear
     return fixed
 
 
-def pooled_state(part: MomentPart, counts: list[int], moments: Array) -> Any:
-    """As `learn` would give it for all the rows. `moments` has a row of `moments_of` for each site."""
+def pooled_state(part: MomentPart, counts: Sequence[float], moments: Array) -> Any:
+    """As `learn` would give it for all the rows. Each site has its sum of weights, and its `moments_of`."""
     total = sum(counts)
     mean = np.dot(counts, moments[:, 0]) / total
     own, shifts = np.column_stack([counts, np.zeros(len(counts)), moments[:, 1:]]), moments[:, 0] - mean
@@ -115,9 +116,10 @@ def pooled_state(part: MomentPart, counts: list[int], moments: Array) -> Any:
     if part.degree:
         return _orthogonal_polynomials(float(mean), np.array(sums), part.degree)
     # The function itself is run on numbers with these moments, so that each of its options is honoured.
-    values = np.full(total, mean)
-    values[:2] += np.sqrt(sums[2] / 2) * np.array([-1, 1])
-    found = learn_from(pd.DataFrame({"v": values}), Factor(part.on_column_v, eval_method="python"))
+    rows = pd.DataFrame({"v": mean + np.sqrt(sums[2] / 2) * np.array([-1, 0, 1]), "n": [1, total - 2, 1]})
+    factor = Factor(part.on_column_v, eval_method="python")
+    weigh(factor, "n")
+    found = learn_from(rows, factor)
     if len(found) != 1:
         raise InputError(f"{part.on_column_v} has no value, where v is {part.argument}. Correct the formula.")
     return next(iter(found.values()))

@@ -16,6 +16,7 @@ from consensus_bary.formula.functions import kind_of
 # A model has no column for a level without rows, but as_numeric() counts it. This attribute lists them all.
 LISTED = "listed levels"
 _MOST_DIGITS = 12
+_MOST_INTERVALS = 100_000
 
 
 def factor(
@@ -30,22 +31,30 @@ def factor(
     return _labelled(_places(column, levels), levels, labels, ordered)
 
 
-def relevel(x: Any, ref: Any, *, notes: list[str] | None) -> pd.Series:
+def relevel(x: Any, ref: Any, *, notes: list[str] | None, counts_empty: bool) -> pd.Series:
     """A number is a place among the levels. Only a table that comes with `notes` must show them all."""
-    codes, levels = _coded(_column(x))
+    column = _column(x)
+    codes, levels = _coded(column)
     names = _texts(levels)
-    first = dict(enumerate(names, start=1)).get(int(ref)) if isinstance(ref, int | float) else as_text(ref)
-    if first not in names:
-        if notes is not None:
-            cure = f"Name one in quotes. {suggestion(str(ref), names)}"
-            raise BadValue(f"has no level {ref!r} to be the reference. {cure}")
-        return _as_factor(codes, levels)
+    listed = column.attrs.get(LISTED) if counts_empty else None
+    places = dict(enumerate(listed or names, start=1))
+    first = places.get(int(ref)) if isinstance(ref, int | float) else as_text(ref)
+    if first not in names and notes is not None:
+        cure = f"Name one in quotes. {suggestion(str(ref), names)}"
+        if first in places.values():
+            raise BadValue(f"has no row of the level {first!r}, so that cannot be the reference. {cure}")
+        raise BadValue(f"has no level {ref!r} to be the reference. {cure}")
     if notes is not None and as_text(ref) != first and as_text(ref) in names:
         notes.append(
             f"in relevel(), ref={ref} is a place among the levels, so the reference is {first!r}. For the "
             f'level of that name, write ref="{ref}".'
         )
-    return _as_factor(codes, levels).cat.reorder_categories(sorted(levels, key=lambda v: as_text(v) != first))
+    moved = _as_factor(codes, levels).cat.reorder_categories(
+        sorted(levels, key=lambda v: as_text(v) != first)
+    )
+    if listed:
+        moved.attrs[LISTED] = sorted(listed, key=lambda name: name != first)
+    return moved
 
 
 def interaction(*columns: Any, sep: str = ".", drop: bool = True) -> pd.Series:
@@ -76,6 +85,8 @@ def cut(
     if kind_of(column) not in "biuf":
         raise BadValue("cuts what is not numbers. Correct it.")
     values = column.to_numpy(float)
+    if (np.ravel(breaks)[0] if np.size(breaks) == 1 else np.size(breaks)) > _MOST_INTERVALS:
+        raise BadValue(f"would make over {_MOST_INTERVALS:,} intervals. Give fewer breaks.")
     if np.size(breaks) == 1:
         breaks = state.setdefault("breaks", _even_breaks(values, int(np.ravel(breaks)[0])))
     breaks = np.sort(np.asarray(breaks, float))
@@ -125,11 +136,6 @@ def is_element(x: Any, table: Any) -> pd.Series:
     column, wanted = _column(x), _column(table)
     if kind_of(column) in "biuf" and kind_of(wanted) in "biuf":
         return pd.Series(np.isin(column, wanted))
-    if kind_of(column) in "iuf":
-        for text, number in zip(wanted, pd.to_numeric(wanted, errors="coerce"), strict=True):
-            if pd.notna(number) and as_text(number) != text:
-                cure = "To keep a column's spelling, write factor(g) %in% c(...)."
-                raise BadValue(f"looks for {text!r} among numbers, none of which is spelt so. {cure}")
     return as_character(column).isin(_texts(wanted))
 
 

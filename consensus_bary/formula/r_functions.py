@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from consensus_bary.core.limits import MAX_VALUES
 from consensus_bary.formula import r_factors
 from consensus_bary.formula.dates import BadValue
 from consensus_bary.formula.functions import kind_of
@@ -15,16 +14,17 @@ from consensus_bary.formula.natural_spline import ns
 
 # These may learn levels, breaks or knots from all the rows, and take that back as `_state`.
 WITH_STATE = {"factor", "as_factor", "ordered", "cut", "ns", "as_numeric", "as_integer"}
+_LONGEST_SEQUENCE = 1_000_000
 
 
-def r_functions(rows: int, notes: list[str] | None) -> dict[str, Any]:
+def r_functions(rows: int, notes: list[str] | None, counts_empty_levels: bool = True) -> dict[str, Any]:
     """For a table of so many rows. With `notes`, it must show every level."""
     as_numeric = functools.partial(r_factors.as_numeric, notes=notes)
     return {
         "factor": r_factors.factor,
         "as_factor": r_factors.factor,
         "ordered": functools.partial(r_factors.factor, ordered=True),
-        "relevel": functools.partial(r_factors.relevel, notes=notes),
+        "relevel": functools.partial(r_factors.relevel, notes=notes, counts_empty=counts_empty_levels),
         "interaction": r_factors.interaction,
         "cut": r_factors.cut,
         "as_numeric": as_numeric,
@@ -72,12 +72,21 @@ def _concatenated(*values: Any) -> list[str] | np.ndarray:
 
 def _seq(start: Any, to: Any, by: Any = None, length_out: int | None = None) -> np.ndarray:
     if length_out is not None:
+        _check_length(length_out)
         return np.linspace(start, to, length_out)
     by = (1 if start <= to else -1) if by is None else by
-    if not 0 <= (steps := (to - start) / by) < MAX_VALUES:
+    if not (steps := (to - start) / by) >= 0:
         raise BadValue(f"cannot go from {start} to {to} by {by}. Correct it.")
+    _check_length(steps)
     # R's allowance for rounding, without which seq(0, 0.3, 0.1) would stop at 0.2.
     return np.clip(start + by * np.arange(int(steps + 1e-10) + 1), min(start, to), max(start, to))
+
+
+def _check_length(length: float) -> None:
+    if length > _LONGEST_SEQUENCE:
+        raise BadValue(
+            f"has a sequence of over {_LONGEST_SEQUENCE:,} numbers. Shorten it, or compare with its ends."
+        )
 
 
 R_NAMES = frozenset(r_functions(0, None))

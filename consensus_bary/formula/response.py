@@ -28,6 +28,13 @@ from consensus_bary.models.regression.families.family import COUNTS, Family
 from consensus_bary.models.regression.families.observed import Observed
 from consensus_bary.readers.tables.labels import as_codes, has_codes, in_order
 
+_NOT_SURVEY = (
+    "Each says how many times its row was observed. Survey weights are something else: rounded or not, they "
+    "would give a posterior of the wrong width. For a survey, fit without weights, with the columns that "
+    "they adjust for as predictors. Then use post-stratification: `average` over a table of the "
+    "population's cells, with their sizes as --weights."
+)
+
 
 def check_fits_family(family: Family, formula: ModelFormula) -> None:
     if family.has_trials != bool(formula.trials or formula.failures):
@@ -113,8 +120,11 @@ def observed_values(
             f"{int(trials[row])} trials. Correct one or the other. The family poisson takes counts "
             "with no limit."
         )
-    weights = formula.weights and counts_of(formula.weights, "Frequency weights", table, source)
-    return Observed(y, trials, weights, end)
+    return Observed(y, trials, frequency_weights(formula, table, source), end)
+
+
+def frequency_weights(formula: ModelFormula, table: pd.DataFrame, source: str) -> Array | None:
+    return formula.weights and counts_of(formula.weights, "Frequency weights", table, source, _NOT_SURVEY)
 
 
 def outcome_values(
@@ -197,13 +207,15 @@ def _order(factor: Factor, values: pd.Series, source: str) -> tuple[Label, ...]:
     return as_labels(pd.Index(np.unique(numbers)))
 
 
-def counts_of(factor: Factor, role: str, table: pd.DataFrame, source: str) -> Array:
+def counts_of(
+    factor: Factor, role: str, table: pd.DataFrame, source: str, cure: str = "Correct the value."
+) -> Array:
     values = outcome_column(factor, table, source, None)
     values = as_codes(values) if has_codes(values) else values
     if np.isnan(counts := COUNTS.read(values)).any():
         row = int(np.isnan(counts).argmax())
         raise InputError(
             f"{value_at(factor, values.iloc[row], table, row, source)}. {role} must be {COUNTS.described}. "
-            "Correct the value."
+            f"{cure}"
         )
     return counts

@@ -2,7 +2,12 @@
 
 from pathlib import Path
 
-SYNTAX = 2  # In folders without this mark, a %in% b stands for b + b:a.
+# A folder's formula keeps the meaning that it was fitted with, so the folder records its syntax.
+R_NESTING = 2  # Before it, a %in% b stood for b + b:a.
+# Before this, a logical term was a number, text never equalled a number, relevel() counted only the levels
+# with rows, and scale() and the like ignored the weights.
+R_VALUES = 3
+SYNTAX = R_VALUES
 _typed: set[str] = set()
 
 
@@ -21,6 +26,10 @@ class SavedFormula(str):
 
     def __str__(self) -> str:
         return self
+
+
+def syntax_of(text: str) -> int:
+    return text.syntax if isinstance(text, SavedFormula) else SYNTAX
 
 
 def remember_typed(text: str) -> None:

@@ -10,9 +10,10 @@ from collections.abc import Collection
 from consensus_bary.formula.functions import FUNCTIONS
 
 _QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
+_WHOLE = r"-?\d+(?:e\d+|L)?"
 _PIECES = (
     rf"{_QUOTED}|%%|%/%|%in%|[&|^]|!(?!=)|(?P<bracket>[][(){{}}])|(?<![\w.])(?P<name>[^\W\d][\w.]*)"
-    r"|(?<=[(,=%])\s*(?P<range>-?\d+L?\s*:\s*-?\d+L?)(?![\w.]|\s*\^)|(?<![\w.])(?P<whole>\d+L)\b"
+    rf"|(?<=[(,=%])\s*(?P<range>{_WHOLE}\s*:\s*{_WHOLE})(?![\w.]|\s*\^)|(?<![\w.])(?P<whole>\d+L)\b"
 )
 # Python's `and`, `or` and `not` bind as R's &, | and ! do. A plus marks the right side of %%, %/% and %in%.
 _OPERATORS = {"^": "**", "%%": "% +", "%/%": "// +", "%in%": "@ +", "&": " and ", "|": " or ", "!": " not "}

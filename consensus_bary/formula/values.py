@@ -11,9 +11,9 @@ from consensus_bary.core import InputError, counted, listing
 from consensus_bary.core.draws import Label
 from consensus_bary.core.numerics import Array
 from consensus_bary.formula.dates import elapsed_days
-from consensus_bary.formula.evaluation import evaluate, level_codes, place, unwrapped
+from consensus_bary.formula.evaluation import evaluate, is_logical, level_codes, place, unwrapped
 from consensus_bary.formula.functions import as_real, kind_of
-from consensus_bary.formula.parse import tree_of
+from consensus_bary.formula.parse import has_r_values, tree_of
 from consensus_bary.formula.spelling import columns_in
 from consensus_bary.readers.tables.labels import as_codes, has_codes
 
@@ -37,6 +37,8 @@ def predictor_values(factor: Factor, table: pd.DataFrame, source: str, notes: li
     refuse_dates(factor, plain, source, f"For a level each, write C({as_operand(factor)}). ")
     for column in columns:
         check_numbers(factor, np.asarray(column, float), table, source)
+    if is_logical(values) and has_r_values(factor):
+        return values
     # formulaic multiplies the factors of an interaction in their own type.
     return as_real(values) if values is plain else values
 

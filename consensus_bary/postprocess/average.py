@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,9 +13,17 @@ import pandas as pd
 from consensus_bary.core import InputError, counted, listing, suggestion, warn
 from consensus_bary.core.limits import check_limit
 from consensus_bary.core.numerics import Array, Indices
+from consensus_bary.core.options import column_named
 from consensus_bary.formula.design.design import drop_incomplete
 from consensus_bary.formula.design.encoding import Encoding
+from consensus_bary.formula.design.seen_labels import (
+    check_labels,
+    check_setting,
+    columns_in_expressions,
+    holds_words,
+)
 from consensus_bary.formula.evaluation import place
+from consensus_bary.formula.row_rules import RowRules
 from consensus_bary.formula.values import as_labels
 from consensus_bary.models.regression.rows import Rows
 from consensus_bary.output.progress import ProgressDisplay
@@ -22,7 +31,7 @@ from consensus_bary.postprocess.predict import NewGroups
 from consensus_bary.postprocess.prediction_data import Pieces
 from consensus_bary.predictive.fitted import Fitted, JointDraws
 from consensus_bary.predictive.predictions import level_numbers, level_shares
-from consensus_bary.readers.tables.labels import plain_number
+from consensus_bary.readers.tables.labels import as_codes, has_codes, plain_number
 
 _WORK, _FEWEST_DRAWS = 500_000_000, 1_000  # the work is draws times rows times settings
 _MOST_SETTINGS, _MOST_HELD = 10_000, 50_000_000
@@ -40,19 +49,19 @@ class Average:
         weights: str | None,
         groups: str,
     ) -> None:
-        self._encoding, self._draws, self._by, self._weights, self._groups = (
-            encoding,
-            draws,
-            by,
-            weights,
-            groups,
-        )
+        self._encoding = encoding
+        self._draws = draws
+        self._by = list(map(column_named, by))
+        self._weights = weights and column_named(weights)
+        # Unless others are named, a row counts as often as it did in the fit, if the table says how often.
+        self._own_weights = None if weights else encoding.formula.weight_column
+        self._groups = groups
         for name in at:
             if name not in (known := encoding.predictors("own" if groups == "own" else "none")):
                 raise InputError(
                     f"--at names `{name}`, which the prediction does not use. {suggestion(name, known)}"
                 )
-            if name in by:
+            if name in self._by:
                 raise InputError(f"`{name}` is in both --at and --by. Set it, or average within its levels.")
         check_limit(
             math.prod(map(len, at.values())), _MOST_SETTINGS, "Settings of --at", "Give fewer values."
@@ -73,7 +82,9 @@ class Average:
         columns = list(dict.fromkeys([*columns, *self._by, *filter(None, [self._weights])]))
         with display.stage("prepare", "Reading the table"):
             ids = encoding.id_columns * (self._groups == "new")
-            pieces = Pieces(data, encoding, columns, sheet, optional=ids, labels=self._by)
+            optional = [*ids, *filter(None, [self._own_weights])]
+            pieces = Pieces(data, encoding, columns, sheet, optional=optional, labels=self._by)
+            self._check_settings(data, sheet)
         count = min(len(self._draws), max(_WORK // (pieces.rows * settings), _FEWEST_DRAWS))
         fitted, new_groups = Fitted(encoding, self._draws, count, seed, self._groups), NewGroups(encoding)
         # For each setting and level of `by`: the weighted sums at each draw, of the outcome or of each
@@ -107,11 +118,28 @@ class Average:
         with np.errstate(invalid="ignore"):
             return self._table(sums / totals[:, None, None], prob)
 
+    def _check_settings(self, data: Any, sheet: str | int | None) -> None:
+        """A label in --at must be on record. Where the record is not complete, the table may show it too."""
+        encoding = replace(self._encoding, standardised={})
+        settings = encoding.conformed(self._settings, "--at")
+        for name in columns_in_expressions(encoding.formula):
+            if name not in settings or not (name in encoding.seen_labels or holds_words(settings[name])):
+                continue
+            record = encoding.seen_labels.get(name, {"labels": [], "is_complete": False})
+            check_labels(encoding.formula, {name: record}, settings, "--at")
+            if record["is_complete"] or has_codes(settings[name]):
+                continue
+            pieces = Pieces(data, encoding, [], sheet, optional=[name])
+            shown = [label for table, _ in pieces if name in table for label in table[name].dropna().unique()]
+            if known := [*record["labels"], *shown]:
+                check_setting(encoding.formula, name, settings[name], known)
+
     def _complete(self, pieces: Pieces) -> Iterator[tuple[pd.DataFrame, str, int]]:
         """Each piece's complete rows, its source, and the number of rows before it."""
         missing, done, kept = [], 0, 0
         for whole, source in pieces:
-            table, gaps = drop_incomplete(whole)
+            rules = RowRules(self._own_weights if self._own_weights in whole else None)
+            table, gaps = drop_incomplete(whole := rules(whole))
             missing.append(gaps)
             if len(table):
                 yield table, source, done
@@ -123,7 +151,9 @@ class Average:
         used = table[[name for name in table if name in self._encoding.predictors("own")]]
         everywhere = np.full(len(table), setting)
         values = {name: column.array.take(everywhere) for name, column in self._settings.items()}
-        return self._encoding.conformed(used.assign(**values), source)
+        conformed = self._encoding.conformed(used.assign(**values), source)
+        check_labels(self._encoding.formula, self._encoding.seen_labels, conformed, source)
+        return conformed
 
     def _codes(self, table: pd.DataFrame) -> Indices:
         if not self._by:
@@ -133,12 +163,14 @@ class Average:
         return np.array([self._levels.setdefault(key, len(self._levels)) for key in keys])[codes]
 
     def _row_weights(self, table: pd.DataFrame, source: str) -> Array:
-        if self._weights is None:
+        name = self._weights or self._own_weights
+        if name is None or name not in table:
             return np.ones(len(table))
-        weights = pd.to_numeric(table[self._weights].astype(object), errors="coerce").to_numpy(float)
+        column = as_codes(table[name]) if has_codes(table[name]) else table[name]
+        weights = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float)
         if (is_bad := ~(np.isfinite(weights) & (weights >= 0))).any():
             row = int(is_bad.argmax())
-            found = f"the weight `{self._weights}` is {table[self._weights].tolist()[row]!r}"
+            found = f"the weight `{name}` is {table[name].tolist()[row]!r}"
             raise InputError(f"{place(table, row, source)}: {found}. Give numbers of 0 or more.")
         return weights
 

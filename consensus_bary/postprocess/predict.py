@@ -13,6 +13,7 @@ from consensus_bary.core.limits import MAX_VALUES, check_limit
 from consensus_bary.core.numerics import Array, Indices, stream
 from consensus_bary.formula.design.design import drop_incomplete
 from consensus_bary.formula.design.encoding import Encoding
+from consensus_bary.formula.design.seen_labels import check_labels
 from consensus_bary.loading.regression.finished import saved_encoding
 from consensus_bary.models.regression.rows import Rows
 from consensus_bary.output.arviz_groups import ArvizGroups
@@ -137,9 +138,9 @@ class Prediction:
                 table, gaps = drop_incomplete(table)
                 missing.append(gaps)
                 if len(table):
-                    rows, new = encoding.rows(
-                        encoding.conformed(table, source), source, False, self._groups, int(places[0])
-                    )
+                    table = encoding.conformed(table, source)
+                    check_labels(encoding.formula, encoding.seen_labels, table, source)
+                    rows, new = encoding.rows(table, source, False, self._groups, int(places[0]))
                     new_groups.add(new)
                     for last in fitted.by_blocks(partial(on_block, new, places), rows):
                         update(last + 1, pieces.rows)

@@ -2,6 +2,8 @@
 library(splines)
 i <- 1:24
 d <- data.frame(y = sin(i), x = (i * 7) %% 25 / 2, z = (i * 5) %% 11 - 4, f = c("b", "c", "a"), k = c(8, 4, 4, 12))
+d$b <- i %% 5 %in% c(1, 2)
+d$code <- c("7", "2", "A", "2")
 terms <- r"(factor(k)
 as.factor(k):x
 factor(k, levels=c(8, 99, 12, 4))
@@ -26,6 +28,26 @@ z * x %in% f
 (x + z) %in% (f + k)
 I(f %in% c("a", "b")) + I(!z %in% -1:3) + I(x * k %in% c("4", "12"))
 poly(x, 2, raw=TRUE) + sin(pi * x / 7) + floor(x) + qlogis(plogis(z))
+b
+0 + b
+b/x
+x:b
+x * b
+0 + x + b + I(z > 0)
+I(x > 5):z
+f + f:b
+b + b:f
+b:I(z > 0):x
+0 + b:I(z > 0)
+I(!b):x + I(b * (z > 0)):z
+ifelse(z > 0, b, TRUE):x
+relevel(factor(k, levels=c(8, 99, 12, 4)), ref=3)
+relevel(cut(x, c(-9, -5, 3, 6, Inf)), 3)
+as.numeric(relevel(factor(k, levels=c(8, 99, 12, 4)), ref="4"))
+C(factor(k), contr.helmert(3))
+I(k == "4") + I("8" != k) + I(x == "3.5")
+I(code == 2) + I(code != 7) + I(b == "TRUE")
+I(code %in% c(2, 7)) + I(factor(k) == "12") + I(k %in% c("8", "x"))
 ns(x, df=3)
 splines::ns(x, 1)
 0 + ns(x, df=4, intercept=TRUE)

@@ -143,9 +143,9 @@ def test_the_parts_of_an_interaction_are_labels_too():
 @pytest.mark.parametrize("form", ["csv", "folder"])
 def test_a_formula_may_name_a_padded_level_by_its_number(form):
     data = FORMATS[form](columns_of(["02"] * 4 + ["01", "10"] * 4), "months")
-    encoding, rows, _ = training_of(data, "y ~ C(g, Treatment(2)) + I(g == 1):x + g.isin(['10']):x")
+    encoding, rows, _ = training_of(data, "y ~ C(g, Treatment(2)) + x + I(g == 1):x + g.isin(['10']):x")
     assert encoding.columns[1:3] == ["C(g, Treatment(2))[T.01]", "C(g, Treatment(2))[T.10]"]
-    np.testing.assert_array_equal(rows.x[:, 3:] != 0, rows.x[:, 1:3])
+    np.testing.assert_array_equal(rows.x[:, 4:] != 0, rows.x[:, 1:3])
     np.testing.assert_array_equal(encode_again(encoding, data)[0].x, rows.x)
     assert training_of(data, "y ~ C(g, levels=[10, 2, 1])")[0].levels.popitem()[1] == ["10", "02", "01"]
 
@@ -180,7 +180,7 @@ def test_a_number_finds_its_padded_id_with_a_warning():
 def test_text_levels_do_not_become_numbers_when_they_come_alone():
     encoding = training_of(columns_of(["01", "1", "a", "b"] * 4), "y ~ 0 + g + I(g == '01'):x")[0]
     rows = encode_again(encoding, FORMATS["csv"](columns_of(["01"]), "new"))[0]
-    assert (rows.x[0] != 0).tolist() == [True, False, False, False, True]
+    assert (rows.x[0] != 0).tolist() == [True, False, False, False, False, True]
 
 
 @pytest.mark.parametrize(

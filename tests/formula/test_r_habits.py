@@ -23,6 +23,7 @@ NEEDS_ALL_ROWS = ['factor(f, labels=c("u", "v", "u"))', *list(IN_R)[list(IN_R).i
 def table():
     i = np.arange(1, 25)
     columns = {"y": np.sin(i), "x": i * 7 % 25 / 2, "z": i * 5 % 11 - 4}
+    columns |= {"b": np.isin(i % 5, [1, 2]), "code": np.resize(["7", "2", "A", "2"], 24)}
     return pd.DataFrame(columns | {"f": np.resize(["b", "c", "a"], 24), "k": np.resize([8, 4, 4, 12], 24)})
 
 

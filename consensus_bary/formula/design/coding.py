@@ -13,7 +13,8 @@ from formulaic.parser.types import Factor, Term
 from consensus_bary.core import InputError
 from consensus_bary.core.limits import MAX_DESIGN_COLUMNS, MAX_VALUES, check_limit
 from consensus_bary.core.numerics import Array
-from consensus_bary.formula.evaluation import level_codes, unwrapped
+from consensus_bary.formula.design.logicals import as_two_levels
+from consensus_bary.formula.evaluation import is_logical, level_codes, unwrapped
 from consensus_bary.formula.parse import variable_factors
 from consensus_bary.formula.values import check_numbers
 
@@ -42,6 +43,7 @@ def blank_spec(terms: SimpleFormula) -> ModelSpec:
 def code_columns(
     spec: ModelSpec, values: dict[str, Any], table: pd.DataFrame, source: str
 ) -> tuple[ModelSpec, Array]:
+    values = {name: as_two_levels(own) if is_logical(own) else own for name, own in values.items()}
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             matrix: Any = spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(len(table))), context=values)
@@ -65,7 +67,15 @@ def _looked_up(factor: Factor) -> Factor:
 
 def _check_width(terms: SimpleFormula, values: dict[str, Any], rows: int, source: str) -> None:
     widths = {factor: _width(values[factor.expr]) for factor in variable_factors(terms)}
-    sizes = {term: math.prod(widths.get(factor, 1) for factor in term.factors) for term in terms}
+    present = {frozenset(variable_factors([term])) for term in terms}
+
+    def width(factor: Factor, term: Term) -> int:
+        """A logical takes a second column only where the model lacks the term without it."""
+        if factor in widths and is_logical(values[factor.expr]):
+            return 1 if frozenset(variable_factors([term])) - {factor} in present else 2
+        return widths.get(factor, 1)
+
+    sizes = {term: math.prod(width(factor, term) for factor in term.factors) for term in terms}
     widest = max(sizes, key=sizes.__getitem__)
     cure = (
         f"The widest term, {widest}, makes about {sizes[widest]:,}. If it is an identifier, leave it out or "

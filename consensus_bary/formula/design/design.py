@@ -15,7 +15,7 @@ from consensus_bary.formula.design.assembly import assembled, structure_of
 from consensus_bary.formula.design.coding import code_columns, settle_columns
 from consensus_bary.formula.design.grouping import Grouping, by_groups, parts_of
 from consensus_bary.formula.design.structure import Structure
-from consensus_bary.formula.evaluation import evaluate, level_codes
+from consensus_bary.formula.evaluation import evaluate, is_logical, level_codes
 from consensus_bary.formula.label_columns import factor_arguments
 from consensus_bary.formula.parse import ModelFormula, tree_of
 from consensus_bary.formula.response import observed_values, outcome_values, settle_family
@@ -33,6 +33,7 @@ class Design:
     specs: tuple[ModelSpec, ...]  # of each of the formula's parts
     groupings: tuple[Grouping, ...]
     structure: Structure
+    logicals: list[str]  # the factors whose values are true and false
 
     @classmethod
     def settle(
@@ -47,7 +48,8 @@ class Design:
             *(settle_columns(p, values, table, source, notes) for p in parts_of(formula)), strict=True
         )
         structure = structure_of(formula, family, specs, [one.labels for one in groupings], source)
-        design = cls(formula, family, specs, groupings, structure)
+        logicals = [name for name, own in values.items() if is_logical(own)]
+        design = cls(formula, family, specs, groupings, structure, logicals)
         rows = design._completed(columns, table, source, notes)
         for note in dict.fromkeys(notes):
             warn(f"{source}: {note}")

@@ -24,6 +24,7 @@ from consensus_bary.formula.design.grouping import (
     parts_of,
     plain_keys,
 )
+from consensus_bary.formula.design.logicals import as_logical
 from consensus_bary.formula.design.matching import (
     as_kind,
     as_known,
@@ -32,8 +33,9 @@ from consensus_bary.formula.design.matching import (
     plain_label,
 )
 from consensus_bary.formula.design.structure import Structure
-from consensus_bary.formula.evaluation import freeze, learn_from, unwrapped
+from consensus_bary.formula.evaluation import freeze, is_logical, learn_from, unwrapped
 from consensus_bary.formula.frozen import can_freeze
+from consensus_bary.formula.functions import as_real
 from consensus_bary.formula.label_columns import factor_arguments, marked_columns
 from consensus_bary.formula.parse import ModelFormula, outline_of, parse_formula, tree_of
 from consensus_bary.formula.response import counts_of, observed_values, outcome_values, variant_of
@@ -63,6 +65,8 @@ class Encoding:
     columns: list[str]  # of the design, and then of the group terms
     groups: dict[str, list[list[Any]]]  # for each grouping factor, each level's id in each of its parts
     event_codes: list[int] = field(default_factory=list)
+    logicals: list[str] = field(default_factory=list)  # the factors whose values are true and false
+    seen_labels: dict[str, dict[str, Any]] = field(default_factory=dict)  # see design/seen_labels.py
 
     @classmethod
     def of(
@@ -92,6 +96,7 @@ class Encoding:
                 for f, own in zip(structure.varying, design.groupings, strict=True)
             },
             list(design.family.event_codes),
+            design.logicals,
         )
 
     @cached_property
@@ -234,8 +239,10 @@ class Encoding:
         levels = self.levels.get(factor.expr)
         is_column = levels is not None and factor.eval_method is Factor.EvalMethod.LOOKUP
         values = table[factor.expr] if is_column else predictor_values(factor, table, source, None)
+        if factor.expr in self.logicals:
+            return as_logical(factor, values, table, source)
         if levels is None:
-            return values
+            return as_real(values) if is_logical(values) else values
         column = as_levels(
             pd.Series(unwrapped(values)).reset_index(drop=True), levels, factor.expr, table, source
         )

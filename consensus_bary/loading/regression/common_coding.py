@@ -11,8 +11,10 @@ from scipy.linalg import block_diag
 
 from consensus_bary.core import InputError
 from consensus_bary.core.numerics import Array
+from consensus_bary.formula.censoring import event_code
 from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.formula.design.levels import Levels, pooled_kind, pooled_levels
+from consensus_bary.formula.design.seen_labels import pooled_labels
 from consensus_bary.formula.design.structure import Structure
 from consensus_bary.formula.design.summary import MOST_SAVED_PRODUCTS
 from consensus_bary.formula.frozen import restored
@@ -54,6 +56,19 @@ def check_same_model(first: FinishedFit, other: FinishedFit) -> None:
         )
 
 
+def check_event_codes(fits: Sequence[FinishedFit]) -> None:
+    """Each run settled from its own rows whether a status of 1 is an event."""
+    first = fits[0]
+    for other in fits[1:]:
+        readings = {event_code(fit.encoding.event_codes): fit.path for fit in (first, other)}
+        if len(readings) > 1:
+            raise InputError(
+                f"{readings[1]} read its status as 0/1, with 1 for an event, and {readings[2]} as 1/2, with "
+                "1 for none. Name the event, as in Surv(time, status == 2), and fit each part again. Or fit "
+                "all the rows with `run`."
+            )
+
+
 def _formula(fit: FinishedFit) -> ModelFormula:
     try:
         return fit.encoding.formula
@@ -87,11 +102,11 @@ def coding_difference(first: FinishedFit, other: FinishedFit) -> str | None:
     for name in ours.levels | theirs.levels:
         if list(map(str, ours.levels.get(name, ()))) != list(map(str, theirs.levels.get(name, ()))):
             return f"{name} has other levels in {first.path} than in {other.path}"
-    return (
-        None
-        if ours.columns == theirs.columns
-        else f"{first.path} and {other.path} order their terms differently"
-    )
+    if ours.columns == theirs.columns:
+        return None
+    if odd := sorted(set(ours.logicals) ^ set(theirs.logicals)):
+        return f"{odd[0]} is a logical factor in only one of {first.path} and {other.path}"
+    return f"{first.path} and {other.path} order their terms differently"
 
 
 def common_coding(fits: Sequence[FinishedFit]) -> tuple[Encoding, Structure, list[Recoding | None]]:
@@ -105,7 +120,8 @@ def common_coding(fits: Sequence[FinishedFit]) -> tuple[Encoding, Structure, lis
     names = [name for name in first.encoding.kinds if all(name in one.kinds for one in every)]
     loose = {first.specification.structure.outcome}
     kinds = {n: pooled_kind(n, {f"in {f.path}": f.encoding.kinds[n] for f in fits}, loose) for n in names}
-    common = replace(first.encoding, groups=groups, kinds=first.encoding.kinds | kinds)
+    seen = pooled_labels([one.seen_labels for one in every])
+    common = replace(first.encoding, groups=groups, kinds=first.encoding.kinds | kinds, seen_labels=seen)
     if not (difference := next(filter(None, (coding_difference(first, fit) for fit in fits[1:])), None)):
         return common, first.specification.structure, [None] * len(fits)
     refusal = InputError(
@@ -130,7 +146,7 @@ def _pooled_learnt(fits: Sequence[FinishedFit]) -> dict[str, Any]:
     trees = {factor: tree_of(factor, formula.columns) for factor in formula.all_factors}
     others = " ".join(ast.unparse(tree) for factor, tree in trees.items() if factor not in formula.factors)
     scalings = {ast.unparse(t) for t in trees.values() if ast.unparse(getattr(t, "func", t)) in SCALINGS}
-    counts = [fit.specification.summary.rows for fit in fits if fit.specification]
+    counts = [fit.specification.summary.count for fit in fits if fit.specification]
     for text in (text for text in learnt if any(fit.encoding.learnt[text] != learnt[text] for fit in fits)):
         if text not in scalings or text in others:
             raise LookupError(text)
@@ -146,13 +162,17 @@ def _pooled_learnt(fits: Sequence[FinishedFit]) -> dict[str, Any]:
 def _recoding(fit: FinishedFit, common: Encoding) -> tuple[Structure, Recoding]:
     """By coding made-up rows of the fit's own levels both ways."""
     own, source = fit.encoding, str(fit.path)
-    table = _made_up_rows(own, _ROWS_PER_COLUMN * (len(common.columns) + 10))
+    table = _made_up_rows(
+        own, {*own.logicals, *common.logicals}, _ROWS_PER_COLUMN * (len(common.columns) + 10)
+    )
     ours, theirs = (one.coded(one.conformed(table, source), source)[1] for one in (own, common))
     count = len(own.formula.fixed)
     x, common_x = np.hstack(ours[:count]), np.hstack(theirs[:count])
     if not all(map(np.array_equal, ours[count:], theirs[count:])) or x.shape[1] > MOST_SAVED_PRODUCTS:
         raise LookupError(source)
     matrix = block_diag(*map(_exact_combinations, ours[:count], theirs[:count]))
+    if matrix.shape[0] > matrix.shape[1]:
+        raise LookupError("the common coding would lose some of the fit's own columns")
     structure = common.structure(common.conformed(table, source), source)
     # Only the fit's own rows can show that a column of numbers is all zeros and ones.
     assert fit.specification
@@ -172,12 +192,13 @@ def _exact_combinations(x: Array, wanted: Array) -> Array:
     return matrix
 
 
-def _made_up_rows(encoding: Encoding, count: int) -> pd.DataFrame:
+def _made_up_rows(encoding: Encoding, logicals: set[str], count: int) -> pd.DataFrame:
     rng, columns = np.random.default_rng(0), {}
     for name in (
         n for factor in encoding.formula.factors for n in columns_in(tree_of(factor, encoding.header))
     ):
-        known = pd.Series(encoding.known_labels.get(name, []), dtype=object).infer_objects()
+        labels = [False, True] if name in logicals else encoding.known_labels.get(name, [])
+        known = pd.Series(labels, dtype=object).infer_objects()
         columns[name] = (
             known.array[rng.integers(len(known), size=count)] if len(known) else rng.uniform(1, 2, count)
         )

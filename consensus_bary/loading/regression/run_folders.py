@@ -16,7 +16,12 @@ from consensus_bary.finish.carried_effects import Source, with_carried_effects
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.formula.design.training import Training
-from consensus_bary.loading.regression.common_coding import check_same_model, coding_difference, common_coding
+from consensus_bary.loading.regression.common_coding import (
+    check_event_codes,
+    check_same_model,
+    coding_difference,
+    common_coding,
+)
 from consensus_bary.loading.regression.finished import FinishedFit
 from consensus_bary.loading.regression.specification import Specification
 from consensus_bary.loading.regression.stand_in import StandIn, judge_inherited_error
@@ -41,6 +46,7 @@ def check_combinable(fits: Sequence[FinishedFit], can_convert: bool) -> None:
                 f"{difference}, so their parameters mean different things. Only this release's run folders "
                 "can be converted, and without --model or --vars."
             )
+    check_event_codes(fits)
     for one, other in combinations(fits, 2):
         if shared := one.record.shared(other.record):
             raise InputError(

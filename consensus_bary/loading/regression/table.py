@@ -20,11 +20,21 @@ from consensus_bary.formula.design.design import (
     levels_of_incomplete,
     without_unused_levels,
 )
+from consensus_bary.formula.design.empty_levels import check_places
 from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.formula.design.row_record import RowRecord
+from consensus_bary.formula.design.seen_labels import (
+    Counts,
+    Record,
+    columns_in_expressions,
+    holds_words,
+    label_counts,
+    seen_labels,
+)
 from consensus_bary.formula.design.training import Training, sample_rows, specimen_of
 from consensus_bary.formula.label_columns import marked_columns
 from consensus_bary.formula.parse import ModelFormula, parse_formula
+from consensus_bary.formula.response import frequency_weights
 from consensus_bary.loading.regression.build import unsplit_regression
 from consensus_bary.loading.stores.in_memory import Mix, RowsInMemory
 from consensus_bary.models.regression.families import FAMILIES
@@ -34,6 +44,7 @@ from consensus_bary.readers.tables.labels import Labels, settle_labels
 from consensus_bary.readers.tables.read import Wanted, as_frame, read_table, tidy_frame
 
 if TYPE_CHECKING:
+    from consensus_bary.loading.stores.dataset import Partition
     from consensus_bary.loading.stores.on_workers import HeldFiles
 
 
@@ -44,7 +55,8 @@ def load_table(data: Any, source: str, settings: RunSettings, standardised: Any 
     design, rows = Design.settle(formula, family, table, source)
     store = RowsInMemory(rows, Mix.of(design, table, settings.stratify, source), settings.seed)
     sample, places = sample_rows(rows, store.summary.count, stream(settings.seed, "check rows")), table.index
-    encoding = Encoding.of(design, table, header, standardised)
+    seen = seen_labels(formula, [label_counts(formula, table, source)])
+    encoding = replace(Encoding.of(design, table, header, standardised), seen_labels=seen)
     training = Training(encoding, RowRecord.of(table[formula.columns]), sample, lambda: [(places, rows)])
     return unsplit_regression(design, store, replace(training, specimen=specimen_of(table)), settings, source)
 
@@ -55,11 +67,15 @@ def read_complete_rows(
     """The columns in use, the names of all, and the formula. `constants` fill columns that are missing."""
     table, header = _read(data, source, settings, constants or {})
     formula = _formula(header, source, settings)
-    table = formula.row_rules(table)
+    stored_factors = list(map(str, table.select_dtypes("category")))
+    table = formula.row_rules(settle_labels(table, _used_columns(header, source, settings), source))
     total, dropped_levels = len(table), levels_of_incomplete(formula, table)
     table, missing = drop_incomplete(table)
     _report_dropped(total, len(table), missing, source)
-    _report_lost_levels([dropped_levels], table, source)
+    lost = _lost_levels([dropped_levels], table)
+    check_places(formula, stored_factors, lost, source)
+    _report_lost_levels(lost, source)
+    frequency_weights(formula, table, source)  # They are checked before any term counts rows by them.
     return table, header, formula
 
 
@@ -87,6 +103,7 @@ def load_dataset(root: str, settings: RunSettings, pool: Pool) -> Unsplit:
     held = HeldFiles([dataset.Partition(root, file, columns, formula.row_rules) for file in files], pool)
     held.settle_types(has_groups=bool(formula.group_terms))
     design, encoding, specimen = _settle_design(held, formula, family, header, root)
+    encoding = replace(encoding, seen_labels=_labels_in_files(held, formula, specimen, pool))
     store = RowsOnWorkers(held, design, settings.stratify, settings.seed)
     training = Training(encoding, store.record, store.sample(), store.parts, specimen=specimen)
     return unsplit_regression(design, store, training, settings, root)
@@ -105,9 +122,26 @@ def _settle_design(
     dropped_levels = [survey.dropped_levels for survey in surveys.values()]
     specimen = join_specimens({file: s.specimen for file, s in surveys.items() if s.complete_rows}, formula)
     del surveys
+    lost = _lost_levels(dropped_levels, specimen)
+    check_places(formula, held.partitions[0].common.factors, lost, root)
     design = Design.settle(formula, family, specimen, root)[0]
-    _report_lost_levels(dropped_levels, specimen, root)
+    _report_lost_levels(lost, root)
     return design, Encoding.of(design, specimen, header), specimen_of(specimen)
+
+
+def _labels_in_files(
+    held: "HeldFiles", formula: ModelFormula, specimen: pd.DataFrame, pool: Pool
+) -> dict[str, Record]:
+    """The files are read again only if an expression has a column of text."""
+    if not any(holds_words(specimen[name]) for name in columns_in_expressions(formula)):
+        return {}
+    futures = [pool.submit(None, _count_labels, partition, formula) for partition in held.partitions]
+    return seen_labels(formula, [counts for future in futures if (counts := future.result())])
+
+
+def _count_labels(partition: "Partition", formula: ModelFormula) -> Counts:
+    table = partition.complete_rows()
+    return label_counts(formula, table, partition.file) if len(table) else {}
 
 
 def family_of(settings: FormulaSettings) -> Family:
@@ -136,7 +170,7 @@ def _read(
 
     table, used = _read_any(data, source, wanted, settings.sheet), _used_columns(header, source, settings)
     table = table.assign(**{name: constants[name] for name in used if name not in table})
-    return settle_labels(table, used, source), header
+    return table, header
 
 
 def _read_any(data: Any, source: str, wanted: Wanted, sheet: str | None) -> pd.DataFrame:
@@ -180,11 +214,19 @@ def _report_dropped(total: int, complete: int, missing: "pd.Series[int]", source
         warn(f"{source}: dropped {total - complete:,} of {total:,} rows with missing values ({where}).")
 
 
-def _report_lost_levels(dropped: list[dict[str, list[Any]]], kept: pd.DataFrame, source: str) -> None:
-    for name in kept:
-        levels = pd.Series([level for part in dropped for level in part.get(str(name), [])]).drop_duplicates()
-        if len(levels) and (lost := levels[~levels.isin(kept[name].unique())].tolist()):
-            warn(
-                f"{source}: every row in which `{name}` is {listing(map(repr, lost))} has a missing value, "
-                "so the model has no such level."
-            )
+def _lost_levels(dropped: list[dict[str, list[Any]]], kept: pd.DataFrame) -> dict[str, list[Any]]:
+    """Each column's levels that only incomplete rows have, if there are any."""
+    lost = {}
+    for name in map(str, kept):
+        levels = pd.Series([level for part in dropped for level in part.get(name, [])]).drop_duplicates()
+        if len(levels) and (own := levels[~levels.isin(kept[name].unique())].tolist()):
+            lost[name] = own
+    return lost
+
+
+def _report_lost_levels(lost: dict[str, list[Any]], source: str) -> None:
+    for name, levels in lost.items():
+        warn(
+            f"{source}: every row in which `{name}` is {listing(map(repr, levels))} has a missing value, "
+            "so the model has no such level."
+        )

@@ -17,6 +17,7 @@ from consensus_bary.finish.posterior import Posterior
 from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.formula.design.levels import levels_of
 from consensus_bary.formula.design.row_record import RowRecord
+from consensus_bary.formula.design.seen_labels import label_counts, pooled_labels, seen_labels, unseen
 from consensus_bary.formula.design.structure import Structure
 from consensus_bary.formula.design.summary import Summary
 from consensus_bary.formula.design.training import Training, sample_rows
@@ -96,7 +97,7 @@ def load_update(earlier: FinishedFit, data: Any, settings: RunSettings) -> Updat
     }
     sample = sample_rows(store.whole(), store.summary.count, stream(settings.seed, "check rows"))
     training = Training(
-        replace(encoding, groups=groups),
+        replace(encoding, groups=groups, seen_labels=_with_new_labels(old, table, source)),
         earlier.record + record,
         replace(sample, codes=sample.codes + np.array(known, np.intp)),
         specification=after.to_json() if earlier.specification else None,
@@ -130,6 +131,18 @@ def _with_new_levels(old: Encoding, table: pd.DataFrame, source: str) -> Encodin
                 )
                 levels[factor.expr] = [*levels[factor.expr], *new]
     return old if levels == old.levels else replace(old, levels=levels)
+
+
+def _with_new_labels(old: Encoding, table: pd.DataFrame, source: str) -> dict[str, Any]:
+    """The records of the labels that expressions read, with those of the new rows."""
+    for name, record in old.seen_labels.items():
+        if new := table[name][unseen(old.formula, record, table[name])].drop_duplicates().tolist():
+            warn(
+                f"{source}: `{name}` is {listing(map(repr, new))}, which the earlier rows never were. If it "
+                "is a known label in another spelling, correct it."
+            )
+    added = seen_labels(old.formula, [label_counts(old.formula, table, source)])
+    return pooled_labels([old.seen_labels, added])
 
 
 def _check_groups_are_new(encoding: Encoding, table: pd.DataFrame, source: str, earlier: FinishedFit) -> None:
