@@ -9,6 +9,7 @@ import pytest
 
 import consensus_bary as cb
 from consensus_bary.loading.regression.common_coding import check_event_codes
+from consensus_bary.loading.regression.run_folders import check_combinable
 from consensus_bary.loading.regression.table import read_as_encoded
 from tests.formula.test_censoring import INF, TIMES, ends
 from tests.regressions import training_of
@@ -68,7 +69,7 @@ def fitted(name, status):
 @pytest.mark.parametrize("status", [1, [0, 1, 1, 0], True])
 def test_runs_that_read_a_status_of_one_differently_are_not_combined(status):
     with pytest.raises(cb.InputError, match=r"c read its status as 0/1, .* and a as 1/2"):
-        check_event_codes([fitted("a", [1, 2, 2, 1]), fitted("b", 2), fitted("c", status)])
+        check_combinable([fitted("a", [1, 2, 2, 1]), fitted("b", 2), fitted("c", status)], can_convert=True)
     check_event_codes([fitted("a", [0, 1, 1, 1]), fitted("b", status)])
 
 

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,9 @@ import pytest
 import consensus_bary as cb
 from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.formula.saved import R_NESTING, SavedFormula
+from consensus_bary.loading.regression.common_coding import common_coding
+from consensus_bary.loading.regression.specification import Specification
+from consensus_bary.output.folder.files import as_saved
 from tests.formula.test_r_habits import from_folder
 from tests.regressions import encode_again, load, training_of
 
@@ -51,6 +55,29 @@ def test_a_logical_with_gaps_is_a_factor_too(table):
     kept = table.dropna()
     x = training_of(table, "y ~ 0 + p:x")[1].x
     np.testing.assert_array_equal(x.T, [kept.x * (kept.p == 0), kept.x * (kept.p == 1)])
+
+
+def finished(path, table, formula):
+    training = load(table, formula).split(1).training
+    specification = Specification.from_json(as_saved(training.saved)["model"], training.encoding.family)
+    return SimpleNamespace(path=path, encoding=training.encoding, specification=specification)
+
+
+def test_runs_are_combined_in_the_coding_of_their_repeated_rows(table):
+    formula = "y | weights(k) ~ p/scale(x) + I(dose == 'low')"
+    common = common_coding([finished("a", table[:80], formula), finished("b", table[80:], formula)])[0]
+    repeated = np.repeat(table.x, table.k)
+    scaled = (table.x - repeated.mean()) / repeated.std()
+    np.testing.assert_allclose(
+        encode_again(common, table)[0].x[:, 3:].T, [scaled * ~table.p, scaled * table.p]
+    )
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_runs_are_not_combined_if_only_one_has_a_slope_for_each_level(table, step):
+    fits = [finished("a", table[:80], "y ~ p/x"), finished("b", table[80:].astype({"p": int}), "y ~ p/x")]
+    with pytest.raises(cb.InputError, match="p is a logical factor in only one"):
+        common_coding(fits[::step])
 
 
 def test_an_old_formula_keeps_the_meaning_that_it_was_fitted_with(table):

@@ -197,7 +197,8 @@ def _made_up_rows(encoding: Encoding, logicals: set[str], count: int) -> pd.Data
     for name in (
         n for factor in encoding.formula.factors for n in columns_in(tree_of(factor, encoding.header))
     ):
-        labels = [False, True] if name in logicals else encoding.known_labels.get(name, [])
+        seen = encoding.seen_labels.get(name, {}).get("labels", [])
+        labels = [False, True] if name in logicals else encoding.known_labels.get(name, seen)
         known = pd.Series(labels, dtype=object).infer_objects()
         columns[name] = (
             known.array[rng.integers(len(known), size=count)] if len(known) else rng.uniform(1, 2, count)
