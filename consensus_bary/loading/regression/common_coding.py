@@ -58,15 +58,13 @@ def check_same_model(first: FinishedFit, other: FinishedFit) -> None:
 
 def check_event_codes(fits: Sequence[FinishedFit]) -> None:
     """Each run settled from its own rows whether a status of 1 is an event."""
-    first = fits[0]
-    for other in fits[1:]:
-        readings = {event_code(fit.encoding.event_codes): fit.path for fit in (first, other)}
-        if len(readings) > 1:
-            raise InputError(
-                f"{readings[1]} read its status as 0/1, with 1 for an event, and {readings[2]} as 1/2, with "
-                "1 for none. Name the event, as in Surv(time, status == 2), and fit each part again. Or fit "
-                "all the rows with `run`."
-            )
+    readings = {event_code(fit.encoding.event_codes): fit.path for fit in reversed(fits)}
+    if len(readings) > 1:
+        raise InputError(
+            f"{readings[1]} read its status as 0/1, with 1 for an event, and {readings[2]} as 1/2, with 1 "
+            "for none. Name the event, as in Surv(time, status == 2), and fit each part again. Or fit all "
+            "the rows with `run`."
+        )
 
 
 def _formula(fit: FinishedFit) -> ModelFormula:
