@@ -38,7 +38,9 @@ class Pieces:
         def wanted(header: list[str]) -> list[str]:
             names = dict.fromkeys([*columns, *(name for name in optional if name in header)])
             return [
-                Labels(n) if (encoding.holds_labels(n) if n in encoding.kinds else n in labels) else n
+                Labels.of(n, encoding.known_labels.get(n))
+                if (encoding.holds_labels(n) if n in encoding.kinds else n in labels)
+                else n
                 for n in names
             ]
 

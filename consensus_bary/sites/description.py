@@ -19,6 +19,7 @@ from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.formula.design.grouping import by_groups, group_keys
 from consensus_bary.formula.design.levels import Levels, levels_of, pooled_kind, pooled_levels
 from consensus_bary.formula.design.matching import column_kind, plain_label
+from consensus_bary.formula.evaluation import evaluate, is_logical
 from consensus_bary.formula.parse import ModelFormula, parse_formula, tree_of
 from consensus_bary.formula.pooled_state import (
     argument_values,
@@ -27,7 +28,7 @@ from consensus_bary.formula.pooled_state import (
     pooled_state,
     written_out,
 )
-from consensus_bary.formula.response import observed_values, settle_family
+from consensus_bary.formula.response import frequency_weights, observed_values, settle_family
 from consensus_bary.formula.spelling import columns_in
 from consensus_bary.formula.values import offset_values, outcome_column
 from consensus_bary.models.regression.families import FAMILIES
@@ -46,6 +47,8 @@ class Description:
     fixed: dict[str, Any]  # states that the formula writes out
     groups: list[Sketch]
     event_codes: list[int]
+    count: float  # of the rows, each as many times as its weight
+    logicals: list[str]  # the factors whose values are true and false
 
     @classmethod
     def of(
@@ -59,8 +62,11 @@ class Description:
             offset_values(offset, table, source, None)
         levels = {f.expr: found[0] for f in formula.factors if (found := levels_of(f, table, source))}
         order = list(family.levels) if formula.levels else _outcome_order(formula, table, source)
+        weights = frequency_weights(formula, table, source)
+        weights = np.ones(len(table)) if weights is None else weights
+        logicals = [f.expr for f in formula.factors if is_logical(evaluate(f, table, source))]
         moments = {
-            text: np.array(moments_of(argument_values(part, table, source), part.order))
+            text: np.array(moments_of(argument_values(part, table, source), part.order, weights))
             for text, part in moment_parts(formula).items()
         }
         ids = _read_only_by(formula, [factor for term in formula.group_terms for factor in term.groups])
@@ -71,13 +77,16 @@ class Description:
             outcome = (
                 Levels(outcome.present, outcome.present) if formula.levels else Levels.listed(outcome.present)
             )
-        return cls(len(table), kinds, levels, outcome, moments, fixed, groups, list(family.event_codes))
+        codes = list(family.event_codes)
+        return cls(len(table), kinds, levels, outcome, moments, fixed, groups, codes, weights.sum(), logicals)
 
     def to_json(self) -> dict[str, Any]:
         levels = {name: found._asdict() for name, found in self.levels.items()}
         content: dict[str, Any] = {
             "columns": list(self.kinds.items()),
             "levels": levels,
+            "count": float(self.count),
+            "logicals": self.logicals,
             "outcome_levels": self.outcome_levels._asdict(),
         }
         groups = [sketch.to_json() for sketch in self.groups]
@@ -98,7 +107,12 @@ class Description:
         levels = {name: _checked_levels(found) for name, found in saved["levels"].items()}
         outcome = _checked_levels(saved["outcome_levels"])
         codes = [code for code in (0, 1, 2) if code in saved.get("event_codes", ())]
-        return cls(saved["rows"], kinds, levels, outcome, moments, dict(saved["written_out"]), groups, codes)
+        count = checked_array([saved.get("count", saved["rows"])], 1).item()
+        if count < saved["rows"]:
+            raise ValueError("its weights are miscounted")
+        logicals = [factor.expr for factor in formula.factors if factor.expr in saved.get("logicals", ())]
+        fixed = dict(saved["written_out"])
+        return cls(saved["rows"], kinds, levels, outcome, moments, fixed, groups, codes, count, logicals)
 
 
 def _formula(settings: FormulaSettings, columns: list[str]) -> ModelFormula:
@@ -161,7 +175,7 @@ def agree(sites: Mapping[str, Description], settings: FormulaSettings) -> Encodi
         name: pooled_kind(name, {f"at the site {s}": d.kinds[name] for s, d in sites.items()}, loose)
         for name in model.kinds
     }
-    counts, learnt = [one.rows for one in every], dict(model.fixed)
+    counts, learnt = [one.count for one in every], dict(model.fixed)
     for text, part in moment_parts(formula).items():
         learnt[text] = pooled_state(part, counts, np.array([one.moments[text] for one in every]))
     groups = {}
@@ -188,6 +202,7 @@ def agree(sites: Mapping[str, Description], settings: FormulaSettings) -> Encodi
         columns=[],
         groups=groups,
         event_codes=_pooled_codes(sites),
+        logicals=list(dict.fromkeys(name for one in every for name in one.logicals)),
     )
 
 

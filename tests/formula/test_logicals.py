@@ -86,6 +86,7 @@ def test_an_old_formula_keeps_the_meaning_that_it_was_fitted_with(table):
     text = SavedFormula.of(text, Path("old"), R_NESTING, is_trusted=False)
     table = table[["y", "p", "x", "z", "k"]]
     training = load(table, text).split(1).training
+    assert training.saved["syntax"] == R_NESTING
     saved = {name: own for name, own in vars(training.encoding).items() if name in Encoding.__annotations__}
     del saved["logicals"], saved["seen_labels"]
     scaled = (table.z - table.z.mean()) / table.z.std()

@@ -39,12 +39,14 @@ def table():
         "ns(x, knots=c(70), Boundary.knots=c(30, 110))",
         "bs(x, knots=[70], lower_bound=0, upper_bound=200)",
         "I(g == 'm') + x",
+        "I(g == 'm')/x + I(month > 5):w",
         ".",
     ],
 )
+@pytest.mark.parametrize("left", ["y", "y | weights(w)"])
 @pytest.mark.filterwarnings("ignore::consensus_bary.ConsensusBaryWarning")
-def test_the_agreed_encoding_is_that_of_the_pooled_rows(terms):
-    (whole, part), settings = table(), RunSettings(formula=f"y ~ {terms}", family="poisson")
+def test_the_agreed_encoding_is_that_of_the_pooled_rows(terms, left):
+    (whole, part), settings = table(), RunSettings(formula=f"{left} ~ {terms}", family="poisson")
     described, tables = {}, []
     for site in range(3):
         rows, _, formula = read_complete_rows(whole[part == site], "t", settings)
@@ -53,7 +55,7 @@ def test_the_agreed_encoding_is_that_of_the_pooled_rows(terms):
         )
         described[str(site)] = Description.from_json(saved, settings)
         tables.append(rows)
-    agreed, truth = agree(described, settings), training_of(whole, f"y ~ {terms}", "poisson")
+    agreed, truth = agree(described, settings), training_of(whole, f"{left} ~ {terms}", "poisson")
     tables = [agreed.conformed(rows, "t") for rows in tables]
     agreed = replace(agreed, columns=agreed.structure(tables[0], "t").all_columns)
     assert agreed.columns == truth[0].columns

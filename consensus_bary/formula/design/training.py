@@ -9,7 +9,7 @@ import pandas as pd
 
 from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.formula.design.row_record import RowRecord
-from consensus_bary.formula.saved import SYNTAX
+from consensus_bary.formula.saved import syntax_of
 from consensus_bary.models.regression.rows import Rows
 
 SAMPLE_SIZE = 10_000  # observations, for the predictive checks
@@ -28,7 +28,8 @@ class Training:
 
     @property
     def saved(self) -> dict[str, Any]:
-        described = {"encoding": asdict(self.encoding), "syntax": SYNTAX, "model": self.specification}
+        syntax = syntax_of(self.encoding.text)  # An update keeps the meaning of the earlier fit's formula.
+        described = {"encoding": asdict(self.encoding), "syntax": syntax, "model": self.specification}
         return described | self.record.to_json()
 
 

@@ -40,7 +40,7 @@ from consensus_bary.loading.stores.in_memory import Mix, RowsInMemory
 from consensus_bary.models.regression.families import FAMILIES
 from consensus_bary.models.regression.families.family import Family
 from consensus_bary.models.sharded import Unsplit
-from consensus_bary.readers.tables.labels import Labels, settle_labels
+from consensus_bary.readers.tables.labels import Labels, Values, settle_labels
 from consensus_bary.readers.tables.read import Wanted, as_frame, read_table, tidy_frame
 
 if TYPE_CHECKING:
@@ -82,6 +82,9 @@ def read_complete_rows(
 def read_as_encoded(data: Any, source: str, encoding: Encoding, sheet: str | None) -> pd.DataFrame:
     """The complete rows of a table for a finished regression."""
     marked = marked_columns(encoding.formula)
+    for name in marked:
+        if isinstance(name, Values):
+            name.is_term = False  # The fit has settled which columns are factors.
     columns = [Labels(name) if encoding.holds_labels(name) else name for name in marked]
     table = settle_labels(_read_any(data, source, lambda _: columns, sheet), marked, source)
     complete, missing = drop_incomplete(table := encoding.formula.row_rules(table))
