@@ -8,6 +8,7 @@ import pytest
 
 import consensus_bary as cb
 from consensus_bary.sampling.engines.compilation import installed_version
+from tests.oracles import mixed
 from tests.support import (
     CONJUGATE_OPTIONS,
     EXACT_OPTIONS,
@@ -33,7 +34,7 @@ def pytest_configure(config):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if _SLOW_FIXTURES.intersection(item.fixturenames):
+        if _SLOW_FIXTURES.intersection(item.fixturenames) or item.get_closest_marker("release"):
             item.add_marker(pytest.mark.slow)
         if "executable" in item.fixturenames:  # or a second process would wait for the first to compile it
             item.add_marker(pytest.mark.xdist_group("executable"))
@@ -93,7 +94,9 @@ def corpus():
 @pytest.fixture(scope="session")
 def bike(tmp_path_factory):
     out = tmp_path_factory.mktemp("runs") / "bike"
-    return cb.run("bike", seed=1, draws=1_000, reference_draws=4_000, out=out, sampler="embedded")
+    result = cb.run("bike", seed=1, draws=1_000, reference_draws=4_000, out=out, sampler="embedded")
+    mixed(result.reference.posterior)
+    return result
 
 
 @pytest.fixture(scope="session")

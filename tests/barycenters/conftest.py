@@ -6,6 +6,7 @@ from consensus_bary.barycenters.geometry.subspace import find_subspace, full_ran
 from consensus_bary.barycenters.options import read_options
 from consensus_bary.barycenters.training.build import build_trainer
 from consensus_bary.barycenters.weighted_inputs import read_inputs
+from tests.oracles import bures_barycenter
 
 
 @pytest.fixture
@@ -25,18 +26,14 @@ def gaussians():
 
 @pytest.fixture(scope="session")
 def pot_barycenter():
-    """POT's Bures barycenter of the samples' moments. Its tolerance is absolute, so it gets unit scale."""
-    ot = pytest.importorskip("ot")
+    """POT's Bures barycenter of the samples' moments."""
 
     def solve(inputs, weights=None):
         weights = np.ones(len(inputs)) if weights is None else np.asarray(weights, float)
         means = np.array([x.mean(axis=0) for x in inputs])
         covariances = np.array([np.atleast_2d(np.cov(x.T)) for x in inputs])
-        unit = np.trace(covariances[0])
-        mean, cov = ot.gaussian.bures_wasserstein_barycenter(
-            means, covariances / unit, weights / weights.sum(), eps=1e-12
-        )
-        return mean, cov * unit
+        weights = weights / weights.sum()
+        return weights @ means, bures_barycenter(covariances, weights)
 
     return solve
 

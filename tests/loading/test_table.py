@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 import consensus_bary as cb
+from tests.oracles import converged
 from tests.support import ROOT, count_table, matrix
 
 QUICK = {"method": "gaussian", "draws": 400}
@@ -13,6 +14,8 @@ QUICK = {"method": "gaussian", "draws": 400}
 
 def assert_agrees(result, fit, slack=0.15, verdict="ok"):
     """A posterior mean is not a maximum: they differ by about 1/√n standard deviations, and by the prior."""
+    if not isinstance(fit.model, sm.OLS):
+        converged(fit)
     draws = matrix(result.posterior, "intercept", "beta")
     estimates, errors = (np.asarray(values)[: draws.shape[1]] for values in (fit.params, fit.bse))
     assert result.verdict == verdict

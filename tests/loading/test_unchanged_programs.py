@@ -8,6 +8,7 @@ import pytest
 import stanli
 
 import consensus_bary as cb
+from tests.oracles import mixed
 from tests.support import MODELS, conjugate_data, exact_posterior, matrix
 
 QUICK = {"method": "gaussian", "draws": 400, "out_draws": 4_000, "workers": 1, "sampler": "embedded"}
@@ -32,6 +33,7 @@ def test_threaded_brms_style_agrees_with_full_data_nuts_and_says_what_it_chose(c
     data = {"N": 600, "K": 3, "X": DATA["x"] + 3, "y": DATA["y"], "grainsize": 1, "prior_only": 0, "spare": 1}
     result = cb.run(data, model=MODELS / "threaded.stan", **QUICK)
     nuts = stanli.Model(MODELS / "threaded.stan", data).sample(chains=1, samples=2_000, refresh=0)
+    mixed({name: np.reshape(nuts[name], (1, -1)) for name in nuts.names})
     assert result.verdict == "ok"
     assert cb.compare(result, nuts, vars="b,b_Intercept,sigma")["whitened"] < 0.8
     assert "Rows: N, 600. Split: y, X and Xc." in capsys.readouterr().err

@@ -14,6 +14,7 @@ from typer.testing import CliRunner
 import consensus_bary as cb
 from consensus_bary.cli import app
 from tests.models.regression.laws import Case
+from tests.oracles import converged
 from tests.sites import studies
 
 pytestmark = pytest.mark.slow
@@ -39,7 +40,7 @@ def coefficients(result, prefix=""):
 
 def test_categorical_agrees_with_mnlogit_on_the_1996_election_study():
     table = sm.datasets.anes96.load_pandas().data
-    fit = sm.MNLogit.from_formula("PID ~ selfLR + age + educ", table).fit(disp=False)
+    fit = converged(sm.MNLogit.from_formula("PID ~ selfLR + age + educ", table).fit(disp=False))
     result = cb.run(table, formula="PID ~ selfLR + age + educ", family="categorical", prior_scale=10, **QUICK)
     assert result.verdict == "ok"
     assert list(result.posterior.posterior.outcome) == [1, 2, 3, 4, 5, 6]
@@ -63,10 +64,13 @@ def test_a_hurdle_agrees_with_statsmodels_on_the_rand_health_study():
     result = cb.run(
         table, formula=["mdvis ~ lncoins + disea", "zi ~ lncoins"], family="hurdle-negbin", **QUICK
     )
-    zeros = sm.Logit(table.mdvis == 0, sm.add_constant(table.lncoins)).fit(disp=False)
-    counts = TruncatedLFNegativeBinomialP(table.mdvis, sm.add_constant(table[["lncoins", "disea"]])).fit(
-        disp=False, maxiter=200
-    )
+    zeros = converged(sm.Logit(table.mdvis == 0, sm.add_constant(table.lncoins)).fit(disp=False))
+    x = sm.add_constant(table[["lncoins", "disea"]])
+    # From its own start, the gradient's rounding decides whether statsmodels reaches the top.
+    model = TruncatedLFNegativeBinomialP(table.mdvis, x)
+    start = [np.log(table.mdvis.mean()), 0, 0, 1]
+    near = model.fit(start, method="nm", maxiter=2_000, disp=False)
+    counts = converged(model.fit(near.params, method="newton", disp=False))
     assert result.verdict == "ok"
     assert_near(coefficients(result, "zi_"), zeros.params.to_numpy(), zeros.bse.to_numpy())
     draws = np.c_[coefficients(result), 1 / result.posterior.posterior.phi[0]]

@@ -6,6 +6,7 @@ import statsmodels.formula.api as smf
 
 import consensus_bary as cb
 from consensus_bary.pipeline import split as plan
+from tests.oracles import converged
 from tests.support import cli, count_table, flags, matrix
 
 pytestmark = pytest.mark.slow
@@ -16,7 +17,8 @@ OPTIONS = {"formula": "y ~ x + g", "family": "poisson"}
 def test_the_rows_of_unsampled_shards_count_in_the_result(monkeypatch):
     monkeypatch.setattr(plan, "_STARTING_ROWS", 1)
     table, options = count_table(20_000), OPTIONS | {"method": "gaussian", "workers": 1}
-    result, fit = cb.run(table, **options, out="run"), smf.poisson(OPTIONS["formula"], table).fit(disp=0)
+    result = cb.run(table, **options, out="run")
+    fit = converged(smf.poisson(OPTIONS["formula"], table).fit(disp=0))
     order = ["Intercept", "x", "g[T.b]", "g[T.c]"]
     truth = fit.params[order].to_numpy(), fit.cov_params().loc[order, order].to_numpy()
     assert result.verdict == "ok" and "from 2 of 4 shards" in repr(cb.load("run"))

@@ -5,6 +5,7 @@ import pytest
 import statsmodels.api as sm
 
 import consensus_bary as cb
+from tests.oracles import converged
 from workflows.accuracy.known_tall import problem
 
 pytestmark = pytest.mark.slow
@@ -37,7 +38,7 @@ def test_all_the_rows_take_over_from_a_sample_that_fails_its_test(monkeypatch, c
 def test_the_oracle_agrees_with_statsmodels_where_the_posterior_is_gaussian():
     known = problem(20)
     table = known.table[["x1", "x2", "y"]]
-    fit = sm.Poisson(table.y, sm.add_constant(table[["x1", "x2"]])).fit(disp=0)
+    fit = converged(sm.Poisson(table.y, sm.add_constant(table[["x1", "x2"]])).fit(disp=0))
     means, sds = type(known)("poisson", 0, table).moments
     np.testing.assert_allclose((means - fit.params) / fit.bse, 0, atol=0.04)
     np.testing.assert_allclose(sds, fit.bse, rtol=0.03)

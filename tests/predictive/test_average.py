@@ -8,6 +8,7 @@ from scipy.special import expit
 
 import consensus_bary as cb
 from consensus_bary.output.predictions import write_predictions
+from tests.oracles import converged
 from tests.predictive.runs import run_at, run_with
 
 RNG = np.random.default_rng(0)
@@ -18,7 +19,7 @@ POINT = {"intercept": 0.2, "beta": [0.5, -1.0]}
 
 
 def test_marginal_effects_and_their_intervals_are_statsmodels():
-    fit = smf.logit("y ~ x + t", TABLE).fit(disp=0)
+    fit = converged(smf.logit("y ~ x + t", TABLE).fit(disp=0))
     draws = np.random.default_rng(1).multivariate_normal(fit.params, fit.cov_params(), 4_000)
     result = run_with(
         {"intercept": draws[:, 0], "beta": draws[:, 1:]}, TABLE, "y ~ x + t", family="bernoulli"

@@ -5,6 +5,7 @@ import statsmodels.api as sm
 from consensus_bary.models.stan.model import StanModel
 from consensus_bary.sampling.chains import plan_chains
 from consensus_bary.sampling.modes import find_modes
+from tests.oracles import converged
 from tests.regressions import load
 
 
@@ -26,7 +27,7 @@ def test_the_mode_is_found_however_large_the_data_that_a_shard_stands_for(width,
     priors = {"prior_location": np.zeros(width), "prior_scale": np.full(width, 100.0)}
     program = load({"y": y}, "y ~ 1", "poisson").split(1).stan.whole
     model = StanModel(program, data | priors)
-    oracle = sm.GLM(y, x, sm.families.Poisson()).fit(tol=1e-12)
+    oracle = converged(sm.GLM(y, x, sm.families.Poisson()).fit(tol=1e-12))
 
     (mode,) = find_modes(model, rng)
     assert np.abs((mode.point - oracle.params) / oracle.bse).max() * np.sqrt(power) < 0.5

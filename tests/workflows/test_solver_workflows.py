@@ -15,6 +15,8 @@ from tests.support import ROOT
 from workflows.paper.rivals import training
 from workflows.solver_problems import gaussians
 
+pytestmark = pytest.mark.release
+
 
 @pytest.fixture
 def quick(tmp_path):
@@ -34,7 +36,6 @@ def has_colour(path):
     return (abs(pixels[..., 0] - pixels[..., 2]) > 0.3).sum() > 500
 
 
-@pytest.mark.slow
 def test_table_2(quick, capsys):
     errors = by(quick("paper.table2", "table2"), "row", "uvp")
     assert max(errors["closed-form"], errors["default"], errors["cold"]) < 0.05
@@ -42,7 +43,6 @@ def test_table_2(quick, capsys):
     assert "| published VWB-CMR | 0.02 |" in capsys.readouterr().out
 
 
-@pytest.mark.slow
 def test_table_3(quick):
     rows = quick("paper.table3", "table3")
     centred, raw = by(rows, "row", "centred"), by(rows, "row", "raw")
@@ -51,7 +51,6 @@ def test_table_3(quick):
     assert raw["refined"] < 2 < 100 < raw["default"]
 
 
-@pytest.mark.slow
 def test_figure_2(quick, tmp_path):
     rows = quick("paper.figure2", "figure2")
     ring = by([row for row in rows if row["shapes"] == "ring"], "fit", "error")
@@ -59,7 +58,6 @@ def test_figure_2(quick, tmp_path):
     assert has_colour(tmp_path / "paper-figure2.png")
 
 
-@pytest.mark.slow
 def test_figure_3(quick, tmp_path):
     curves = by(quick("paper.figure3", "figure3"), "regularizer", "curve")
     assert set(curves) == {"quadratic", "entropy"}
@@ -67,7 +65,6 @@ def test_figure_3(quick, tmp_path):
     assert has_colour(tmp_path / "paper-figure3.png")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("rival", "bound"), [("CRWB", 0.6), ("CWB", 0.1), ("SCWB", 0.1)])
 def test_each_rival_learns_the_barycenter(monkeypatch, rival, bound):
     # A clock that ticks once a step, so that the result does not depend on the machine's speed.
@@ -77,7 +74,6 @@ def test_each_rival_learns_the_barycenter(monkeypatch, rival, bound):
     assert cb.bw_uvp(last, problem.truth) < bound < cb.bw_uvp(first, problem.truth)
 
 
-@pytest.mark.slow
 def test_race_of_the_rivals(quick, tmp_path):
     curves = by(quick("paper.race", "rivals"), "solver", "curve")
     assert list(curves) == ["VWB-CMR", "CRWB", "CWB", "SCWB"]
@@ -85,7 +81,6 @@ def test_race_of_the_rivals(quick, tmp_path):
     assert has_colour(tmp_path / "paper-race.png")
 
 
-@pytest.mark.slow
 def test_combining_without_a_model(quick):
     errors = by(quick("accuracy.without_a_model", "without_a_model"), "row", "W1")
     assert errors["gaussian"] < errors["swiss, unrefined"] / 2
@@ -97,13 +92,11 @@ def test_paper_preset(quick):
     assert all(0 < row["uvp"] < 100 and not row["converged"] for row in rows)
 
 
-@pytest.mark.slow
 def test_ablations(quick):
     errors = by(quick("paper.ablations", "ablations"), "change", "uvp")
     assert errors["none"] < errors["cyclical='off'"]
 
 
-@pytest.mark.slow
 def test_shapes_and_costs(quick, tmp_path):
     errors = by(quick("accuracy.solver_shapes", "shapes"), "method", "error")
     assert errors["mixture"] < 0.5 < min(errors["gaussian"], errors["location-scatter"])
@@ -117,7 +110,6 @@ def test_race(quick):
     assert errors["default"] < errors["POT"] / 10
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="peak memory is read through `resource`")
 def test_scaling(tmp_path):
     command = [sys.executable, "-m", "workflows.speed.solver_scaling", "--quick", "--out", tmp_path]

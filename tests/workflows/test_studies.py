@@ -11,7 +11,7 @@ from tests.support import ROOT, noise
 from workflows.harness import cache_folder
 from workflows.speed.measure import measure_command
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.release
 
 
 def quick(workflow, table):

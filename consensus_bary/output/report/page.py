@@ -2,6 +2,7 @@
 
 import base64
 from collections import Counter
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -61,19 +62,29 @@ def notebook_html(contents: Contents, folder: str) -> str:
     return _render("notebook.html", contents, folder=folder)
 
 
-def _render(template: str, contents: Contents, **values: Any) -> str:
+@cache
+def _templates() -> Environment:
+    """It keeps the compiled templates, which a later run in this process need not compile again."""
     environment = Environment(loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined)
     environment.filters |= {"percent": percent, "for_caller": for_caller}
-    return environment.get_template(template).render(
-        metrics=contents.metrics,
-        facts=model_facts(contents),
-        meaning=meaning_of(contents),
-        priors=priors_table(contents, _TABLE_ROWS),
-        misfit=misfit_of(contents.metrics),
-        origin=origin_sentence(contents),
-        summary=summary_table(contents, _TABLE_ROWS),
-        sites=sites_table(contents.metrics),
-        chains=chains_table(contents.metrics),
-        scores=reference_table(contents.metrics),
-        **values,
+    return environment
+
+
+def _render(template: str, contents: Contents, **values: Any) -> str:
+    return (
+        _templates()
+        .get_template(template)
+        .render(
+            metrics=contents.metrics,
+            facts=model_facts(contents),
+            meaning=meaning_of(contents),
+            priors=priors_table(contents, _TABLE_ROWS),
+            misfit=misfit_of(contents.metrics),
+            origin=origin_sentence(contents),
+            summary=summary_table(contents, _TABLE_ROWS),
+            sites=sites_table(contents.metrics),
+            chains=chains_table(contents.metrics),
+            scores=reference_table(contents.metrics),
+            **values,
+        )
     )

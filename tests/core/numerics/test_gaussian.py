@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from consensus_bary.core.numerics import gaussian
+from tests.oracles import bures_barycenter
 
 seeded = settings(derandomize=True, max_examples=25, deadline=None)
 
@@ -17,7 +18,7 @@ def covariances(seed, dim, count):
 @pytest.mark.parametrize("scale", [1e-16, 1.0, 1e16])
 def test_the_barycenter_agrees_with_pot_at_any_scale(scale):
     covs, weights = covariances(0, 4, 3), np.array([0.2, 0.3, 0.5])
-    _, expected = ot.gaussian.bures_wasserstein_barycenter(np.zeros((3, 4)), covs, weights, eps=1e-13)
+    expected = bures_barycenter(covs, weights)
     np.testing.assert_allclose(gaussian.bures_barycenter(scale * covs, weights) / scale, expected, atol=1e-7)
 
 

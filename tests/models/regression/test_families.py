@@ -8,6 +8,7 @@ import consensus_bary as cb
 from consensus_bary.models.regression.families.observed import Observed
 from consensus_bary.models.regression.model import RegressionModel
 from tests.models.regression.laws import CASES, TRIALS, Case
+from tests.oracles import mixed
 from tests.predictive.runs import run_at
 from tests.regressions import assert_same_density, load, random_points, whole_model, with_effects
 
@@ -209,7 +210,7 @@ def test_a_run_agrees_with_nuts_on_all_the_rows(case):
     )
     assert result.verdict == "ok" or all("sd of `phi`" in reason for reason in result.reasons)
     assert set(result.reference.posterior) == set(case.truth)
-    for variable, truth in result.reference.posterior.items():
+    for variable, truth in mixed(result.reference.posterior).items():
         truth, draws = (
             np.log(own) if variable == "phi" else own for own in (truth, result.posterior.posterior[variable])
         )
