@@ -1,5 +1,6 @@
 """Observed outcomes against ones that the fitted model replicates. The result goes into metrics.json."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,30 +37,45 @@ def check_model(
     if family.is_censored:
         own = _of_times(family, rows, replicated, rng)
     elif family.is_nominal:
-        own = _of_classes(rows.y, replicated, level_shares(family, arguments).mean(0))
+        typical = level_shares(family, _without_effects(fitted, rows, arguments)).mean(0)
+        own = _of_classes(rows.y, replicated, level_shares(family, arguments).mean(0), typical)
     else:
-        own = _of_numbers(family, rows, replicated, family.mean(*arguments, trials=rows.trials))
+        typical = family.mean(*_without_effects(fitted, rows, arguments), trials=rows.trials).mean(0)
+        own = _of_numbers(family, rows, replicated, family.mean(*arguments, trials=rows.trials), typical)
     statistics = {name: statistic.summary for name, statistic in own["statistics"].items()}
     return {"outcomes": None} | found | own | {"statistics": statistics}
 
 
-def _of_numbers(family: Family, rows: Rows, replicated: Array, means: Array) -> dict[str, Any]:
+def _without_effects(fitted: Fitted, rows: Rows, arguments: list[Array]) -> list[Array]:
+    """The family's `arguments` for these rows in a typical group.
+
+    A small group's effect follows its own outcomes. Rows that were sorted by it would have the highest
+    outcomes in the top band, and higher ones than any replicate, even under the true model.
+    """
+    return fitted.arguments(replace(rows, terms=np.zeros_like(rows.terms))) if rows.terms.size else arguments
+
+
+def _of_numbers(
+    family: Family, rows: Rows, replicated: Array, means: Array, typical: Array
+) -> dict[str, Any]:
     observed, expected = (_measures(family, rows, y, means) for y in (rows.y[None], replicated))
     statistics = {name: Statistic(observed[name], expected[name]) for name in observed}
     return {
         "statistics": statistics,
         "misfit": misfit_sentence(family, statistics, rows.y, means.mean(0)),
-        "calibration": _calibration(rows.y, replicated, means.mean(0)),
+        "calibration": _calibration(rows.y, replicated, means.mean(0), typical),
     }
 
 
-def _of_classes(y: Array, replicated: Array, shares: Array) -> dict[str, Any]:
-    """By how often each row's likeliest class comes up."""
-    hits, other_hits = (1.0 * (own == 1 + shares.argmax(1)) for own in (y, replicated))
+def _of_classes(y: Array, replicated: Array, shares: Array, typical: Array) -> dict[str, Any]:
+    """By how often the class comes up that is each row's likeliest in a typical group."""
+    likeliest = typical.argmax(1)
+    hits, other_hits = (1.0 * (own == 1 + likeliest) for own in (y, replicated))
+    chances = shares[np.arange(len(y)), likeliest]
     return {
         "statistics": {"likeliest": Statistic(hits.mean(keepdims=True), other_hits.mean(1))},
         "misfit": None,
-        "calibration": _calibration(hits, other_hits, shares.max(1)) | {"is_of_classes": True},
+        "calibration": _calibration(hits, other_hits, chances, typical.max(1)) | {"is_of_classes": True},
     }
 
 
@@ -124,11 +140,12 @@ def _histogram(family: Family, y: Array, replicated: Array, is_prior: bool) -> d
     return {"edges": edges, "levels": list(map(str, family.levels))} | _band(shares)
 
 
-def _calibration(y: Array, replicated: Array, means: Array) -> dict[str, Any]:
-    """The average outcome in each tenth of the rows, by their fitted means."""
-    cuts = np.quantile(means, np.arange(1, _BANDS) / _BANDS)
-    bands = np.unique(np.searchsorted(cuts, means), return_inverse=True)[1]
+def _calibration(y: Array, replicated: Array, means: Array, typical: Array) -> dict[str, Any]:
+    """The average outcome in each tenth of the rows, by their fitted means in a typical group."""
+    cuts = np.quantile(typical, np.arange(1, _BANDS) / _BANDS)
+    bands = np.unique(np.searchsorted(cuts, typical), return_inverse=True)[1]
     averages = np.array([np.bincount(bands, row) for row in (means, y, *replicated)]) / np.bincount(bands)
+    averages = averages[:, np.argsort(averages[0])]
     return {"fitted": averages[0]} | _band(averages[1:])
 
 
