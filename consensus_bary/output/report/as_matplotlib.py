@@ -39,11 +39,13 @@ def to_matplotlib(chart: Chart) -> Figure:
         return across / WIDTH, 1 - down / chart.height
 
     figure = Figure(figsize=(WIDTH / _POINTS_PER_INCH, chart.height / _POINTS_PER_INCH))
-    figure.text(*place(*TITLE_CORNER), chart.title, weight="bold", size=TITLE_SIZE, parse_math=False)
+    figure.text(*place(*TITLE_CORNER), chart.shown_title, weight="bold", size=TITLE_SIZE, parse_math=False)
     row = figure.subplots(1, len(chart.panels), squeeze=False)[0]
     for panel, axes, (left, top, width, height) in zip(chart.panels, row, chart.boxes(), strict=True):
         axes.set_position((*place(left, top + height), width / WIDTH, height / chart.height))
         _draw(panel, axes)
+        axes.set_xlabel(chart.x_label(panel), parse_math=False)
+        axes.set_ylabel("\n".join(chart.y_label(panel)), parse_math=False)
     if chart.legend:
         figure.legend(
             [Line2D([], [], **_pen(style)) for style in chart.legend.values()],
@@ -80,7 +82,6 @@ def _scale(axis: Axis) -> str:
 
 def _label(axis: Axis, drawn: Any) -> None:
     drawn.set_visible(axis.scale != "hidden")
-    drawn.set_label_text(axis.label, parse_math=False)
     drawn.set_minor_locator(NullLocator())
     if axis.names:
         drawn.set_ticks(*zip(*axis.names, strict=True), parse_math=False, size=axis.text_size)

@@ -32,10 +32,10 @@ _MOST_DIGITS = 5
 
 
 def to_svg(chart: Chart) -> bytes:
-    parts = [_text(*TITLE_CORNER, chart.title, "start", f'font-size="{TITLE_SIZE}" font-weight="bold"')]
+    parts = [_text(*TITLE_CORNER, chart.shown_title, "start", f'font-size="{TITLE_SIZE}" font-weight="bold"')]
     parts += _legend(chart.legend)
     for panel, (left, top, width, height) in zip(chart.panels, chart.boxes(), strict=True):
-        inside = "".join(_panel(panel, width, height, room=chart.left))
+        inside = "".join(_panel(chart, panel, width, height))
         parts.append(f'<g transform="translate({left:.1f} {top:.1f})">{inside}</g>')
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}pt" height="{chart.height}pt" '
@@ -53,7 +53,7 @@ def _legend(styles: dict[str, Style]) -> Iterator[str]:
         x += _KEY_LENGTH + 18 + _LETTER_WIDTH * len(label)
 
 
-def _panel(panel: Panel, width: float, height: float, room: float) -> Iterator[str]:
+def _panel(chart: Chart, panel: Panel, width: float, height: float) -> Iterator[str]:
     x_limits, y_limits = panel.limits
     across = partial(_placed, panel.x, x_limits, (0, width))
     down = partial(_placed, panel.y, y_limits, (height, 0))
@@ -70,14 +70,16 @@ def _panel(panel: Panel, width: float, height: float, room: float) -> Iterator[s
         f"M{across(x):.1f} {height:.1f}v{_TICK}" for x, _ in ticks
     )
     yield from (_text(across(x), height + 14, name) for x, name in ticks)
-    yield _text(width / 2, height + 27, f"{panel.x.label} {offset}".strip())
+    yield _text(width / 2, height + 27, chart.x_label(panel, offset))
     if panel.y.scale != "hidden":
         ticks, offset = choose_ticks(panel.y, *y_limits)
         frame += f"M0 0v{height:.1f}" + "".join(f"M0 {down(y):.1f}h-{_TICK}" for y, _ in ticks)
         small = f'font-size="{panel.y.text_size}"'
         yield from (_text(-6, down(y) + 3, name, "end", small) for y, name in ticks)
-        label = f"{panel.y.label} {offset}".strip()
-        yield _text(-height / 2, 13 - room, label, more='transform="rotate(-90)"')
+        lines = chart.y_label(panel, offset)
+        for number, line in enumerate(lines):
+            from_edge = 13 + (TEXT_SIZE + 1) * number - 4 * (len(lines) - 1)
+            yield _text(-height / 2, from_edge - chart.left, line, more='transform="rotate(-90)"')
     yield _path(frame, _FRAME)
 
 

@@ -1,5 +1,6 @@
 """What a figure shows, whoever draws it. Colours are Okabe and Ito's, and sizes are in points."""
 
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
@@ -15,6 +16,8 @@ WIDTH, TEXT_SIZE, TITLE_SIZE, SMALL_SIZE = 345.6, 9, 10, 8
 TITLE_CORNER, LEGEND_CORNER = (7, 15), (7, 29)  # where their first letters stand, from the top left
 _LONGEST_NAME = 48
 _PADDING = 0.05
+_OVERHANG = 5  # of an axis's label, past each end of the axis
+_ROOM_FOR_TWO_LINES = 62  # on a panel's left
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,48 @@ class Chart:
         pitch = (WIDTH - 18) / len(self.panels)
         size = pitch - self.left, self.height - top - 34
         return [(self.left + k * pitch, top, *size) for k in range(len(self.panels))]
+
+    @property
+    def shown_title(self) -> str:
+        """The title, shortened to the chart's width. Bold letters are an eighth wider."""
+        return _shortened(self.title, (WIDTH - 2 * TITLE_CORNER[0]) / (1.125 * TITLE_SIZE))
+
+    def x_label(self, panel: Panel, offset: str = "") -> str:
+        """The label under a panel, shortened to its width. An offset of the ticks follows it in full."""
+        return _shortened(panel.x.label, (self.boxes()[0][2] + 2 * _OVERHANG) / TEXT_SIZE, offset)
+
+    def y_label(self, panel: Panel, offset: str = "") -> list[str]:
+        """The lines of the label beside a panel, which end short of the title. There are two at most."""
+        label = panel.y.label
+        room = (self.boxes()[0][3] + 2 * _OVERHANG) / TEXT_SIZE
+        if self.left < _ROOM_FOR_TWO_LINES or _length(f"{label} {offset}".strip()) <= room:
+            return [_shortened(label, room, offset)]
+        letters = sum(_length(label[:end]) <= room for end in range(1, len(label) + 1))
+        first = "".join(textwrap.wrap(label, max(letters, 1))[:1])
+        return [first, _shortened(label.strip().removeprefix(first).strip(), room, offset)]
+
+
+def _length(text: str) -> float:
+    """About how long a text is in DejaVu Sans, in units of the font's size."""
+    return sum(map(_letter_width, text))
+
+
+def _letter_width(letter: str) -> float:
+    if letter in " ijlIJftr.,:;()[]|'/-":
+        return 0.38
+    if letter in "mwMW%@…" or ord(letter) >= 0x2E80:  # East Asian letters start there.
+        return 1.0
+    return 0.76 if letter.isupper() or letter in "+*^=<>~&#" else 0.63
+
+
+def _shortened(text: str, room: float, ending: str = "") -> str:
+    """The text and then the whole `ending`, within so many units of the font's size."""
+    ending = f" {ending}" if ending else ""
+    if _length(text + ending) > room:
+        while text and _length(f"{text}…{ending}") > room:
+            text = text[:-1]
+        text += "…"
+    return (text + ending).strip()
 
 
 def strokes(*corners: ArrayLike) -> Array:
