@@ -12,7 +12,7 @@ from consensus_bary.core import warn
 from consensus_bary.core.numerics import Array, Indices, stream
 from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.loading.regression.prior_draws import draw_prior
-from consensus_bary.models.regression.families.observed import EXACT
+from consensus_bary.models.regression.families.observed import EXACT, RIGHT, Observed
 from consensus_bary.models.regression.rows import Rows
 from consensus_bary.output.arviz_groups import CHAINS, ArvizGroups
 from consensus_bary.output.folder.contents import Contents
@@ -57,8 +57,8 @@ def arviz_groups(
     groups.add_outcomes(f"{own}_predictive", name, _outcomes(fitted, rows, rng), picked.shape)
     observed = as_reported(encoding.family, rows.y)
     groups.add_outcomes("observed_data", name, _as_typed(observed, encoding), ())
-    if encoding.family.is_censored:  # where ArviZ's plot of censored outcomes looks for the events
-        groups.add_outcomes("constant_data", name, (rows.observed.censoring == EXACT).astype(np.int64), ())
+    if encoding.family.is_censored:
+        _add_censoring(groups, name, rows.observed)
     if contents.is_prior:
         return groups
     groups.add_outcomes("log_likelihood", name, _log_likelihoods(fitted, rows, numbers, parts), picked.shape)
@@ -74,6 +74,17 @@ def arviz_groups(
             (1, len(prior)),
         )
     return groups
+
+
+def _add_censoring(groups: ArvizGroups, name: str, seen: Observed) -> None:
+    """Adds each row's kind of censoring, in brms's codes, and the bounds between which its outcome lies."""
+    assert seen.end is not None
+    groups.add_outcomes("constant_data", f"{name}_censoring", seen.censoring, ())
+    groups.add_outcomes("constant_data", f"{name}_lower", np.minimum(seen.y, seen.end), ())
+    groups.add_outcomes("constant_data", f"{name}_upper", np.maximum(seen.y, seen.end), ())
+    # ArviZ's plot of censored outcomes looks for the events here, and takes all else as right-censored.
+    if np.isin(seen.censoring, (EXACT, RIGHT)).all():
+        groups.add_outcomes("constant_data", name, (seen.censoring == EXACT).astype(np.int64), ())
 
 
 def _repeats(rows: Rows) -> Indices:

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from consensus_bary.core import InputError, counted, path_of
-from consensus_bary.core.hashing import digest
 from consensus_bary.execution.pool import open_pool
 from consensus_bary.formula.design.design import drop_incomplete
 from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.formula.design.matching import fingerprint
 from consensus_bary.loading.regression.finished import refuse_prior, saved_encoding
+from consensus_bary.models.regression.families.observed import Observed
 from consensus_bary.models.regression.rows import Rows
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.progress import ProgressDisplay
@@ -23,7 +23,7 @@ from consensus_bary.postprocess.prediction_data import Pieces
 from consensus_bary.postprocess.redraw import reload_model
 from consensus_bary.predictive.fitted import Fitted, JointDraws
 from consensus_bary.predictive.integrated_loo import HIGHEST_PLAIN_K, integrated_likelihoods
-from consensus_bary.predictive.loo import Score, draws_to_use, leave_out_each
+from consensus_bary.predictive.loo import Outcomes, Score, draws_to_use, leave_out_each
 from consensus_bary.predictive.psis import LeaveOneOut
 
 Parts = Callable[[], Iterable[tuple[pd.Index, Rows]]]
@@ -49,7 +49,7 @@ def score(folder: Path, contents: Contents, data: Any, sheet: str | int | None, 
             codes.append(rows.codes)
             places.append(index)
             weights.append(np.ones(len(index)) if rows.weights is None else rows.weights)
-            outcomes.append(np.float32(rows.y if rows.end is None else np.c_[rows.y, rows.end].ravel()))
+            outcomes.append(np.array([rows.y, rows.y if rows.end is None else rows.end]))
             for block in fitted.by_blocks(partial(leave_out_each, fitted), rows):
                 scores.append(block)
                 update(done := done + block.shape[1], count)
@@ -64,11 +64,10 @@ def score(folder: Path, contents: Contents, data: Any, sheet: str | int | None, 
                 usable = np.isfinite(own)
                 elpd[hard[some][usable]], k_hat[hard[some][usable]] = own[usable], own_k[usable]
                 update(done := done + len(some), len(hard))
-    every, kind = (
-        places[0].append(places[1:]),
-        (digest(np.hstack(outcomes)), fitted.family.outcome.is_discrete),
-    )
-    return Score(str(folder), fitted.count, every, np.hstack(weights), elpd, within, k_hat, *kind)
+    every = places[0].append(places[1:])
+    y, end = np.hstack(outcomes)
+    scored = Outcomes.of(fitted.family, Observed(y, end=end))
+    return Score(str(folder), fitted.count, every, np.hstack(weights), elpd, within, k_hat, scored)
 
 
 def training_rows(folder: Path, contents: Contents, data: Any, sheet: Any) -> tuple[Encoding, int, Parts]:

@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 
 from consensus_bary.core import InputError, arviz_compat, counted, listing, warn
+from consensus_bary.core.hashing import digest
 from consensus_bary.core.numerics import Array
+from consensus_bary.models.regression.families.family import NOT_NEGATIVE, Family
+from consensus_bary.models.regression.families.observed import Observed
 from consensus_bary.models.regression.rows import Rows
 from consensus_bary.predictive.fitted import Fitted
 from consensus_bary.predictive.psis import LeaveOneOut, highest_good_k
@@ -27,6 +30,31 @@ def leave_out_each(fitted: Fitted, rows: Rows, _start: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
+class Outcomes:
+    """What a run's scores are of, so that runs are ranked only if those are the same."""
+
+    values: str  # a digest of the outcomes, or of their limits
+    ends: str  # a digest of the censored rows' other ends
+    classes: str | None  # of discrete outcomes: a digest of which rows have the same one
+    has_levels: bool  # If so, the values are only the places of the levels.
+    is_probability: np.ndarray  # for each row. Any other row's score is a density.
+
+    @classmethod
+    def of(cls, family: Family, seen: Observed) -> "Outcomes":
+        end = seen.y if seen.end is None else seen.end
+        if family.outcome is NOT_NEGATIVE:  # A hurdle's zero is the event that a tobit's is.
+            end = np.where(seen.y == 0, -np.inf, end)
+        is_discrete = family.outcome.is_discrete
+        return cls(
+            digest(np.float32(seen.y) + 0),  # Adding zero turns −0 into 0.
+            digest(np.float32(end) + 0),
+            digest(pd.factorize(seen.y)[0]) if is_discrete else None,
+            family.has_levels,
+            is_discrete | (end != seen.y),
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class Score:
     """A row of weight 3 is three observations, of which one is left out at a time."""
 
@@ -37,8 +65,7 @@ class Score:
     elpd: Array
     within: Array  # the log predictive density of a row that was not left out
     k_hat: Array
-    outcomes: str | None = None  # a digest of them, and whether they are discrete. Unknown for a program.
-    is_discrete: bool | None = None
+    outcomes: Outcomes | None = None  # They are unknown for a program.
 
     def total(self, values: Array) -> tuple[float, float]:
         """Over the observations, and its standard error."""
@@ -83,11 +110,6 @@ def ranking(scores: list[Score]) -> pd.DataFrame:
     best, *_ = scores = sorted(scores, key=lambda score: -score.total(score.elpd)[0])
     for score in scores:
         _check_comparable(best, score)
-    if {True, False} <= {score.is_discrete for score in scores}:
-        warn(
-            "Some of these families give probabilities and others densities. They can be compared only if "
-            "the outcome is in whole numbers and spreads over many of them."
-        )
     return pd.DataFrame(
         [(*s.total(s.elpd), *s.total(s.elpd - best.elpd), s.parameters, s.is_doubtful.sum()) for s in scores],
         index=[score.name for score in scores],
@@ -105,7 +127,22 @@ def _check_comparable(first: Score, second: Score) -> None:
             f"{second.weights.sum():,.0f} observations), so they cannot be compared. Drop the rows that have "
             "a missing value in either formula, and run both again with the same weights."
         )
-    if not is_program and first.outcomes != second.outcomes:
+    if first.outcomes and second.outcomes:
+        _check_same_outcomes(first.outcomes, second.outcomes, both)
+
+
+def _check_same_outcomes(first: Outcomes, second: Outcomes, both: str) -> None:
+    # A probability is the same however the levels are named or ordered.
+    if (first.has_levels or second.has_levels) and first.classes == second.classes:
+        return
+    count = int(np.sum(first.is_probability != second.is_probability))
+    if count and (first.values == second.values or first.has_levels or second.has_levels):
+        raise InputError(
+            f"{both} cannot be compared: for {counted(count, 'row')}, one gives a probability and the other "
+            "a density, so their difference would change with the outcome's units. Compare families of "
+            "counts or levels with each other, hurdles with hurdles, and runs with the same censoring."
+        )
+    if first.has_levels or second.has_levels or (first.values, first.ends) != (second.values, second.ends):
         raise InputError(
             f"{both} have different outcomes, so they cannot be compared. Give both the same left side. For "
             "log(y), use y with --family lognormal."
