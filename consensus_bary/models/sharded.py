@@ -9,7 +9,7 @@ import numpy as np
 from consensus_bary.core import InputError
 from consensus_bary.core.draws import ColumnMap, Layout
 from consensus_bary.core.groups import Groups
-from consensus_bary.core.numerics import Array
+from consensus_bary.core.numerics import Array, Mixture
 from consensus_bary.execution.pool import Pool, Resident
 from consensus_bary.models.model import Model
 from consensus_bary.models.stan.program import Program
@@ -34,7 +34,8 @@ class Properties:
     scales: tuple[int, ...] = ()  # the global coordinates that may be dispersions or group scales
     # From a point, the place and width of each heavy-tailed prior's peak. Their coordinates are `scales` too.
     prior_peaks: Callable[[Array], dict[int, tuple[float, float]]] = lambda _: {}
-    weak_priors: int = 0  # so many leading coordinates have priors that are meant not to matter
+    # From the posterior's moments to a warning, if priors that are meant not to matter have decided it.
+    prior_warning: Callable[[Mixture], str | None] | None = None
 
 
 @dataclass(frozen=True)
@@ -187,13 +188,10 @@ class Unsplit:
     source: str
     rows: int
     split: Callable[[int], ShardedModel]
+    # Of a regression: the same rows under the scale and priors that a run folder has saved, if it has any.
+    as_saved: "Callable[[dict[str, Any] | None], Unsplit] | None" = None
 
 
 def ask(model: Model, method: str, *arguments: Any) -> Any:
     """A task that calls a method of whichever model the worker holds."""
     return getattr(model, method)(*arguments)
-
-
-def prior_gradient(model: Model, leading: Array) -> Array:
-    """At a point's leading coordinates. Any group effects come last, and are zero."""
-    return model.prior(np.pad(leading, (0, model.dim - len(leading)))[None])[1][0]

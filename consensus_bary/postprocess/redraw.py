@@ -99,6 +99,8 @@ def reload_model(folder: Path, contents: Contents, data: Any, pool: Pool) -> Sha
             unsplit = load_own_program(parts[0], typed, pool, lambda _: None)
         else:
             unsplit = load_regression(data, typed, pool, on_cluster=False)[0]
+            assert unsplit.as_saved
+            unsplit = unsplit.as_saved((contents.encoding or {}).get("model"))
         model = unsplit.split(len(contents.shards))
     if model.hashes["data"] != contents.record["hashes"]["data"]:
         raise InputError(f"These are not the data of the run in {folder}. Pass those as `data`.")

@@ -1,5 +1,6 @@
 """Statistics of design rows that add up over parts of a table, so that no one has to hold it whole."""
 
+import operator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ from consensus_bary.core.hashing import digest
 from consensus_bary.core.numerics import Array
 from consensus_bary.core.numerics.arrays import checked_array
 from consensus_bary.formula.design.structure import Structure
+from consensus_bary.models.regression.censored_spread import Limits
 from consensus_bary.models.regression.families.observed import EXACT, INTERVAL, LEFT, RIGHT
 from consensus_bary.models.regression.rows import Rows
 
@@ -37,6 +39,9 @@ class Summary:
     digest: str
     products: Array  # of each pair of the design's columns, about their means
     censoring: Array  # how many rows are of each kind in `CENSORING`, if any can be censored
+    # Of censored rows at hand: their limits' sums, and then those of the logarithms if there are such.
+    limits: tuple[Limits, ...] = ()
+    fitted_outcome: tuple[float, float] | None = None  # the centre and spread that those limits imply
 
     @classmethod
     def of(cls, rows: Rows) -> "Summary":
@@ -63,6 +68,7 @@ class Summary:
             products += block[:width] @ block[:width].T
         others = [p for p in (rows.trials, rows.weights, rows.codes, rows.end) if p is not None and p.size]
         kinds = () if rows.end is None else CENSORING.values()
+        logs = () if rows.end is None else (False, True) if (rows.y > 0).all() else (False,)
         return cls(
             len(y),
             count,
@@ -75,7 +81,15 @@ class Summary:
             digest(columns[:-1], *others),
             products,
             np.array([(rows.observed.censoring == kind).sum() for kind in kinds], float),
+            tuple(Limits.of(rows, takes_log) for takes_log in logs),
         )
+
+    def with_fitted_outcome(self, structure: Structure) -> "Summary":
+        """With a censored outcome's centre and spread in place of its limits' sums, which are not saved."""
+        tails = structure.family.tails
+        if not (self.limits and tails):
+            return self
+        return replace(self, limits=(), fitted_outcome=self.limits[tails.takes_log].fit(tails))
 
     def to_json(self) -> dict[str, Any]:
         """Only sums: a column's extremes would be two rows' own values."""
@@ -88,6 +102,8 @@ class Summary:
         products = self.products if len(self.products) <= MOST_SAVED_PRODUCTS else None
         if len(self.censoring):
             sums["censoring"] = dict(zip(CENSORING, map(int, self.censoring), strict=True))
+        if self.fitted_outcome:
+            sums["fitted_outcome"] = self.fitted_outcome
         return sums | {"log_exposure": self.log_exposure, "products": products}
 
     @classmethod
@@ -103,7 +119,15 @@ class Summary:
         kinds = np.array(
             [int(saved["censoring"][name]) for name in CENSORING if structure.family.is_censored], float
         )
-        return cls(int(saved["rows"]), count, mean, squares, *ends, flags > 0, log_exposure, "", rest, kinds)
+        summary = cls(
+            int(saved["rows"]), count, mean, squares, *ends, flags > 0, log_exposure, "", rest, kinds
+        )
+        if "fitted_outcome" not in saved:
+            return summary
+        centre, spread = checked_array(saved["fitted_outcome"], 2).tolist()
+        if spread <= 0:
+            raise ValueError("a spread is not positive")
+        return replace(summary, fitted_outcome=(centre, spread))
 
     def recoded(self, matrix: Array, is_indicator: np.ndarray) -> "Summary":
         """With the design's columns times a matrix. Of their extremes, it knows only whether they differ."""
@@ -136,7 +160,18 @@ class Summary:
             digest(self.digest, other.digest),
             self.products + other.products + between * self.count * other.count / count,
             self.censoring + other.censoring,
+            tuple(map(operator.add, self.limits, other.limits)),
+            self._pooled_outcome(other),
         )
+
+    def _pooled_outcome(self, other: "Summary") -> tuple[float, float] | None:
+        """The centre and spread of a mixture of the two parts' fitted outcomes."""
+        if not (self.fitted_outcome and other.fitted_outcome):
+            return None
+        centres, spreads = np.transpose([self.fitted_outcome, other.fitted_outcome])
+        shares = np.array([self.count, other.count]) / (self.count + other.count)
+        centre = shares @ centres
+        return float(centre), float(np.sqrt(shares @ (spreads**2 + (centres - centre) ** 2)))
 
     @property
     def is_constant(self) -> np.ndarray:

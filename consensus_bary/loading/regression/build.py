@@ -21,6 +21,8 @@ from consensus_bary.formula.design.training import Training
 from consensus_bary.formula.design.variation import check_variation
 from consensus_bary.formula.saved import remember_typed
 from consensus_bary.loading.regression.integration import nesting_of, node_limits, obstacle
+from consensus_bary.loading.regression.prior_names import check_unambiguous
+from consensus_bary.loading.regression.prior_pull import prior_warning
 from consensus_bary.loading.regression.specification import Specification
 from consensus_bary.models.group_sharding import deal_groups
 from consensus_bary.models.model import Model
@@ -81,9 +83,26 @@ def unsplit_regression(
         )
     remember_typed(design.formula.text)
     check_variation(design.structure, summary, source)
-    specification = Specification.of(design.structure, summary, settings)
-    training = replace(training, specification=specification.to_json())
-    return with_rows(specification.regression, design.structure, store, training, settings, source)
+    fresh = Specification.of(design.structure, summary, settings)
+
+    def specified(specification: Specification) -> Unsplit:
+        own = replace(training, specification=specification.to_json())
+        return with_rows(specification.regression, design.structure, store, own, settings, source)
+
+    def split(shards: int) -> ShardedModel:
+        check_unambiguous(design.structure, settings.prior)  # A saved run's names keep the meaning they had.
+        return unsplit.split(shards)
+
+    def as_saved(saved: dict[str, Any] | None) -> Unsplit:
+        if not saved:
+            return specified(fresh.with_independent_priors())
+        earlier = Specification.from_json(saved, design.family)
+        if earlier.structure.all_columns != design.structure.all_columns:
+            return unsplit  # These are other rows, as its hash will show.
+        return specified(replace(earlier, structure=design.structure))
+
+    unsplit = specified(fresh)
+    return replace(unsplit, split=split, as_saved=as_saved)
 
 
 def with_rows(
@@ -96,13 +115,16 @@ def with_rows(
     is_site: bool = False,
 ) -> Unsplit:
     """A site has no chains to fall back on, so it integrates its groups out wherever that can be done."""
-    summary, family, width = store.summary, structure.family, regression.width
+    summary = store.summary
+    family = structure.family
     is_fresh = not regression.inherited  # no Stan program and no theorem covers an earlier fit as the prior
     globals_only, effects = regression.without_levels(), Layout(tuple(f.effects for f in regression.factors))
     program = stan_program(regression, bool(training.encoding.weights))
     build = partial(RegressionModel, program, regression, str(settings.device))
     tempered = partial(build, summary.rows)
     labels = [*family.levels, *structure.varying, *((str(one.law), one.places) for one in regression.stated)]
+    if fitted := (training.specification or {}).get("summary", {}).get("fitted_outcome"):
+        labels.append(fitted)  # It sets the scale, so a run on another scale is not this one.
     data_digest = digest(summary.digest, structure.column_names, tuple(regression.priors.values()), *labels)
     properties = Properties(
         is_additive=True,
@@ -113,7 +135,7 @@ def with_rows(
         row_cost=family.cost,
         scales=regression.scales,
         prior_peaks=globals_only.prior_peaks,
-        weak_priors=width * (is_fresh and not any(one.places[0] < width for one in regression.stated)),
+        prior_warning=partial(prior_warning, globals_only, structure, summary) if is_fresh else None,
     )
 
     def sharded(build: Build, sizes: list[int], rows_of: Callable[[int], Any], key: Any) -> ShardedModel:

@@ -19,7 +19,9 @@ from consensus_bary.models.regression.stated import OnCoefficients, OnCutpoints,
 _INDEX = re.compile(r"\[.*?\](?=:|$)")  # a level, or a spline's column
 _AS_FACTOR = re.compile(r"(?:C|factor|as\.factor|as_factor|ordered|relevel)\(([^,()]+)(?:,.*)?\)")
 _PARTS = re.compile(r":(?![^(]*\))(?![^\[]*\])")
-_ALL_SLOPES = "beta", *(f"{name}_beta" for name in PARAMETERS)
+_BETAS = "beta", *(f"{name}_beta" for name in PARAMETERS)
+_ALL_SLOPES = *_BETAS, *(f"parameter[{name}]" for name in _BETAS)
+_QUALIFIED = re.compile(r"parameter\[.*\]")
 
 
 def term_of(column: str) -> str:
@@ -34,6 +36,49 @@ def _key(name: str) -> tuple[str, ...]:
 
 def _names(structure: Structure) -> list[tuple[str, list[int]]]:
     """Each name and its coordinates. The first that matches is meant."""
+    own = _own_names(structure)
+    slopes = [pair for spell in _SLOPE_NAMES for pair in _of_coefficients(structure, spell)]
+    return own + slopes + [(_qualified(name), places) for name, places in _reserved(structure).items()]
+
+
+def _qualified(name: str) -> str:
+    """The spelling of one of the model's own names that cannot be taken for a column's."""
+    return f"parameter[{name}]"
+
+
+def _reserved(structure: Structure) -> dict[str, list[int]]:
+    """The names that do not come from a column, and their coordinates."""
+    return dict(_own_names(structure) + _of_coefficients(structure, _all_slopes))
+
+
+def reserved_names(structure: Structure) -> set[str]:
+    """The names that a column's coefficient may not go by, since the model has them for something else."""
+    correlated = (f"cor_{factor.name}" for factor in structure.varying if max(factor.blocks) > 1)
+    return {*_reserved(structure), *correlated}
+
+
+def check_unambiguous(structure: Structure, prior: Mapping[str, str] | None) -> None:
+    """Refuses a name that stands both for a column's coefficients and for something else."""
+    if not prior:
+        return
+    bare = [pair for spell in _SLOPE_NAMES[:2] for pair in _of_coefficients(structure, spell)]
+    columns = {_key(name): places for name, places in bare}
+    reserved = _reserved(structure)
+    for name in prior:
+        if name in reserved_names(structure) and columns.get(_key(name)) not in (None, reserved.get(name)):
+            raise _ambiguous(name)
+
+
+def _ambiguous(name: str) -> InputError:
+    other = "--cor-prior" if name.startswith("cor_") else f"`{_qualified(name)}`"
+    return InputError(
+        f"A prior is given for `{name}`, which is both a predictor and one of the model's own parameters. "
+        f"Write `beta[{name}]` for the predictor's coefficient, or {other} for the model's own."
+    )
+
+
+def _own_names(structure: Structure) -> list[tuple[str, list[int]]]:
+    """The names of the intercepts, the family's parameters and the group scales, with their coordinates."""
     family, place, names = structure.family, len(structure.coefficients), list[tuple[str, list[int]]]()
     if family.is_ordered:
         names.append(("cutpoints", [0, *range(place, place := place + len(family.levels) - 2)]))
@@ -45,7 +90,7 @@ def _names(structure: Structure) -> list[tuple[str, list[int]]]:
         own = range(place, place := place + len(factor.terms))
         names += [(f"sd_{factor.name}[{term}]", [k]) for k, term in zip(own, factor.terms, strict=True)]
         names.append((f"sd_{factor.name}", list(own)))
-    return names + [pair for spell in _SLOPE_NAMES for pair in _of_coefficients(structure, spell)]
+    return names
 
 
 def _of_coefficients(
@@ -63,6 +108,10 @@ def _intercept_names(one: Coefficient) -> list[str]:
     return names + [f"intercept[{one.outcome}]"] * (one.outcome is not None)
 
 
+def _all_slopes(one: Coefficient) -> list[str]:
+    return [one.submodel.named("beta")]
+
+
 def _indexed(one: Coefficient, name: str) -> list[str]:
     beta = one.submodel.named("beta")
     return [f"{beta}[{name}]"] + [f"{beta}[{name}, {one.outcome}]"] * (one.outcome is not None)
@@ -72,7 +121,7 @@ def _indexed(one: Coefficient, name: str) -> list[str]:
 _SLOPE_NAMES: tuple[Callable[[Coefficient], list[str]], ...] = (
     lambda one: [one.name] * (not one.submodel.parameter),
     lambda one: [term_of(one.name)] * (not one.submodel.parameter),
-    lambda one: [one.submodel.named("beta")],
+    _all_slopes,
     lambda one: _indexed(one, one.name),
     lambda one: _indexed(one, term_of(one.name)),
 )
@@ -89,7 +138,9 @@ def places_by_name(structure: Structure, prior: Mapping[str, str] | None) -> dic
     for name in sorted(found, key=lambda name: (name in _ALL_SLOPES, len(found[name]))):
         if not found[name]:
             raise _unknown(
-                name, [known for known, _ in names if not known.startswith("beta[")], structure.family
+                name,
+                [known for known, _ in names if not known.startswith(("beta[", "parameter["))],
+                structure.family,
             )
         if twin := next(
             (k for k in taken.values() if name not in (k, *_ALL_SLOPES) and found[k] == found[name]), None
@@ -105,8 +156,13 @@ def check_terms(prior: Mapping[str, str] | None, terms: Iterable[str], family: F
     """As far as can be told before any rows are seen."""
     own = ["cutpoints"] if family.is_ordered else ["intercept", *(extra.name for extra in family.extras)]
     own += [f"{extra.name}_{name}" for extra in family.predicted for name in ("intercept", "beta")]
+    terms = list(terms)
     known = [*own, "beta", *terms]
     for name in prior or ():
+        if name in (*own, "beta") and _key(name) in map(_key, terms):
+            raise _ambiguous(name)
+        if _QUALIFIED.fullmatch(name):
+            continue  # It is checked with the rows.
         bare = term_of(name.removeprefix("beta[").removesuffix("]") if name.startswith("beta[") else name)
         is_of_class = family.is_nominal and name.startswith("beta[")  # which only the rows can show
         if (

@@ -6,9 +6,11 @@ import numpy as np
 
 from consensus_bary.core.prior_text import Law
 from consensus_bary.formula.design.structure import Structure
-from consensus_bary.loading.regression.prior_names import term_of
+from consensus_bary.loading.regression.prior_names import reserved_names, term_of
 from consensus_bary.models.regression.regression import Regression
 from consensus_bary.models.regression.stated import OnPositive
+
+_CORRELATED = "correlated, so that no level is special"
 
 
 def describe_priors(regression: Regression, structure: Structure) -> list[dict[str, Any]]:
@@ -16,19 +18,21 @@ def describe_priors(regression: Regression, structure: Structure) -> list[dict[s
     family, scaling, priors = regression.family, regression.scaling, regression.priors
     width, unit, found = regression.width, scaling.unit, dict[int, tuple[str, str, str]]()
     term_of_name = {}
+    reserved = reserved_names(structure)
+    is_correlated = _are_correlated(regression)
     for k, one in enumerate(structure.coefficients):
         slope, beta = abs(regression.units.matrix[k, k]), one.submodel.named("beta")
         origin = 0.0 if family.is_ordered else regression.units.shift[k]
-        law = Law("normal", (origin + priors["prior_location"][k] * slope, priors["prior_scale"][k] * slope))
+        law = Law("normal", (origin + priors["prior_location"][k] * slope, regression.prior_sds[k] * slope))
         if one.is_intercept:
             is_centred = bool(scaling.centre[one.column : one.column + len(one.submodel.column_names)].any())
             name = "the first cutpoint" if family.is_ordered else one.submodel.named("intercept")
             found[k] = name, _rounded(law), "at the average predictors" * is_centred
         else:
-            name, term = (
-                f"{beta}[{own}]" if one.submodel.parameter else own for own in (one.name, term_of(one.name))
-            )
-            found[k], term_of_name[name] = (name, _rounded(law), ""), term
+            is_bare = not one.submodel.parameter and term_of(one.name) not in reserved
+            name, term = (own if is_bare else f"{beta}[{own}]" for own in (one.name, term_of(one.name)))
+            found[k] = name, _rounded(law), _CORRELATED * bool(is_correlated[k])
+            term_of_name[name] = term
     for k, extra in enumerate((extra for extra in family.extras if extra.size), start=width):
         law = extra.law(priors["noise_prior_scale"] * (unit if extra.in_outcome_units else 1))
         found[k] = "gaps between cutpoints" if family.is_ordered else extra.name, _rounded(law), _cut(law)
@@ -74,6 +78,14 @@ def describe_priors(regression: Regression, structure: Structure) -> list[dict[s
             }
         )
     return table
+
+
+def _are_correlated(regression: Regression) -> np.ndarray:
+    """For each coefficient, whether its default prior is correlated with another's."""
+    if regression.whitening is None:
+        return np.zeros(regression.width, bool)
+    entries = np.abs(regression.whitening) > 1e-9 * np.diag(regression.whitening)[:, None]
+    return entries.sum(0) + entries.sum(1) > 2
 
 
 def _by_term(rows: list[dict[str, Any]], terms: dict[str, str]) -> list[dict[str, Any]]:

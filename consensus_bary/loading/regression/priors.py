@@ -57,6 +57,8 @@ def _group_priors(structure: Structure, settings: FormulaSettings) -> dict[str, 
 
 
 def _intercept(structure: Structure, summary: Summary) -> float:
+    if summary.fitted_outcome:
+        return summary.fitted_outcome[0]
     link, average = structure.family.link, summary.mean[OUTCOME]
     if structure.family.outcome.is_discrete:
         average = (average * summary.count + 0.5) / (summary.count + 1)

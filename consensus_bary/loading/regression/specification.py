@@ -12,6 +12,7 @@ from consensus_bary.core.numerics.arrays import checked_array
 from consensus_bary.core.settings import FormulaSettings
 from consensus_bary.formula.design.structure import Structure
 from consensus_bary.formula.design.summary import Summary
+from consensus_bary.loading.regression.exchangeable import FactorScales, prior_whitening
 from consensus_bary.loading.regression.prior_names import places_by_name, stated_on
 from consensus_bary.loading.regression.prior_table import describe_priors
 from consensus_bary.loading.regression.priors import choose_priors
@@ -31,6 +32,7 @@ class Specification:
     scaling: Scaling
     priors: StanData
     options: dict[str, Any]  # that set the priors, as they were given
+    factor_scales: FactorScales | None  # Before format 6 there are none, and all priors are independent.
 
     @classmethod
     def of(cls, structure: Structure, summary: Summary, settings: FormulaSettings) -> "Specification":
@@ -39,9 +41,15 @@ class Specification:
         stated = [k for places in places_by_name(structure, settings.prior).values() for k in places]
         if settings.intercept_prior and structure.has_intercept and 0 in stated:
             raise InputError("The intercept has a prior from both --prior and --intercept-prior. Keep one.")
+        summary = summary.with_fitted_outcome(structure)
         scaling = formula_scaling(structure, summary, stated)
         priors = choose_priors(structure, summary, scaling, settings)
-        return cls(structure, summary, scaling, priors, {name: getattr(settings, name) for name in _OPTIONS})
+        options = {name: getattr(settings, name) for name in _OPTIONS}
+        return cls(structure, summary, scaling, priors, options, FactorScales.of(structure, summary))
+
+    def with_independent_priors(self) -> "Specification":
+        """The same regression as the folders before format 6 have it."""
+        return replace(self, factor_scales=None)
 
     @cached_property
     def regression(self) -> Regression:
@@ -54,11 +62,14 @@ class Specification:
             structure.varying,
             structure.predictors(self.scaling.unit),
         )
+        if self.factor_scales:
+            plain = replace(plain, whitening=prior_whitening(structure, self.scaling, self.factor_scales))
         return replace(plain, stated=stated_on(plain, structure, self.options["prior"]))
 
     def to_json(self) -> dict[str, Any]:
         described: dict[str, Any] = {"structure": self.structure.to_json(), "summary": self.summary.to_json()}
         described["in_words"] = describe_priors(self.regression, self.structure)
+        described["factor_scales"] = self.factor_scales and vars(self.factor_scales)
         return described | {"scaling": vars(self.scaling), "priors": self.priors, "options": self.options}
 
     @classmethod
@@ -71,7 +82,9 @@ class Specification:
         }
         given = FormulaSettings(**saved["options"])
         options = {name: getattr(given, name) for name in _OPTIONS}
-        return cls(structure, summary, scaling_from_json(scaling, structure), priors, options)
+        scales = saved.get("factor_scales")
+        scales = None if scales is None else FactorScales.from_json(scales, structure, summary)
+        return cls(structure, summary, scaling_from_json(scaling, structure), priors, options, scales)
 
 
 def scaling_from_json(saved: dict[str, Any], structure: Structure) -> Scaling:

@@ -11,6 +11,8 @@ from consensus_bary.core.hashing import digest
 from consensus_bary.core.numerics import Array, Density
 from consensus_bary.diagnostics.evidence import Health
 from consensus_bary.formula.design.training import Training
+from consensus_bary.loading.regression.prior_pull import prior_warning
+from consensus_bary.loading.regression.specification import Specification
 from consensus_bary.loading.tempering import with_own_prior_once
 from consensus_bary.models.model import Model
 from consensus_bary.models.regression.conversion import Conversion
@@ -43,6 +45,9 @@ def as_shards(parts: Sequence[PartFit], training: Training, rng: np.random.Gener
         return partial(SurrogateModel, regression, *own)
 
     key, summands = digest([part.points for part in parts], training.specification), list[Summand]()
+    assert training.specification
+    pooled = Specification.from_json(training.specification, training.encoding.family)
+    warning = partial(prior_warning, regression, pooled.structure, pooled.summary)
     model = ShardedModel(
         name="the regression",
         hashes={"data": key},
@@ -53,7 +58,7 @@ def as_shards(parts: Sequence[PartFit], training: Training, rng: np.random.Gener
         split_digest=key,
         builder=builder,
         own_summands=summands,
-        properties=Properties(is_additive=True, has_known_form=True, is_batched=True),
+        properties=Properties(is_additive=True, has_known_form=True, is_batched=True, prior_warning=warning),
         columns=None if regression.factors else regression.units,
         training=training,
     )

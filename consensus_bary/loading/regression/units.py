@@ -27,6 +27,9 @@ def formula_scaling(structure: Structure, summary: Summary, stated: Collection[i
     # A rare indicator has a tiny standard deviation, which would make its prior all but flat.
     scale = np.where(summary.is_indicator, 1.0, scales)
     outcome = (float(centres[RESIDUAL]), float(scales[RESIDUAL])) if structure.family.standardises else None
+    if outcome and summary.fitted_outcome:
+        centre, spread = summary.fitted_outcome
+        outcome = (centre, spread) if structure.has_intercept else (0.0, float(np.hypot(centre, spread)))
     return Scaling(centres[:width], scale[:width], centres[width:OUTCOME], scale[width:OUTCOME], outcome)
 
 

@@ -35,10 +35,10 @@ class Conversion:
 
     def inverse(self, points: Array, rng: np.random.Generator) -> Array:
         """Whatever the part's rows say nothing of, such as a level that they lack, comes from the prior."""
-        (matrix, shift), priors, first = self._affine, self.whole.priors, self.whole.sds.start
+        matrix, shift = self._affine
+        first = self.whole.sds.start
         drawn = np.zeros((len(points), first))
-        width = len(priors["prior_scale"])
-        drawn[:, :width] = rng.normal(priors["prior_location"], priors["prior_scale"], (len(points), width))
+        drawn[:, : self.whole.width] = self.whole.default_coefficients(len(points), rng)
         gaps = points[:, : self.part.sds.start] - drawn @ matrix.T - shift
         return np.hstack([drawn + gaps @ np.linalg.pinv(matrix).T, _spreads(points, self.part, self.whole)])
 

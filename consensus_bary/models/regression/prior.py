@@ -27,6 +27,11 @@ class Prior:
             self._stated = tuple(filter(None, (one.without(self._inherited[0]) for one in self._stated)))
         for stated in self._stated:
             self._is_default[stated.places] = False
+        if self._inherited:
+            self._is_default[self._inherited[0]] = False
+        self._precision = None
+        if regression.whitening is not None:
+            self._precision = regression.default_whitening.T @ regression.default_whitening
 
     def __call__(self, points: Array, gradients: Array) -> Array:
         """Fills the gradients."""
@@ -41,9 +46,7 @@ class Prior:
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """The global coordinates."""
         priors, points = self._priors, np.empty((count, len(self._is_default)))
-        points[:, self.coefficients] = rng.normal(
-            priors["prior_location"], priors["prior_scale"], (count, self.coefficients.stop)
-        )
+        points[:, self.coefficients] = self._regression.default_coefficients(count, rng)
         defaults = [
             (extra.law(priors["noise_prior_scale"]), span, extra.upper == 1) for extra, span in self.extras
         ]
@@ -57,11 +60,20 @@ class Prior:
             stated.draw_into(points, rng)
         return points
 
+    def _of_coefficients(self, points: Array, gradients: Array) -> Array:
+        """The log density of the coefficients that keep their default priors. It fills their gradients."""
+        scale = self._priors["prior_scale"]
+        scaled = (points[:, self.coefficients] - self._priors["prior_location"]) / scale
+        if self._precision is None:
+            pulls = scaled * self._is_default[self.coefficients]
+        else:
+            pulls = scaled @ self._precision
+        gradients[:, self.coefficients] = -pulls / scale
+        return -np.vecdot(scaled, pulls) / 2
+
     def _defaults(self, points: Array, gradients: Array) -> Array:
         priors, is_default = self._priors, self._is_default
-        white = (points[:, self.coefficients] - priors["prior_location"]) / priors["prior_scale"]
-        white *= is_default[self.coefficients]
-        values, gradients[:, self.coefficients] = -np.vecdot(white, white) / 2, -white / priors["prior_scale"]
+        values = self._of_coefficients(points, gradients)
         for extra, span in self.extras:
             own, gradients[:, span] = extra.log_prior(points[:, span], priors["noise_prior_scale"])
             if is_default[span].all():
@@ -84,11 +96,10 @@ class Prior:
 
     def _with_inherited(self, points: Array, gradients: Array, places: Indices, density: Density) -> Array:
         """The coordinates that are left are effects, and the coefficients of new levels."""
-        location, scale = np.zeros(points.shape[1]), np.ones(points.shape[1])
-        location[self.coefficients] = self._priors["prior_location"]
-        scale[self.coefficients] = self._priors["prior_scale"]
-        white = (points - location) / scale
-        white[:, places], white[:, np.flatnonzero(~self._is_default)] = 0, 0
-        np.divide(white, -scale, out=gradients)
-        values, gradients[:, places] = density(points[:, places])
-        return values - np.vecdot(white, white) / 2
+        z = points[:, self._z]
+        gradients[:] = 0
+        gradients[:, self._z] = -z
+        values = self._of_coefficients(points, gradients) - np.vecdot(z, z) / 2
+        earlier, in_earlier = density(points[:, places])
+        gradients[:, places] += in_earlier
+        return values + earlier

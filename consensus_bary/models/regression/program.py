@@ -25,6 +25,11 @@ real<lower=0> likelihood_power;
 
 
 """
+_CORRELATED_PRIOR = """\
+// A factor's levels are exchangeable, so its contrasts are correlated.
+if (D > 0) {
+  target += -0.5 * dot_self(prior_whitening * ((theta - prior_location) ./ prior_scale));
+}"""
 
 
 def stan_program(regression: Regression, is_weighted: bool) -> Program:
@@ -38,9 +43,14 @@ def stan_program(regression: Regression, is_weighted: bool) -> Program:
         f"vector[{size}] theta;",
         *(f"{extra.stan_type} {extra.name};" for extra in family.extras),
     ]
-    code["model"] = [stan.prelude * (not family.predicted), "theta ~ normal(prior_location, prior_scale);"]
+    code["model"] = [stan.prelude * (not family.predicted)]
+    if regression.whitening is None:
+        code["model"].append("theta ~ normal(prior_location, prior_scale);")
+    else:
+        code["data"] += ["int<lower=0> D;  // default priors", f"matrix[D, {size}] prior_whitening;"]
+        code["model"].append(_CORRELATED_PRIOR)
     code["model"].append(stan.prior_note * (not family.predicted))
-    stated = {int(k) for one in regression.stated for k in one.places}
+    stated = regression.stated_places
     extras = enumerate(family.extras, start=regression.width)
     code["model"] += [
         f"{extra.name} ~ {extra.stan_prior};" for k, extra in extras if k not in stated or not extra.size
@@ -93,7 +103,8 @@ def _add_stated_priors(regression: Regression, code: dict[str, list[str]]) -> No
             code["data"].append(f"{('vector', 'matrix')[array.ndim - 1]}{list(array.shape)} {name};")
         numbers = ", ".join(f"law{number}[{k + 1}]" for k in range(len(stated.law.numbers)))
         code["model"].append(f"target += {stated.law.name}_lupdf({value} | {numbers});")
-        if own := ", ".join(str(k + 1) for k in stated.places if k < width):
+        own = ", ".join(str(k + 1) for k in stated.places if k < width)
+        if own and regression.whitening is None:  # A correlated prior has left those out already.
             own = f"[{{{own}}}]"
             code["model"].append(
                 f"target += -normal_lupdf(theta{own} | prior_location{own}, prior_scale{own});"

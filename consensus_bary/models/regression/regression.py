@@ -30,6 +30,49 @@ class Regression:
     # In an update: these global coordinates, and the earlier posterior that takes the place of their priors.
     inherited: tuple[Indices, Density] | None = None
     stated: tuple[Stated, ...] = ()
+    # If the coefficients' default priors are correlated: the triangular matrix that makes them standard
+    # normal, once they are centred and divided by their scales.
+    whitening: Array | None = None
+
+    @property
+    def stated_places(self) -> list[int]:
+        """The coordinates whose priors the user has stated."""
+        return [k for one in self.stated for k in one.places.tolist()]
+
+    @cached_property
+    def default_whitening(self) -> Array:
+        """As `whitening`, with a row for each coefficient that keeps its default prior.
+
+        Their prior is the marginal one, whatever is stated of others. In an update, it is conditional on the
+        earlier coefficients, so that a new level is expected among the known ones.
+        """
+        whitening = np.eye(self.width) if self.whitening is None else self.whitening
+        is_stated = np.isin(np.arange(self.width), self.stated_places)
+        is_known = np.isin(np.arange(self.width), self.inherited[0] if self.inherited else ())
+        is_default = ~is_stated & ~is_known
+        if self.whitening is None or is_default.all():
+            return whitening[is_default]
+        # Each row of a triangular factor gives one coordinate's distribution given the later ones.
+        order = np.argsort(np.select([is_stated, is_default], [0, 1], 2), kind="stable")
+        triangle = np.asarray(np.linalg.qr(whitening[:, order], mode="r"))
+        return triangle[is_default[order]][:, np.argsort(order)]
+
+    @cached_property
+    def prior_root(self) -> Array:
+        """A square root of the coefficients' covariance under their default priors."""
+        root = np.eye(self.width) if self.whitening is None else np.linalg.inv(self.whitening)
+        return self.priors["prior_scale"][:, None] * root
+
+    @cached_property
+    def prior_sds(self) -> Array:
+        """Each coefficient's standard deviation under its default prior."""
+        if self.whitening is None:
+            return np.asarray(self.priors["prior_scale"])
+        return np.linalg.norm(self.prior_root, axis=1)
+
+    def default_coefficients(self, count: int, rng: np.random.Generator) -> Array:
+        """Draws of the standardised coefficients from their default priors."""
+        return self.priors["prior_location"] + rng.standard_normal((count, self.width)) @ self.prior_root.T
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -233,6 +276,8 @@ class Regression:
         }
         for number, stated in enumerate(self.stated, start=1):
             data |= {f"law{number}": np.array(stated.law.numbers), **stated.stan_value(number)[1]}
+        if self.whitening is not None:
+            data |= {"D": len(self.default_whitening), "prior_whitening": self.default_whitening}
         data |= {"P": self.width} if others or self.family.is_nominal else {}
         for extra, one in zip(self.family.predicted, others, strict=True):
             own = rows.x[:, one.columns]
