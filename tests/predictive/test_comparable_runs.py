@@ -35,7 +35,7 @@ def run(table, outcome, family, **options):
         for name, value in POINTS[family].items()
     }
     result = run_with(draws, table, f"{outcome} ~ x", family=family, **options)
-    result.metrics.update(reasons=[], method="gaussian")
+    result.metrics.update(reasons=[], method="gaussian", format_version=5)
     return result
 
 

@@ -11,9 +11,9 @@ _BAND = Style(BLUE, alpha=0.25)
 
 def curve(found: dict[str, Any], outcome: str) -> Chart:
     lower, median, upper = (np.array(found[key], float) for key in ("lower", "median", "upper"))
-    name, expected = shown(found["column"]), Axis(f"expected {shown(outcome)[:24]}")
+    name, expected = shown(found["column"]), Axis(f"expected {shown(outcome)}")
     if "class" in found:
-        expected = Axis(f"probability of {shown(found['class'])[:20]}")
+        expected = Axis(f"probability of {shown(found['class'])}")
     if found["is_curve"]:
         x = np.array(found["values"], float)
         band = Mark(np.r_[x, x[::-1], x[0]], np.r_[lower, upper[::-1], lower[0]], _BAND, is_filled=True)
