@@ -75,6 +75,12 @@ def test_the_prior_of_every_prediction_is_the_same_under_any_coding(formula):
         np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*collinear")
+@pytest.mark.parametrize("term", ["a:bs(x, df=4, include_intercept=True)", "C(a, [[1], [2], [3], [5]]) * b"])
+def test_a_basis_or_scores_beside_a_factor_have_a_proper_prior(term):
+    assert np.linalg.eigvalsh(covariance_of(whole_model(table(), f"y ~ {term}"))).min() > 0
+
+
 def test_it_does_not_matter_where_a_slope_that_varies_by_level_has_its_zero():
     years = table().eval("x = x + 2000")
     found = covariances_of_predictors(years, "y ~ a * x")

@@ -54,10 +54,15 @@ def test_a_factor_of_many_thin_levels_agrees_with_quadrature():
         "exact",
         "Laplace's method",
     )
-    grid = np.linspace(-15, 5, 2_001)
-    weights = softmax(
-        np.outer(np.bincount(level, table.y), grid) - 4 * np.exp(grid) - (grid / 2.5) ** 2 / 2, axis=1
-    )
+    # Under the default prior, the levels are independent given their common mean.
+    grid = np.linspace(-20, 5, 2_501)
+    common = np.linspace(-4, 2, 121)
+    counts = np.bincount(level, table.y)
+    likelihoods = softmax(np.outer(counts, grid) - 4 * np.exp(grid), axis=1)
+    priors = stats.norm.pdf(grid, common[:, None], 2.5 / np.sqrt(2) * (129 / 10) ** 0.25)
+    evidence = likelihoods @ priors.T
+    of_common = softmax(np.log(evidence).sum(0) - (common / 2.5) ** 2 / 2)
+    weights = likelihoods * ((of_common / evidence) @ priors)
     means = weights @ grid
     standard = (matrix(result.posterior) - means) / np.sqrt(weights @ grid**2 - means**2)
     # The worst of 130, from 2,000 effective draws or more.
