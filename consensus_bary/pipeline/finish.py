@@ -8,7 +8,7 @@ from typing import cast
 
 import numpy as np
 
-from consensus_bary.core import listing, warn
+from consensus_bary.core import warn
 from consensus_bary.core.numerics import Mixture, covariance
 from consensus_bary.core.numerics.expansion import MOST_SAVED_DIMENSIONS, Expansion
 from consensus_bary.core.numerics.peaks import laplace_approximation
@@ -34,7 +34,6 @@ from consensus_bary.finish.subsampling import Subsampling
 from consensus_bary.finish.whole import MOST_GLOBALS, peaks_of_whole, sample_whole
 from consensus_bary.merge.whitened import Merged
 from consensus_bary.models.full_density import FullDensity
-from consensus_bary.models.sharded import ShardedModel, prior_gradient
 from consensus_bary.pipeline.session import Session
 from consensus_bary.sampling.sampled import Shards
 from consensus_bary.sampling.whole import MOST_FITTED
@@ -69,8 +68,9 @@ def finish(barycenter: Merged, shards: Shards, session: Session) -> Posterior:
         posterior = _integrated(barycenter.fit, doubts, shards, density, session)
     else:
         posterior = _flat(barycenter.fit, doubts, shards, density, session)
-    if model.properties.weak_priors and not posterior.findings:
-        warn_of_strong_priors(_moments_of(posterior), model, session)
+    prior_warning = model.properties.prior_warning
+    if prior_warning and not posterior.findings and (warning := prior_warning(_moments_of(posterior))):
+        warn(warning)
     return replace(posterior, evidence={"density": density.metrics} | posterior.evidence)
 
 
@@ -301,16 +301,3 @@ def _moments_of(posterior: Posterior) -> Mixture:
     if "chains" not in posterior.evidence or points is None or len(points) < 10 * posterior.fit.dim:
         return posterior.fit
     return Mixture.gaussian(points.mean(0), covariance(points))
-
-
-def warn_of_strong_priors(fit: Mixture, model: ShardedModel, session: Session) -> None:
-    resident = model.resident(0) if model.grouped else model.summands[0].resident
-    score = session.pool.submit(resident, prior_gradient, fit.mean).result()
-    weak = slice(model.properties.weak_priors)
-    cov = fit.cov[weak, weak]
-    shifts = cov @ score[weak] / np.sqrt(np.diag(cov))
-    if moved := [label for label, size in zip(model.labels, shifts, strict=False) if abs(size) > 1]:
-        warn(
-            f"The prior moves {listing(moved)} by more than a posterior standard deviation, as it does when "
-            "predictors are nearly collinear or a level separates the outcome. --prior-scale widens it."
-        )

@@ -13,6 +13,7 @@ from consensus_bary.execution.pool import open_pool
 from consensus_bary.formula.design.design import drop_incomplete
 from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.formula.design.matching import fingerprint
+from consensus_bary.formula.design.row_record import RowRecord
 from consensus_bary.loading.regression.finished import refuse_prior, saved_encoding
 from consensus_bary.models.regression.families.observed import Observed
 from consensus_bary.models.regression.rows import Rows
@@ -91,7 +92,7 @@ def training_rows(folder: Path, contents: Contents, data: Any, sheet: Any) -> tu
     pieces = Pieces(data, encoding, encoding.formula.columns, sheet)
     prints = [(len(table), fingerprint(table)) for table in _complete(pieces, encoding)]
     count, found = sum(size for size, _ in prints), sum(part for _, part in prints) % 2**64
-    if f"{found:016x}" != (contents.encoding or {}).get("fingerprint"):
+    if not RowRecord.from_json(contents.encoding or {}).has_fingerprint(found):
         raise InputError(
             f"{pieces.source} does not hold the rows that the run in {folder} was fitted to. Give that "
             "table. Runs on different rows cannot be compared."

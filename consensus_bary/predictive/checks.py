@@ -9,6 +9,7 @@ from consensus_bary.core.numerics import Array
 from consensus_bary.models.regression.families.family import COUNTS, NOT_NEGATIVE, POSITIVE, Family
 from consensus_bary.models.regression.rows import Rows
 from consensus_bary.predictive.fitted import Fitted
+from consensus_bary.predictive.grids import FEWEST_ROWS, inner_quantiles, pooled_bands, round_grid
 from consensus_bary.predictive.misfit import Statistic, misfit_sentence, survival_misfit
 from consensus_bary.predictive.predictions import level_shares, new_outcomes
 from consensus_bary.predictive.survival import survival_curves
@@ -30,9 +31,10 @@ def check_model(
     if family.name != "bernoulli" and (is_prior or not family.is_censored):
         found["outcomes"] = _histogram(family, rows.y, replicated, is_prior)
     if not family.is_nominal:
-        found["quantiles"] = {"shares": _SHARES} | {
-            name: np.quantile(y, _SHARES, method="inverted_cdf")
-            for name, y in (("observed", rows.y), ("replicated", replicated))
+        found["quantiles"] = {
+            "shares": _SHARES,
+            "observed": inner_quantiles(rows.y, _SHARES),
+            "replicated": np.quantile(replicated, _SHARES, method="inverted_cdf"),
         }
     if family.is_censored:
         own = _of_times(family, rows, replicated, rng)
@@ -80,8 +82,7 @@ def _of_classes(y: Array, replicated: Array, shares: Array, typical: Array) -> d
 
 
 def _of_times(family: Family, rows: Rows, replicated: Array, rng: np.random.Generator) -> dict[str, Any]:
-    times, curves, least = survival_curves(rows.observed, replicated, rng)
-    gaps = np.abs(curves - curves[1:].mean(0)).max(1)
+    times, curves, gaps, least = survival_curves(rows.observed, replicated, rng)
     statistic = Statistic(gaps[:1], gaps[1:])
     return {
         "statistics": {"survival": statistic},
@@ -123,7 +124,7 @@ def _shape(residuals: Array) -> dict[str, Array]:
 
 def _histogram(family: Family, y: Array, replicated: Array, is_prior: bool) -> dict[str, Any]:
     """The share of outcomes in each bar. The bars at the ends take whatever lies beyond them."""
-    ends = np.quantile([y, replicated[0]], [0.005, 0.995], axis=1)
+    ends = np.column_stack([inner_quantiles(own, [0.005, 0.995]) for own in (y, replicated[0])])
     if is_prior:  # whose replicates differ far more from each other
         wide = np.quantile(replicated, [0.02, 0.98], method="inverted_cdf")
         ends = np.clip(np.c_[ends[:, 0], wide], -_FURTHEST, _FURTHEST)
@@ -134,7 +135,7 @@ def _histogram(family: Family, y: Array, replicated: Array, is_prior: bool) -> d
         width = (high - low) // _BARS + 1
         edges = np.arange(np.floor(low) - 0.5, np.ceil(high) + width, width)
     else:
-        edges = np.linspace(low, high, _BARS + 1)
+        edges = round_grid(low, high, min(_BARS * 3 // 2, len(y) // FEWEST_ROWS))
     bars = np.searchsorted(edges[1:-1], np.vstack([y, replicated]))
     shares = np.array([np.bincount(row, minlength=len(edges) - 1) for row in bars]) / len(y)
     return {"edges": edges, "levels": list(map(str, family.levels))} | _band(shares)
@@ -143,7 +144,7 @@ def _histogram(family: Family, y: Array, replicated: Array, is_prior: bool) -> d
 def _calibration(y: Array, replicated: Array, means: Array, typical: Array) -> dict[str, Any]:
     """The average outcome in each tenth of the rows, by their fitted means in a typical group."""
     cuts = np.quantile(typical, np.arange(1, _BANDS) / _BANDS)
-    bands = np.unique(np.searchsorted(cuts, typical), return_inverse=True)[1]
+    bands = pooled_bands(np.unique(np.searchsorted(cuts, typical), return_inverse=True)[1], y)
     averages = np.array([np.bincount(bands, row) for row in (means, y, *replicated)]) / np.bincount(bands)
     averages = averages[:, np.argsort(averages[0])]
     return {"fitted": averages[0]} | _band(averages[1:])

@@ -7,7 +7,7 @@ from typing import Any
 
 from attrs import asdict, evolve
 
-from consensus_bary.core import InputError, listing, printable, suggestion
+from consensus_bary.core import InputError, listing, printable, suggestion, warn
 from consensus_bary.core.limits import MAX_SHARDS, check_limit
 from consensus_bary.core.settings import Placement, RunSettings, StudySettings
 from consensus_bary.diagnostics.evidence import Finding
@@ -18,6 +18,7 @@ from consensus_bary.finish.batches.weighing import Weighing
 from consensus_bary.formula.parse import parse_without_table
 from consensus_bary.formula.response import check_fits_family, variant_of
 from consensus_bary.loading.regression.prior_names import check_terms
+from consensus_bary.loading.regression.prior_pull import prior_warning
 from consensus_bary.loading.regression.priors import check_options
 from consensus_bary.loading.regression.table import family_of
 from consensus_bary.merge.methods import check_method
@@ -190,6 +191,9 @@ def _final(weighing: Weighing, known: Knowledge, folder: StudyFolder, session: S
         with session.display.stage("check", "Checking the result"):
             posterior, points = weighing.posterior(session.settings.out_draws), weighing.draws(_SITE_DRAWS)
             posterior = judged(posterior, points, known.history, known.pooled.regression)
+        pooled = known.pooled
+        if warning := prior_warning(pooled.regression, pooled.structure, pooled.summary, posterior.fit):
+            warn(warning)
     else:
         reason = f"The study did not find the pooled posterior: {weighing.fault}. Give it narrower priors."
         posterior = replace(provisional(shards, barycenter, session), findings=[Finding("failed", reason)])

@@ -24,6 +24,7 @@ from consensus_bary.formula.parse import ModelFormula
 from consensus_bary.formula.saved import SYNTAX, SavedFormula
 from consensus_bary.formula.values import predictor_values
 from consensus_bary.loading.regression.build import with_rows
+from consensus_bary.loading.regression.prior_names import check_unambiguous
 from consensus_bary.loading.regression.specification import Specification, scaling_from_json
 from consensus_bary.loading.regression.table import family_of, read_complete_rows
 from consensus_bary.loading.stores.in_memory import Mix, RowsInMemory
@@ -106,6 +107,7 @@ class SiteRows:
             structure = encoding.structure(table, self.source)
             encoding = replace(encoding, columns=structure.all_columns)
             rows = encoding.rows(table, self.source, observed=True)[0]
+        check_unambiguous(structure, self.settings.prior)
         own = Specification.of(structure, self._store(rows).summary, self.settings)
         cure = "Ask the coordinator for a study with fewer terms."
         check_limit(own.regression.global_dim, MAX_STUDY_PARAMETERS, "Parameters of a study", cure)

@@ -11,6 +11,7 @@ from consensus_bary.core.draws import Label
 from consensus_bary.core.limits import MAX_GROUP_TERMS, check_limit
 from consensus_bary.core.numerics import Array
 from consensus_bary.formula.design.grouping import by_groups, varying_of
+from consensus_bary.formula.design.products import products_of
 from consensus_bary.formula.design.structure import Structure, Submodel
 from consensus_bary.formula.parse import ModelFormula
 from consensus_bary.models.regression.families.family import Family
@@ -28,7 +29,7 @@ def structure_of(
     """`ids` are each grouping factor's."""
     (fixed, of_groups), varying = _by_role(formula, specs), []
     submodels = tuple(
-        Submodel(parameter, list(spec.column_names), terms[0].degree == 0)
+        Submodel(parameter, list(spec.column_names), terms[0].degree == 0, products_of(spec))
         for (parameter, terms), spec in zip(formula.fixed.items(), fixed, strict=True)
     )
     for (factors, terms), labels, own in zip(by_groups(formula.group_terms), ids, of_groups, strict=True):

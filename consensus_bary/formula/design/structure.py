@@ -11,6 +11,7 @@ from consensus_bary.core.draws import Label
 from consensus_bary.models.regression.effects import Varying
 from consensus_bary.models.regression.families.family import Family
 from consensus_bary.models.regression.predictors import Predictor
+from consensus_bary.models.regression.products import Product, products_from_json, products_to_json
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Submodel:
     parameter: str  # the family's, or empty for the outcome's own formula
     column_names: list[str]
     has_intercept: bool
+    products: tuple[Product, ...] = ()  # that make the columns. Folders before format 6 have none.
 
     def named(self, variable: str) -> str:
         """The result's name for its `intercept`, its `beta`, or that one's axis, `coef`."""
@@ -87,7 +89,14 @@ class Structure:
             {"name": f.name, "terms": list(f.terms), "blocks": list(f.blocks), "intercept": f.has_intercept}
             for f in self.varying
         ]
-        first, *others = ({"columns": s.column_names, "intercept": s.has_intercept} for s in self.submodels)
+        first, *others = (
+            {
+                "columns": s.column_names,
+                "intercept": s.has_intercept,
+                "products": products_to_json(s.products),
+            }
+            for s in self.submodels
+        )
         return {"outcome": self.outcome, **first, "varying": varying} | ({"others": others} if others else {})
 
     @classmethod
@@ -100,7 +109,12 @@ class Structure:
             raise ValueError("a factor's terms and blocks do not match")
         names = "", *(extra.name for extra in family.predicted)
         submodels = tuple(
-            Submodel(name, [*map(str, own["columns"])], bool(own["intercept"]))
+            Submodel(
+                name,
+                [*map(str, own["columns"])],
+                bool(own["intercept"]),
+                products_from_json(own.get("products", []), len(own["columns"])),
+            )
             for name, own in zip(names, [saved, *saved.get("others", ())], strict=True)
         )
         return cls(family, str(saved["outcome"]), submodels, varying)

@@ -115,6 +115,8 @@ def load_runs(fits: Sequence[FinishedFit], settings: CombineSettings) -> Combine
         for own, r in zip(owns, recodings, strict=True)
     ]
     pooled = Specification.of(structure, reduce(operator.add, summaries), FormulaSettings(**owns[0].options))
+    if any(own.factor_scales is None for own in owns):
+        pooled = pooled.with_independent_priors()
     stand_ins, parts = [], []
     for fit, own, recoding in zip(fits, owns, recodings, strict=True):
         stand_ins.append(stand_in := StandIn.of(fit, own.regression, rng))

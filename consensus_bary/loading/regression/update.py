@@ -181,6 +181,6 @@ def _widened(before: Specification, structure: Structure, added: Summary) -> tup
         "prior_scale": merged(before.priors["prior_scale"], slope_scale, known, len(places)),
     }
     flags = merged(before.summary.is_indicator[: len(kept)], 1) > 0
-    summary = before.summary.recoded(np.eye(width)[kept], flags) + added
+    summary = before.summary.recoded(np.eye(width)[kept], flags) + added.with_fitted_outcome(structure)
     after = replace(before, structure=structure, summary=summary, scaling=scaling, priors=priors)
     return after, np.r_[known, len(places) : after.regression.global_dim]
