@@ -71,6 +71,7 @@ _SHARED = attrs.fields_dict(RunArguments)
 Seed = Annotated[int, _option(_SHARED["seed"].metadata["help"], "S")]
 Progress = Annotated[bool, _option(_SHARED["progress"].metadata["help"])]
 Sheet = Annotated[str | None, _option(_SHARED["sheet"].metadata["help"], "NAME|NUMBER")]
+Encoding = Annotated[str | None, _option(_SHARED["encoding"].metadata["help"], "NAME")]
 OutTable = Annotated[
     str | None, _option("A .csv, .tsv or .parquet file. By default, CSV is printed.", "FILE")
 ]
@@ -157,13 +158,15 @@ def predict(
     prob: Prob = 0.9,
     groups: Groups = "own",
     sheet: Sheet = None,
+    encoding: Encoding = None,
     seed: Seed = 0,
     progress: Progress = True,
     trust_formula: TrustFormula = False,
 ) -> None:
     """Predict each row's mean and a new outcome, with intervals."""
-    options = {"prob": prob, "groups": groups, "sheet": sheet, "seed": seed, "progress": progress}
-    _write_table("predict", folder, table, options | {"trust_formula": trust_formula}, out, force)
+    options = {"prob": prob, "groups": groups, "seed": seed, "progress": progress}
+    options |= {"sheet": sheet, "encoding": encoding, "trust_formula": trust_formula}
+    _write_table("predict", folder, table, options, out, force)
 
 
 @app.command()
@@ -180,13 +183,15 @@ def average(
     force: Force = False,
     prob: Prob = 0.9,
     sheet: Sheet = None,
+    encoding: Encoding = None,
     seed: Seed = 0,
     progress: Progress = True,
     trust_formula: TrustFormula = False,
 ) -> None:
     """Average the expected outcome over a table: marginal effects, contrasts, post-stratification."""
-    options = {"prob": prob, "groups": groups, "sheet": sheet, "seed": seed, "progress": progress}
-    own = {"at": at, "by": by, "weights": weights, "trust_formula": trust_formula}
+    options = {"prob": prob, "groups": groups, "seed": seed, "progress": progress}
+    options |= {"sheet": sheet, "encoding": encoding, "trust_formula": trust_formula}
+    own = {"at": at, "by": by, "weights": weights}
     _write_table("average", folder, table, options | own, out, force)
 
 
@@ -208,13 +213,17 @@ def loo(
         str | None, _option("Their data. By default, the file that each run read.", "TABLE")
     ] = None,
     sheet: Sheet = None,
+    encoding: Encoding = None,
     progress: Progress = True,
     trust_formula: TrustFormula = False,
 ) -> None:
     """Rank runs by leave-one-out cross-validation."""
     from consensus_bary.output.predictions import ranking_text
 
-    print(ranking_text(cb.loo(folders, data, sheet=sheet, progress=progress, trust_formula=trust_formula)))
+    ranking = cb.loo(
+        folders, data, sheet=sheet, encoding=encoding, progress=progress, trust_formula=trust_formula
+    )
+    print(ranking_text(ranking))
 
 
 @app.command()

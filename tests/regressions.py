@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from consensus_bary.core.settings import RunSettings
+from consensus_bary.core.settings import RunSettings, TableSettings
 from consensus_bary.execution.pool import TimedFuture
 from consensus_bary.formula.design.design import drop_incomplete
 from consensus_bary.formula.design.encoding import Encoding
@@ -76,7 +76,7 @@ def training_of(data, formula, family="gaussian", **options):
 def encode_again(encoding, data, observed=False):
     """As predict does, or as loo does: the complete rows, the new groups, the fingerprint."""
     columns = encoding.formula.columns if observed else encoding.predictor_columns
-    complete = [drop_incomplete(table)[0] for table, _ in Pieces(data, encoding, columns, None)]
+    complete = [drop_incomplete(table)[0] for table, _ in Pieces(data, encoding, columns, TableSettings())]
     tables = [encoding.conformed(table, "new") for table in complete if len(table)]
     parts, new = zip(*(encoding.rows(table, "new", observed) for table in tables), strict=True)
     new_groups = [label for piece in new for factor in piece for label in factor]

@@ -18,7 +18,7 @@ from consensus_bary.core.options import (
     column_values,
     names,
 )
-from consensus_bary.core.settings import MAX_DRAWS
+from consensus_bary.core.settings import MAX_DRAWS, TableSettings
 from consensus_bary.loading.regression.finished import with_formula_guarded
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.progress import ProgressDisplay
@@ -43,6 +43,7 @@ def predict(
     groups: str = "own",
     seed: int = 0,
     sheet: str | int | None = None,
+    encoding: str | None = None,
     progress: bool = True,
     trust_formula: bool = False,
 ) -> Any:
@@ -50,17 +51,22 @@ def predict(
 
     `lower` and `upper` bound the outcome's mean, and `y_lower` and `y_upper` a new outcome.
 
-    Args: result: A regression's `Result`, or its folder. table, sheet: As for `run`. It needs no outcome.
-    draws: Return an ArviZ object instead, with so many new outcomes for each row in `posterior_predictive`,
-    their expected values in `predictions`, and any outcomes of the table in `observed_data`. prob: The
-    probability inside each interval. groups: "own" effects; "none", for the typical group; or "new" ones.
-    Only the first needs the ids. seed: For the new outcomes, and the effects of new groups. progress: Show
-    progress on the standard error. trust_formula: Evaluate the run's formula even if it is not known to be a
-    pure calculation.
+    Args:
+        result: A regression's `Result`, or its folder.
+        table, sheet, encoding: As for `run`. It needs no outcome.
+        draws: Return an ArviZ object instead, with so many new outcomes for each row in
+            `posterior_predictive`, their expected values in `predictions`, and any outcomes of the table in
+            `observed_data`.
+        prob: The probability inside each interval.
+        groups: "own" effects; "none", for the typical group; or "new" ones. Only the first needs the ids.
+        seed: For the new outcomes, and the effects of new groups.
+        progress: Show progress on the standard error.
+        trust_formula: Evaluate the run's formula even if it is not known to be a pure calculation.
     """
     check_count("draws", 1 if draws is None else draws, 1, MAX_DRAWS)
     _check(prob, groups)
-    prediction = Prediction(*_opened(result, trust_formula), table, sheet, groups, seed, progress)
+    reading = TableSettings(sheet=sheet, encoding=encoding)
+    prediction = Prediction(*_opened(result, trust_formula), table, reading, groups, seed, progress)
     with threadpool_limits(1):
         return prediction.table(prob) if draws is None else prediction.draws(draws)
 
@@ -71,6 +77,7 @@ def loo(
     data: Any = None,
     *,
     sheet: str | int | None = None,
+    encoding: str | None = None,
     progress: bool = True,
     trust_formula: bool = False,
 ) -> Any:
@@ -78,7 +85,7 @@ def loo(
 
     Args:
         result: A `Result` or its folder, or a list of runs on the same rows. A Stan program needs `log_lik`.
-        data, sheet: What the runs were fitted to. By default, the file that each was read from.
+        data, sheet, encoding: What the runs were fitted to. By default, the file that each was read from.
         progress: Show progress on the standard error.
         trust_formula: Evaluate the run's formula even if it is not known to be a pure calculation.
     """
@@ -90,8 +97,9 @@ def loo(
     hashes = {contents.record["hashes"].get("data", path) for path, contents in runs}
     if data is None and len(hashes) > 1 and not all(contents.is_regression for _, contents in runs):
         raise InputError("These runs may have been fitted to different rows. Give their data, as --data.")
+    reading = TableSettings(sheet=sheet, encoding=encoding)
     with threadpool_limits(1):
-        scores = [score(*run, data, sheet, progress) for run in runs]
+        scores = [score(*run, data, reading, progress) for run in runs]
     for each in scores:
         each.report_doubts()
     return ranking(scores) if is_list else scores[0].to_arviz()
@@ -109,6 +117,7 @@ def average(
     prob: float = 0.9,
     seed: int = 0,
     sheet: str | int | None = None,
+    encoding: str | None = None,
     progress: bool = True,
     trust_formula: bool = False,
 ) -> Any:
@@ -119,7 +128,7 @@ def average(
     `diff_upper`. For an ordered outcome, `p(LEVEL)` is each level's share.
 
     Args:
-        result, table, sheet, groups, prob, seed, progress, trust_formula: As for `predict`.
+        result, table, sheet, encoding, groups, prob, seed, progress, trust_formula: As for `predict`.
         at: Values to give some columns in every row, as in {"x": [0, 1]}. Each combination is a setting.
         by: Average within each level of this column, or of these.
         weights: A column of weights for the rows, such as a population's counts.
@@ -128,13 +137,13 @@ def average(
     if weights is not None:
         check_column("--weights", weights)
     folder, contents = _opened(result, trust_formula)
-    draws, encoding = (
-        JointDraws(contents.posterior, contents.effects),
-        encoding_for_new_rows(folder, contents),
+    draws = JointDraws(contents.posterior, contents.effects)
+    reading = TableSettings(sheet=sheet, encoding=encoding)
+    averaged = Average(
+        encoding_for_new_rows(folder, contents), draws, column_values(at), names(by) or [], weights, groups
     )
-    averaged = Average(encoding, draws, column_values(at), names(by) or [], weights, groups)
     with threadpool_limits(1):
-        return averaged.of(table, sheet, prob, seed, ProgressDisplay(progress))
+        return averaged.of(table, reading, prob, seed, ProgressDisplay(progress))
 
 
 @public
@@ -144,6 +153,7 @@ def to_arviz(
     *,
     seed: int = 0,
     sheet: str | int | None = None,
+    encoding: str | None = None,
     trust_formula: bool = False,
 ) -> Any:
     """Four chains, with the groups that ArviZ's `loo`, `compare`, `plot_ppc` and `plot_dist_comparison` read.
@@ -153,12 +163,13 @@ def to_arviz(
 
     Args:
         result: A `Result`, or its folder.
-        data, sheet: What the run was fitted to. By default, the file that it was read from.
+        data, sheet, encoding: What the run was fitted to. By default, the file that it was read from.
         seed: For the replicated outcomes and the prior's draws.
         trust_formula: Evaluate the run's formula even if it is not known to be a pure calculation.
     """
+    reading = TableSettings(sheet=sheet, encoding=encoding)
     with threadpool_limits(1):
-        return arviz_groups(*_opened(result, trust_formula), data, sheet, seed).to_arviz()
+        return arviz_groups(*_opened(result, trust_formula), data, reading, seed).to_arviz()
 
 
 def _check(prob: Any, groups: Any) -> None:

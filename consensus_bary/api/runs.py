@@ -19,6 +19,7 @@ from consensus_bary.core.settings import (
     Settings,
     SplitArguments,
     SplitSettings,
+    TableSettings,
     UpdateArguments,
     part_of,
 )
@@ -85,8 +86,8 @@ def update(given: UpdateArguments) -> Result:
         raise InputError(f"A run is a `Result` or its folder, not a {type(given.run).__name__}.")
     folder = given.run.path if isinstance(given.run, Result) else Path(given.run)
     earlier = FinishedFit.read(folder, given.trust_formula)
-    own, encoding = asdict(part_of(given, Settings)), earlier.encoding
-    settings = RunSettings(formula=encoding.text, family=encoding.family_name, sheet=given.sheet, **own)
+    own = asdict(part_of(given, Settings)) | asdict(part_of(given, TableSettings))
+    settings = RunSettings(formula=earlier.encoding.text, family=earlier.encoding.family_name, **own)
     return announce(jobs.update(earlier, given.data, settings, part_of(given, Placement)))
 
 

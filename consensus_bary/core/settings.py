@@ -134,8 +134,13 @@ class FormulaSettings:
 
 @frozen(kw_only=True, slots=False)
 class TableSettings:
+    """How a table's file is read."""
+
     sheet: str | None = field(
         default=None, converter=text, metadata=about("Of a workbook. By default, the first.", "NAME|NUMBER")
+    )
+    encoding: str | None = field(
+        default=None, converter=text, metadata=about("Of text that is not Unicode, such as cp1250.", "NAME")
     )
 
 

@@ -10,7 +10,14 @@ from attrs import fields_dict
 
 from consensus_bary.core import InputError, path_of
 from consensus_bary.core.model_function import ModelFunction
-from consensus_bary.core.settings import CombineSettings, ModelSettings, RegressionSettings, RunSettings
+from consensus_bary.core.settings import (
+    CombineSettings,
+    FormulaSettings,
+    ModelSettings,
+    RegressionSettings,
+    RunSettings,
+    TableSettings,
+)
 from consensus_bary.execution.pool import Pool
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.loading.regression.finished import FinishedFit
@@ -30,7 +37,9 @@ def load(data: Any, settings: RunSettings, session: Session) -> tuple[Unsplit, R
     if isinstance(settings.model, ModelFunction):
         from consensus_bary.loading.libraries.function import load_function
 
-        _refuse(settings, _FORMULA_OPTIONS, "a table and a formula, not with --model")
+        _refuse(settings, tuple(fields_dict(FormulaSettings)), "a table and a formula, not with --model")
+        if path_of(data) is None:
+            _refuse(settings, tuple(fields_dict(TableSettings)), "the path of a table")
         _refuse(
             settings, ("size", "executable", *["sampler"] * (settings.sampler != "auto")), "a Stan program"
         )
@@ -79,6 +88,7 @@ def load_regression(
     _refuse(settings, _MODEL_OPTIONS, "--model")
     if path_of(data) is None or data == "bike" or "://" in source or Path(data).is_dir():
         _refuse(settings, ("sheet",), "the path of a workbook")
+        _refuse(settings, ("encoding",), "the path of a text file")
     if isinstance(data, str) and data == "bike":
         table, filled = presets.bike(settings)
         return load_table(table, source, filled, presets.bike_scaling(settings)), filled
@@ -91,7 +101,7 @@ def load_regression(
         if Path(data).is_dir():
             return load_dataset(str(Path(data).resolve()), settings, pool), settings
         is_remote = on_cluster and not Path(data).exists()
-        if "://" in source or (is_remote and settings.sheet is None):
+        if "://" in source or (is_remote and settings.sheet is None and settings.encoding is None):
             return load_dataset(source, settings, pool), settings
     return load_table(data, source, settings), settings
 

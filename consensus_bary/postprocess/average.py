@@ -14,6 +14,7 @@ from consensus_bary.core import InputError, counted, listing, suggestion, warn
 from consensus_bary.core.limits import check_limit
 from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.core.options import column_named
+from consensus_bary.core.settings import TableSettings
 from consensus_bary.formula.design.design import drop_incomplete
 from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.formula.design.seen_labels import (
@@ -69,13 +70,13 @@ class Average:
         self._typed = pd.DataFrame(list(itertools.product(*at.values())), columns=list(at))
         self._settings = self._typed
         if at:
-            ((self._settings, _),) = Pieces(self._typed, encoding, list(at), None, "--at")
+            ((self._settings, _),) = Pieces(self._typed, encoding, list(at), TableSettings(), "--at")
             if (is_blank := self._settings.isna().any()).any():
                 raise InputError(f"--at has a missing value for `{is_blank.idxmax()}`. Give real ones.")
         self._levels: dict[tuple[Any, ...], int] = {}
 
     def of(
-        self, data: Any, sheet: str | int | None, prob: float, seed: int, display: ProgressDisplay
+        self, data: Any, reading: TableSettings, prob: float, seed: int, display: ProgressDisplay
     ) -> pd.DataFrame:
         encoding, settings = self._encoding, len(self._settings)
         columns = [name for name in encoding.predictors(self._groups) if name not in self._settings]
@@ -83,8 +84,8 @@ class Average:
         with display.stage("prepare", "Reading the table"):
             ids = encoding.id_columns * (self._groups == "new")
             optional = [*ids, *filter(None, [self._own_weights])]
-            pieces = Pieces(data, encoding, columns, sheet, optional=optional, labels=self._by)
-            self._check_settings(data, sheet)
+            pieces = Pieces(data, encoding, columns, reading, optional=optional, labels=self._by)
+            self._check_settings(data, reading)
         count = min(len(self._draws), max(_WORK // (pieces.rows * settings), _FEWEST_DRAWS))
         fitted, new_groups = Fitted(encoding, self._draws, count, seed, self._groups), NewGroups(encoding)
         # For each setting and level of `by`: the weighted sums at each draw, of the outcome or of each
@@ -118,7 +119,7 @@ class Average:
         with np.errstate(invalid="ignore"):
             return self._table(sums / totals[:, None, None], prob)
 
-    def _check_settings(self, data: Any, sheet: str | int | None) -> None:
+    def _check_settings(self, data: Any, reading: TableSettings) -> None:
         """A label in --at must be on record. Where the record is not complete, the table may show it too."""
         encoding = replace(self._encoding, standardised={})
         settings = encoding.conformed(self._settings, "--at")
@@ -129,7 +130,7 @@ class Average:
             check_labels(encoding.formula, {name: record}, settings, "--at")
             if record["is_complete"] or has_codes(settings[name]):
                 continue
-            pieces = Pieces(data, encoding, [], sheet, optional=[name])
+            pieces = Pieces(data, encoding, [], reading, optional=[name])
             shown = [label for table, _ in pieces if name in table for label in table[name].dropna().unique()]
             if known := [*record["labels"], *shown]:
                 check_setting(encoding.formula, name, settings[name], known)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from consensus_bary.core import warn
 from consensus_bary.core.numerics import Array, Indices, stream
+from consensus_bary.core.settings import TableSettings
 from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.loading.regression.prior_draws import draw_prior
 from consensus_bary.models.regression.families.observed import EXACT, RIGHT, Observed
@@ -30,12 +31,12 @@ _REPLICATE_ENDINGS = ("_rep", "rep", "_pred", "_tilde", "_sim", "_new")
 
 
 def arviz_groups(
-    folder: Path, contents: Contents, data: Any, sheet: str | int | None, seed: int
+    folder: Path, contents: Contents, data: Any, reading: TableSettings, seed: int
 ) -> ArvizGroups:
     draws = JointDraws(contents.posterior, contents.effects)
     if not contents.is_regression:
         return _of_program(contents, draws, data)
-    encoding, _, parts = training_rows(folder, contents, data, sheet)
+    encoding, _, parts = training_rows(folder, contents, data, reading)
     total = sum(int(_repeats(rows).sum()) for _, rows in parts())
     numbers, places, rows = _evenly_spaced(parts, total, min(total, MOST_ROWS))
     widest = max(len(rows.y) * encoding.family.means, draws.layout.size)

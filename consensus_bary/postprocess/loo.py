@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from attrs import asdict
 
 from consensus_bary.core import InputError, counted, path_of
+from consensus_bary.core.settings import TableSettings
 from consensus_bary.execution.pool import open_pool
 from consensus_bary.formula.design.design import drop_incomplete
 from consensus_bary.formula.design.encoding import Encoding
@@ -31,7 +33,7 @@ Parts = Callable[[], Iterable[tuple[pd.Index, Rows]]]
 _FEWEST_DRAWS, _INTEGRATED_DRAWS = 100, 1_000
 
 
-def score(folder: Path, contents: Contents, data: Any, sheet: str | int | None, progress: bool) -> Score:
+def score(folder: Path, contents: Contents, data: Any, reading: TableSettings, progress: bool) -> Score:
     refuse_prior(folder, contents, "scored")
     display, draws = ProgressDisplay(progress), JointDraws(contents.posterior, contents.effects)
     if len(draws) < _FEWEST_DRAWS:
@@ -42,7 +44,7 @@ def score(folder: Path, contents: Contents, data: Any, sheet: str | int | None, 
     if not contents.is_regression:
         return score_program(folder, contents, draws, data, display)
     with display.stage("prepare", "Reading the data"):
-        encoding, count, parts = training_rows(folder, contents, data, sheet)
+        encoding, count, parts = training_rows(folder, contents, data, reading)
     fitted = Fitted(encoding, draws, draws_to_use(len(draws), count))
     places, weights, outcomes, scores, codes, done = [], [], [], [], [], 0
     with display.stage("loo", f"Leaving out each row of {folder}") as update:
@@ -71,7 +73,9 @@ def score(folder: Path, contents: Contents, data: Any, sheet: str | int | None, 
     return Score(str(folder), fitted.count, every, np.hstack(weights), elpd, within, k_hat, scored)
 
 
-def training_rows(folder: Path, contents: Contents, data: Any, sheet: Any) -> tuple[Encoding, int, Parts]:
+def training_rows(
+    folder: Path, contents: Contents, data: Any, reading: TableSettings
+) -> tuple[Encoding, int, Parts]:
     encoding, record = saved_encoding(folder, contents), contents.record
     source = record["sources"]["data"] if contents.has_one_table else None
     can_read = encoding and encoding.is_row_wise and bool(encoding.groups) == bool(contents.effects)
@@ -80,7 +84,7 @@ def training_rows(folder: Path, contents: Contents, data: Any, sheet: Any) -> tu
         raise InputError(f"The rows of the result in {folder} never met, so none can be left out. {cure}")
     data = source if data is None else data
     if source and Path(path_of(data) or "").suffix == Path(source).suffix != "":
-        sheet = sheet or record["settings"].get("sheet")
+        reading = TableSettings(**{k: own or record["settings"].get(k) for k, own in asdict(reading).items()})
     if data is None:
         raise InputError(f"The run in {folder} was given its data in Python. Give them again, as --data.")
     if encoding is None or not encoding.is_row_wise:
@@ -89,7 +93,7 @@ def training_rows(folder: Path, contents: Contents, data: Any, sheet: Any) -> tu
             model = reload_model(folder, contents, data, pool)
         assert model.training
         return model.training.encoding, model.rows, model.training.parts
-    pieces = Pieces(data, encoding, encoding.formula.columns, sheet)
+    pieces = Pieces(data, encoding, encoding.formula.columns, reading)
     prints = [(len(table), fingerprint(table)) for table in _complete(pieces, encoding)]
     count, found = sum(size for size, _ in prints), sum(part for _, part in prints) % 2**64
     if not RowRecord.from_json(contents.encoding or {}).has_fingerprint(found):

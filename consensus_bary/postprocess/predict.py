@@ -11,6 +11,7 @@ import pandas as pd
 from consensus_bary.core import InputError, counted, listing, warn
 from consensus_bary.core.limits import MAX_VALUES, check_limit
 from consensus_bary.core.numerics import Array, Indices, stream
+from consensus_bary.core.settings import TableSettings
 from consensus_bary.formula.design.design import drop_incomplete
 from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.formula.design.seen_labels import check_labels
@@ -65,7 +66,7 @@ class Prediction:
         folder: Path,
         contents: Contents,
         data: Any,
-        sheet: str | int | None,
+        reading: TableSettings,
         groups: str,
         seed: int,
         progress: bool,
@@ -74,7 +75,7 @@ class Prediction:
         self._groups, self._seed, self._display = groups, seed, ProgressDisplay(progress)
         self._draws, self._read = (
             JointDraws(contents.posterior, contents.effects),
-            partial(Pieces, data, encoding, sheet=sheet),
+            partial(Pieces, data, encoding, reading=reading),
         )
         with self._display.stage("prepare", "Reading the table"):
             self._pieces = self._read(

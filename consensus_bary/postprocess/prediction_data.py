@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from consensus_bary.core import InputError, path_of
+from consensus_bary.core.settings import TableSettings
 from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.loading.regression.presets import bike_table
 from consensus_bary.readers.tables.labels import Labels
@@ -24,7 +25,7 @@ class Pieces:
         data: Any,
         encoding: Encoding,
         columns: list[str],
-        sheet: str | int | None,
+        reading: TableSettings,
         source: str = "the data",
         optional: Sequence[str] = (),
         labels: Sequence[str] = (),
@@ -58,7 +59,7 @@ class Pieces:
                 [dataset.Partition(self.source, f, wanted(header)) for f in files]
             )
         else:
-            self._table = read_table(Path(data), wanted, sheet)
+            self._table = read_table(Path(data), wanted, reading.sheet, reading.encoding)
         self.rows = sum(file.count() for file in self._files) if self._files else len(self._table)
         if not self.rows:
             raise InputError(f"{self.source} has no rows. Add some below the header.")

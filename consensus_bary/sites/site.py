@@ -53,7 +53,7 @@ def answer(given: AnswerArguments) -> str:
     keep_freed_memory()
     try:
         with threadpool_limits(1):
-            site = SiteRows.read(request, path, given.data, name, given.sheet)
+            site = SiteRows.read(request, path, given.data, name, given)
             return (
                 _conclude(site, name, out, given)
                 if request["stage"] == DONE

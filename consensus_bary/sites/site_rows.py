@@ -14,7 +14,7 @@ from attrs import evolve, fields_dict
 from consensus_bary.core import InputError, path_of
 from consensus_bary.core.limits import MAX_STUDY_PARAMETERS, check_limit
 from consensus_bary.core.numerics import Array
-from consensus_bary.core.settings import FormulaSettings, RunSettings
+from consensus_bary.core.settings import FormulaSettings, RunSettings, TableSettings
 from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.formula.design.grouping import by_groups, group_keys
 from consensus_bary.formula.design.row_record import RowRecord
@@ -53,10 +53,11 @@ class SiteRows:
     fingerprint: str
 
     @classmethod
-    def read(cls, request: Message, path: Path, data: Any, site: str, sheet: str | None) -> "SiteRows":
+    def read(cls, request: Message, path: Path, data: Any, site: str, reading: TableSettings) -> "SiteRows":
         with refusing_damage(path, REQUEST):
             given = {name: request["settings"][name] for name in (*fields_dict(FormulaSettings), "seed")}
-            settings = evolve(RunSettings(**given, sheet=sheet), formula=untrusted(given["formula"], path))
+            settings = RunSettings(**given, sheet=reading.sheet, encoding=reading.encoding)
+            settings = evolve(settings, formula=untrusted(given["formula"], path))
         family_of(settings)
         source, constants = path_of(data) or "the data", {SITE: site}
         is_named = re.search(rf"\b{SITE}\b", str(settings.formula))

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import consensus_bary as cb
+from consensus_bary.core.settings import TableSettings
 from consensus_bary.loading.regression.common_coding import check_event_codes
 from consensus_bary.loading.regression.run_folders import check_combinable
 from consensus_bary.loading.regression.table import read_as_encoded
@@ -39,7 +40,7 @@ def test_a_blank_date_is_an_open_end(stored, form):
     formula = 'Surv((lower - entry).dt.days, (upper - entry).dt.days, type="interval2") ~ x'
     with pytest.warns(cb.ConsensusBaryWarning, match="dropped 2 of 6 rows"):
         encoding, rows, _ = training_of(data, formula, "lognormal")
-        again = encoding.conformed(read_as_encoded(table, "new", encoding, None), "new")
+        again = encoding.conformed(read_as_encoded(table, "new", encoding, TableSettings()), "new")
     for found in (rows, encoding.rows(again, "new", observed=True)[0]):
         assert found.y.tolist() == [2, 7, 4, 5]
         assert found.end.tolist() == [3, -INF, INF, 5]

@@ -24,7 +24,9 @@ from consensus_bary.sampling.sampled import Sampled
 
 
 def load_function(function: ModelFunction, data: Any, settings: RunSettings, pool: Pool) -> Unsplit:
-    whole = Whole.read(function.packed(), rows := FunctionData.read(data, settings.split), pool)
+    packed = function.packed()
+    rows = FunctionData.read(data, settings.split, reading=settings)
+    whole = Whole.read(packed, rows, pool)
     found = None if settings.flat_only and not settings.group else find_groups(whole, settings.group, pool)
 
     def split(shards: int) -> ShardedModel:

@@ -13,6 +13,7 @@ import pandas as pd
 from consensus_bary.core import InputError, listing, path_of, suggestion
 from consensus_bary.core.hashing import digest
 from consensus_bary.core.numerics import Indices
+from consensus_bary.core.settings import TableSettings
 from consensus_bary.readers.tables.read import as_frame, read_table
 
 
@@ -26,17 +27,20 @@ class FunctionData:
     source: str
 
     @classmethod
-    def read(cls, data: Any, split: Sequence[str] | None, source: str = "the data") -> "FunctionData":
+    def read(
+        cls,
+        data: Any,
+        split: Sequence[str] | None,
+        source: str = "the data",
+        reading: TableSettings | None = None,
+    ) -> "FunctionData":
         """Without `split`, the columns are the longest arrays."""
         source = path_of(data) or source
+        if isinstance(data, str | os.PathLike):
+            reading = reading or TableSettings()
+            data = read_table(Path(data), None, reading.sheet, reading.encoding)
         if not isinstance(data, Mapping):
-            data = dict(
-                iter(
-                    (
-                        read_table(Path(data)) if isinstance(data, str | os.PathLike) else as_frame(data)
-                    ).items()
-                )
-            )
+            data = dict(as_frame(data).items())
         entries = {name: _plain(value) for name, value in data.items()}
         lengths = {name: len(value) for name, value in entries.items() if isinstance(value, np.ndarray)}
         for name in split or ():

@@ -12,7 +12,7 @@ import pandas as pd
 from consensus_bary.core import InputError, listing, suggestion, warn
 from consensus_bary.core.numerics import stream
 from consensus_bary.core.options import check_choice
-from consensus_bary.core.settings import FormulaSettings, RunSettings
+from consensus_bary.core.settings import FormulaSettings, RunSettings, TableSettings
 from consensus_bary.execution.pool import Pool
 from consensus_bary.formula.design.design import (
     Design,
@@ -79,14 +79,14 @@ def read_complete_rows(
     return table, header, formula
 
 
-def read_as_encoded(data: Any, source: str, encoding: Encoding, sheet: str | None) -> pd.DataFrame:
+def read_as_encoded(data: Any, source: str, encoding: Encoding, reading: TableSettings) -> pd.DataFrame:
     """The complete rows of a table for a finished regression."""
     marked = marked_columns(encoding.formula)
     for name in marked:
         if isinstance(name, Values):
             name.is_term = False  # The fit has settled which columns are factors.
     columns = [Labels(name) if encoding.holds_labels(name) else name for name in marked]
-    table = settle_labels(_read_any(data, source, lambda _: columns, sheet), marked, source)
+    table = settle_labels(_read_any(data, source, lambda _: columns, reading), marked, source)
     complete, missing = drop_incomplete(table := encoding.formula.row_rules(table))
     _report_dropped(len(table), len(complete), missing, source)
     return complete
@@ -171,15 +171,17 @@ def _read(
         header[:] = [*names, *(name for name in constants if name not in names)]
         return [name for name in _used_columns(header, source, settings) if name in names]
 
-    table, used = _read_any(data, source, wanted, settings.sheet), _used_columns(header, source, settings)
+    table, used = _read_any(data, source, wanted, settings), _used_columns(header, source, settings)
     table = table.assign(**{name: constants[name] for name in used if name not in table})
     return table, header
 
 
-def _read_any(data: Any, source: str, wanted: Wanted, sheet: str | None) -> pd.DataFrame:
+def _read_any(data: Any, source: str, wanted: Wanted, reading: TableSettings) -> pd.DataFrame:
     if not isinstance(data, str | os.PathLike):
         return tidy_frame(as_frame(data), source, wanted)
-    return _read_folder(source, wanted) if Path(data).is_dir() else read_table(Path(data), wanted, sheet)
+    if Path(data).is_dir():
+        return _read_folder(source, wanted)
+    return read_table(Path(data), wanted, reading.sheet, reading.encoding)
 
 
 def _read_folder(root: str, wanted: Wanted) -> pd.DataFrame:

@@ -71,7 +71,7 @@ class Update:
 def load_update(earlier: FinishedFit, data: Any, settings: RunSettings) -> Update:
     earlier.check_usable()
     old, source = earlier.encoding, path_of(data) or "the data"
-    as_read = read_as_encoded(data, source, old, settings.sheet)
+    as_read = read_as_encoded(data, source, old, settings)
     table = old.conformed(as_read, source)
     if shared := earlier.record.shared(record := RowRecord.of(table)):
         raise InputError(
