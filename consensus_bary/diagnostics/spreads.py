@@ -10,7 +10,7 @@ from consensus_bary.diagnostics.pareto import smooth_tails, tail_length
 MAX_SPREAD_ERROR = 0.05
 # From this k̂ of the squared deviations, draws understate their own error (Vehtari and others, 2024).
 _HEAVY_K_HAT, _UNDERSTATEMENT = 0.7, 2.0
-_STANDARD_ERRORS = 2.0
+STANDARD_ERRORS = 2.0
 
 
 def spread_errors(chains: Array) -> Array:
@@ -20,16 +20,17 @@ def spread_errors(chains: Array) -> Array:
 
 
 def uncertain_spreads(
-    chains: Array, labels: list[str], deficits: Array | float = 0.0
+    chains: Array, labels: list[str], deficits: Array | float = 0.0, relevance: Array | float = 1.0
 ) -> list[UncertainSpread]:
     """The columns of (chain, draw, column) whose standard deviation these draws do not settle.
 
-    `deficits` are by how much another method found each one too small, as a share of it.
+    `deficits` are by how much another method found each one too small, as a share of it. Each column's
+    Monte Carlo error is multiplied by its `relevance`.
     """
     with np.errstate(all="ignore"):
         varies = ~(np.ptp(chains, axis=(0, 1)) <= 1e-9 * np.abs(chains).max((0, 1)))
         squares = _standard_squares(chains).reshape(-1, len(labels))
-        margins = np.where(_k_hats(squares) > _HEAVY_K_HAT, _UNDERSTATEMENT, 1.0)
+        margins = relevance * np.where(_k_hats(squares) > _HEAVY_K_HAT, _UNDERSTATEMENT, 1.0)
         errors = np.maximum(margins * spread_errors(chains), deficits)
         if_independent = np.maximum(margins * squares.std(0) / np.sqrt(len(squares)) / 2, deficits)
     return [
@@ -43,7 +44,7 @@ def spread_deficits(weighed: Array, weights: Array, draws: Array) -> Array:
     """By how much each column's weighted standard deviation exceeds that of the `draws`, beyond its noise."""
     with np.errstate(all="ignore"):
         logs, parts = log_spread(np.nan_to_num(weighed - np.median(draws, axis=0)), weights)
-        gaps = logs - _STANDARD_ERRORS * np.linalg.norm(parts, axis=0) - np.log(draws.std(0))
+        gaps = logs - STANDARD_ERRORS * np.linalg.norm(parts, axis=0) - np.log(draws.std(0))
     return np.expm1(np.clip(np.nan_to_num(gaps), 0, 10))
 
 
@@ -55,8 +56,8 @@ def spread_gap(weighed: Array, weights: Array, draws: Array, labels: list[str]) 
         (true, true_errors), (own, own_errors) = log_spread(weighed, weights), log_spread(weighed, uniform)
         # The same points with and without their weights have little noise, but the draws go further out.
         gaps = np.maximum(
-            np.abs(true - own) - _STANDARD_ERRORS * np.linalg.norm(true_errors - own_errors, axis=0),
-            np.abs(true - np.log(draws.std(0))) - _STANDARD_ERRORS * np.linalg.norm(true_errors, axis=0),
+            np.abs(true - own) - STANDARD_ERRORS * np.linalg.norm(true_errors - own_errors, axis=0),
+            np.abs(true - np.log(draws.std(0))) - STANDARD_ERRORS * np.linalg.norm(true_errors, axis=0),
         )
     gaps = np.where(np.ptp(draws, axis=0) > 1e-12 * np.abs(origin), np.nan_to_num(gaps), 0)
     return SpreadGap(labels[int(gaps.argmax())], float(np.expm1(np.clip(gaps.max(), 0, 10))))

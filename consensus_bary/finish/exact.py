@@ -10,7 +10,7 @@ from consensus_bary.core.numerics import Mixture, covariance, derive_seed, strea
 from consensus_bary.diagnostics.chains import judge_chains, judge_search, note_modes
 from consensus_bary.diagnostics.evidence import ChainEvidence
 from consensus_bary.diagnostics.verdict import NEGLIGIBLE_MODE_GAP
-from consensus_bary.finish.draw import derived_that_fit, target_of, values_at
+from consensus_bary.finish.draw import quantities_of, target_of
 from consensus_bary.finish.fit import CheckedFit
 from consensus_bary.finish.mcmc import wide
 from consensus_bary.finish.mcmc.chains import pooled
@@ -23,6 +23,7 @@ from consensus_bary.finish.mcmc.run import Request, Run
 from consensus_bary.finish.mcmc.runner import Runner
 from consensus_bary.finish.mcmc.split_hmc import SHORT_SPLIT_HMC, SPLIT_HMC
 from consensus_bary.finish.posterior import Posterior
+from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.model import Model
 from consensus_bary.models.sharded import ShardedModel
 
@@ -30,20 +31,23 @@ _CHAINS_STREAM = "legs"  # any label would do, but another would change the draw
 _COSTLY_ROWS = 50_000  # from which a multilevel model's chains save on gradients
 
 
-def request_for(model: ShardedModel, count: int) -> Request:
-    """A flat program's derived quantities are left to `with_derived`."""
-    if not (grouped := model.grouped):
-        return Request(count, model.labels, model.layout)
+def request_for(density: FullDensity, count: int, seed: int) -> Request:
+    model = density.model
+    effects = model.grouped.effects if model.grouped else Layout()
     return Request(
-        count, model.labels, model.layout, grouped.effects, derived_that_fit(grouped.derived, count)
+        count, model.labels, model.layout, effects, quantities_of(model, density.pool, count, seed)
     )
 
 
 def sample_exactly(start: CheckedFit, runner: Runner, count: int, seed: int) -> Posterior:
-    model = runner.density.model
-    request = request_for(model, count)
+    request = request_for(runner.density, count, seed)
     if found := find_group_modes(start.fit, runner, seed):
         return sample_groups(found, start.fit, request, runner, seed)
+    return sample_without_groups(start, request, runner, seed)
+
+
+def sample_without_groups(start: CheckedFit, request: Request, runner: Runner, seed: int) -> Posterior:
+    model = runner.density.model
     if _is_wide_and_concave(model, start):
         return _sample_wide(start.fit, request, runner, seed)
     if runner.density.is_batched:
@@ -68,14 +72,7 @@ def _sample_flat(
         run, evidence, driver.attempts, driver.chains.gradients, driver.adaptation.proposal.mixture
     )
     posterior.evidence["chains"]["is_independence"] = is_independence
-    return with_derived(posterior, run, runner, seed)
-
-
-def with_derived(posterior: Posterior, run: Run, runner: Runner, seed: int) -> Posterior:
-    layout, values = values_at(run.points(), seed, runner.density.model, runner.density.pool, derived=True)
-    return replace(
-        posterior, draws=replace(posterior.draws, layout=layout, values=values), points=run.points()
-    )
+    return replace(posterior, points=run.points())
 
 
 def _is_wide_and_concave(model: ShardedModel, start: CheckedFit) -> bool:
@@ -97,9 +94,8 @@ def _sample_wide(fit: Mixture, request: Request, runner: Runner, seed: int) -> P
     starts = adaptation.starts(stream(seed, "exact"))
     driver = Driver(adaptation, starts, runner.run_segments, derive_seed(seed, _CHAINS_STREAM))
     run, evidence = driver.sample(request, wide.ATTEMPTS)
-    return with_derived(
-        posterior_of(run, evidence, driver.attempts, driver.chains.gradients, fit), run, runner, seed
-    )
+    posterior = posterior_of(run, evidence, driver.attempts, driver.chains.gradients, fit)
+    return replace(posterior, points=run.points())
 
 
 def find_group_modes(guess: Mixture, runner: Runner, seed: int) -> FoundModes | None:

@@ -18,6 +18,7 @@ from consensus_bary.diagnostics.other_modes import (
     highest_other_mode,
     scattered_starts,
 )
+from consensus_bary.diagnostics.quantities import quantity_gap
 from consensus_bary.diagnostics.spreads import spread_gap, uncertain_spreads
 from consensus_bary.diagnostics.verdict import (
     judge_far_tail,
@@ -82,6 +83,8 @@ def check_fit(
     far_tail = measure_far_tail(fit, batch, tails, target.log_density or density, labels, rng)
     weighed, draws = target.constrain(batch.points), target.constrain(points)
     spread = spread_gap(weighed, batch.weights, draws, target.layout.labels)
+    if target.reported and (gap := quantity_gap(batch, target.log_density or density, target.reported, rng)):
+        spread = max(spread, gap, key=lambda found: found.gap)
 
     findings = judge_modes(other_mode, fit.dim) + judge_weights(weights, fit.dim, refinement is not None)
     findings += judge_refinement(refinement) if refinement else []

@@ -8,6 +8,7 @@ from consensus_bary.core.draws import Draws, Effects, Layout
 from consensus_bary.core.numerics import Array, Density, Mixture
 from consensus_bary.core.numerics.expansion import Expansion
 from consensus_bary.diagnostics.evidence import Finding
+from consensus_bary.diagnostics.quantities import Quantities
 
 
 @dataclass(frozen=True)
@@ -31,3 +32,4 @@ class Target:
     rough_density: Density | None = None
     log_density: Density | None = None
     is_unimodal: bool = False  # by a theorem
+    reported: Quantities | None = None  # by a user's model: its parameters, and what it derives from them

@@ -39,16 +39,16 @@ def sample_whole(
     start: CheckedFit, metrics: StanMetrics, runner: Runner, count: int, seed: int, say: Callable[[str], None]
 ) -> Posterior:
     model = runner.density.model
-    request, is_few = (
-        exact.request_for(model, count),
-        start.fit.dim <= (MOST_GLOBALS if model.grouped else MOST_FITTED),
-    )
+    request = exact.request_for(runner.density, count, seed)
+    is_few = start.fit.dim <= (MOST_GLOBALS if model.grouped else MOST_FITTED)
     found = exact.find_group_modes(start.fit, runner, seed) if is_few else None
 
     def by_exact_sampler(fit: Mixture) -> Posterior:
         if found:
             return exact.sample_groups(found, fit, request, runner, seed)
-        return exact.sample_exactly(start if is_few else replace(start, fit=fit), runner, count, seed)
+        return exact.sample_without_groups(
+            start if is_few else replace(start, fit=fit), request, runner, seed
+        )
 
     if (found and (len(found.modes) > 1 or found.unweighed)) or exact.has_other_mode(start):
         say(
@@ -72,7 +72,7 @@ def sample_whole(
     by_stan = (
         exact.with_groups(by_stan, run, found, request, runner)
         if model.grouped
-        else exact.with_derived(by_stan, run, runner, seed)
+        else replace(by_stan, points=points)
     )
     if not _falls_short(evidence):
         return by_stan

@@ -1,5 +1,6 @@
 """From the barycenter to the answer: refine and check it, and sample exactly if that is not enough."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
@@ -16,8 +17,9 @@ from consensus_bary.core.settings import CombineSettings
 from consensus_bary.diagnostics.chains import judge_uncertain_spreads
 from consensus_bary.diagnostics.evidence import Finding, Refinement, Round, Verdict
 from consensus_bary.diagnostics.importance import FIRST_POINTS, FULL_POINTS, weigh, weigh_a_few
+from consensus_bary.diagnostics.quantities import uncertain_quantities
 from consensus_bary.diagnostics.verdict import judge_shards, judge_solver
-from consensus_bary.finish.draw import draw_from, result_points, target_of
+from consensus_bary.finish.draw import draws_at, quantities_of, reported_by, result_points, target_of
 from consensus_bary.finish.exact import sample_exactly
 from consensus_bary.finish.fit import CheckedFit, Hints, check_fit, survey_fit
 from consensus_bary.finish.hints import peaks_of_prior, shards_starts, stated_modes
@@ -238,6 +240,7 @@ def _check(
         if not model.properties.has_known_form:
             # Its working sample was not chosen with the rows in view, and could lack those that make a mode.
             target = replace(target, density=density.under(), rough_density=None, log_density=None)
+            target = replace(target, reported=reported_by(model, session.pool, settings.out_draws))
             affordable = int(_CHECK_WORK / (model.rows * model.values_per_row))
             batch = batch.extended(min(_CHECK_POINTS, affordable), density, search)
             probes = int(np.clip(affordable * len(model.shards), *_PRIOR_PROBES))
@@ -263,10 +266,16 @@ def _from_checked(
 def _by_the_fit(checked: CheckedFit, density: FullDensity, session: Session) -> Posterior:
     count, seed = session.settings.out_draws, session.settings.seed
     with session.display.stage("draw", "Drawing from the result"):
-        draws = draw_from(checked.fit, count, seed, density.model, session.pool, derived=True)
-    findings = checked.findings + judge_uncertain_spreads(checked.uncertain_spreads)
-    evidence = {"finish": "fit", "uncertain_spreads": list(map(asdict, checked.uncertain_spreads))}
-    return Posterior(draws, findings, evidence, checked.fit, points=result_points(checked.fit, count, seed))
+        points = result_points(checked.fit, count, seed)
+        quantities = quantities_of(density.model, session.pool, count, seed)
+        draws = draws_at(points, quantities, density.model, session.pool)
+        # As for the parameters, what counts is whether a result of the default size settles an sd.
+        derived = draws.values[None, :, density.model.layout.size :]
+        spreads = uncertain_quantities(derived, quantities, math.sqrt(min(count / _RESULT_DRAWS, 1)))
+    spreads = sorted([*checked.uncertain_spreads, *spreads], key=lambda spread: -spread.error)
+    findings = checked.findings + judge_uncertain_spreads(spreads)
+    evidence = {"finish": "fit", "uncertain_spreads": list(map(asdict, spreads))}
+    return Posterior(draws, findings, evidence, checked.fit, points=points)
 
 
 def _past_the_fit(checked: CheckedFit, density: FullDensity, session: Session) -> Posterior:

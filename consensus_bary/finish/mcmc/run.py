@@ -14,6 +14,7 @@ from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.diagnostics.effects import batch_spread_errors, effects_health, summarise_batches
 from consensus_bary.diagnostics.evidence import ChainEvidence, FarTail, SeveralModes
 from consensus_bary.diagnostics.health import measure_health
+from consensus_bary.diagnostics.quantities import Quantities, uncertain_quantities
 from consensus_bary.diagnostics.spreads import uncertain_spreads
 from consensus_bary.finish.mcmc.chains import CHAINS, SEGMENT_DRAWS, Chains, joined, pooled
 from consensus_bary.finish.mcmc.segment import STATS, Outputs, Trace
@@ -28,7 +29,7 @@ class Request:
     labels: list[str]  # of the unconstrained global coordinates
     parameters: Layout
     effects: Layout = field(default_factory=Layout)
-    derived: Layout = field(default_factory=Layout)
+    derived: Quantities = field(default_factory=Quantities)
 
     @property
     def per_chain(self) -> int:
@@ -70,15 +71,20 @@ class Run:
         self._request, self._segments = request, list[Trace]()
         self.length = SEGMENT_DRAWS * math.ceil(max(request.per_chain, FEWEST_DRAWS) / SEGMENT_DRAWS)
         effects = request.effects if request.stride == 1 else ()
-        self._layout = Layout((*request.parameters, *effects, *request.derived))
+        self._layout = Layout((*request.parameters, *effects, *request.derived.layout))
         self._values = np.empty((CHAINS, request.per_chain, self._layout.size))
-        ends = request.parameters.size, self._layout.size - request.derived.size
+        ends = request.parameters.size, self._layout.size - request.derived.layout.size
         self._stored = dict(
             zip(("effects", "derived"), np.split(self._values, ends, axis=2)[1:], strict=True)
         )
         if request.stride > 1:
             rows = math.ceil(request.per_chain / request.stride)
             self._stored["effects"] = np.empty((CHAINS, rows, request.effects.size))
+        self._derived = self._stored["derived"]
+        if (
+            request.derived.values
+        ):  # A flat model's chains may run on a part of the rows, so `assess` derives.
+            del self._stored["derived"]
         self._filled = dict.fromkeys(self._stored, 0)
 
     @property
@@ -102,7 +108,8 @@ class Run:
         """Until each chain has so many draws."""
         request, done = self._request, sum(segment["lp"].shape[1] for segment in self._segments)
         masks = (np.isin(np.arange(self.length), rows) for rows in (self.kept[:: request.stride], self.kept))
-        outputs = Outputs(request.parameters, request.effects, request.derived, *masks)
+        derived = request.derived.layout if "derived" in self._stored else Layout()
+        outputs = Outputs(request.parameters, request.effects, derived, *masks)
         for segment in chains.advance(length - done, outputs=outputs.after(done)):
             for name, stored in self._stored.items():
                 values, first = segment.pop(name), self._filled[name]
@@ -120,13 +127,20 @@ class Run:
 
     def assess(self, check: CrossCheck) -> ChainEvidence:
         request, trace, judged = self._request, self.trace, self.judged
+        if derive := request.derived.values:
+            points = pooled(trace["point"][:, self.kept])
+            columns = np.arange(request.derived.layout.size)
+            self._derived[:] = derive(points, columns).reshape(self._derived.shape)
+        spreads = uncertain_spreads(judged, request.parameters.labels, check.spread_deficits)
+        precision = math.sqrt(request.per_chain / judged.shape[1])
+        spreads += uncertain_quantities(self._derived, request.derived, precision)
         evidence = ChainEvidence(
             health=measure_health(as_draws(request.parameters, trace["parameters"], trace)),
             spread_error=float(check.spread_errors.max()),
             spread_parameter=request.labels[int(check.spread_errors.argmax())],
             far_tail=check.far_tail,
             modes=check.modes,
-            uncertain_spreads=uncertain_spreads(judged, request.parameters.labels, check.spread_deficits),
+            uncertain_spreads=sorted(spreads, key=lambda spread: -spread.error),
         )
         if not request.effects.size:
             return evidence
@@ -137,7 +151,7 @@ class Run:
         return replace(evidence, effects=health)
 
     def draws(self) -> Draws:
-        """A draw counts as divergent if any that it stands for was."""
+        """Call it after `assess`. A draw counts as divergent if any that it stands for was."""
         request, trace = self._request, self.trace
         self._values[:, :, : request.parameters.size] = trace["parameters"][:, self.kept]
         stats = {name: trace[name][:, self.kept] for name in STATS}

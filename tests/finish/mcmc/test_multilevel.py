@@ -3,6 +3,7 @@ import pytest
 
 from consensus_bary.core.draws import Layout
 from consensus_bary.diagnostics.chains import judge_chains
+from consensus_bary.diagnostics.quantities import Quantities
 from consensus_bary.finish.mcmc.chains import stacked
 from consensus_bary.finish.mcmc.driver import Attempt, Driver
 from consensus_bary.finish.mcmc.multilevel.adaptation import ATTEMPTS, GroupAdaptation
@@ -25,7 +26,7 @@ def sample(model, count, attempts=ATTEMPTS):
         adaptation, adaptation.starts(), lambda asked: stacked([run_segment(model, s) for s in asked]), 0
     )
     layout, labels, rest = sort_variables(model, model.derived_layout())
-    return driver.sample(Request(count, labels, layout, rest.effects, rest.derived), attempts)
+    return driver.sample(Request(count, labels, layout, rest.effects, Quantities(rest.derived)), attempts)
 
 
 def by_quadrature(data):
