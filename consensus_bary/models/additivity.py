@@ -11,6 +11,7 @@ from consensus_bary.models.sharded import ShardedModel, ask
 
 _RADII = np.array([1.0, 2.0, 1e-2, 1e-5])
 _DRAWS = 24
+_WIDENING = 3.0  # of the draws around their mean, to reach a penalty that kept them away
 _ROUNDING = 1e-8
 _HARMLESS = 1e-3  # in nats, and in nats per standard deviation
 
@@ -25,14 +26,17 @@ def check_before_sampling(model: ShardedModel, pool: Pool) -> None:
 
 
 def check_at_draws(model: ShardedModel, pool: Pool, shards: list[Array], must_run: bool = True) -> None:
-    """Where the posterior is, which is the check that counts."""
+    """Where the posterior is and somewhat beyond, which is the check that counts."""
     if _is_the_original(model):
         return
     pooled = np.vstack(shards)
     spread = np.mean([shard.std(0) for shard in shards], axis=0)
     # Shards' supports may differ, so if a few draws do not serve, many are tried.
     for count in (_DRAWS, 40 * _DRAWS):
-        if _compare(model, pool, pooled[:: max(1, len(pooled) // count)], spread) >= 2 or not must_run:
+        draws = pooled[:: max(1, len(pooled) // count)]
+        # A penalty that each shard counts in full repels their draws more than it does the posterior.
+        beyond = draws.mean(0) + _WIDENING * (draws - draws.mean(0))
+        if _compare(model, pool, np.vstack([draws, beyond]), spread, len(draws)) >= 2 or not must_run:
             return
     raise InputError(
         f"{model.name} has no density on all the data at the shards' draws, so nothing shows that "
@@ -45,11 +49,14 @@ def _is_the_original(model: ShardedModel) -> bool:
     return len(model.shard_rows) == 1 and not model.is_rewritten
 
 
-def _compare(model: ShardedModel, pool: Pool, points: Array, spread: Array) -> int:
-    """Refuse unless Σ αₖ log pₖ = log p + a constant. Returns how many of the points could be used."""
-    usable, wrong = discrepancies(model, pool, points, spread, "density")
+def _compare(model: ShardedModel, pool: Pool, points: Array, spread: Array, draws: int = 0) -> int:
+    """Refuse unless Σ αₖ log pₖ = log p + a constant. Return how many of the draws could be used.
+
+    The first so many points are `draws`, and the others may lie anywhere.
+    """
+    usable, wrong = discrepancies(model, pool, points, spread, "density", draws=draws)
     if not wrong.any():
-        return int(usable.sum())
+        return int(usable[:draws].sum())
     where = f" (first seen in `{model.labels[wrong[1:].argmax()]}`)" if wrong[1:].any() else ""
     failure = (
         f"{model.name} cannot be sharded: the shards' log densities do not add up to the whole one{where}."
@@ -59,7 +66,7 @@ def _compare(model: ShardedModel, pool: Pool, points: Array, spread: Array) -> i
 
 
 def discrepancies(
-    model: ShardedModel, pool: Pool, points: Array, spread: Array, *request: Any
+    model: ShardedModel, pool: Pool, points: Array, spread: Array, *request: Any, draws: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which points could be used, and where the sum is wrong: in its value, and in each part of its gradient.
 
@@ -84,5 +91,5 @@ def discrepancies(
         np.abs(gaps) > np.maximum(_ROUNDING * scale, _HARMLESS / np.r_[1, np.maximum(spread, 1e-300)])
     ).any(0)
     # Far from the posterior a sum may overflow where its terms do not. At the draws that is no excuse.
-    wrong[0] |= np.isfinite(spread).all() and (in_shards & ~in_whole).any()
+    wrong[0] |= (in_shards & ~in_whole)[:draws].any()
     return usable, wrong

@@ -1,18 +1,23 @@
 """What a model function may do with its rows, and what is refused. One worker serves each library's tests."""
 
+import io
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
+import xarray
 from scipy import stats
 
 import consensus_bary as cb
+from consensus_bary.core.draws import Draws
 from consensus_bary.core.settings import RunSettings
 from consensus_bary.execution.pool import open_pool
 from consensus_bary.loading.libraries.function import load_function
+from consensus_bary.models.additivity import check_at_draws
 from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.sharded import ask
+from consensus_bary.output.folder.netcdf import netcdf_bytes
 
 pytestmark = pytest.mark.slow
 each_library = pytest.mark.parametrize(
@@ -156,6 +161,82 @@ def test_a_factor_counts_once_if_no_row_enters_it_and_is_otherwise_tempered(load
     likelihood = -((ROWS["y"] - b[:, None] * ROWS["x"]) ** 2).sum(1) / 2 + 0.6 * b
     np.testing.assert_allclose(FullDensity(model, pool)(b[:, None])[0], prior + likelihood)
     np.testing.assert_allclose(pool.submit(model.resident(1), ask, "prior", b[:, None]).result()[0], prior)
+
+
+def has_penalties(say, rows):
+    b = say("b", "Normal", 0, 1)
+    say.factor("hinge", -50 * (b - 5) ** 2 * (b > 5))
+    say("y", "Normal", b * rows["x"], 1, observed=rows["y"])
+    say.factor("penalty", -(b**4))
+
+
+@each_library
+def test_a_penalty_counts_once_beside_observed_rows(load, pool):
+    model = load(has_penalties)
+    b = np.linspace(-2, 8, 11)
+    prior = stats.norm.logpdf(b) - 50 * np.maximum(b - 5, 0) ** 2 - b**4
+    likelihood = stats.norm.logpdf(ROWS["y"], b[:, None] * ROWS["x"]).sum(1)
+    np.testing.assert_allclose(FullDensity(model, pool)(b[:, None])[0], prior + likelihood)
+    np.testing.assert_allclose(pool.submit(model.resident(1), ask, "prior", b[:, None]).result()[0], prior)
+
+
+def hides_a_hinge_in_its_likelihood(say, rows):
+    b = say("b", "Normal", 0, 10)
+    say.factor("both", -((rows["y"] - b) ** 2).sum() / 2 - 50 * (b - 5) ** 2 * (b > 5))
+
+
+@each_library
+def test_a_hinge_that_no_draw_reaches_is_found_beyond_them(load, pool):
+    model = load(hides_a_hinge_in_its_likelihood)
+    draws = np.random.default_rng(0).normal(4.9, 0.1, (2, 400, 1)).clip(max=5)
+    with pytest.raises(cb.InputError, match="The factor `both` is neither a prior"):
+        check_at_draws(model, pool, list(draws))
+
+
+def plated(name, rows):
+    import numpyro
+    import numpyro.distributions as dist
+
+    with numpyro.plate(name, 3):
+        b = numpyro.sample("b", dist.Normal(0, 1))
+    numpyro.sample("y", dist.Normal(b.sum(), 1), obs=rows["y"])
+
+
+@pytest.mark.xdist_group("numpyro")
+@pytest.mark.parametrize("name", ["chain", "draw"])
+def test_a_plate_may_have_the_name_of_an_axis_of_the_result(name, pool):
+    function = cb.from_numpyro(partial(plated, name), coords={name: ["a", "b", "c"]})
+    layout = load_function(function, ROWS, RunSettings(), pool).split(2).layout
+    saved = netcdf_bytes(Draws(layout, np.arange(24.0).reshape(8, 3), (4, 4)), {})
+    b = xarray.open_dataset(io.BytesIO(saved), group="posterior", engine="h5netcdf").b
+    assert b.sel({"chain": 1, "draw": 0, f"{name}_": "c"}) == 14
+
+
+def named_by_pymc(name, rows):
+    import pymc as pm
+
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("b", shape=3, dims=name).sum(), 1, observed=rows["y"])
+    return model
+
+
+@pytest.mark.xdist_group("pymc")
+@pytest.mark.parametrize("name", ["chain", "draw"])
+def test_pymcs_own_refusal_of_such_a_name_is_passed_on(name, pool):
+    with pytest.raises(cb.InputError, match="Dimensions can not be named"):
+        load_function(cb.from_pymc(partial(named_by_pymc, name)), ROWS, RunSettings(), pool)
+
+
+@pytest.mark.xdist_group("numpyro")
+def test_axes_of_one_name_must_have_one_length(pool):
+    function = cb.from_numpyro(partial(stated, "numpyro", with_two_vectors), dims={"a": ["k"], "b": ["k"]})
+    with pytest.raises(cb.InputError, match="`a` has 2 entries along k, and `b` has 3"):
+        load_function(function, ROWS, RunSettings(), pool)
+
+
+def with_two_vectors(say, rows):
+    mean = say("a", "Normal", 0, 1, size=2).sum() + say("b", "Normal", 0, 1, size=3).sum()
+    say("y", "Normal", mean, 1, observed=rows["y"])
 
 
 def with_effects(say, rows):

@@ -23,6 +23,7 @@ from consensus_bary.sampling.modes import find_modes
 Proven = tuple[Cut, ShardedModel]
 # A second set of rows stays whole in every shard. If it is this much smaller, there is nothing to ask.
 _CLEAR_LEAD = 4
+_NEAR_POINTS = 24  # as many as the merge checks, since by then it is too late to try another rewrite
 
 
 def choose_cut(
@@ -100,7 +101,7 @@ def _prove(cut: Cut, pool: Pool) -> ShardedModel:
     if model.is_rewritten:
         # Far from the posterior, a prior that is counted wrongly is lost in the likelihood's rounding.
         for mode in pool.submit(cut.resident(0), find_modes, stream(0), False).result()[:1]:
-            near = mode.point + stream(0).standard_normal((8, len(mode.point))) @ mode.factor.T
+            near = mode.point + stream(0).standard_normal((_NEAR_POINTS, len(mode.point))) @ mode.factor.T
             check_at_draws(model, pool, [near], must_run=False)
     return model
 

@@ -26,6 +26,7 @@ from consensus_bary.models.model import EngineBackedModel
 RowData = Mapping[str, Any]
 Names = tuple[str, ...]
 _PROBES = 3
+_RESULT_AXES = ("chain", "draw", "statistic")  # which a result has already, so a model's own get a suffix
 
 
 class Term(NamedTuple):
@@ -89,6 +90,7 @@ class LibraryModel(EngineBackedModel):
             raise InputError(
                 f"The function `{recipe.function.name}` has no parameter, so it has no posterior."
             )
+        _check_axes(Layout((*self.outline.layout, *self.outline.derived)))
         self.all_terms = tuple(term.name for term in self.outline.terms)
         self.likelihood = tuple(
             t.name for t in self.outline.terms if t.kind != "parameter" and t.name not in recipe.row_free
@@ -241,8 +243,22 @@ def variable_of(
                 )
             # xarray allows no axis twice, as a covariance matrix would have it.
             is_repeated = dim in dims[: len(dims) - len(axes) + place]
-            axes[place] = Axis(f"{dim}_{place}" if is_repeated else str(dim), labels)
+            own = f"{dim}_" if dim in _RESULT_AXES else str(dim)
+            axes[place] = Axis(f"{dim}_{place}" if is_repeated else own, labels)
     return Variable(name, tuple(axes))
+
+
+def _check_axes(layout: Layout) -> None:
+    """Refuse axes that share a name but not a length, which no result could hold."""
+    first_seen: dict[str, tuple[str, int]] = {}
+    for variable in layout:
+        for axis, length in zip(variable.axes, variable.shape, strict=True):
+            other, expected = first_seen.setdefault(axis.name, (variable.name, length))
+            if length != expected:
+                raise InputError(
+                    f"`{other}` has {expected:,} entries along {axis.name}, and `{variable.name}` has "
+                    f"{length:,}. Give one of those axes another name."
+                )
 
 
 def _label(value: Any) -> Label:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from numpyro import handlers
-from numpyro.distributions import Unit
+from numpyro.distributions import MaskedDistribution, Unit
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_feasible
 from numpyro.infer.util import constrain_fn, potential_energy
@@ -82,6 +82,13 @@ def compiled_once(graph: Graph, make: Callable[..., Any], *options: Any) -> Any:
     return _COMPILED[key]
 
 
+class _LeftOut(MaskedDistribution):
+    """A term that adds nothing. A plain mask would leave zeros in the rows' shape in another term's graph."""
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> float:
+        return 0.0
+
+
 class _Weighted(Messenger):
     """Leaves only some terms in the density, each times its weight."""
 
@@ -93,7 +100,8 @@ class _Weighted(Messenger):
     def process_message(self, message: dict[str, Any]) -> None:
         if message["type"] == "sample" and (name := self._owners.get(message["name"])):
             if name not in self._weights:
-                message["fn"] = message["fn"].mask(False)
+                message["fn"] = _LeftOut(message["fn"], False)
+                message["scale"] = None
             elif (weight := self._weights[name]) is not None:
                 message["scale"] = weight if message["scale"] is None else weight * message["scale"]
 
