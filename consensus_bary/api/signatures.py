@@ -1,15 +1,17 @@
 """Public functions whose options are declared in core/settings.py."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast
 
 from attrs import fields
 
-from consensus_bary.core import ConsensusBaryError, warn
+from consensus_bary.core import ConsensusBaryError, InputError, suggestion, warn
 from consensus_bary.core.python_words import for_caller
-from consensus_bary.output.result import Result
+
+if TYPE_CHECKING:
+    from consensus_bary.output.result import Result
 
 P = ParamSpec("P")
 A = TypeVar("A")
@@ -17,10 +19,12 @@ R = TypeVar("R")
 
 
 def public(function: Callable[P, R]) -> Callable[P, R]:
-    """Its errors name the caller's own arguments."""
+    """Make a function's errors name the caller's own arguments, and make a wrong call an `InputError`."""
+    signature = inspect.signature(function)
 
     @wraps(function)
     def call(*positional: P.args, **keywords: P.kwargs) -> R:
+        _check_call(function.__name__, signature, positional, keywords)
         try:
             return function(*positional, **keywords)
         except ConsensusBaryError as error:
@@ -28,6 +32,24 @@ def public(function: Callable[P, R]) -> Callable[P, R]:
             raise
 
     return call
+
+
+def check_keywords(function: str, keywords: Iterable[str], known: Sequence[str]) -> None:
+    """Refuse the first keyword that is not known, and suggest the nearest that is."""
+    for keyword in keywords:
+        if keyword not in known:
+            raise InputError(f"`{function}` has no argument `{keyword}`. {suggestion(keyword, known)}")
+
+
+def _check_call(
+    function: str, signature: inspect.Signature, positional: Sequence[Any], keywords: Mapping[str, Any]
+) -> None:
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in signature.parameters.values()):
+        check_keywords(function, keywords, list(signature.parameters))
+    try:
+        signature.bind(*positional, **keywords)
+    except TypeError as error:
+        raise InputError(f"`{function}` cannot be called so: {error}. See help(cb.{function}).") from None
 
 
 def takes(kind: Callable[P, A]) -> Callable[[Callable[[A], R]], Callable[P, R]]:
@@ -48,7 +70,7 @@ def takes(kind: Callable[P, A]) -> Callable[[Callable[[A], R]], Callable[P, R]]:
     return decorate
 
 
-def announce(result: Result) -> Result:
+def announce(result: "Result") -> "Result":
     if result.verdict in ("warning", "failed"):
         warn(f"The verdict is `{result.verdict}`. {result.reasons[0]}")
     return result
