@@ -14,13 +14,14 @@ from consensus_bary.core.draws import Layout, Variable
 from consensus_bary.core.numerics import Array, Density, Indices, Mixture
 from consensus_bary.diagnostics.evidence import SpreadGap, UncertainSpread
 from consensus_bary.diagnostics.importance import ImportanceSample
-from consensus_bary.diagnostics.spreads import MAX_SPREAD_ERROR, STANDARD_ERRORS, uncertain_spreads
+from consensus_bary.diagnostics.spreads import MAX_SPREAD_ERROR, uncertain_spreads
 from consensus_bary.diagnostics.verdict import MAX_SPREAD_GAP
 
 # A variable with so many entries is taken to have one for each row, of these data or of new ones.
 _POINTWISE_SIZE = 100
 _MOST_SCREENED = 2_500  # entries of one variable, which is as many as a result keeps by default
 _MOST_SUSPECTS, _SUSPECTS_PER_VARIABLE = 8, 3
+_STANDARD_ERRORS = 3.0  # by which a gap is reduced, since several suspects are tested
 _STRETCH = 2.0  # of the fit, along the direction in which a suspect changes
 _FIT_SHARE = 0.25  # of the second sample, so that no weight is much larger than in the first
 _FEWEST_DRAWS = 25  # of a chain, below which it says nothing of a tail
@@ -106,7 +107,7 @@ def quantity_gap(
         gaps, errors = _paired_gaps(
             values, softmax(density(points)[0] - proposed), softmax(fitted - proposed)
         )
-    certain = relevance[suspects] * np.expm1(np.clip(gaps - STANDARD_ERRORS * errors, 0, 10))
+    certain = relevance[suspects] * np.expm1(np.arctanh(np.clip(gaps - _STANDARD_ERRORS * errors, 0, 0.999)))
     return SpreadGap(quantities.layout.labels[columns[suspects[certain.argmax()]]], float(certain.max()))
 
 
@@ -141,16 +142,17 @@ def _centred(values: Array) -> Array:
 
 
 def _paired_gaps(values: Array, weights: Array, fit_weights: Array) -> tuple[Array, Array]:
-    """Return how far each column's log sd differs between two weightings, and that gap's standard error.
+    """Return how far each column's sd differs between two weightings, and that gap's standard error.
 
-    A gap that rests on one point, as that of a rare event does, is about as large as its error.
+    The gap is the tanh of the sds' log ratio. On that scale one that rests on a single point, as a rare
+    event's may, is no larger than its error.
     """
     with np.errstate(all="ignore"):
         squares = (values - weights @ values) ** 2
         true = weights @ squares
         fitted = fit_weights @ (values - fit_weights @ values) ** 2
         errors = np.sqrt((weights - fit_weights) ** 2 @ (2 * squares / (true + fitted) - 1) ** 2) / 2
-        gaps = np.abs(np.log(true / fitted)) / 2
+        gaps = np.abs(true - fitted) / (true + fitted)
     is_known = np.isfinite(gaps + errors)
     return np.where(is_known, gaps, 0), np.where(is_known, errors, 0)
 

@@ -10,7 +10,7 @@ from consensus_bary.diagnostics.pareto import smooth_tails, tail_length
 MAX_SPREAD_ERROR = 0.05
 # From this k̂ of the squared deviations, draws understate their own error (Vehtari and others, 2024).
 _HEAVY_K_HAT, _UNDERSTATEMENT = 0.7, 2.0
-STANDARD_ERRORS = 2.0
+_STANDARD_ERRORS = 2.0
 
 
 def spread_errors(chains: Array) -> Array:
@@ -44,7 +44,7 @@ def spread_deficits(weighed: Array, weights: Array, draws: Array) -> Array:
     """By how much each column's weighted standard deviation exceeds that of the `draws`, beyond its noise."""
     with np.errstate(all="ignore"):
         logs, parts = log_spread(np.nan_to_num(weighed - np.median(draws, axis=0)), weights)
-        gaps = logs - STANDARD_ERRORS * np.linalg.norm(parts, axis=0) - np.log(draws.std(0))
+        gaps = logs - _STANDARD_ERRORS * np.linalg.norm(parts, axis=0) - np.log(draws.std(0))
     return np.expm1(np.clip(np.nan_to_num(gaps), 0, 10))
 
 
@@ -56,8 +56,8 @@ def spread_gap(weighed: Array, weights: Array, draws: Array, labels: list[str]) 
         (true, true_errors), (own, own_errors) = log_spread(weighed, weights), log_spread(weighed, uniform)
         # The same points with and without their weights have little noise, but the draws go further out.
         gaps = np.maximum(
-            np.abs(true - own) - STANDARD_ERRORS * np.linalg.norm(true_errors - own_errors, axis=0),
-            np.abs(true - np.log(draws.std(0))) - STANDARD_ERRORS * np.linalg.norm(true_errors, axis=0),
+            np.abs(true - own) - _STANDARD_ERRORS * np.linalg.norm(true_errors - own_errors, axis=0),
+            np.abs(true - np.log(draws.std(0))) - _STANDARD_ERRORS * np.linalg.norm(true_errors, axis=0),
         )
     gaps = np.where(np.ptp(draws, axis=0) > 1e-12 * np.abs(origin), np.nan_to_num(gaps), 0)
     return SpreadGap(labels[int(gaps.argmax())], float(np.expm1(np.clip(gaps.max(), 0, 10))))
