@@ -62,7 +62,8 @@ def stated(library, statements, rows):
 @pytest.fixture(scope="module")
 def pool():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PYTENSOR_FLAGS", "cxx=")  # on 60 rows, compiling to C takes longer than it saves
+        # On 60 rows, compiling takes longer than it saves. `test_agreement.py` compiles as users do.
+        patch.setenv("PYTENSOR_FLAGS", "cxx=,mode=FAST_COMPILE")
         with open_pool(1) as opened:
             yield opened
 

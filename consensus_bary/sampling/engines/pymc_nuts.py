@@ -16,17 +16,18 @@ _STATS = "diverging", "energy", "depth", "tree_size", "mean_tree_accept"
 
 def run_chain(model: PyMCModel, request: ChainRequest) -> EngineOutput:
     metric = np.ones(model.dim) if request.inverse_metric is None else request.inverse_metric
+    step_rng, momentum_rng = np.random.default_rng(request.own_seed).spawn(2)
     sampler = pm.NUTS(
         model.value_variables,
         model=model.model,
         logp_dlogp_func=model.compiled(model.density_function, model.all_terms),
         initial_point=model.origin,
-        potential=None if request.adapts_metric else quad_potential(metric, is_cov=True),
+        potential=None if request.adapts_metric else quad_potential(metric, is_cov=True, rng=momentum_rng),
         step_scale=request.step_size * model.dim**0.25,
         target_accept=request.target_acceptance,
         max_treedepth=MAX_TREE_DEPTH,
+        rng=step_rng,
     )
-    sampler.set_rng(request.own_seed)
     position = RaveledVars(first_point(model, request), DictToArrayBijection.map(model.origin).point_map_info)
     points, stats = [], []
     try:
