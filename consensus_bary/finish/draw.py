@@ -132,8 +132,8 @@ def _random_variables(model: Model, layout: Layout) -> tuple[str, ...]:
     """Return the names of the variables that change with the seed."""
     points = stream(0).uniform(-0.1, 0.1, (2, model.dim))
     first, second = (model.constrain(points, layout.names, seed) for seed in (1, 2))
-    differs = ~np.isclose(first, second, rtol=1e-12, atol=0, equal_nan=True).all(0)
-    return tuple(name for name, span in layout.spans.items() if differs[span].any())
+    differs = ~np.isclose(first, second, rtol=1e-12, atol=0, equal_nan=True)
+    return tuple(name for name, span in layout.spans.items() if differs[:, span].any())
 
 
 def warn_of_undefined(draws: Draws) -> None:
