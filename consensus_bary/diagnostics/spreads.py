@@ -20,16 +20,17 @@ def spread_errors(chains: Array) -> Array:
 
 
 def uncertain_spreads(
-    chains: Array, labels: list[str], deficits: Array | float = 0.0
+    chains: Array, labels: list[str], deficits: Array | float = 0.0, relevance: Array | float = 1.0
 ) -> list[UncertainSpread]:
     """The columns of (chain, draw, column) whose standard deviation these draws do not settle.
 
-    `deficits` are by how much another method found each one too small, as a share of it.
+    `deficits` are by how much another method found each one too small, as a share of it. Each column's
+    Monte Carlo error is multiplied by its `relevance`.
     """
     with np.errstate(all="ignore"):
         varies = ~(np.ptp(chains, axis=(0, 1)) <= 1e-9 * np.abs(chains).max((0, 1)))
         squares = _standard_squares(chains).reshape(-1, len(labels))
-        margins = np.where(_k_hats(squares) > _HEAVY_K_HAT, _UNDERSTATEMENT, 1.0)
+        margins = relevance * np.where(_k_hats(squares) > _HEAVY_K_HAT, _UNDERSTATEMENT, 1.0)
         errors = np.maximum(margins * spread_errors(chains), deficits)
         if_independent = np.maximum(margins * squares.std(0) / np.sqrt(len(squares)) / 2, deficits)
     return [
