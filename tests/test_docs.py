@@ -23,7 +23,7 @@ from consensus_bary.cli import app
 from tests.printed import differences
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?:<!-- ([^\n]*) -->\n)?^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 SHOWN_VERDICT = re.compile(r"(?:^Verdict: |\.verdict\b.*# )(ok|unverified|warning|failed)\b", re.MULTILINE)
 STARTS_A_RUN = re.compile(r"cb\.(run|combine|update)\(|consensus-bary (run|combine|update) ")
