@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from consensus_bary.api.signatures import check_keywords, public
 from consensus_bary.barycenters.result import Barycenter
 from consensus_bary.core import InputError
 from consensus_bary.core.numerics import Array
@@ -12,6 +13,7 @@ from consensus_bary.diagnostics.distances import Moments, uvp
 from consensus_bary.merge.methods import CLOSED_FORMS, fit_method
 
 
+@public
 def barycenter(
     inputs: Sequence[Any],
     weights: Any = None,
@@ -37,6 +39,10 @@ def barycenter(
             `gradient`, `start`, `align`, `preset`, `hidden`, `learning_rate`, `batch_size`, `tolerance`,
             `max_steps`, `steps`, `monitor`, `progress` and `device`. docs/method.md explains each.
     """
+    if options.keys() - {"device"}:
+        from consensus_bary.barycenters.options import OPTION_NAMES  # It imports torch.
+
+        check_keywords("barycenter", options, ["inputs", "weights", "method", "family", *OPTION_NAMES])
     if method in CLOSED_FORMS:
         unread = sorted(options.keys() - {"device"}) + ([] if family in ("gaussian", "auto") else ["family"])
         if unread:
@@ -44,6 +50,7 @@ def barycenter(
     return fit_method(method, inputs, weights, family=family, seed=seed, **options)
 
 
+@public
 def bw_uvp(draws: Any, reference: Any, centered: bool = False, *, whitened: bool = False) -> float:
     """The squared Bures-Wasserstein distance from the reference, in percent of its variance.
 

@@ -4,10 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from importlib.util import find_spec
 from typing import Any
 
+from consensus_bary.api.signatures import public
 from consensus_bary.core import InputError
 from consensus_bary.core.model_function import LIBRARIES, ModelFunction
 
 
+@public
 def from_numpyro(
     function: Callable[..., Any],
     *,
@@ -24,6 +26,7 @@ def from_numpyro(
     return _checked(ModelFunction("numpyro", function, dict(coords or {}), dict(dims or {})))
 
 
+@public
 def from_pymc(function: Callable[..., Any]) -> ModelFunction:
     """A `model` for `run` and `combine`.
 

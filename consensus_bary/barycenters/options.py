@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 from consensus_bary.barycenters.geometry.costs import Cost, read_cost
 from consensus_bary.barycenters.result import Barycenter
 from consensus_bary.barycenters.weighted_inputs import is_number
-from consensus_bary.core import InputError, suggestion
+from consensus_bary.core import InputError
 from consensus_bary.core.limits import check_limit
 from consensus_bary.core.numerics import Array
 from consensus_bary.core.options import check_choice, check_count
@@ -91,12 +91,13 @@ class SolverOptions:
         return by_default if self.align is None else self.align
 
 
+OPTION_NAMES = (*(field.name for field in fields(SolverOptions)), "norm")
+
+
 def read_options(given: Mapping[str, Any], draws: Array, seed: int, device: torch.device) -> SolverOptions:
     """The cost is tried on `draws`, from any one input."""
-    known, given = [*(field.name for field in fields(SolverOptions)), "norm"], dict(given)
+    given = dict(given)
     for name, value in given.items():
-        if name not in known:
-            raise InputError(f"Unknown option {name!r}. {suggestion(name, known)}")
         kind, noun = _OR_OBJECT.get(name, ((), ""))
         if name in _CHOICES and not isinstance(value, kind):
             subject = f"Unless it is a {noun}, {name}" if noun else name
