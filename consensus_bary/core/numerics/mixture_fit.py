@@ -8,6 +8,7 @@ from consensus_bary.core.numerics.arrays import Array
 from consensus_bary.core.numerics.mixture import Mixture
 
 _ROUNDS = 40
+_ROUNDING = 1e-14
 
 
 class ImaginaryPoints(NamedTuple):
@@ -44,6 +45,8 @@ def _maximise(sums: Array, dim: int, prior: ImaginaryPoints) -> Mixture:
     counts = sums[:, -1, -1] + (shrinkage or 1e-6)  # An empty component needs a mean too.
     means, totals = sums[:, -1, :-1] / counts[:, None], counts + (prior.number - shrinkage)
     scatter = sums[:, :-1, :-1] - (counts + shrinkage)[:, None, None] * means[:, :, None] * means[:, None, :]
+    # That difference is rounded by a share of the sums, which far from the origin could make it indefinite.
+    scatter += _ROUNDING * dim * sums[:, :-1, :-1] * np.eye(dim)
     covariances = (scatter + prior.number * prior.variance * np.eye(dim)) / totals[:, None, None]
     return Mixture(totals / totals.sum(), means, np.linalg.cholesky(covariances))
 

@@ -28,3 +28,12 @@ def test_a_sure_gain_is_the_mean_less_its_standard_errors():
     assert sure_gain(gains, np.full(50, 1 / 50), 2) == pytest.approx(
         gains.mean() - 2 * stats.sem(gains, ddof=0)
     )
+
+
+def test_points_that_ran_far_off_still_give_a_mixture():
+    """Chains on an improper shard end up so. Their sums of squares then lose every digit of their spread."""
+    for seed in range(10):
+        points = 1e10 + np.random.default_rng(seed).normal(size=(500, 3))
+        fitted = fit_mixture(points, np.ones((1, 500)), ImaginaryPoints(1.0, 1.0, shrinks_means=False))
+        np.testing.assert_allclose(fitted.mean, 1e10, rtol=1e-8)
+        assert np.isfinite(fitted.log_prob(points)).all()
