@@ -19,7 +19,7 @@ from tests.support import (
 )
 
 # Skips that even a complete CI machine may need.
-_EXCUSED = ("CUDA", "CONSENSUS_BARY_CORPUS")
+_EXCUSED = ("CUDA", "CONSENSUS_BARY_CORPUS", "only ArviZ 0.23")
 _SLOW_FIXTURES = {"bike", "exact_run", "multilevel_run", "real_cmdstan"}
 
 gc.set_threshold(100_000)  # as the command does: imports leave many objects to search for garbage

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import psutil
+import pytest
 
 from workflows.harness import matrix  # noqa: F401
 
@@ -115,3 +116,21 @@ def own_program(parameters, prior, mean):
     )
     x, error = np.random.default_rng(0).normal(size=(2, 1_000))
     return Path("m.stan").resolve(), {"N": 1_000, "x": x, "y": x + error}
+
+
+def long_matrix(cases, always):
+    """Return the cases as parameters. Those not named in `always` run only in the release tier."""
+    cases = list(cases)
+    assert set(always) <= set(map(_first_name, cases))
+    return [
+        pytest.param(*_as_tuple(case), marks=() if _first_name(case) in always else pytest.mark.release)
+        for case in cases
+    ]
+
+
+def _as_tuple(case):
+    return case if type(case) is tuple else (case,)
+
+
+def _first_name(case):
+    return str(_as_tuple(case)[0])

@@ -5,6 +5,7 @@ from scipy.signal import lfilter
 
 from consensus_bary.diagnostics import mixing
 from consensus_bary.diagnostics.importance import smooth_weights
+from tests.any_arviz import psislw
 
 
 @pytest.mark.parametrize(("chains", "length"), [(4, 500), (2, 101), (4, 9), (2, 4)])
@@ -17,7 +18,8 @@ def test_they_are_arvizs(chains, length):
     stacked = np.stack(columns, axis=2)
     np.testing.assert_allclose(mixing.rhat(stacked), list(map(az.rhat, columns)))
     for method, ours in {"bulk": mixing.bulk_ess, "tail": mixing.tail_ess, "mean": mixing.mean_ess}.items():
-        np.testing.assert_allclose(ours(stacked), [az.ess(column, method=method) for column in columns])
+        options = {"method": method} | ({"prob": (0.05, 0.95)} if method == "tail" else {})
+        np.testing.assert_allclose(ours(stacked), [az.ess(column, **options) for column in columns])
     np.testing.assert_allclose(mixing.ebfmi(columns[3]), az.bfmi(columns[3]))
 
 
@@ -30,8 +32,8 @@ def test_a_column_with_a_missing_value_does_not_pass():
 
 @pytest.mark.parametrize("shape", [0.01, 0.6, 3.0])
 def test_pareto_smoothing_is_arvizs(shape):
-    logs = shape * np.random.default_rng(0).exponential(size=4_000)
-    (weights, k_hat), (expected, theirs) = smooth_weights(logs), az.psislw(logs.copy())
+    logs = shape * np.random.default_rng(0).exponential(size=3_600)  # Both ArviZ releases smooth 180.
+    (weights, k_hat), (expected, theirs) = smooth_weights(logs), psislw(logs)
     np.testing.assert_allclose([*weights, k_hat], [*np.exp(expected), theirs], rtol=1e-6)
 
 

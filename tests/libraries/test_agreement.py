@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import consensus_bary as cb
+from tests.support import long_matrix
 from workflows.library_models import EXAMPLES, cut
 
 # In one process they share their references, and do not wait for PyTensor's lock on its compiler.
@@ -32,7 +33,7 @@ def model_of(library, name):
     return getattr(cb, f"from_{library}")(getattr(EXAMPLES[name], library))
 
 
-@pytest.mark.parametrize(("name", "library"), RUNS.items())
+@pytest.mark.parametrize(("name", "library"), long_matrix(RUNS.items(), always=["logistic", "two modes"]))
 def test_a_run_agrees_with_nuts_on_all_the_rows(library, name):
     rows, truth = rows_and_truth(name)
     result = cb.run(rows, model=model_of(library, name), shards=2, draws=400, **QUICK)
@@ -41,7 +42,9 @@ def test_a_run_agrees_with_nuts_on_all_the_rows(library, name):
     assert result.metrics["finish"] == "exact" or name != "two modes"
 
 
-@pytest.mark.parametrize(("name", "library", "tempering"), COMBINED)
+@pytest.mark.parametrize(
+    ("name", "library", "tempering"), long_matrix(COMBINED, always=["logistic", "student"])
+)
 def test_combined_shards_agree_with_nuts_on_all_the_rows(library, name, tempering):
     rows, truth = rows_and_truth(name)
     parts = cut(rows, np.array_split(np.arange(ROWS), 2))

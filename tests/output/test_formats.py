@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import warnings
 from pathlib import Path
 
 import arviz as az
@@ -9,10 +10,13 @@ import h5netcdf
 import numpy as np
 import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
 import consensus_bary as cb
+from consensus_bary.cli import app
 from consensus_bary.output.folder.run_folder import FORMAT_VERSION
-from tests.support import cli, count_table, matrix
+from tests.any_arviz import groups_of
+from tests.support import count_table, matrix
 
 FORMATS = Path(__file__).parent / "formats"
 FOLDERS = sorted(path.parent for path in FORMATS.glob("v*/*/metrics.json"))
@@ -37,7 +41,7 @@ def test_an_old_folder_opens_whole(kept):
         assert (draws is not None) == file.exists()
         if draws is not None:
             saved = az.from_netcdf(file)
-            for group in {"posterior", "sample_stats", "effects", "effects_summary"} & set(saved.groups()):
+            for group in {"posterior", "sample_stats", "effects", "effects_summary"} & groups_of(saved):
                 assert all(draws[group][name].equals(values) for name, values in saved[group].items())
 
     names = list(result.barycenter.posterior.data_vars)
@@ -52,8 +56,10 @@ def test_an_old_folder_opens_whole(kept):
         assert cb.loo(folder, table).n_data_points == len(table)
 
     (folder / "report.html").unlink()
-    rebuilt = cli("report", folder)
-    assert (rebuilt.returncode, rebuilt.stderr) == (0, "")
+    with warnings.catch_warnings(action="error", category=cb.ConsensusBaryWarning):
+        rebuilt = CliRunner().invoke(app, ["report", str(folder)])
+    assert (rebuilt.exit_code, rebuilt.stderr) == (0, "")
+    assert (folder / "report.html").exists()
     assert f"Verdict: {result.verdict}" in repr(result)
 
 

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import consensus_bary as cb
 from consensus_bary.finish.integrated import nodes
-from tests.support import MULTILEVEL_OPTIONS, grouped_table, matrix
+from tests.support import MULTILEVEL_OPTIONS, grouped_table, long_matrix, matrix
 from workflows.accuracy import known_multilevel
 
 pytestmark = pytest.mark.slow
@@ -190,7 +190,7 @@ RIGHT_VALUES = {  # lme4 1.1-31: coefficients with their standard errors, and sc
 }
 
 
-@pytest.mark.parametrize("name", RIGHT_VALUES)
+@pytest.mark.parametrize("name", long_matrix(RIGHT_VALUES, always=["Hsb82", "sleepstudy"]))
 def test_public_tables_agree_with_lme4(name, corpus):
     formula, family, coefficients, scales = RIGHT_VALUES[name]
     result = cb.run(corpus / "multilevel" / f"{name}.csv", formula=formula, family=family, **QUICK)

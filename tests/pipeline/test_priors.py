@@ -7,6 +7,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import consensus_bary as cb
+from tests.any_arviz import groups_of
 from tests.support import cli, matrix
 
 pytestmark = pytest.mark.slow
@@ -133,7 +134,7 @@ def test_the_prior_alone_from_the_command_line():
     page = (result.path / "report.html").read_text()
     assert "What outcomes does it imply?" in page and "--prior &#39;sigma ~ gamma(8, 4)&#39;" in page
     assert cb.average(result, "t.csv", at={"x": [0, 10]})["diff"][1] == pytest.approx(1, abs=0.02)
-    assert set(cb.to_arviz(result).groups()) == {"prior", "prior_predictive", "observed_data"}
+    assert groups_of(cb.to_arviz(result)) == {"prior", "prior_predictive", "observed_data"}
     for refused in (lambda: cb.loo(result), lambda: cb.update(result, "t.csv")):
         with pytest.raises(cb.InputError, match="are the prior's"):
             refused()

@@ -13,9 +13,11 @@ from typer.testing import CliRunner
 
 import consensus_bary as cb
 from consensus_bary.cli import app
+from tests.any_arviz import scores
 from tests.models.regression.laws import Case
 from tests.oracles import converged
 from tests.sites import studies
+from tests.support import long_matrix
 
 pytestmark = pytest.mark.slow
 QUICK = {"method": "gaussian", "progress": False, "workers": 1}
@@ -110,7 +112,7 @@ def with_groups(case, rows=360, groups=24):
     return table.assign(w=1 + (table.w > 2))
 
 
-@pytest.mark.parametrize("case", KINDS[1:], ids=str)
+@pytest.mark.parametrize("case", long_matrix(KINDS[1:], always=["hurdle-gamma zi"]), ids=str)
 def test_groups_a_parquet_folder_and_a_study_give_the_same_posterior_as_chains(case, tmp_path, monkeypatch):
     table, formula = with_groups(case), case.formula(" + (1 | g)")
     options = {"weights": "w", "prior": {"x": "normal(0.3, 0.1)"}, "out_draws": 2_000}
@@ -127,7 +129,7 @@ def test_groups_a_parquet_folder_and_a_study_give_the_same_posterior_as_chains(c
     assert (chains.verdict, chains.metrics["groups"]["method"]) == ("ok", "chains")
     assert max(studies.whitened(result, chains) for result in (integrated, study)) < 1.5
     assert study.metrics.get("censoring") == chains.metrics.get("censoring")
-    first, second = (cb.loo(result, table, progress=False).elpd_loo for result in (integrated, chains))
+    first, second = (scores(cb.loo(result, table, progress=False)).elpd for result in (integrated, chains))
     assert abs(first - second) < 1.5
     new = cb.predict(study, table[:50], groups="new", progress=False) - cb.predict(
         chains, table[:50], groups="new", progress=False

@@ -7,6 +7,7 @@ import pytest
 import consensus_bary as cb
 from consensus_bary.output.folder.run_folder import read_folder
 from consensus_bary.output.report.page import write_report
+from tests.any_arviz import scores
 from tests.predictive.runs import run_at
 from tests.support import count_table
 
@@ -47,7 +48,7 @@ def test_a_folder_of_parquet_files_is_checked_scored_and_predicted():
     checks = result.metrics["predictive_checks"]
     assert checks["misfit"] is None and abs(checks["observations"] - 10_000) <= 3
     assert checks["statistics"]["zeros"]["observed"] == pytest.approx((table.y == 0).mean(), abs=0.004)
-    assert cb.loo(result).elpd_loo == pytest.approx(cb.loo(result, table).elpd_loo)
+    assert scores(cb.loo(result)).elpd == pytest.approx(scores(cb.loo(result, table)).elpd)
     in_file_order = table.sort_values("g", kind="stable")
     np.testing.assert_allclose(cb.predict(result, "parts")["mean"], cb.predict(result, in_file_order)["mean"])
 

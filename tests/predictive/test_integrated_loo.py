@@ -8,6 +8,7 @@ from scipy import stats
 import consensus_bary as cb
 from consensus_bary.predictive.fitted import Fitted, JointDraws
 from consensus_bary.predictive.integrated_loo import integrated_likelihoods
+from tests.any_arviz import scores
 from tests.predictive.runs import run_at, run_with
 from tests.regressions import load
 
@@ -22,9 +23,9 @@ def test_rows_with_a_high_k_get_their_exact_score():
     found = cb.loo(run_with(values | {"r_g": effects[..., None]}, table, "y ~ 1 + (1 | g)"), table)
     precision = np.linalg.inv(1e8 * (9 * (g[:, None] == g) + np.eye(30)))
     exact = stats.norm.logpdf(precision @ y / precision.diagonal(), 0, precision.diagonal() ** -0.5)
-    is_integrated = np.isclose(found.loo_i, exact, atol=1e-4)
+    is_integrated = np.isclose(scores(found).elpd_i, exact, atol=1e-4)
     assert is_integrated[:10].sum() > 7 and not found.warning
-    np.testing.assert_allclose(found.loo_i, exact, atol=0.35)
+    np.testing.assert_allclose(scores(found).elpd_i, exact, atol=0.35)
 
 
 @pytest.mark.parametrize("family", ["poisson", "binomial"])

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import consensus_bary as cb
+from tests.any_arviz import scores
 from tests.predictive.runs import linear_posterior, run_with
 
 pytestmark = pytest.mark.slow
@@ -75,10 +76,9 @@ def test_arvizs_own_functions_run_without_a_warning(which, saved):
 def test_arviz_scores_as_loo_does_and_finds_a_programs_log_lik_in_its_file(saved):
     folder, runs, table = saved
     for name, path in (("first", "first.nc"), ("second", "second.nc"), ("program", "program/posterior.nc")):
-        ours = cb.loo(runs[name], None if name == "program" else table)
-        assert az.loo(az.from_netcdf(folder / path)).elpd_loo == pytest.approx(
-            ours.elpd_loo, abs=0.2 * ours.se
-        )
+        ours = scores(cb.loo(runs[name], None if name == "program" else table))
+        theirs = scores(az.loo(az.from_netcdf(folder / path), pointwise=True))
+        assert theirs.elpd == pytest.approx(ours.elpd, abs=0.2 * ours.se)
 
 
 def test_the_report_opens_with_the_model_and_then_has_a_curve(saved):

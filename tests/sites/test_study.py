@@ -24,7 +24,7 @@ from tests.sites.studies import (
     unlike_sites,
     whitened,
 )
-from tests.support import cli, matrix
+from tests.support import cli, long_matrix, matrix
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::consensus_bary.ConsensusBaryWarning")]
 
@@ -66,7 +66,13 @@ def test_a_linear_model_meets_least_squares():
     np.testing.assert_allclose(draws[:, :2].std(0), errors, rtol=0.03)
 
 
-@pytest.mark.parametrize("name", [name for name in FAMILIES if name not in ("poisson", "gaussian")])
+@pytest.mark.parametrize(
+    "name",
+    long_matrix(
+        (name for name in FAMILIES if name not in ("poisson", "gaussian")),
+        always=["binomial", "negbin", "ordinal"],
+    ),
+)
 def test_every_family(name):
     family, rng, sites = FAMILIES[name], np.random.default_rng(2), unlike_sites(400)
     family = family.with_levels((1, 2, 3))

@@ -53,7 +53,7 @@ def nuts(model, draws):
 
 
 def assert_average(values, expected):
-    values = np.asarray(values, float)
+    values = np.asarray(values, float)[None]
     assert az.ess(values, method="mean") > 50
     assert values.mean() == pytest.approx(expected, abs=4 * az.mcse(values).item())
 
@@ -93,7 +93,7 @@ def test_nuts_agrees_on_correlated_slopes():
     assert_moments(known, nuts(stan_model(program, known.model.data), 3_000))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_nuts_agrees_on_an_outlying_group_whose_modes_are_close_enough_for_it():
     known = first_of(
         "student_outlier", lambda known: sum(known.model.table.g == 0) == 2 and is_balanced(known)
@@ -215,7 +215,7 @@ def test_any_hundred_seeds_have_equal_shares_of_the_kinds_and_forms():
     assert np.array_equal(problem(7).model.data["y"], made(7).model.data["y"])
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(("family", "form"), [("correlated_slopes", "formula"), ("intercepts", "centred")])
 def test_the_study_reads_the_results_of_formulas_and_programs(family, form, monkeypatch):
     known = replace(first_of(family), form=form)

@@ -158,7 +158,7 @@ def test_the_version_follows_the_sources_and_not_their_bytecode(tmp_path):
     assert all(folder.is_dir() for folder in harness.SOURCES)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_an_easy_problem_ends_ok_and_right():
     verdicts.main(["--quick", "--out", "out"])
     (run,) = verdicts.scored(pd.read_csv(saved_rows())).itertuples()

@@ -7,10 +7,12 @@ from scipy import special
 import consensus_bary as cb
 from consensus_bary.models.regression.families.observed import Observed
 from consensus_bary.models.regression.model import RegressionModel
+from tests.any_arviz import scores
 from tests.models.regression.laws import CASES, TRIALS, Case
 from tests.oracles import mixed
 from tests.predictive.runs import run_at
 from tests.regressions import assert_same_density, load, random_points, whole_model, with_effects
+from tests.support import long_matrix
 
 every_case = pytest.mark.parametrize("case", CASES, ids=str)
 
@@ -193,7 +195,7 @@ def test_it_predicts_averages_replicates_and_leaves_rows_out(case):
         assert table.uncensored.between(predicted.y_lower, predicted.y_upper).mean() > 0.77
         assert table.uncensored.between(predicted.y_lower, predicted.y_upper, "neither").mean() < 0.83
     pointwise = case.log_likelihood(table, parameters)[0]
-    np.testing.assert_allclose(cb.loo(result, table, progress=False).loo_i, pointwise, atol=1e-4)
+    np.testing.assert_allclose(scores(cb.loo(result, table, progress=False)).elpd_i, pointwise, atol=1e-4)
     checks = result.metrics["predictive_checks"]
     assert checks["misfit"] is None
     bands = checks["survival" if case.is_censored else "calibration"]
@@ -202,7 +204,24 @@ def test_it_predicts_averages_replicates_and_leaves_rows_out(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", CASES[4:], ids=str)  # the first four have whole runs of their own
+@pytest.mark.parametrize(
+    "case",
+    # The first four have whole runs of their own.
+    long_matrix(
+        CASES[4:],
+        always=[
+            "binomial",
+            "categorical",
+            "ordinal",
+            "student",
+            "beta",
+            "zero-inflated-poisson",
+            "hurdle-gamma shape zi",
+            "weibull censored",
+        ],
+    ),
+    ids=str,
+)
 def test_a_run_agrees_with_nuts_on_all_the_rows(case):
     quick = {"shards": 2, "draws": 400, "reference_draws": 1_000, "method": "gaussian", "workers": 1}
     result = cb.run(

@@ -21,6 +21,7 @@ from tests.support import (
     conjugate_data,
     flags,
     has_ended,
+    long_matrix,
     matrix,
     wait_until,
 )
@@ -60,10 +61,13 @@ def assert_resumes(data, whole, **options):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("moment", "fewest_kept"),
-    [
-        *(("sample", 0), ("shard-0003.nc", 2), ("merge", 4), ("refine", 4), ("check", 4), ("draw", 4)),
-        *(("reference.nc", 4), ("posterior.nc", 4), ("metrics.json", 4), ("report", 4)),
-    ],
+    long_matrix(
+        [
+            *(("sample", 0), ("shard-0003.nc", 2), ("merge", 4), ("refine", 4), ("check", 4), ("draw", 4)),
+            *(("reference.nc", 4), ("posterior.nc", 4), ("metrics.json", 4), ("report", 4)),
+        ],
+        always=["shard-0003.nc", "refine", "metrics.json"],
+    ),
 )
 def test_a_run_killed_at_any_stage_resumes(conjugate_json, conjugate_run, moment, fewest_kept):
     arguments = ["run", conjugate_json, *flags(OPTIONS), "--reference-draws", "400", "--workers", "1"]

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from consensus_bary.readers.draws.read import read_draws
+from tests.any_arviz import IS_OLD
 
 pytestmark = pytest.mark.skipif(not az.__version__.startswith("0."), reason="ArviZ 1 has no to_dataframe")
 
@@ -13,6 +14,7 @@ pytestmark = pytest.mark.skipif(not az.__version__.startswith("0."), reason="Arv
 @pytest.mark.parametrize(
     "options", [{}, {"index_origin": 1}, {"include_index": False}, {"include_coords": False}], ids=str
 )
+@pytest.mark.skipif(not IS_OLD, reason="only ArviZ 0.23 writes such frames")
 def test_every_form_gives_the_posterior(tmp_path, groups, options):
     rng = np.random.default_rng(0)
     shapes = {"mu": (), "b": (3,), "long": (12,), "S": (2, 2)}
