@@ -166,7 +166,8 @@ def _first_subtotal(values: np.ndarray) -> int | None:
     """The first of a chain of rows that each hold the sum of those since the one before."""
     found: list[int] = []
     start = 0
-    odds = 1.0
+    # A design repeats one pattern, as visits 1, 2, 3 or doses d, 2d, 3d do, so each counts only once.
+    odds_of_pattern: dict[tuple[float, ...], float] = {}
     while len(found) < _MOST_SUBTOTALS and start < len(values):
         rest = values[start:]
         sizes = np.abs(rest)
@@ -179,8 +180,9 @@ def _first_subtotal(values: np.ndarray) -> int | None:
         if not is_sum.any():
             break
         length = int(is_sum.argmax())
-        odds *= _odds(rest[length], _present(rest[:length]))
+        parts = _present(rest[:length])
+        odds_of_pattern[tuple(np.sort(parts / rest[length]).round(2))] = _odds(rest[length], parts)
         found.append(start + length)
         start += length + 1
-    is_chain = len(found) > 1 and (start >= len(values) - 1 or len(found) > 4)
-    return found[0] if is_chain and odds < 1e-5 else None
+    is_chain = len(odds_of_pattern) > 1 and (start >= len(values) - 1 or len(found) > 4)
+    return found[0] if is_chain and math.prod(odds_of_pattern.values()) < 1e-5 else None
