@@ -36,7 +36,7 @@ def load_sheet(path: Path, asked: str | int | None) -> Sheet:
     try:
         with calamine.load_workbook(io.BytesIO(content)) as book:
             name = _sheet_name(book, asked, path)
-            sheet = book.get_sheet_by_name(name)
+            sheet, merged = _with_merged_cells(book, name)
             rows = sheet.to_python(skip_empty_area=False)
             others = [other for other in book.sheet_names if other != name]
         for row, column, fault in _faults(content, name):
@@ -52,10 +52,21 @@ def load_sheet(path: Path, asked: str | int | None) -> Sheet:
     for cells in rows:
         cells += [""] * (width - len(cells))
     # A cell that is merged down several rows holds for each of them.
-    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+    for (top, left), (bottom, _) in merged:
         for cells in rows[top + 1 : bottom + 1] if left < width else ():
             cells[left] = rows[top][left]
     return Sheet(name, rows, others)
+
+
+def _with_merged_cells(
+    book: calamine.CalamineWorkbook, name: str
+) -> tuple[calamine.CalamineSheet, list[Any]]:
+    """Return the sheet and its merged ranges, which the library cannot tell for an .ods file."""
+    try:
+        sheet = book.get_sheet_by_name(name, load_merged_cells=True)
+        return sheet, sheet.merged_cell_ranges
+    except calamine.MergedCellsNotSupported:
+        return book.get_sheet_by_name(name, load_merged_cells=False), []
 
 
 def column_letters(position: int) -> str:
