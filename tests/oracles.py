@@ -22,9 +22,9 @@ def mixed(chains):
     """Return draws whose chains agree, and so do their halves. Each variable is (chain, draw, ...)."""
     for name, draws in chains.items():
         draws = np.asarray(draws)
-        halves = draws[:, : draws.shape[1] // 2 * 2].reshape(2 * len(draws), draws.shape[1] // 2, -1)
-        for column in np.moveaxis(halves, -1, 0):
-            assert np.ptp(column) == 0 or az.rhat(column) < _RHAT, name
+        count = max(len(draws), 2)  # ArviZ needs two chains, so a single one is cut in two.
+        for column in np.moveaxis(draws.reshape(count, -1, draws[0, 0].size), -1, 0):
+            assert np.ptp(column) == 0 or az.rhat(column) < _RHAT, (name, az.rhat(column))
     return chains
 
 

@@ -118,6 +118,13 @@ def own_program(parameters, prior, mean):
     return Path("m.stan").resolve(), {"N": 1_000, "x": x, "y": x + error}
 
 
+def shorten_chains(monkeypatch, draws):
+    """Let each chain stop at so many draws, if the result asks for no more, and start no second attempt."""
+    monkeypatch.setattr("consensus_bary.finish.mcmc.run.FEWEST_DRAWS", draws)
+    monkeypatch.setattr("consensus_bary.finish.mcmc.driver._TRIAL_DRAWS", draws)
+    monkeypatch.setattr("consensus_bary.finish.mcmc.driver._MOST_GRADIENTS", 0)
+
+
 def long_matrix(cases, always):
     """Return the cases as parameters. Those not named in `always` run only in the release tier."""
     cases = list(cases)

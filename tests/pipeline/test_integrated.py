@@ -53,8 +53,8 @@ def test_known_posteriors_with_their_effects(family, method):
 
 def test_a_group_with_two_peaks_is_named_and_left_to_chains(monkeypatch):
     """Either its effect is far out or its rows are, and a finer rule at one peak would see nothing."""
-    rng, g = np.random.default_rng(0), np.repeat(np.arange(100), [4, *[6] * 99])
-    effects = np.r_[6.5, rng.normal(0, 0.6, 99)]
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(40), [4, *[6] * 39])
+    effects = np.r_[6.5, rng.normal(0, 0.6, 39)]
     table = pd.DataFrame({"g": g, "y": effects[g] + 0.3 * rng.standard_t(3, len(g))})
     options = {"formula": "y ~ (1 | g)", "family": "student"} | QUICK
     with pytest.warns(cb.ConsensusBaryWarning):

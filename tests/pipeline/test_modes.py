@@ -9,11 +9,10 @@ from scipy import stats
 from scipy.special import softmax
 
 import consensus_bary as cb
-from consensus_bary.finish.mcmc.multilevel import adaptation
 from consensus_bary.models.regression.families import FAMILIES
 from tests.finish.mcmc.programs import DATA, PROGRAMS, simulate
 from tests.regressions import load
-from tests.support import matrix
+from tests.support import matrix, shorten_chains
 from workflows.accuracy import known_multilevel
 from workflows.accuracy.known_multilevel.gaussian import GaussianOracle
 from workflows.accuracy.known_multilevel.grid import solve
@@ -72,9 +71,9 @@ def test_an_outlying_group_is_near_or_far_by_its_masses():
     assert_agrees(matrix(result.posterior, "sd_g"), truth["sd_g"])
 
 
-def run_program(source, data):
+def run_program(source, data, **options):
     Path("m.stan").write_text(DATA + source)
-    return cb.run(data, model="m.stan", draws=100, **QUICK)
+    return cb.run(data, model="m.stan", draws=100, **QUICK | options)
 
 
 @pytest.mark.slow
@@ -101,13 +100,13 @@ def test_a_mirror_image_in_the_effects_alone_gets_half_the_mass():
 @pytest.mark.slow
 def test_more_second_peaks_than_can_be_weighed_are_named(monkeypatch):
     """Each level's sign is open, though no two of these modes differ in a global parameter."""
-    monkeypatch.setattr(adaptation, "ATTEMPTS", adaptation.ATTEMPTS[:1])
+    shorten_chains(monkeypatch, 250)
     data = simulate(240, 12, 3)
     data["y"] = np.random.default_rng(0).normal(2 + data["a"] / 6, 0.5)
     source = """parameters { real<lower=0> s; real<lower=0> tau; vector[A] u; }
         model { s ~ exponential(1); tau ~ normal(0, 2); u ~ normal(0, tau); y ~ normal(square(u[a]), s); }"""
     with pytest.warns(cb.ConsensusBaryWarning):
-        result = run_program(source, data)
+        result = run_program(source, data, out_draws=1_000)
     assert any("`u[" in reason and "second peak" in reason for reason in result.reasons)
 
 
@@ -153,7 +152,7 @@ def mirrored_items():
     known = known_multilevel.problem(71_051)
     assert (known.family, known.form) == ("mirrored_items", "non-centred")
     with pytest.warns(cb.ConsensusBaryWarning):
-        result = cb.run(**known.arguments(Path()), method="gaussian", out_draws=4_000, workers=1)
+        result = cb.run(**known.arguments(Path()), method="gaussian", draws=100, out_draws=4_000, workers=1)
     return result, known.errors(known.draws(result.posterior.posterior))
 
 

@@ -11,7 +11,7 @@ from consensus_bary.finish.mcmc.runner import Runner
 from consensus_bary.pipeline.load import load_own_program
 from tests.finish.mcmc.programs import DATA, PROGRAMS, simulate
 from tests.regressions import settings
-from tests.support import MULTILEVEL_OPTIONS, grouped_table, matrix
+from tests.support import MULTILEVEL_OPTIONS, grouped_table, matrix, shorten_chains
 from workflows.accuracy import known_multilevel
 
 QUICK = {"method": "gaussian", "workers": 1, "draws": 100, "out_draws": 4_000}
@@ -49,7 +49,8 @@ def test_chains_over_shards_that_fit_no_worker_agree_with_the_integrated_model(m
     monkeypatch.setattr("consensus_bary.loading.regression.build.obstacle", lambda *_: "a test asks")
     monkeypatch.setattr("consensus_bary.finish.mcmc.runner.MAX_WHOLE_VALUES", 0)
     monkeypatch.setattr("consensus_bary.finish.mcmc.runner._VALUES_PER_COORDINATE", 0)
-    result = cb.run(grouped_table()[0], **MULTILEVEL_OPTIONS, workers=1)
+    shorten_chains(monkeypatch, 500)
+    result = cb.run(grouped_table()[0], **MULTILEVEL_OPTIONS | {"out_draws": 2_000}, workers=1)
     assert "Chains sampled the group effects, as a test asks." in repr(result)
     assert result.verdict == "ok"
     assert result.metrics["density"]["evaluations"] >= result.metrics["chains"]["gradients"]

@@ -223,7 +223,7 @@ def test_it_predicts_averages_replicates_and_leaves_rows_out(case):
     ids=str,
 )
 def test_a_run_agrees_with_nuts_on_all_the_rows(case):
-    quick = {"shards": 2, "draws": 400, "reference_draws": 1_000, "method": "gaussian", "workers": 1}
+    quick = {"shards": 2, "draws": 400, "reference_draws": 2_000, "method": "gaussian", "workers": 1}
     result = cb.run(
         case.simulate(600), formula=case.formula(), **case.options, **quick, out_draws=2_000, progress=False
     )

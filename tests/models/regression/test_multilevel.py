@@ -116,9 +116,9 @@ def test_sds_and_correlations_are_those_of_the_effects(table):
     groups, constrain = loaded.groups, loaded.regression.constrain
     points = np.repeat(random_points(groups.dim, 1), 10_000, 0)
     points[:, groups.effects] = np.random.default_rng(1).standard_normal((10_000, len(groups.effects)))
-    effects, known = constrain(points, ["r_k"]).reshape(-1, 6), points[:1, groups.globals]
+    effects, known = constrain(points, ["r_k"]).reshape(-1, 7), points[:1, groups.globals]
     np.testing.assert_allclose(constrain(known, ["sd_k"])[0], effects.std(0), rtol=0.02)
-    np.testing.assert_allclose(constrain(known, ["cor_k"]).reshape(6, 6), np.corrcoef(effects.T), atol=0.02)
+    np.testing.assert_allclose(constrain(known, ["cor_k"]).reshape(7, 7), np.corrcoef(effects.T), atol=0.02)
     assert "cor_dose" not in loaded.regression.layout.names
 
 
