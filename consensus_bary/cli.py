@@ -256,7 +256,7 @@ def _perform(job: str, options: dict[str, Any]) -> Any:
     needs_torch &= not (
         job == "run" and options["model"] and not options["shards"] and _is_small(options["data"])
     )
-    needs_torch &= not options.get("prior_only")
+    needs_torch &= not options.get("prior_only") and NEURAL_MODULE not in sys.modules
     try:
         with importing_in_background(NEURAL_MODULE) if needs_torch else contextlib.nullcontext():
             function = getattr(cb, job)  # its imports come first, for the workers to inherit

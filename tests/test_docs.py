@@ -10,16 +10,21 @@ Every run must end `ok`, unless that block, or a comment beside `.verdict`, show
 import json
 import os
 import re
+import shlex
 import subprocess
 import sys
+import warnings
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import typer
 
 import consensus_bary as cb
-from consensus_bary.cli import app
+from consensus_bary.cli import app, main
+from consensus_bary.core.settings import NEURAL_MODULE
 from tests.printed import differences
 from tests.support import ROOT
 
@@ -59,12 +64,32 @@ def finished_runs():
     return {(path, path.stat().st_mtime_ns) for path in Path().rglob("metrics.json")}
 
 
+def plain_commands(code):
+    """Return the words of each line, unless the block needs a shell."""
+    lines = code.replace("\\\n", " ").splitlines()
+    unquoted = re.sub("'[^']*'|\"[^\"$`]*\"", "", "\n".join(lines))
+    is_plain = all(line.startswith("consensus-bary ") for line in lines)
+    needs_shell = not is_plain or re.search(r"""[]["'`$|&;<>(){}*?~#]""", unquoted)
+    return [] if needs_shell else list(map(shlex.split, lines))
+
+
+def status_of(words):
+    """Run a command in this process, since a new one would spend most of its time on imports."""
+    import_module(NEURAL_MODULE)
+    with mock.patch("sys.argv", words), warnings.catch_warnings(), pytest.raises(SystemExit) as ending:
+        main()
+    return ending.value.code
+
+
 def execute(step, names, capfd):
     """What it printed."""
     if step.note.startswith("file: "):
         Path(step.note.removeprefix("file: ")).write_text(step.code)
     elif step.language == "python":
         exec(compile(step.code, f"the example at line {step.line}", "exec"), names)
+    elif commands := plain_commands(step.code):
+        for words in commands:
+            assert status_of(words) == 0, capfd.readouterr().err
     else:
         done = subprocess.run(["sh", "-ec", step.code], check=False)
         assert done.returncode == 0, capfd.readouterr().err

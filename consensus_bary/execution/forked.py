@@ -76,8 +76,10 @@ def new_worker() -> WorkerProcess:
 def serve_from_this_process() -> None:
     """Let a copy of this process be the fork server, so that its imports are not repeated at all."""
     global _server
+    if _server or sys.platform != "linux":
+        return
     # A closed standard stream would lend its number to the socket.
-    if sys.platform == "linux" and _has_one_thread() and None not in (sys.stdin, sys.stdout, sys.stderr):
+    if _has_one_thread() and None not in (sys.stdin, sys.stdout, sys.stderr):
         _server = _Server(_copy_server)
 
 
