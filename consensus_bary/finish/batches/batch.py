@@ -50,7 +50,10 @@ class Batch:
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """Of a log likelihood or a log prior. It is −∞, with a zero gradient, where it is undefined."""
+    """Of a log likelihood or a log prior. It is −∞, with a zero gradient, where it is undefined.
+
+    It is NaN, with a zero gradient, at a point or a stop that was left unanswered.
+    """
 
     values: Array
     gradients: Array
@@ -71,6 +74,17 @@ class Evaluation:
             at_stops[:: batch.bulk.dim + 1],
             probed.reshape(batch.probes.shape),
             np.zeros(CHECKED_POINTS),
+        )
+
+    def without(self, points: np.ndarray, stops: np.ndarray) -> "Evaluation":
+        """Return this with nothing said of the points and the stops at which the two masks are true."""
+        return Evaluation(
+            np.where(points, np.nan, self.values),
+            np.where(points[: len(self.gradients), None], 0.0, self.gradients),
+            np.where(stops, np.nan, self.stop_values),
+            np.where(stops[:, None, None], 0.0, self.probe_gradients),
+            np.where(points[:CHECKED_POINTS], 0.0, self.node_errors),
+            self.second_peak,
         )
 
     def __add__(self, other: "Evaluation") -> "Evaluation":
@@ -98,7 +112,17 @@ class Answered:
             return sum(self.parts, Evaluation.of(self.batch, prior, prior, prior))
 
     @cached_property
+    def is_unanswered(self) -> np.ndarray:
+        """For each point, whether some part left it unanswered."""
+        return np.asarray(np.isnan([part.values for part in self.parts]).any(0))
+
+    @cached_property
+    def is_unanswered_stop(self) -> np.ndarray:
+        return np.asarray(np.isnan([part.stop_values for part in self.parts]).any(0))
+
+    @cached_property
     def sample(self) -> ImportanceSample:
+        """Unanswered points have no weight in it. See unanswered.py for what that may leave out."""
         values, gradients = self.total.values.copy(), self.total.gradients.copy()
         values[: len(gradients)][~np.isfinite(gradients).all(1)] = -np.inf
         values[~np.isfinite(values)] = -np.inf

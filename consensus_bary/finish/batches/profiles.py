@@ -77,7 +77,8 @@ def _tops(answered: Answered) -> list[_Top]:
 
 def _top(regression: Regression, stop: Array, held: int, value: float, gradients: Array) -> _Top:
     if not (np.isfinite(value) and np.isfinite(gradients).all()):
-        return _Top(stop, -np.inf, np.nan, 0.0, True, np.eye(0))
+        # An unanswered stop is never reached, and is not known to be low.
+        return _Top(stop, value if np.isnan(value) else -np.inf, np.nan, 0.0, not np.isnan(value), np.eye(0))
     free, score, width = np.arange(len(stop)) != held, gradients[0], regression.mean_width
     curvature = symmetric(score - gradients[1:]) / PROBE_STEP
     others, inverse = width + np.flatnonzero(free[width:]), np.zeros((width, width))
@@ -118,7 +119,7 @@ def is_searched(history: Sequence[Answered]) -> bool:
 def far_better_place(answered: Answered) -> Mixture | None:
     """At the highest stop, if that is far along a scale. Newton's steps would be half a unit at most."""
     tops, bulk = _tops(answered), answered.batch.bulk
-    heights = np.array([top.height for top in tops])
+    heights = np.nan_to_num([top.height for top in tops], nan=-np.inf)
     if not tops or not heights.max() > answered.sample.values.max() + NEGLIGIBLE_GAP:
         return None
     top, scale = tops[best := int(heights.argmax())], answered.batch.held[best]

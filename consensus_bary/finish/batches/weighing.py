@@ -21,6 +21,7 @@ from consensus_bary.diagnostics.importance import pooled_log_weights, smooth_wei
 from consensus_bary.diagnostics.spreads import MAX_SPREAD_ERROR, log_spread, uncertain_spreads
 from consensus_bary.diagnostics.verdict import FAILED_ERROR, K_HAT_LIMITS, MAX_SPREAD_GAP
 from consensus_bary.finish.batches.batch import Answered
+from consensus_bary.finish.batches.unanswered import unanswered_weights
 from consensus_bary.finish.draw import result_points
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.models.regression.regression import Regression
@@ -31,6 +32,7 @@ _FEWEST_EFFECTIVE, _FEWEST_FOR_A_GAUSSIAN = 2_500, 500
 _MOST_GAUSSIAN_VARIANCE = 0.02  # of the log ratio
 _HEAVIEST = 10.0  # a weight, over that of an effective point, up to which k̂ is of no matter
 _JUDGED_DRAWS = 10_000
+_MOST_UNANSWERED = 0.01  # of any coordinate's variance, or of the mass
 
 
 def effective_points_needed(dim: int) -> float:
@@ -82,7 +84,8 @@ class Weighing:
                 "fewer parameters that few rows inform, or narrower priors."
             )
             findings.insert(0, Finding("failed" if error > FAILED_ERROR else "warning", reason))
-        rejected = float(np.isinf(self._history[-1].sample.values).mean())
+        findings += self._unanswered_findings()
+        rejected = float(np.isneginf(self._history[-1].total.values).mean())
         check = WeightCheck(len(self._points), self._ess, self._k_hat, rejected, error, 0.0, "", 0.0)
         evidence: dict[str, Any] = {
             "finish": "fit" if self._gaussian else "weights",
@@ -96,8 +99,24 @@ class Weighing:
         )
         is_expanded = self._gaussian and dim <= MOST_SAVED_DIMENSIONS
         near = (self.fit.standardised(last.points) ** 2).sum(1) < dim + 4 * np.sqrt(2 * dim)
+        near &= np.isfinite(last.values)
         expansion = Expansion.of(self.fit, last.points[near], last.gradients[near]) if is_expanded else None
         return Posterior(draws, findings, evidence, self.fit, points=points, expansion=expansion)
+
+    def _unanswered_findings(self) -> list[Finding]:
+        """More batches would not help, since the sites would leave the same region unanswered."""
+        points, weights = unanswered_weights(self._history, self.fit)
+        spreads = weights @ (points - self.fit.mean) ** 2 / np.diag(self.fit.cov)
+        share = max(weights.sum(), spreads.max())
+        if share < _MOST_UNANSWERED:
+            return []
+        name = self._regression.labels[int(spreads.argmax())]
+        reason = (
+            f"Points that sites left unanswered may hold {weights.sum() / (1 + weights.sum()):.1%} of the "
+            f"posterior, most of all along `{name}`. A site does so where a few of its rows would carry the "
+            "answer. Look for a rare level or an outlying value, or give the model narrower priors."
+        )
+        return [Finding("warning" if share < 10 * _MOST_UNANSWERED else "failed", reason)]
 
     @cached_property
     def fit(self) -> Mixture:
