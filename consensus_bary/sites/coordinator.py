@@ -1,5 +1,6 @@
 """`study`: start one, read the answers that have come, and ask for what is needed next."""
 
+from collections.abc import Sequence
 from dataclasses import asdict as plain
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -60,7 +61,9 @@ class Waiting:
         return "\n\n".join([*map(repr, filter(None, [self.provisional])), printable("\n".join(lines))])
 
 
-def study(path: Path, given: StudySettings, drop: list[str], progress: bool) -> Result | Waiting:
+def study(
+    path: Path, given: StudySettings, drop: list[str], progress: bool, accept_levels: Sequence[str] = ()
+) -> Result | Waiting:
     folder = _opened(path, given) if (path / STATE).exists() else _started(path, given)
     saved = {name: value for name, value in folder.state.settings.items() if name != "sites"}
     settings = evolve(RunSettings(**saved), formula=untrusted(saved["formula"], path))

@@ -1,6 +1,6 @@
 """How much of the posterior may lie at the points that a site left unanswered.
 
-Their density is unknown, and not zero. Each is given the density of the posterior's Gaussian fit, raised where
+Their density is unknown, and not zero. Each is given the density of the Gaussian fit, raised where
 the nearest answered point has more than that fit. So a posterior that is cut off where it has mass shows it.
 """
 
