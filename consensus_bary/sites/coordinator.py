@@ -13,7 +13,7 @@ from consensus_bary.core.limits import MAX_SHARDS, check_limit
 from consensus_bary.core.settings import Placement, RunSettings, StudySettings
 from consensus_bary.diagnostics.evidence import Finding
 from consensus_bary.finish.batches.judging import judged, searched_scales
-from consensus_bary.finish.batches.profiles import can_be_searched, is_searched
+from consensus_bary.finish.batches.profiles import can_be_searched, is_left_unanswered, is_searched
 from consensus_bary.finish.batches.proposals import Planner
 from consensus_bary.finish.batches.weighing import Weighing
 from consensus_bary.formula.parse import parse_without_table
@@ -163,7 +163,7 @@ def _next_request(known: Knowledge, folder: StudyFolder, session: Session) -> tu
     rng = session.stream(f"batch {len(history)}")
     agreed = {"encoding": plain(known.encoding), "scaling": vars(regression.scaling)}
     weighing = Weighing(history, regression, settings.seed) if history else None
-    may_end = history and (is_searched(history) or not can_be_searched(regression))
+    may_end = history and (is_searched(history) or is_left_unanswered(history) or not can_be_searched(regression))
     if weighing and (len(history) >= _MOST_BATCHES or (may_end and not weighing.fault)):
         result, points = _final(weighing, known, folder, session)
         return agreed | {

@@ -105,20 +105,21 @@ class Answered:
     regression: Regression
 
     @cached_property
-    def total(self) -> Evaluation:
-        """The log posterior."""
+    def prior(self) -> Evaluation:
         prior = SurrogateModel(self.regression, []).prior
         with np.errstate(all="ignore"):
-            return sum(self.parts, Evaluation.of(self.batch, prior, prior, prior))
+            return Evaluation.of(self.batch, prior, prior, prior)
+
+    @cached_property
+    def total(self) -> Evaluation:
+        """The log posterior."""
+        with np.errstate(all="ignore"):
+            return sum(self.parts, self.prior)
 
     @cached_property
     def is_unanswered(self) -> np.ndarray:
         """For each point, whether some part left it unanswered."""
         return np.asarray(np.isnan([part.values for part in self.parts]).any(0))
-
-    @cached_property
-    def is_unanswered_stop(self) -> np.ndarray:
-        return np.asarray(np.isnan([part.stop_values for part in self.parts]).any(0))
 
     @cached_property
     def sample(self) -> ImportanceSample:

@@ -15,6 +15,7 @@ from consensus_bary.finish.batches.profiles import (
     NEGLIGIBLE_GAP,
     dispersion_slopes,
     highest_other_peak,
+    is_left_unanswered,
     is_searched,
 )
 from consensus_bary.finish.integrated.nodes import MAX_ERROR
@@ -48,6 +49,7 @@ def judged(
         "A dispersion with several slopes can have several modes": len(dispersion_slopes(regression)) > 1,
         f"The model has over {MOST_SCALES} scales or heavy tails": len(regression.scales) > MOST_SCALES,
         "A heavy-tailed prior has a very narrow peak": min(widths, default=1) < NARROWEST_PEAK,
+        "Sites left points unanswered that a few of their rows would carry": is_left_unanswered(history),
         "Some climbs did not end": not is_searched(history),
     }
     for cause in [cause for cause, holds in causes.items() if holds][:1]:

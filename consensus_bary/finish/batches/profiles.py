@@ -4,6 +4,10 @@ Where a family is log-concave, each value of the scales has one best set of coef
 on the profile of some scale. A coefficient with a heavy-tailed prior counts as one. Each batch holds a scale
 at a row of stops, and takes one Newton step in all the other coordinates. A slope that turns from rising to
 falling between two stops marks a peak.
+
+A Gaussian, lognormal or Weibull log likelihood, censored or not, is concave in the precision and the
+coefficients times it. So once its own profile falls towards narrower outcomes, it falls for good. Stops beyond
+that need no climb. That matters, as a few rows carry a Weibull likelihood there, and Newton's method fails.
 """
 
 from collections.abc import Sequence
@@ -25,6 +29,9 @@ _STOPS, _REACH, _ENDS = 16, 3.0, (-5.0, 3.0)  # on the log scale of a standardis
 NARROWEST_PEAK = _REACH / 4 ** (_STOPS // 2 - 1)  # or its stops are too far apart to find a mode between them
 _LONGEST_STEP, _LEAST_CURVATURE = 1.5, 1e-2
 _NEAR = 5.0  # nats
+_STEEPEST = 1e30  # a gradient, beyond which a climb is lost
+_MOST_TRIES = 3  # batches, at a stop that is left unanswered
+_FALLING = -1.0  # a profile's slope, in nats for each unit of the log scale
 _FAR, _JUMP_SD = 0.5, 0.05  # on the log scale
 
 
@@ -32,7 +39,7 @@ class _Top(NamedTuple):
     """Where one Newton step from a stop leads, and what it predicts there."""
 
     point: Array
-    height: float
+    height: float  # NaN if the stop was left unanswered. Until it is reached, this is a rough guess.
     slope: float  # along the coordinate that is held
     log_width: float  # of the others
     is_reached: bool  # by the coefficients, nearly, before the step
@@ -55,8 +62,9 @@ def next_stops(
 ) -> tuple[Array, Indices]:
     """Each scale's last stop is the middle of the posterior. Others fan out from any prior's peak."""
     stops, peaks = np.tile(bulk.mean, (len(scales), _STOPS + 1, 1)), regression.prior_peaks(bulk.mean)
-    if last and scales:
-        stops[:, :-1] = np.reshape([top.point for top in _tops(last)], stops.shape)[:, :-1]
+    if last:
+        for own, (scale, tops) in zip(stops, _profiles(last).items(), strict=False):
+            own[:-1] = _next_starts(tops[:-1], scale, bulk.mean, _narrowing(regression, scale))
     for own, scale in zip(stops, scales if not last else (), strict=False):
         ends = min(bulk.mean[scale] - _REACH, _ENDS[0]), max(bulk.mean[scale] + _REACH, _ENDS[1])
         if scale in dispersion_slopes(regression):  # another mode would favour the rows at the other end
@@ -69,16 +77,54 @@ def next_stops(
     return stops.reshape(-1, bulk.dim), np.repeat(np.array(scales, np.intp), _STOPS + 1)
 
 
+def _next_starts(tops: list[_Top], scale: int, middle: Array, narrowing: int) -> Array:
+    """Return where each climb of a profile goes on. A lost one starts anew from the nearest top."""
+    starts = np.array([top.point for top in tops])
+    found = np.array([middle, *(top.point for top in tops if top.is_reached and np.isfinite(top.height))])
+    lost = [number for number, top in enumerate(tops) if not np.isfinite(top.height)]
+    outward = narrowing * (starts[:, scale] - middle[scale])
+    first_lost = min((number for number in lost if outward[number] > 0), key=outward.item, default=None)
+    for number in lost:
+        held = starts[number, scale]
+        starts[number] = found[np.abs(found[:, scale] - held).argmin()]
+        # Towards narrower outcomes it is enough to see the profile fall, so one stop tries less far out.
+        starts[number, scale] = (held + starts[number, scale]) / 2 if number == first_lost else held
+    return starts
+
+
+def _narrowing(regression: Regression, scale: int) -> int:
+    """Return the direction in which this coordinate narrows an outcome of a location and a scale, or else 0."""
+    tails = regression.family.tails
+    return tails.power if tails and scale == regression.mean_width else 0
+
+
+def _step_unit(regression: Regression, stop: Array) -> float:
+    """Return about the change in the linear predictor over which a row's curvature stays the same."""
+    if not (tails := regression.family.tails):
+        return 1.0
+    slopes = stop[regression.mean_width + 1 : regression.width]  # of a dispersion
+    return float(np.exp(-tails.power * stop[regression.mean_width] - np.abs(slopes).sum()))
+
+
 def _tops(answered: Answered) -> list[_Top]:
     batch, total, climb = answered.batch, answered.total, partial(_top, answered.regression)
     held = batch.held[batch.held != SCATTERED]  # which come first
     return list(map(climb, batch.stops, held, total.stop_values, total.probe_gradients))
 
 
+def _profiles(answered: Answered) -> dict[int, list[_Top]]:
+    """Return each scale's tops, of which the last is the middle of the posterior."""
+    profiles: dict[int, list[_Top]] = {}
+    for scale, top in zip(answered.batch.held.tolist(), _tops(answered), strict=False):
+        profiles.setdefault(scale, []).append(top)
+    return profiles
+
+
 def _top(regression: Regression, stop: Array, held: int, value: float, gradients: Array) -> _Top:
-    if not (np.isfinite(value) and np.isfinite(gradients).all()):
-        # An unanswered stop is never reached, and is not known to be low.
-        return _Top(stop, value if np.isnan(value) else -np.inf, np.nan, 0.0, not np.isnan(value), np.eye(0))
+    if np.isnan(value):
+        return _Top(stop, np.nan, np.nan, 0.0, False, np.eye(0))
+    if not (np.isfinite(value) and np.abs(gradients).max() < _STEEPEST):
+        return _Top(stop, -np.inf, np.nan, 0.0, False, np.eye(0))
     free, score, width = np.arange(len(stop)) != held, gradients[0], regression.mean_width
     curvature = symmetric(score - gradients[1:]) / PROBE_STEP
     others, inverse = width + np.flatnonzero(free[width:]), np.zeros((width, width))
@@ -96,7 +142,9 @@ def _top(regression: Regression, stop: Array, held: int, value: float, gradients
         gain += (1 - share / 2) * rest @ step[others]
     slope, length = score[held] - curvature[held] @ step, np.linalg.norm(step[:width])
     if not regression.family.is_normal and length:
-        step[:width] *= np.log1p(length) / length  # which does not overshoot under a log or a logit link
+        # This does not overshoot under a log or a logit link.
+        length /= _step_unit(regression, stop)
+        step[:width] *= np.log1p(length) / length
     return _Top(stop + step, float(value + gain), float(slope), log_volume + own_volume, is_reached, inverse)
 
 
@@ -109,17 +157,58 @@ def _inverse(curvature: Array) -> tuple[Array, float]:
 
 def is_searched(history: Sequence[Answered]) -> bool:
     """Whether every stop that could matter has come near its top."""
-    if not (tops := _tops(history[-1])):
+    if not _tops(history[-1]):
         return True
-    lowest = tops[-1].height - NEGLIGIBLE_GAP
-    outer = (top for number, top in enumerate(tops, start=1) if number % (_STOPS + 1))
-    return len(history) >= _NEWTON_STEPS and all(top.is_reached or top.height < lowest for top in outer)
+    return len(history) >= _NEWTON_STEPS and not _open_climbs(history[-1])
+
+
+def is_left_unanswered(history: Sequence[Answered]) -> bool:
+    """Whether the search cannot end, since a stop that could matter is left unanswered time and again."""
+    return len(history) >= _MOST_TRIES and any(np.isnan(top.height) for top in _open_climbs(history[-1]))
+
+
+def _open_climbs(answered: Answered) -> list[_Top]:
+    """Return the climbs that have not ended, and that may yet lead to a mode."""
+    regression, found = answered.regression, []
+    for scale, (*tops, middle) in _profiles(answered).items():
+        narrowing = _narrowing(regression, scale)
+        end = _end_of_search(answered, scale, narrowing) if narrowing else np.inf
+        for top in tops:
+            if top.is_reached or narrowing * top.point[scale] > end:
+                continue
+            # Towards narrower outcomes, only a Gaussian's guess at a height can be believed.
+            is_narrower = narrowing * (top.point[scale] - middle.point[scale]) > 0
+            is_believed = regression.family.is_normal or not is_narrower
+            if not (is_believed and top.height < _known_height(regression, middle) - NEGLIGIBLE_GAP):
+                found.append(top)
+    return found
+
+
+def _known_height(regression: Regression, top: _Top) -> float:
+    """Return a top's height if its climb has ended, or if Newton's step is exact. Otherwise return −∞."""
+    is_known = np.isfinite(top.height) and (top.is_reached or regression.family.is_normal)
+    return top.height if is_known else -np.inf
+
+
+def _end_of_search(answered: Answered, scale: int, narrowing: int) -> float:
+    """Return the least log precision at which the profile falls even without the coefficients' priors."""
+    batch, total, regression = answered.batch, answered.total, answered.regression
+    coefficients = slice(regression.mean_width)
+    ends = [np.inf]
+    for number in np.flatnonzero(batch.held == scale):
+        climb = partial(_top, regression, batch.stops[number], scale, total.stop_values[number])
+        gradients = total.probe_gradients[number].copy()
+        if climb(gradients).is_reached:
+            gradients[:, coefficients] -= answered.prior.probe_gradients[number, :, coefficients]
+            if narrowing * climb(gradients).slope < _FALLING:
+                ends.append(narrowing * batch.stops[number, scale])
+    return min(ends)
 
 
 def far_better_place(answered: Answered) -> Mixture | None:
     """At the highest stop, if that is far along a scale. Newton's steps would be half a unit at most."""
     tops, bulk = _tops(answered), answered.batch.bulk
-    heights = np.nan_to_num([top.height for top in tops], nan=-np.inf)
+    heights = np.array([_known_height(answered.regression, top) for top in tops])
     if not tops or not heights.max() > answered.sample.values.max() + NEGLIGIBLE_GAP:
         return None
     top, scale = tops[best := int(heights.argmax())], answered.batch.held[best]
@@ -130,20 +219,16 @@ def far_better_place(answered: Answered) -> Mixture | None:
     cov[moved] = top.cov[moved]
     if 0 < best % (_STOPS + 1) < _STOPS - 1 and np.isfinite(near := heights[best - 1 : best + 2]).all():
         spacing = top.point[scale] - tops[best - 1].point[scale]
-        point[scale] += spacing * (near[0] - near[2]) / (2 * np.diff(near, 2)[0])  # the parabola's top
+        if (bend := np.diff(near, 2)[0]) < 0:
+            point[scale] += spacing * (near[0] - near[2]) / (2 * bend)  # the parabola's top
     return Mixture.gaussian(point, symmetric(cov))
 
 
 def highest_other_peak(answered: Answered, draws: Array, labels: list[str]) -> OtherMode | None:
     """Among those that the `draws` do not reach."""
-    tops, held, found = _tops(answered), answered.batch.held, []
-    held = held[: len(tops)]
-    for scale in dict.fromkeys(held.tolist()):
-        *own, middle = (top for top, coordinate in zip(tops, held, strict=True) if coordinate == scale)
-        own = sorted(
-            (top for top in (*own, middle) if top is middle or (top.is_reached and top.height > -np.inf)),
-            key=lambda top: top.point[scale],
-        )
+    found = []
+    for scale, (*own, middle) in _profiles(answered).items():
+        own = sorted([*(top for top in own if top.is_reached), middle], key=lambda top: top.point[scale])
         peaks = [(left, right) for left, right in pairwise(own) if left.slope > 0 > right.slope]
         # The result's own peak is the first that is met uphill from its middle.
         side, (low, high) = np.sign(middle.slope), np.quantile(draws[:, scale], [0.001, 0.999])
