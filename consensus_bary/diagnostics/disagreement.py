@@ -20,16 +20,21 @@ class Disagreement:
 
 def disagreement(
     score: Array, information: Array, factor: Array, labels: list[str], parts: int
-) -> Disagreement:
-    """Of a part's log likelihood at the pooled mean. `factor` is a root of the pooled covariance."""
+) -> tuple[Disagreement, float]:
+    """Return the test of a part's log likelihood at the pooled mean, and its statistic less its expectation.
+
+    `factor` is a root of the pooled covariance.
+    """
     shares, axes = np.linalg.eigh(symmetric(factor.T @ information @ factor))
     variances = shares * (1 - shares)  # the pooled mean has already moved towards the part
     shared = variances > _LEAST_SHARE / parts
     if not shared.any():
-        return Disagreement(1.0, labels[0], False)
+        return Disagreement(1.0, labels[0], False), 0.0
     axes, variances = axes[:, shared], variances[shared]
     along, loadings = score @ factor @ axes, np.linalg.solve(factor.T, axes)
-    p_value = float(chdtrc(len(along), np.sum(along**2 / variances)))
+    statistic = float(np.sum(along**2 / variances))
+    p_value = float(chdtrc(len(along), statistic))
     spreads = loadings**2 @ variances
     sizes = np.abs(loadings @ along) / np.sqrt(spreads + 1e-6 * spreads.max())
-    return Disagreement(p_value, labels[int(sizes.argmax())], p_value < _LEVEL / parts)
+    found = Disagreement(p_value, labels[int(sizes.argmax())], p_value < _LEVEL / parts)
+    return found, statistic - len(along)

@@ -1,5 +1,6 @@
 """`study`: start one, read the answers that have come, and ask for what is needed next."""
 
+import shlex
 from collections.abc import Sequence
 from dataclasses import asdict as plain
 from dataclasses import dataclass, replace
@@ -28,9 +29,11 @@ from consensus_bary.output.folder.record import new_record
 from consensus_bary.output.folder.run_folder import METRICS, RECORD, read_folder
 from consensus_bary.output.result import Result
 from consensus_bary.pipeline.session import Session, open_session
+from consensus_bary.sites.comparison import by_value, check_alike, named, unmatched_levels
 from consensus_bary.sites.folder import CURRENT, EXCHANGES, INBOX, STATE, State, StudyFolder
 from consensus_bary.sites.knowledge import Knowledge
 from consensus_bary.sites.messages import DESCRIBE, DONE, EVALUATE, FIT, Message
+from consensus_bary.sites.overview import overview_text
 from consensus_bary.sites.payloads import batch_json
 from consensus_bary.sites.result import merged_sites, provisional, save_study
 from consensus_bary.sites.site_rows import untrusted
@@ -48,6 +51,7 @@ class Waiting:
     exchange: int
     sites: list[str]  # that have yet to answer
     provisional: Result | None
+    overview: str = ""  # of the sites' rows, levels and means, from the first exchange until the second ends
 
     def __bool__(self) -> bool:
         return False
@@ -58,7 +62,12 @@ class Waiting:
             f"Send {self.path / CURRENT} to each, and put their answers in {self.path / INBOX}.",
             f"Then run `consensus-bary study {self.path}` again. --drop NAME goes on without a site.",
         ]
-        return "\n\n".join([*map(repr, filter(None, [self.provisional])), printable("\n".join(lines))])
+        parts = [
+            self.overview,
+            repr(self.provisional) if self.provisional else "",
+            printable("\n".join(lines)),
+        ]
+        return "\n\n".join(filter(None, parts))
 
 
 def study(
@@ -76,7 +85,7 @@ def study(
             folder = StudyFolder.open(path)  # again, now that no other process can write it
         else:
             folder.ask({"stage": DESCRIBE})
-        return _go_on(folder, settings, drop, session)
+        return _go_on(folder, settings, drop, accept_levels, session)
 
 
 def _started(path: Path, given: StudySettings) -> StudyFolder:
@@ -111,8 +120,16 @@ def _opened(path: Path, given: StudySettings) -> StudyFolder:
     return folder
 
 
-def _go_on(folder: StudyFolder, settings: RunSettings, drop: list[str], session: Session) -> Result | Waiting:
+def _go_on(
+    folder: StudyFolder,
+    settings: RunSettings,
+    drop: list[str],
+    accept_levels: Sequence[str],
+    session: Session,
+) -> Result | Waiting:
     state, request = folder.state, folder.request(folder.state.exchange)
+    for site in (site for site in accept_levels if site not in state.settings["sites"]):
+        raise InputError(f"--accept-levels: the study has no site `{site}`. {suggestion(site, folder.sites)}")
     _drop(folder, drop, has_ended=request["stage"] == DONE)
     folder.save()
     if request["stage"] == DONE:
@@ -125,12 +142,27 @@ def _go_on(folder: StudyFolder, settings: RunSettings, drop: list[str], session:
     if not is_outdated:
         answers = folder.collect(known.check)
         if waiting := [site for site in folder.sites if site not in answers]:
-            return _waiting(folder, waiting)
+            return _waiting(folder, waiting, known)
         folder.keep(answers)
         known = Knowledge(folder, settings, state.exchange)
+    if request["stage"] == DESCRIBE:
+        _check_levels(known, accept_levels)
     content, result = _next_request(known, folder, session)
     folder.ask(content | {"fingerprints": known.fingerprints})
-    return result if result and content["stage"] == DONE else _waiting(folder, folder.sites)
+    return result if result and content["stage"] == DONE else _waiting(folder, folder.sites, known)
+
+
+def _check_levels(known: Knowledge, accepted: Sequence[str]) -> None:
+    """The first answers are not yet accepted, so a site can still correct its table."""
+    check_alike(known.descriptions)
+    odd = {site: own for site, own in unmatched_levels(known.descriptions).items() if site not in accepted}
+    if odd:
+        found = " ".join(sentence for own in odd.values() for sentence in own)
+        raise InputError(
+            f"{found} Levels that do not match would get coefficients of their own. Have them corrected, "
+            "and replace that site's answer. If they do differ, go on with "
+            f"--accept-levels {shlex.quote(','.join(odd))}."
+        )
 
 
 def _drop(folder: StudyFolder, drop: list[str], has_ended: bool) -> None:
@@ -146,9 +178,11 @@ def _drop(folder: StudyFolder, drop: list[str], has_ended: bool) -> None:
         (folder.path / METRICS).unlink(missing_ok=True)  # a provisional result has that site's rows
 
 
-def _waiting(folder: StudyFolder, sites: list[str]) -> Waiting:
+def _waiting(folder: StudyFolder, sites: list[str], known: Knowledge) -> Waiting:
     so_far = Result(folder.path, read_folder(folder.path)) if (folder.path / METRICS).exists() else None
-    return Waiting(folder.path, folder.state.exchange, sites, so_far)
+    is_described = folder.request(folder.state.exchange)["stage"] == FIT
+    overview = overview_text(known.outlines) if is_described else ""
+    return Waiting(folder.path, folder.state.exchange, sites, so_far, overview)
 
 
 def _sent(known: Knowledge) -> dict[str, Any]:
@@ -163,7 +197,9 @@ def _next_request(known: Knowledge, folder: StudyFolder, session: Session) -> tu
     rng = session.stream(f"batch {len(history)}")
     agreed = {"encoding": plain(known.encoding), "scaling": vars(regression.scaling)}
     weighing = Weighing(history, regression, settings.seed) if history else None
-    may_end = history and (is_searched(history) or is_left_unanswered(history) or not can_be_searched(regression))
+    may_end = history and (
+        is_searched(history) or is_left_unanswered(history) or not can_be_searched(regression)
+    )
     if weighing and (len(history) >= _MOST_BATCHES or (may_end and not weighing.fault)):
         result, points = _final(weighing, known, folder, session)
         return agreed | {
@@ -209,10 +245,10 @@ def _facts(folder: StudyFolder, has_ended: bool) -> dict[str, Any]:
 
 
 def _check_same_columns(known: Knowledge) -> None:
-    (first, (model, _)), *others = known.owns.items()
-    for site, (own, _) in others:
-        if own.structure.to_json() != model.structure.to_json():
-            raise InputError(
-                f"The sites {first} and {site} make different columns of the formula. Have them install the "
-                "same release, and answer again."
-            )
+    structures = {site: own.structure.to_json() for site, (own, _) in known.owns.items()}
+    if len(found := by_value(structures, list(structures.values()).index)) > 1:
+        usual, *odd = named(list(found.values()))
+        raise InputError(
+            f"The formula makes other columns at {listing(odd)} than at {usual}. Have them install the same "
+            "release, and answer again."
+        )

@@ -15,9 +15,11 @@ from consensus_bary.loading.regression.specification import Specification
 from consensus_bary.loading.regression.surrogates import PartFit
 from consensus_bary.models.regression.conversion import Conversion
 from consensus_bary.output.folder.files import as_saved
+from consensus_bary.sites.comparison import check_alike
 from consensus_bary.sites.description import Description, agree
 from consensus_bary.sites.folder import StudyFolder
 from consensus_bary.sites.messages import DESCRIBE, EVALUATE, FIT, Message
+from consensus_bary.sites.overview import Outline
 from consensus_bary.sites.payloads import OwnFit, read_batch, read_evaluation
 
 
@@ -38,8 +40,12 @@ class Knowledge:
         return [n for n in numbers if all(folder.answer_path(n, site).exists() for site in folder.sites)]
 
     @cached_property
+    def outlines(self) -> dict[str, Outline]:
+        return {site: Outline.of(answer, self._settings) for site, answer in self._answers(1).items()}
+
+    @property
     def descriptions(self) -> dict[str, Description]:
-        return {site: Description.from_json(one, self._settings) for site, one in self._answers(1).items()}
+        return {site: outline.description for site, outline in self.outlines.items()}
 
     @property
     def fingerprints(self) -> dict[str, str]:
@@ -47,6 +53,7 @@ class Knowledge:
 
     @cached_property
     def agreed(self) -> Encoding:
+        check_alike(self.descriptions)
         return agree(self.descriptions, self._settings)
 
     @cached_property
@@ -127,7 +134,7 @@ class Knowledge:
     def check(self, answer: Message) -> None:
         """That an answer to the next exchange can be read."""
         if answer["stage"] == DESCRIBE:
-            Description.from_json(answer, self._settings)
+            Outline.of(answer, self._settings)
         elif answer["stage"] == FIT:
             self.own(answer)
         else:

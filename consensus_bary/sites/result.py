@@ -3,21 +3,16 @@
 from dataclasses import asdict, replace
 from typing import Any
 
-import numpy as np
-
 from consensus_bary.core import RunError, listing, warn
 from consensus_bary.core.draws import Draws
 from consensus_bary.core.numerics import Mixture
-from consensus_bary.diagnostics.disagreement import disagreement
 from consensus_bary.diagnostics.evidence import Finding
-from consensus_bary.diagnostics.importance import smooth_weights
 from consensus_bary.finish.draw import result_points
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.finish.refine import refine
 from consensus_bary.formula.design.variation import check_variation
 from consensus_bary.loading.regression.surrogates import as_shards
 from consensus_bary.merge.whitened import Merged
-from consensus_bary.models.regression.surrogate import Quadratic
 from consensus_bary.output.folder.run_folder import shard_file
 from consensus_bary.output.folder.shard_files import file_of, save_file
 from consensus_bary.output.result import Result
@@ -26,13 +21,14 @@ from consensus_bary.pipeline.merge import merge
 from consensus_bary.pipeline.save import save
 from consensus_bary.pipeline.session import Session
 from consensus_bary.sampling.sampled import Shards
+from consensus_bary.sites.comparison import unmatched_levels
 from consensus_bary.sites.knowledge import Knowledge
+from consensus_bary.sites.odd_sites import site_disagreements
 
 _PROVISIONAL = (
     "This result is provisional. It rests on the sites' own fits, has not been checked, and may be many "
     "standard deviations off. Go on with the study."
 )
-_FEWEST_EFFECTIVE = 5  # points for each parameter, for a site's curvature at the result
 
 
 def merged_sites(known: Knowledge, session: Session) -> tuple[Shards, Merged]:
@@ -72,11 +68,14 @@ def save_study(
 ) -> Result:
     sites = _sites(known, posterior.fit)
     if odd := [f"{site['name']} (most in `{site['parameter']}`)" for site in sites if site["is_clear"]]:
+        subject = "This site differs" if len(odd) == 1 else "These sites differ"
         warn(
-            f"These sites differ from the rest by more than the model allows: {listing(odd)}. The result is "
-            "the pooled posterior all the same. Check that they use the same units and codes. If they do, "
+            f"{subject} from the rest by more than the model allows: {listing(odd)}. The result is "
+            "the pooled posterior all the same. Check that all use the same units and codes. If they do, "
             "the model may need (1 | site), or a family with more spread."
         )
+    if unmatched := [sentence for own in unmatched_levels(known.descriptions).values() for sentence in own]:
+        warn(f"{' '.join(unmatched)} The result takes those for different levels.")
     if facts["dropped"]:
         warn(f"The study went on without {listing(facts['dropped'])}, whose rows play no part in the result.")
     for number in range(len(shards.sampled), len(known.owns) + len(facts["dropped"])):
@@ -88,25 +87,9 @@ def save_study(
 
 
 def _sites(known: Knowledge, fit: Mixture) -> list[dict[str, Any]]:
-    lines, labels, sites = _lines(known, fit), known.pooled.regression.labels, []
+    tests, sites = site_disagreements(known, fit), []
     for name, (own, _) in known.owns.items():
         site = {"name": name, "rows": own.summary.rows, "p_value": None, "parameter": None, "is_clear": False}
-        if line := lines.get(name):
-            score = line(fit.mean[None])[1][0]
-            site |= asdict(disagreement(score, line.information, fit.factor, labels, len(known.owns)))
+        site |= asdict(tests[name]) if name in tests else {}
         sites.append(site | {"shard": list(known.fits).index(name) if name in known.fits else None})
     return sites
-
-
-def _lines(known: Knowledge, fit: Mixture) -> dict[str, Quadratic]:
-    """Each site's log likelihood near the result: from the last batch, or else from its own fit."""
-    for last in known.history[-1:]:
-        sample = last.sample.with_gradients
-        weights = smooth_weights(sample.values - sample.fit.log_prob(sample.points))[0]
-        if (kept := weights > 1e-9).any() and 1 / (weights @ weights) > _FEWEST_EFFECTIVE * fit.dim:
-            lines = (
-                Quadratic.of(sample.points[kept], part.gradients[kept], weights[kept]) for part in last.parts
-            )
-            return dict(zip(known.owns, lines, strict=True))
-    points = fit.sample(100 + 4 * fit.dim, np.random.default_rng(0))
-    return {name: Quadratic.of(points, part.converted(points)[1]) for name, part in known.fits.items()}

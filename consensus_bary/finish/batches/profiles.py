@@ -6,8 +6,8 @@ at a row of stops, and takes one Newton step in all the other coordinates. A slo
 falling between two stops marks a peak.
 
 A Gaussian, lognormal or Weibull log likelihood, censored or not, is concave in the precision and the
-coefficients times it. So once its own profile falls towards narrower outcomes, it falls for good. Stops beyond
-that need no climb. That matters, as a few rows carry a Weibull likelihood there, and Newton's method fails.
+coefficients times it. So once its own profile falls towards narrower outcomes, it falls for good. Stops
+beyond that need no climb. A few rows carry a Weibull likelihood there, so Newton's method would fail.
 """
 
 from collections.abc import Sequence
@@ -93,7 +93,7 @@ def _next_starts(tops: list[_Top], scale: int, middle: Array, narrowing: int) ->
 
 
 def _narrowing(regression: Regression, scale: int) -> int:
-    """Return the direction in which this coordinate narrows an outcome of a location and a scale, or else 0."""
+    """Return the direction in which this coordinate narrows a location-scale outcome, or else 0."""
     tails = regression.family.tails
     return tails.power if tails and scale == regression.mean_width else 0
 

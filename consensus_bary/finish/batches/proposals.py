@@ -42,6 +42,23 @@ class Planner:
         return replace(self, largest_part=int(_WORK))._batch(last.batch.proposal, fit, 0, last, rng)
 
     def after(self, history: Sequence[Answered], rng: np.random.Generator) -> Batch:
+        """Return the next batch. Whatever the answers are there is one, or the study could never go on."""
+        try:
+            with np.errstate(all="ignore"):
+                batch = self._following(history, rng)
+                if np.isfinite(batch.signature) and np.isfinite(batch.stops).all():
+                    return batch
+        except np.linalg.LinAlgError:
+            pass  # Answers from far off can span more orders of magnitude than a covariance can.
+        return self._at_highest_point(history, rng)
+
+    def _at_highest_point(self, history: Sequence[Answered], rng: np.random.Generator) -> Batch:
+        """Return a batch that starts anew from the best point so far, as wide as the first one was."""
+        best = max((one.sample for one in history), key=lambda sample: sample.values.max())
+        place = replace(history[0].batch.bulk, means=best.points[[best.values.argmax()]])
+        return self._batch(self._around(place), place, 0, None, rng, True)
+
+    def _following(self, history: Sequence[Answered], rng: np.random.Generator) -> Batch:
         samples, last = [one.sample for one in history], history[-1]
         logs, bulk = pooled_log_weights([sample.with_gradients for sample in samples])[1], last.batch.bulk
         effective, needed = _effective(logs), _EFFECTIVE_PER_DIMENSION * (bulk.dim + 4)

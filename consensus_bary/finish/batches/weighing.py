@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from consensus_bary.core.draws import Draws
-from consensus_bary.core.numerics import Array, Mixture, covariance, rescaling
+from consensus_bary.core.numerics import Array, Indices, Mixture, covariance, rescaling
 from consensus_bary.core.numerics.expansion import MOST_SAVED_DIMENSIONS, Expansion
 from consensus_bary.diagnostics.chains import judge_uncertain_spreads
 from consensus_bary.diagnostics.distances import monte_carlo_error
@@ -129,12 +129,23 @@ class Weighing:
         """On the unconstrained scale. Systematic resampling repeats a point as seldom as can be."""
         if self._gaussian:
             return result_points(self.fit, count, self._seed)
-        rng, ends = np.random.default_rng(self._seed), self._weights.cumsum()
-        chosen = np.searchsorted(ends, (np.arange(count) + rng.random()) / count * ends[-1])
-        points = self._points[rng.permutation(chosen)]
+        # In this order the tails get just their share, and no chance pick decides a standard deviation.
+        order = self._by_extremeness
+        ends = self._weights[order].cumsum()
+        chosen = order[np.searchsorted(ends, (np.arange(count) + 0.5) / count * ends[-1])]
+        points = self._points[np.random.default_rng(self._seed).permutation(chosen)]
         if min(count, self._ess) < _FEWEST_EFFECTIVE:
             return points
         return (points - points.mean(0)) @ rescaling(covariance(points), self.fit.cov).T + self.fit.mean
+
+    @cached_property
+    def _by_extremeness(self) -> Indices:
+        """The points that have weight, in order of their most outlying parameter on the user's scale."""
+        with np.errstate(all="ignore"):
+            squares = (self._values - self._kept_weights @ self._values) ** 2
+            variances = self._kept_weights @ squares
+            extremeness = np.where(variances > 1e-18, squares / variances, 0.0).max(1)
+        return np.flatnonzero(self._kept)[np.argsort(extremeness, kind="stable")]
 
     @cached_property
     def _gaussian(self) -> tuple[Mixture, float] | None:

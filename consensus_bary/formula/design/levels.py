@@ -95,13 +95,17 @@ def pooled_levels(parts: Sequence[Levels], name: str) -> list[Any]:
 
 def pooled_kind(name: str, kinds: dict[str, dict[str, Any]], loose: set[str]) -> dict[str, Any]:
     """Of a column, given where each table is. An outcome, which is `loose`, may be 0 and 1 or no and yes."""
-    classes = {
-        k["kind"] if k["kind"] in ("numbers", "dates") else "labels": site for site, k in kinds.items()
-    }
+    classes: dict[str, list[str]] = {}
+    zones: dict[str, list[str]] = {}
+    for where, kind in kinds.items():
+        classes.setdefault(kind["kind"] if kind["kind"] in ("numbers", "dates") else "labels", []).append(
+            where
+        )
+        if "zone" in kind:
+            zones.setdefault(kind["zone"], []).append(where)
     first, every = next(iter(kinds.values())), list(kinds.values())
-    zones = {kind["zone"]: site for site, kind in kinds.items() if "zone" in kind}
     if (len(classes) > 1 and name not in loose) or len(zones) > 1:
-        held = listing(f"{kind} {site}" for kind, site in (zones if len(zones) > 1 else classes).items())
+        held = _where_held(zones if len(zones) > 1 else classes)
         raise InputError(f"`{name}` holds {held}. Store it alike in all, and try again.")
     if all(kind == first for kind in every):
         return first
@@ -114,3 +118,13 @@ def pooled_kind(name: str, kinds: dict[str, dict[str, Any]], loose: set[str]) ->
     if all(kind["kind"] == "ordered" for kind in every):
         return {"kind": "ordered", "levels": pooled_levels([Levels(*[k["levels"]] * 2) for k in every], name)}
     return {"kind": "labels"}
+
+
+def _where_held(places: dict[str, list[str]]) -> str:
+    """Return words for where each kind is held. A kind that most tables hold is said to be "elsewhere"."""
+    usual = max(places, key=lambda kind: len(places[kind]))
+    words = {kind: f"{kind} {listing(own)}" for kind, own in places.items()}
+    if all(len(own) < len(places[usual]) for kind, own in places.items() if kind != usual):
+        del words[usual]
+        return f"{listing(words.values())}, and {usual} elsewhere"
+    return listing(words.values())
