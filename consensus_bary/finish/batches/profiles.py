@@ -20,6 +20,7 @@ import numpy as np
 from consensus_bary.core.numerics import Array, Indices, Mixture, symmetric
 from consensus_bary.diagnostics.evidence import OtherMode
 from consensus_bary.finish.batches.batch import PROBE_STEP, SCATTERED, Answered
+from consensus_bary.models.regression.families.weibull import ExtremeValueTails
 from consensus_bary.models.regression.regression import Regression
 
 NEGLIGIBLE_GAP = 12.0  # nats
@@ -30,6 +31,7 @@ NARROWEST_PEAK = _REACH / 4 ** (_STOPS // 2 - 1)  # or its stops are too far apa
 _LONGEST_STEP, _LEAST_CURVATURE = 1.5, 1e-2
 _NEAR = 5.0  # nats
 _STEEPEST = 1e30  # a gradient, beyond which a climb is lost
+_MOST_LOG_SHAPE = 50.0
 _MOST_TRIES = 3  # batches, at a stop that is left unanswered
 _FALLING = -1.0  # a profile's slope, in nats for each unit of the log scale
 _FAR, _JUMP_SD = 0.5, 0.05  # on the log scale
@@ -98,12 +100,10 @@ def _narrowing(regression: Regression, scale: int) -> int:
     return tails.power if tails and scale == regression.mean_width else 0
 
 
-def _step_unit(regression: Regression, stop: Array) -> float:
-    """Return about the change in the linear predictor over which a row's curvature stays the same."""
-    if not (tails := regression.family.tails):
-        return 1.0
-    slopes = stop[regression.mean_width + 1 : regression.width]  # of a dispersion
-    return float(np.exp(-tails.power * stop[regression.mean_width] - np.abs(slopes).sum()))
+def _steepest_shape(regression: Regression, stop: Array) -> float:
+    """Return about the largest Weibull shape of any row, by which its log hazard follows its predictor."""
+    intercept, *slopes = stop[regression.mean_width : regression.sds.start]
+    return float(np.exp(min(intercept + np.abs(slopes).sum(), _MOST_LOG_SHAPE)))
 
 
 def _tops(answered: Answered) -> list[_Top]:
@@ -142,9 +142,9 @@ def _top(regression: Regression, stop: Array, held: int, value: float, gradients
         gain += (1 - share / 2) * rest @ step[others]
     slope, length = score[held] - curvature[held] @ step, np.linalg.norm(step[:width])
     if not regression.family.is_normal and length:
-        # This does not overshoot under a log or a logit link.
-        length /= _step_unit(regression, stop)
-        step[:width] *= np.log1p(length) / length
+        is_weibull = isinstance(regression.family.tails, ExtremeValueTails)
+        length *= _steepest_shape(regression, stop) if is_weibull else 1
+        step[:width] *= np.log1p(length) / length  # which does not overshoot under a log or a logit link
     return _Top(stop + step, float(value + gain), float(slope), log_volume + own_volume, is_reached, inverse)
 
 
