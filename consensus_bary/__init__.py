@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from consensus_bary.api.predictive import average, loo, predict, to_arviz
     from consensus_bary.api.results import compare, load, read_draws, redraw
     from consensus_bary.api.runs import combine, run, split, update
-    from consensus_bary.api.sites import answer, study
+    from consensus_bary.api.sites import answer, effects, record, study
     from consensus_bary.barycenters.result import Barycenter
     from consensus_bary.output.result import Result
 
@@ -25,7 +25,7 @@ _HOMES |= dict.fromkeys(("barycenter", "bw_uvp"), "api.arrays") | dict.fromkeys(
 )
 _HOMES |= dict.fromkeys(("compare", "load", "read_draws", "redraw"), "api.results")
 _HOMES |= dict.fromkeys(("average", "loo", "predict", "to_arviz"), "api.predictive") | dict.fromkeys(
-    ("answer", "study"), "api.sites"
+    ("answer", "effects", "record", "study"), "api.sites"
 )
 _HOMES |= dict.fromkeys(("from_numpyro", "from_pymc"), "api.libraries")
 
@@ -37,12 +37,14 @@ __all__ += [
     "bw_uvp",
     "combine",
     "compare",
+    "effects",
     "from_numpyro",
     "from_pymc",
     "load",
     "loo",
     "predict",
     "read_draws",
+    "record",
     "redraw",
     "run",
     "split",

@@ -22,6 +22,8 @@ from consensus_bary.core.settings import (
     NEURAL_MODULE,
     AnswerArguments,
     CombineArguments,
+    EffectsArguments,
+    RecordArguments,
     RunArguments,
     SplitArguments,
     StudyArguments,
@@ -132,6 +134,18 @@ def study(**options: Any) -> None:
 def answer(**options: Any) -> None:
     """At a site: answer a study's request with sums over the site's rows."""
     print(*map(printable, _perform("answer", options).split("\n")), sep="\n")
+
+
+@_command(EffectsArguments)
+def effects(**options: Any) -> None:
+    """At a site: write its own groups' effects, once a study has ended."""
+    print(printable(_perform("effects", options)))
+
+
+@_command(RecordArguments)
+def record(**options: Any) -> None:
+    """At a site: list the requests that it has answered or refused."""
+    print(printable(cb.record(**options)))
 
 
 @app.command()

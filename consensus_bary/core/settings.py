@@ -370,19 +370,46 @@ class StudyArguments(Shown, StudySettings):
     drop: list[str] | None = field(
         default=None, kw_only=True, converter=names, metadata=about("Go on without these sites.", "A,B,...")
     )
+    accept_levels: list[str] | None = field(
+        default=None,
+        kw_only=True,
+        converter=names,
+        metadata=about("Go on, though these sites' levels match no other site's.", "A,B,..."),
+    )
 
 
 @frozen(slots=False)
-class AnswerArguments(Shown, TableSettings):
+class SiteArguments(Shown, TableSettings):
     request: PathLike = field(metadata=about("The study's request.json."))
     data: Any = field(metadata=about("This site's rows, in any format that run takes."))
     site: str | None = field(kw_only=True, converter=text, metadata=about("This site's name.", "NAME"))
-    out: PathLike = field(kw_only=True, metadata=about("The answer. At the end, the site's effects.", "FILE"))
     force: bool = field(
         default=False, kw_only=True, metadata=about("Replace a file that this command did not write.")
     )
+
+
+@frozen(slots=False)
+class AnswerArguments(SiteArguments):
+    out: PathLike = field(kw_only=True, metadata=about("The answer, which the site sends.", "FILE"))
+    policy: PathLike | None = field(
+        default=None, kw_only=True, metadata=about("The site's own rules, in TOML.", "FILE")
+    )
     allow_small: bool = field(
-        default=False, kw_only=True, metadata=about("Answer even for a site or a level of under five rows.")
+        default=False, kw_only=True, metadata=about("Answer even where a sum rests on under five rows.")
+    )
+
+
+@frozen(slots=False)
+class EffectsArguments(SiteArguments):
+    out: PathLike = field(
+        kw_only=True, metadata=about("A table (.csv, .parquet, .json) or draws (.nc), to keep.", "FILE")
+    )
+
+
+@frozen(slots=False)
+class RecordArguments:
+    policy: PathLike | None = field(
+        default=None, kw_only=True, metadata=about("The site's rules, if they name a record.", "FILE")
     )
 
 

@@ -52,8 +52,15 @@ class Description:
 
     @classmethod
     def of(
-        cls, formula: ModelFormula, family_name: str, table: pd.DataFrame, source: str, salt: str
+        cls,
+        formula: ModelFormula,
+        family_name: str,
+        table: pd.DataFrame,
+        source: str,
+        salt: str,
+        least: int = 1,
     ) -> "Description":
+        """Describe a table. No sum over its groups' hashed ids rests on fewer than `least` rows."""
         fixed, family = written_out(formula, table, source), FAMILIES[family_name]
         family = settle_family(family, formula, table, source, [])
         # What would stop a later exchange is found now.
@@ -71,7 +78,9 @@ class Description:
         }
         ids = _read_only_by(formula, [factor for term in formula.group_terms for factor in term.groups])
         kinds = {name: {"kind": "labels"} if name in ids else _kind(table[name]) for name in formula.columns}
-        groups = [_sketch(group_keys(f, table, source), salt) for f, _ in by_groups(formula.group_terms)]
+        groups = [
+            _sketch(group_keys(f, table, source), salt, least) for f, _ in by_groups(formula.group_terms)
+        ]
         outcome = Levels(list(family.levels), order * family.is_ordered)
         if family.is_nominal:
             outcome = (
@@ -140,11 +149,15 @@ def _outcome_order(formula: ModelFormula, table: pd.DataFrame, source: str) -> l
     return list(map(plain_label, outcome.cat.categories)) if "levels" in _kind(outcome) else []
 
 
-def _sketch(keys: pd.DataFrame, salt: str) -> Sketch:
-    ids = {"\0".join([salt, *map(meaning, key)]) for key in keys.drop_duplicates().itertuples(index=False)}
+def _sketch(keys: pd.DataFrame, salt: str, least: int) -> Sketch:
+    """Return sums over the groups' hashed ids, with zero in place of each that has under `least` rows."""
+    codes, distinct = pd.MultiIndex.from_frame(keys).factorize()
     # pandas would stop reading a text at its first null.
-    texts = np.array([text.encode().hex() for text in ids], object)
-    return Sketch.of(pd.util.hash_array(texts), _BUCKETS)
+    texts = np.array(["\0".join([salt, *map(meaning, key)]).encode().hex() for key in distinct], object)
+    hashes = pd.util.hash_array(texts)
+    sketch = Sketch.of(np.unique(hashes), _BUCKETS)
+    rows = np.bincount((hashes[codes] % np.uint64(_BUCKETS)).astype(np.intp), minlength=_BUCKETS)
+    return Sketch(sketch.count, np.where(rows >= least, sketch.sums, 0.0))
 
 
 def _checked_kind(kind: dict[str, Any]) -> dict[str, Any]:

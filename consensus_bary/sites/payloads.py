@@ -13,7 +13,6 @@ from consensus_bary.finish.mcmc.independence.heavy_tails import HeavyTailed, Sin
 from consensus_bary.models.regression.surrogate import Quadratic
 
 Json = dict[str, Any]
-_DECIMALS = 5  # of a log likelihood
 _MOST_STOPS = 1_000
 
 
@@ -93,19 +92,21 @@ def evaluation_json(found: Evaluation, batch: Batch) -> Json:
     """JSON has null for what is not finite."""
     return {
         "points_signature": batch.signature,
-        "log_likelihoods": found.values.round(_DECIMALS),
+        "log_likelihoods": found.values,
         "gradients": found.gradients,
         "log_likelihoods_at_stops": found.stop_values,
         "gradients_at_stops": found.probe_gradients,
-        "quadrature_errors": found.node_errors.round(_DECIMALS),
+        "quadrature_errors": found.node_errors,
         "second_peak": found.second_peak,
+        "unanswered": np.flatnonzero(np.isnan(found.values)).tolist(),
+        "unanswered_stops": np.flatnonzero(np.isnan(found.stop_values)).tolist(),
     }
 
 
 def read_evaluation(saved: Json, batch: Batch) -> Evaluation:
     if not abs(saved["points_signature"] / batch.signature - 1) < 1e-7:
         raise ValueError("it is of other points than were asked for")
-    return Evaluation(
+    found = Evaluation(
         _logs(saved["log_likelihoods"], batch.count),
         checked_array(saved["gradients"], batch.gradient_count, batch.bulk.dim),
         _logs(saved["log_likelihoods_at_stops"], len(batch.stops)),
@@ -113,6 +114,9 @@ def read_evaluation(saved: Json, batch: Batch) -> Evaluation:
         _logs(saved["quadrature_errors"], CHECKED_POINTS),
         float(_logs([saved["second_peak"]], 1)[0]),
     )
+    points = np.isin(np.arange(batch.count), checked_array(saved.get("unanswered", []), -1))
+    stops = np.isin(np.arange(len(batch.stops)), checked_array(saved.get("unanswered_stops", []), -1))
+    return found.without(points, stops)
 
 
 def _logs(saved: Any, count: int) -> Array:

@@ -20,13 +20,15 @@ from consensus_bary.formula.design.grouping import by_groups, group_keys
 from consensus_bary.formula.design.row_record import RowRecord
 from consensus_bary.formula.design.training import Training
 from consensus_bary.formula.evaluation import level_codes, unwrapped
-from consensus_bary.formula.parse import ModelFormula
+from consensus_bary.formula.parse import ModelFormula, tree_of
+from consensus_bary.formula.response import frequency_weights
+from consensus_bary.formula.row_wise import is_row_wise
 from consensus_bary.formula.saved import SYNTAX, SavedFormula
-from consensus_bary.formula.values import predictor_values
+from consensus_bary.formula.values import outcome_column, predictor_values
 from consensus_bary.loading.regression.build import with_rows
 from consensus_bary.loading.regression.prior_names import check_unambiguous
 from consensus_bary.loading.regression.specification import Specification, scaling_from_json
-from consensus_bary.loading.regression.table import family_of, read_complete_rows
+from consensus_bary.loading.regression.table import family_of, read_and_count_dropped
 from consensus_bary.loading.stores.in_memory import Mix, RowsInMemory
 from consensus_bary.models.regression.rows import Rows
 from consensus_bary.models.sharded import ShardedModel
@@ -51,6 +53,8 @@ class SiteRows:
     formula: ModelFormula
     source: str
     fingerprint: str
+    name: str  # of the site
+    dropped: int  # rows, for their missing values
 
     @classmethod
     def read(cls, request: Message, path: Path, data: Any, site: str, reading: TableSettings) -> "SiteRows":
@@ -61,16 +65,32 @@ class SiteRows:
         family_of(settings)
         source, constants = path_of(data) or "the data", {SITE: site}
         is_named = re.search(rf"\b{SITE}\b", str(settings.formula))
-        table, _, formula = read_complete_rows(data, source, settings, constants if is_named else None)
+        table, _, formula, dropped = read_and_count_dropped(
+            data, source, settings, constants if is_named else None
+        )
         # Without the name, so that one table is known again under another.
         record = RowRecord.of(table[[name for name in formula.columns if name != SITE]])
-        return cls(request, path, evolve(settings, shards=1), table, formula, source, record.as_text())
+        return cls(
+            request, path, evolve(settings, shards=1), table, formula, source, record.as_text(), site, dropped
+        )
 
     def numbers(self) -> dict[str, Array]:
-        """Each factor that is one column of numbers, for want of the agreed columns."""
-        values = {f.expr: predictor_values(f, self.table, self.source, None) for f in self.formula.factors}
+        """Return each factor that is one column of numbers before the sites have agreed on any mean."""
+        factors = [f for f in self.formula.factors if is_row_wise(tree_of(f, self.formula.columns))]
+        values = {f.expr: predictor_values(f, self.table, self.source, None) for f in factors}
         plain = {name: unwrapped(own) for name, own in values.items() if level_codes(own) is None}
         return {name: np.asarray(own, float) for name, own in plain.items() if np.ndim(own) == 1}
+
+    def means(self) -> dict[str, float]:
+        """Return the means of the outcome and of `numbers`, by which a coordinator sees odd units."""
+        outcome = outcome_column(self.formula.outcome, self.table, self.source, None)
+        columns = self.numbers()
+        # The lower limit of an interval may be missing, and the sums then hold another value.
+        is_interval = self.formula.censoring and self.formula.censoring.upper
+        if outcome.dtype.kind in "biuf" and not is_interval:
+            columns = {self.formula.outcome.expr: outcome.to_numpy(float)} | columns
+        weights = frequency_weights(self.formula, self.table, self.source)
+        return {name: float(f"{np.average(own, weights=weights):.3g}") for name, own in columns.items()}
 
     def check_nested(self) -> None:
         """Found now, and not an exchange later."""
@@ -93,7 +113,7 @@ class SiteRows:
         )
 
     @cached_property
-    def _encoded(self) -> tuple[Encoding, Specification, Rows]:
+    def encoded(self) -> tuple[Encoding, Specification, Rows]:
         with refusing_damage(self.request_path, REQUEST):
             # What the site is shown of the model is what it computes.
             shown: dict[str, Any] = {
@@ -117,16 +137,10 @@ class SiteRows:
     def _store(self, rows: Rows) -> RowsInMemory:
         return RowsInMemory(rows, Mix([], None), self.settings.seed)
 
-    @property
-    def columns(self) -> dict[str, Array]:
-        encoding, _, rows = self._encoded
-        offset = {} if rows.offset is None else {"the offset": rows.offset}
-        return dict(zip(encoding.columns, [*rows.x.T, *rows.terms.T], strict=True)) | offset
-
     @cached_property
     def specification(self) -> Specification:
         """On the pooled scale once that is known, and until then on the site's own."""
-        own = self._encoded[1]
+        own = self.encoded[1]
         if "scaling" not in self.request:
             return own
         with refusing_damage(self.request_path, REQUEST):
@@ -135,7 +149,7 @@ class SiteRows:
     @cached_property
     def model(self) -> ShardedModel:
         """Of one shard."""
-        (encoding, _, rows), own = self._encoded, self.specification
+        (encoding, _, rows), own = self.encoded, self.specification
         training = Training(encoding, RowRecord())
         unsplit = with_rows(
             own.regression,

@@ -29,6 +29,7 @@ from consensus_bary.pipeline.session import Session, open_session
 from consensus_bary.pipeline.split import Plan, fewest_draws
 from consensus_bary.sampling.engines.embedded import EmbeddedEngine
 from consensus_bary.sites.payloads import OwnFit
+from consensus_bary.sites.points import PointGuard
 from consensus_bary.sites.site_rows import SiteRows
 
 _ROWS_FOR_ALL_CORES = 20_000
@@ -48,8 +49,8 @@ def _session(site: SiteRows, progress: bool) -> Iterator[Session]:
         yield session
 
 
-def own_fit(site: SiteRows, progress: bool) -> OwnFit | None:
-    """None if the site's rows alone have no posterior that can be sampled."""
+def own_fit(site: SiteRows, guard: PointGuard, progress: bool) -> OwnFit | None:
+    """None if the site's rows alone have no posterior that can be sampled, or one that singles rows out."""
     model, local = site.model, site.model.builder(0)()
     plan = Plan(model, None if model.integrated else EmbeddedEngine(), 1, fewest_draws(local.dim), None)
     try:
@@ -58,6 +59,9 @@ def own_fit(site: SiteRows, progress: bool) -> OwnFit | None:
         if sampled.health.rhat > STUCK_RHAT:
             raise RunError("its chains do not agree")
         points = sampled.points[:: len(sampled.points) // plan.draws_per_shard]
+        # A request's priors can hold the draws at any point.
+        if guard.is_revealing(points).mean() > 0.5:
+            raise RunError("a few rows would carry its curvature, so it is not sent")
         fit = Mixture.gaussian(points.mean(0), covariance(points))
     except (RunError, np.linalg.LinAlgError) as error:
         warn(

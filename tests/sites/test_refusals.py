@@ -85,7 +85,7 @@ def test_stale_repeated_and_foreign_answers(sites):
 def test_rows_that_changed(sites):
     reply(sites)
     go_on()
-    sites["a"].loc[3, "y"] += 1
+    sites["a"].loc[:9, "y"] += 1
     with pytest.warns(cb.ConsensusBaryWarning, match="the study will refuse"):
         reply(sites, "a")
     refused("a.json is from other rows than the site a first", ["a", "b", "c"])

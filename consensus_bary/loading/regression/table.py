@@ -62,9 +62,16 @@ def load_table(data: Any, source: str, settings: RunSettings, standardised: Any 
 
 
 def read_complete_rows(
-    data: Any, source: str, settings: RunSettings, constants: dict[str, str] | None = None
+    data: Any, source: str, settings: RunSettings
 ) -> tuple[pd.DataFrame, list[str], ModelFormula]:
-    """The columns in use, the names of all, and the formula. `constants` fill columns that are missing."""
+    """The columns in use, the names of all, and the formula."""
+    return read_and_count_dropped(data, source, settings)[:3]
+
+
+def read_and_count_dropped(
+    data: Any, source: str, settings: RunSettings, constants: dict[str, str] | None = None
+) -> tuple[pd.DataFrame, list[str], ModelFormula, int]:
+    """Return the same, and how many rows were incomplete. `constants` fill columns that are missing."""
     table, header = _read(data, source, settings, constants or {})
     formula = _formula(header, source, settings)
     stored_factors = list(map(str, table.select_dtypes("category")))
@@ -76,7 +83,7 @@ def read_complete_rows(
     check_places(formula, stored_factors, lost, source)
     _report_lost_levels(lost, source)
     frequency_weights(formula, table, source)  # They are checked before any term counts rows by them.
-    return table, header, formula
+    return table, header, formula, total - len(table)
 
 
 def read_as_encoded(data: Any, source: str, encoding: Encoding, reading: TableSettings) -> pd.DataFrame:
