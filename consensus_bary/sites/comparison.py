@@ -108,8 +108,10 @@ def unmatched_levels(sites: Sites) -> dict[str, list[str]]:
     found: dict[str, list[str]] = {}
     factors = {site: factors_of(one) for site, one in sites.items()}
     for name in dict.fromkeys(name for own in factors.values() for name in own):
+        if name.startswith("cut("):  # The formula names these, and a site's patients may all be children.
+            continue
         levels = {site: own[name] for site, own in factors.items() if name in own}
-        odd = set(_unmatched_sites(levels))
+        odd = _odd_sites(list(_divisions(levels)))
         for site in (site for site in levels if site in odd):
             others = [one for one in levels if one not in odd] or [one for one in levels if one != site]
             theirs = {meaning(level): level for one in others for level in levels[one].present}
@@ -120,57 +122,57 @@ def unmatched_levels(sites: Sites) -> dict[str, list[str]]:
     return found
 
 
-def _unmatched_sites(levels: Mapping[str, Levels]) -> Iterator[str]:
-    """A site may lack levels, or have more. A factor with one level at each site describes the sites."""
+def _divisions(levels: Mapping[str, Levels]) -> Iterator[list[list[str]]]:
+    """Yield each way in which one factor's levels part the sites into groups.
+
+    A site may lack levels, or have more. A factor with one level at each site describes the sites.
+    """
     present = {site: set(map(meaning, own.present)) for site, own in levels.items()}
-    yield from _respelt(present)
-    if all(len(own) == 1 for own in present.values()):
-        return
-    # A column's type, or the formula, may list levels that a site knows and has no rows of.
-    known = {site: own | set(map(meaning, levels[site].order)) for site, own in present.items()}
-    yield from _outside_the_majority(known)
-    for site, own in known.items():
-        others = [theirs for other, theirs in known.items() if other != site]
-        if others:
-            extra = own.difference(*others)
-            lacking = set.intersection(*others) - own
-            # Most levels have other names, as in M, F and unknown beside male, female and unknown.
-            if len(extra) == len(lacking) > len(own) / 2:
-                yield site
-
-
-def _outside_the_majority(known: dict[str, set[str]]) -> list[str]:
-    """Return the sites that no chain of shared levels links to the largest group of sites."""
-    groups: list[tuple[list[str], set[str]]] = []
-    for site, own in known.items():
-        linked = [group for group in groups if group[1] & own]
-        groups = [group for group in groups if group not in linked]
-        members = [member for sites, _ in linked for member in sites]
-        groups.append(([*members, site], own.union(*(levels for _, levels in linked))))
-    return _minority([sites for sites, _ in groups])
-
-
-def _respelt(present: dict[str, set[str]]) -> Iterator[str]:
-    """Yield the sites that write a level in other capitals, spaces or accents than most do."""
     spellings: dict[str, dict[str, set[str]]] = {}
     for site, own in present.items():
         for level in own:
             spellings.setdefault(_plainly(level), {}).setdefault(site, set()).add(level)
-    for at_sites in spellings.values():
-        # A site that has both `a` and `A` links the sites that have either.
-        yield from _outside_the_majority(at_sites)
+    yield from map(_linked_groups, spellings.values())
+    if len(present) == 1 or all(len(own) == 1 for own in present.values()):
+        return
+    # A column's type, or the formula, may list levels that a site knows and has no rows of.
+    known = {site: own | set(map(meaning, levels[site].order)) for site, own in present.items()}
+    yield _linked_groups(known)
+    for site, own in known.items():
+        others = {other: theirs for other, theirs in known.items() if other != site}
+        extra = own.difference(*others.values())
+        lacking = set.intersection(*others.values()) - own
+        # Most levels have other names, as in M, F and unknown beside male, female and unknown.
+        if len(extra) == len(lacking) > len(own) / 2:
+            yield [list(others), [site]]
+
+
+def _linked_groups(levels: dict[str, set[str]]) -> list[list[str]]:
+    """Return the groups of sites that a chain of shared levels links, the largest first."""
+    groups: list[tuple[list[str], set[str]]] = []
+    for site, own in levels.items():
+        linked = [group for group in groups if group[1] & own]
+        groups = [group for group in groups if group not in linked]
+        members = [member for sites, _ in linked for member in sites]
+        groups.append(([*members, site], own.union(*(theirs for _, theirs in linked))))
+    return sorted((sites for sites, _ in groups), key=len, reverse=True)
+
+
+def _odd_sites(divisions: list[list[list[str]]]) -> set[str]:
+    """Return the sites outside a largest group, and all those in a tie that such sites do not explain."""
+    outside = {
+        site for groups in divisions if _has_majority(groups) for group in groups[1:] for site in group
+    }
+    tied: set[str] = set()
+    for groups in divisions:
+        if len(rest := [own for group in groups if (own := set(group) - outside)]) > 1:
+            tied.update(*rest)
+    return outside | tied
 
 
 def _plainly(level: str) -> str:
+    """Return a level without its capitals, accents, spaces and leading zeros."""
     decomposed = unicodedata.normalize("NFKD", level).casefold()
     letters = "".join(one for one in decomposed if not unicodedata.combining(one))
     # A sign or a point may be all that parts two levels, as in A+ and A-, unless it stands between letters.
     return re.sub(r"[\s_]|(?<=[^\W\d])[-.](?=[^\W\d])|^0+(?=\d)", "", letters)
-
-
-def _minority(groups: list[list[str]]) -> list[str]:
-    """Return the sites outside the largest group. If no group is the largest, any may be the odd one."""
-    groups = sorted(groups, key=len, reverse=True)
-    if len(groups) == 1:
-        return []
-    return [site for group in groups[_has_majority(groups) :] for site in group]

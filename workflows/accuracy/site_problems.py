@@ -35,6 +35,20 @@ def trauma(terms: str = "") -> SiteProblem:
     return SiteProblem(table.assign(site=table.hospital), formula, "bernoulli")
 
 
+def colon(terms: str) -> SiteProblem:
+    tables = [_public(f"sites/colon_{site}.csv").assign(site=site) for site in ("north", "south", "west")]
+    return SiteProblem(pd.concat(tables, ignore_index=True), f"Surv(time, status) ~ {terms}", "weibull")
+
+
+def wear(seed: int = 0) -> SiteProblem:
+    """Weibull lifetimes with a shape of 8 and no censoring, so that the longest few weigh much."""
+    rng = np.random.default_rng(seed)
+    site = np.repeat(np.arange(4), 100)
+    load = rng.normal(site / 2, 1)
+    hours = np.exp(7 - 0.3 * load) * rng.weibull(8, len(site))
+    return SiteProblem(pd.DataFrame({"site": site, "load": load, "hours": hours}), "hours ~ load", "weibull")
+
+
 def bank() -> SiteProblem:
     table = _public("tables/bank.csv", ";")
     formula = "y ~ age + duration + campaign + housing + loan + marital + month"
@@ -69,4 +83,7 @@ PROBLEMS: dict[str, Callable[[], SiteProblem]] = {
     "bike": bike,
     "Hsb82": schools,
     "rare-events": rare_events,
+    "colon": lambda: colon("rx"),
+    "colon-by-site": lambda: colon("rx + sex + scale(age) + nodes + obstruct + C(differ) + (1 | site)"),
+    "wear": wear,
 }

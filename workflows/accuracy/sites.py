@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import consensus_bary as cb
+from consensus_bary.sites.disclosure import Refusal
 from workflows.accuracy.site_problems import PROBLEMS, SiteProblem, bike
 from workflows.harness import Row, cache_folder, command_line, print_table, save_rows
 
@@ -27,16 +28,46 @@ def pooled_run(problem: SiteProblem, folder: Path, options: Row) -> cb.Result:
     return cb.run(problem.table, **model, **options, out=folder / "pooled")
 
 
+class Sites:
+    """The sites of one study. Each keeps the default rules until those refuse, and then allows small sums."""
+
+    def __init__(self, tables: dict[str, pd.DataFrame], folder: Path) -> None:
+        self.tables = tables
+        self.lenient: set[str] = set()
+        self._folder = folder
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir(parents=True)
+        (folder / "default.toml").write_text('record = "record"\n')
+        (folder / "lenient.toml").write_text(
+            'record = "record"\nmin_rows = 1\nmax_parameters_per_row = 100\n'
+        )
+
+    def answer(self, request: Path, name: str, out: Path) -> None:
+        policy = self._folder / ("lenient.toml" if name in self.lenient else "default.toml")
+        try:
+            cb.answer(request, self.tables[name], site=name, out=out, policy=policy, progress=False)
+        except Refusal as refusal:
+            if name in self.lenient:
+                raise
+            print(f"The site {name} refuses by default. {refusal}", file=sys.stderr)
+            self.lenient.add(name)
+            self.answer(request, name, out)
+
+
 def run_study(problem: SiteProblem, folder: Path, options: Row) -> Row:
-    pooled, study, sites = pooled_run(problem, folder, options), folder / "study", problem.sites
+    pooled = pooled_run(problem, folder, options)
+    study = folder / "study"
+    sites = Sites(problem.sites, folder / "sites")
     shutil.rmtree(study, ignore_errors=True)
-    state = cb.study(study, formula=problem.formula, family=problem.family, sites=list(sites), **options)
+    state = cb.study(
+        study, formula=problem.formula, family=problem.family, sites=list(sites.tables), **options
+    )
     provisional, slowest, largest = None, 0.0, 0
     while not isinstance(state, cb.Result):
         provisional = provisional or state.provisional
-        for name, rows in sites.items():
+        for name in sites.tables:
             out, started = study / "answers" / f"{name}.json", time.perf_counter()
-            cb.answer(study / "request.json", rows, site=name, out=out, allow_small=True, progress=False)
+            sites.answer(study / "request.json", name, out)
             slowest, largest = max(slowest, time.perf_counter() - started), max(largest, out.stat().st_size)
         state = cb.study(study, progress=False)
     assert provisional
@@ -45,14 +76,15 @@ def run_study(problem: SiteProblem, folder: Path, options: Row) -> Row:
         state.shards,
         tempering="none",
         vars=[name for name in names if not name.startswith("cor_")],
-        positive=[name for name in names if name == "sigma" or name.startswith("sd_")],
+        positive=[name for name in names if name in ("sigma", "shape") or name.startswith("sd_")],
         out=folder / "one-shot",
         force=True,
         **options,
     )
     merged = list(one_shot.posterior.posterior.data_vars)
     return {
-        "sites": len(sites),
+        "sites": len(sites.tables),
+        "that refuse by default": len(sites.lenient),
         "exchanges": state.metrics["study"]["exchanges"],
         "verdict": state.verdict,
         "study": whitened(state, pooled),

@@ -48,7 +48,7 @@ class Planner:
                 batch = self._following(history, rng)
                 if np.isfinite(batch.signature) and np.isfinite(batch.stops).all():
                     return batch
-        except np.linalg.LinAlgError:
+        except ValueError:  # which a LinAlgError is too
             pass  # Answers from far off can span more orders of magnitude than a covariance can.
         return self._at_highest_point(history, rng)
 
