@@ -115,15 +115,15 @@ def test_groups_and_their_effects_stay_at_their_sites(formula, family):
     with pytest.raises(cb.InputError, match="cannot tell a known group"):
         cb.update(result, schools(1)["a"])
 
-    assert "for the site to keep" in cb.answer(REQUEST, sites["b"], site="b", out="own.csv", progress=False)
-    cb.answer(REQUEST, sites["b"], site="b", out="own.nc", progress=False)
+    assert "for the site to keep" in cb.effects(REQUEST, sites["b"], site="b", out="own.csv", progress=False)
+    cb.effects(REQUEST, sites["b"], site="b", out="own.nc", progress=False)
     own, truth = pd.read_csv("own.csv"), whole.posterior.posterior.r_school
     truth = truth.sel(school_level=own.level.to_xarray(), school_term=own.term.to_xarray())
     assert np.abs((own["mean"] - truth.mean(("chain", "draw"))) / own.sd).max() < 5 / np.sqrt(1_500)
     np.testing.assert_allclose(own.sd, truth.std(("chain", "draw")), rtol=0.1)
     assert az.from_netcdf("own.nc").posterior.r_school.shape[:3] == (4, 1_000, 30)
     with pytest.raises(cb.InputError, match="has other rows than b gave"):
-        cb.answer(REQUEST, sites["a"], site="b", out="other.csv")
+        cb.effects(REQUEST, sites["a"], site="b", out="other.csv")
 
 
 def test_sites_that_disagree_are_named():
