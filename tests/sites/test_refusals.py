@@ -167,7 +167,7 @@ def test_a_request_runs_no_code(sites, term):
 def test_a_few_rows_are_not_given_away(formula, match):
     rows = np.arange(40)
     table = pd.DataFrame(
-        {"id": rows, "y": 1 + rows % 3, "age": rows + 20.5, "g": np.where(rows < 22, "q", "r")}
+        {"id": rows, "y": 2 + rows % 3, "age": rows + 20.5, "g": np.where(rows < 22, "q", "r")}
     )
     sites = {
         "a": table.assign(rare=np.where(rows < 3, "yes", "no"), half=np.where(rows < 20, "early", "late"))
@@ -198,7 +198,7 @@ def test_a_forged_mean_cannot_single_out_a_row_later():
     request, second_oldest = read(REQUEST), sites["a"].age.nlargest(2).min()
     learnt = dict.fromkeys(request["encoding"]["learnt"], second_oldest)
     forge(REQUEST, request, encoding=request["encoding"] | {"learnt": learnt})
-    with pytest.raises(cb.InputError, match="the offset singles out 1 row"):
+    with pytest.raises(cb.InputError, match="a condition on `age` singles out 1 row"):
         reply(sites, "a")
 
 
