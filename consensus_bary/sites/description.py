@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from consensus_bary.core import InputError, listing
+from consensus_bary.core import InputError
 from consensus_bary.core.limits import MAX_CLASSES, MAX_VALUES, check_limit
 from consensus_bary.core.numerics import Array
 from consensus_bary.core.numerics.arrays import checked_array
@@ -178,10 +178,9 @@ def _checked_levels(saved: dict[str, Any]) -> Levels:
 
 def agree(sites: Mapping[str, Description], settings: FormulaSettings) -> Encoding:
     """As `run` would encode the pooled rows. It has no ids, and its columns are not yet named."""
-    (first, model), every = next(iter(sites.items())), list(sites.values())
+    every = list(sites.values())
+    model = every[0]
     formula = _formula(settings, list(model.kinds))
-    for site, other in sites.items():
-        _check_alike(first, model, site, other)
     sides = [formula.outcome, *(formula.censoring.factors if formula.censoring else ())]
     loose = _read_only_by(formula, [side for side in sides if side.expr in model.kinds])
     kinds = {
@@ -214,38 +213,9 @@ def agree(sites: Mapping[str, Description], settings: FormulaSettings) -> Encodi
         levels={name: pooled_levels([one.levels[name] for one in every], name) for name in model.levels},
         columns=[],
         groups=groups,
-        event_codes=_pooled_codes(sites),
+        event_codes=sorted({code for one in every for code in one.event_codes}),
         logicals=list(dict.fromkeys(name for one in every for name in one.logicals)),
     )
-
-
-def _pooled_codes(sites: Mapping[str, Description]) -> list[int]:
-    holders = {code: site for site, one in sites.items() for code in one.event_codes}
-    if 0 in holders and 2 in holders:
-        raise InputError(
-            f"The site {holders[0]} codes its events as 0/1, and {holders[2]} as 1/2. Have one of them "
-            "recode the column and answer again."
-        )
-    return sorted(holders)
-
-
-def _check_alike(first: str, model: Description, site: str, other: Description) -> None:
-    if odd := sorted(set(model.kinds) ^ set(other.kinds)):
-        raise InputError(
-            f"Only one of the sites {first} and {site} has {listing(f'`{name}`' for name in odd)}, which the "
-            "`.` in the formula takes in. Have them answer from tables with the same columns."
-        )
-    if odd := sorted(set(model.levels) ^ set(other.levels)):
-        labelled, plain = (first, site) if odd[0] in model.levels else (site, first)
-        raise InputError(
-            f"{odd[0]} is labels at the site {labelled}, and numbers at {plain}. Have one of them correct "
-            f"its column and answer again. If the numbers are labels too, the formula needs C({odd[0]})."
-        )
-    if model.fixed != other.fixed:
-        raise InputError(
-            f"The sites {first} and {site} would each give {listing([*model.fixed, *other.fixed][:1])} their "
-            "own knots, breaks or levels. Start a study whose formula writes those out."
-        )
 
 
 def _check_groups_apart(name: str, sketches: dict[str, Sketch]) -> None:

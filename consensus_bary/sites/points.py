@@ -11,6 +11,7 @@ import numpy as np
 
 from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.finish.batches.batch import Batch
+from consensus_bary.models.regression.families.observed import LEFT, RIGHT
 from consensus_bary.models.regression.predictors import Columns
 from consensus_bary.models.regression.prior import Prior
 from consensus_bary.models.regression.regression import Regression
@@ -96,7 +97,12 @@ class PointGuard:
             mean, *others = self._columns(points.astype(np.float32), [self._offset])
             log_scale = others[0] if self._family.predicted else points[:, self._extras[0][1]]
             residuals = (self._seen.log_y if tails.takes_log else self._seen.y) - mean
-            residuals -= residuals.mean(1, keepdims=True)
+            is_right = self._seen.censoring == RIGHT
+            is_left = self._seen.censoring == LEFT
+            is_bounded = ~(is_right | is_left)
+            residuals -= residuals[:, is_bounded if is_bounded.any() else slice(None)].mean(1, keepdims=True)
+            # A limit that the outcome is sure to pass says nothing, however far away it is.
+            residuals[(is_right & (residuals < 0)) | (is_left & (residuals > 0))] = 0
             residuals *= np.exp(tails.power * log_scale)
             is_steep |= ~(residuals.std(1) < _WIDEST_RESIDUALS)
         return is_steep

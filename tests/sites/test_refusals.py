@@ -250,7 +250,7 @@ def test_what_a_site_cannot_answer(formula, match):
 
 def test_sites_whose_columns_differ_may_answer_again(sites):
     reply(sites | {"b": sites["b"].assign(g=np.arange(60) % 2)})
-    with pytest.raises(cb.InputError, match="g is labels at the site a, and numbers at b"):
+    with pytest.raises(cb.InputError, match="g is labels at the other sites, and numbers at the site b"):
         go_on()
     reply(sites, "b")
     assert go_on().exchange == 2

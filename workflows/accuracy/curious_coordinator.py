@@ -1,7 +1,7 @@
 """A coordinator who tries to read patients' rows from the answers of a mock site, on a table made here.
 
-Each attempt writes requests, lets `answer` reply on its default rules, and works out what it can. A row counts
-as recovered if the value that is worked out for it is the true one.
+Each attempt writes requests, lets `answer` reply on its default rules, and works out what it can. A row
+counts as recovered if the value that is worked out for it is the true one.
 """
 
 import hashlib
