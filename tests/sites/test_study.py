@@ -179,7 +179,7 @@ def test_sites_in_other_units_or_without_a_fit_of_their_own():
     sites["a"]["y"] *= 30
     sites["b"]["y"] /= 100
     sites["c"] = sites["c"][:6].assign(y=1.0)
-    result = study(sites, "y ~ age", "gaussian")
+    result = study(sites, "y ~ age", "gaussian", allow_small=True)
     assert result.verdict == "ok" and result.metrics["study"]["exchanges"] <= 5
     assert whitened(result, pooled(sites, "y ~ age", "gaussian")) < 0.3
     assert result.metrics["study"]["sites"][0]["is_clear"]
