@@ -54,6 +54,12 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(autouse=True)
+def _with_an_empty_record(tmp_path_factory, monkeypatch):
+    """A site refuses what would reveal a row beside an earlier answer, even one of another test."""
+    monkeypatch.setenv("CONSENSUS_BARY_RECORD", str(tmp_path_factory.mktemp("record")))
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _messages_with_flags():
     """Tests quote a message as it is written. test_python_words.py has what a caller in Python reads."""

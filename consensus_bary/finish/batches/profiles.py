@@ -67,6 +67,10 @@ def next_stops(
     if last:
         for own, (scale, tops) in zip(stops, _profiles(last).items(), strict=False):
             own[:-1] = _next_starts(tops[:-1], scale, bulk.mean, _narrowing(regression, scale))
+            if _was_far_off(tops[-1], last.batch.bulk, bulk) and not regression.family.is_normal:
+                unfinished = np.flatnonzero([not top.is_reached for top in tops[:-1]])
+                others = np.flatnonzero(np.arange(bulk.dim) != scale)
+                own[np.ix_(unfinished, others)] = bulk.mean[others]
     for own, scale in zip(stops, scales if not last else (), strict=False):
         ends = min(bulk.mean[scale] - _REACH, _ENDS[0]), max(bulk.mean[scale] + _REACH, _ENDS[1])
         if scale in dispersion_slopes(regression):  # another mode would favour the rows at the other end
@@ -77,6 +81,11 @@ def next_stops(
             steps = np.geomspace(width, max(abs(bulk.mean[scale] - peak) + _REACH, 8 * width), _STOPS // 2)
             own[:-1, scale] = peak + np.r_[-steps[::-1], steps]
     return stops.reshape(-1, bulk.dim), np.repeat(np.array(scales, np.intp), _STOPS + 1)
+
+
+def _was_far_off(middle: _Top, before: Mixture, now: Mixture) -> bool:
+    """Return whether the climbs set out from so poor a middle that the new one is a better start."""
+    return not middle.is_reached and bool(((before.mean - now.mean) ** 2 > np.diag(now.cov)).any())
 
 
 def _next_starts(tops: list[_Top], scale: int, middle: Array, narrowing: int) -> Array:
@@ -163,8 +172,9 @@ def is_searched(history: Sequence[Answered]) -> bool:
 
 
 def is_left_unanswered(history: Sequence[Answered]) -> bool:
-    """Whether the search cannot end, since a stop that could matter is left unanswered time and again."""
-    return len(history) >= _MOST_TRIES and any(np.isnan(top.height) for top in _open_climbs(history[-1]))
+    """Whether the search cannot end, since all that it lacks are stops that stay unanswered."""
+    heights = [top.height for top in _open_climbs(history[-1])]
+    return len(history) >= _MOST_TRIES and bool(heights) and bool(np.isnan(heights).all())
 
 
 def _open_climbs(answered: Answered) -> list[_Top]:

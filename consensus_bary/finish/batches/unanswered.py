@@ -36,5 +36,8 @@ def unanswered_weights(history: Sequence[Answered], fit: Mixture) -> tuple[Array
     neighbours = fit.standardised(points[known])
     closeness = fit.standardised(points[unknown[raised]]) @ neighbours.T - (neighbours**2).sum(1) / 2
     nearest = known[closeness.argmax(1)]
-    logs[raised] += np.maximum(true_logs[nearest] - fitted_logs[nearest], 0)
+    excess = true_logs[nearest] - fitted_logs[nearest]
+    # Far out the excess is vast, so a point is never raised above its neighbour's own density.
+    excess -= np.maximum(fit.log_prob(points[unknown[raised]]) - fit.log_prob(points[nearest]), 0)
+    logs[raised] += np.maximum(excess, 0)
     return points[unknown], np.exp(np.minimum(logs, 0))

@@ -32,6 +32,7 @@ _FEWEST_EFFECTIVE, _FEWEST_FOR_A_GAUSSIAN = 2_500, 500
 _MOST_GAUSSIAN_VARIANCE = 0.02  # of the log ratio
 _HEAVIEST = 10.0  # a weight, over that of an effective point, up to which k̂ is of no matter
 _JUDGED_DRAWS = 10_000
+_SPREAD_MARGIN = 4.0  # standard errors of a weighted sd, which a heavy tail understates
 _MOST_UNANSWERED = 0.01  # of any coordinate's variance, or of the mass
 
 
@@ -178,7 +179,15 @@ class Weighing:
     @cached_property
     def _uncertain_spreads(self) -> list[UncertainSpread]:
         values = self._constrain(self.draws(_JUDGED_DRAWS))
-        return uncertain_spreads(values[None], self._regression.global_layout.labels)
+        labels = self._regression.global_layout.labels
+        spreads = uncertain_spreads(values[None], labels)
+        if self._gaussian or not spreads:
+            return spreads
+        # Those errors are of independent draws. These are stratified, and the weighed points reach further.
+        with np.errstate(all="ignore"):
+            logs, parts = log_spread(self._values - np.median(values, axis=0), self._kept_weights)
+            errors = np.abs(logs - np.log(values.std(0))) + _SPREAD_MARGIN * np.linalg.norm(parts, axis=0)
+        return [one for one in spreads if not errors[labels.index(one.parameter)] < MAX_SPREAD_ERROR]
 
     @cached_property
     def _kept(self) -> np.ndarray:
