@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from consensus_bary.core import InputError, listing
+from consensus_bary.core import InputError
 from consensus_bary.core.limits import MAX_CLASSES, MAX_VALUES, check_limit
 from consensus_bary.core.numerics import Array
 from consensus_bary.core.numerics.arrays import checked_array
@@ -52,8 +52,15 @@ class Description:
 
     @classmethod
     def of(
-        cls, formula: ModelFormula, family_name: str, table: pd.DataFrame, source: str, salt: str
+        cls,
+        formula: ModelFormula,
+        family_name: str,
+        table: pd.DataFrame,
+        source: str,
+        salt: str,
+        least: int = 1,
     ) -> "Description":
+        """Describe a table. No sum over its groups' hashed ids rests on fewer than `least` rows."""
         fixed, family = written_out(formula, table, source), FAMILIES[family_name]
         family = settle_family(family, formula, table, source, [])
         # What would stop a later exchange is found now.
@@ -71,7 +78,9 @@ class Description:
         }
         ids = _read_only_by(formula, [factor for term in formula.group_terms for factor in term.groups])
         kinds = {name: {"kind": "labels"} if name in ids else _kind(table[name]) for name in formula.columns}
-        groups = [_sketch(group_keys(f, table, source), salt) for f, _ in by_groups(formula.group_terms)]
+        groups = [
+            _sketch(group_keys(f, table, source), salt, least) for f, _ in by_groups(formula.group_terms)
+        ]
         outcome = Levels(list(family.levels), order * family.is_ordered)
         if family.is_nominal:
             outcome = (
@@ -140,11 +149,15 @@ def _outcome_order(formula: ModelFormula, table: pd.DataFrame, source: str) -> l
     return list(map(plain_label, outcome.cat.categories)) if "levels" in _kind(outcome) else []
 
 
-def _sketch(keys: pd.DataFrame, salt: str) -> Sketch:
-    ids = {"\0".join([salt, *map(meaning, key)]) for key in keys.drop_duplicates().itertuples(index=False)}
+def _sketch(keys: pd.DataFrame, salt: str, least: int) -> Sketch:
+    """Return sums over the groups' hashed ids, with zero in place of each that has under `least` rows."""
+    codes, distinct = pd.MultiIndex.from_frame(keys).factorize()
     # pandas would stop reading a text at its first null.
-    texts = np.array([text.encode().hex() for text in ids], object)
-    return Sketch.of(pd.util.hash_array(texts), _BUCKETS)
+    texts = np.array(["\0".join([salt, *map(meaning, key)]).encode().hex() for key in distinct], object)
+    hashes = pd.util.hash_array(texts)
+    sketch = Sketch.of(np.unique(hashes), _BUCKETS)
+    rows = np.bincount((hashes[codes] % np.uint64(_BUCKETS)).astype(np.intp), minlength=_BUCKETS)
+    return Sketch(sketch.count, np.where(rows >= least, sketch.sums, 0.0))
 
 
 def _checked_kind(kind: dict[str, Any]) -> dict[str, Any]:
@@ -165,10 +178,9 @@ def _checked_levels(saved: dict[str, Any]) -> Levels:
 
 def agree(sites: Mapping[str, Description], settings: FormulaSettings) -> Encoding:
     """As `run` would encode the pooled rows. It has no ids, and its columns are not yet named."""
-    (first, model), every = next(iter(sites.items())), list(sites.values())
+    every = list(sites.values())
+    model = every[0]
     formula = _formula(settings, list(model.kinds))
-    for site, other in sites.items():
-        _check_alike(first, model, site, other)
     sides = [formula.outcome, *(formula.censoring.factors if formula.censoring else ())]
     loose = _read_only_by(formula, [side for side in sides if side.expr in model.kinds])
     kinds = {
@@ -201,38 +213,9 @@ def agree(sites: Mapping[str, Description], settings: FormulaSettings) -> Encodi
         levels={name: pooled_levels([one.levels[name] for one in every], name) for name in model.levels},
         columns=[],
         groups=groups,
-        event_codes=_pooled_codes(sites),
+        event_codes=sorted({code for one in every for code in one.event_codes}),
         logicals=list(dict.fromkeys(name for one in every for name in one.logicals)),
     )
-
-
-def _pooled_codes(sites: Mapping[str, Description]) -> list[int]:
-    holders = {code: site for site, one in sites.items() for code in one.event_codes}
-    if 0 in holders and 2 in holders:
-        raise InputError(
-            f"The site {holders[0]} codes its events as 0/1, and {holders[2]} as 1/2. Have one of them "
-            "recode the column and answer again."
-        )
-    return sorted(holders)
-
-
-def _check_alike(first: str, model: Description, site: str, other: Description) -> None:
-    if odd := sorted(set(model.kinds) ^ set(other.kinds)):
-        raise InputError(
-            f"Only one of the sites {first} and {site} has {listing(f'`{name}`' for name in odd)}, which the "
-            "`.` in the formula takes in. Have them answer from tables with the same columns."
-        )
-    if odd := sorted(set(model.levels) ^ set(other.levels)):
-        labelled, plain = (first, site) if odd[0] in model.levels else (site, first)
-        raise InputError(
-            f"{odd[0]} is labels at the site {labelled}, and numbers at {plain}. Have one of them correct "
-            f"its column and answer again. If the numbers are labels too, the formula needs C({odd[0]})."
-        )
-    if model.fixed != other.fixed:
-        raise InputError(
-            f"The sites {first} and {site} would each give {listing([*model.fixed, *other.fixed][:1])} their "
-            "own knots, breaks or levels. Start a study whose formula writes those out."
-        )
 
 
 def _check_groups_apart(name: str, sketches: dict[str, Sketch]) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from consensus_bary.core.draws import Draws
-from consensus_bary.core.numerics import Array, Mixture, covariance, rescaling
+from consensus_bary.core.numerics import Array, Indices, Mixture, covariance, rescaling
 from consensus_bary.core.numerics.expansion import MOST_SAVED_DIMENSIONS, Expansion
 from consensus_bary.diagnostics.chains import judge_uncertain_spreads
 from consensus_bary.diagnostics.distances import monte_carlo_error
@@ -21,6 +21,7 @@ from consensus_bary.diagnostics.importance import pooled_log_weights, smooth_wei
 from consensus_bary.diagnostics.spreads import MAX_SPREAD_ERROR, log_spread, uncertain_spreads
 from consensus_bary.diagnostics.verdict import FAILED_ERROR, K_HAT_LIMITS, MAX_SPREAD_GAP
 from consensus_bary.finish.batches.batch import Answered
+from consensus_bary.finish.batches.unanswered import unanswered_weights
 from consensus_bary.finish.draw import result_points
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.models.regression.regression import Regression
@@ -31,6 +32,8 @@ _FEWEST_EFFECTIVE, _FEWEST_FOR_A_GAUSSIAN = 2_500, 500
 _MOST_GAUSSIAN_VARIANCE = 0.02  # of the log ratio
 _HEAVIEST = 10.0  # a weight, over that of an effective point, up to which k̂ is of no matter
 _JUDGED_DRAWS = 10_000
+_SPREAD_MARGIN = 4.0  # standard errors of a weighted sd, which a heavy tail understates
+_MOST_UNANSWERED = 0.01  # of any coordinate's variance, or of the mass
 
 
 def effective_points_needed(dim: int) -> float:
@@ -82,7 +85,8 @@ class Weighing:
                 "fewer parameters that few rows inform, or narrower priors."
             )
             findings.insert(0, Finding("failed" if error > FAILED_ERROR else "warning", reason))
-        rejected = float(np.isinf(self._history[-1].sample.values).mean())
+        findings += self._unanswered_findings()
+        rejected = float(np.isneginf(self._history[-1].total.values).mean())
         check = WeightCheck(len(self._points), self._ess, self._k_hat, rejected, error, 0.0, "", 0.0)
         evidence: dict[str, Any] = {
             "finish": "fit" if self._gaussian else "weights",
@@ -96,8 +100,24 @@ class Weighing:
         )
         is_expanded = self._gaussian and dim <= MOST_SAVED_DIMENSIONS
         near = (self.fit.standardised(last.points) ** 2).sum(1) < dim + 4 * np.sqrt(2 * dim)
+        near &= np.isfinite(last.values)
         expansion = Expansion.of(self.fit, last.points[near], last.gradients[near]) if is_expanded else None
         return Posterior(draws, findings, evidence, self.fit, points=points, expansion=expansion)
+
+    def _unanswered_findings(self) -> list[Finding]:
+        """More batches would not help, since the sites would leave the same region unanswered."""
+        points, weights = unanswered_weights(self._history, self.fit)
+        spreads = weights @ (points - self.fit.mean) ** 2 / np.diag(self.fit.cov)
+        share = max(weights.sum(), spreads.max())
+        if share < _MOST_UNANSWERED:
+            return []
+        name = self._regression.labels[int(spreads.argmax())]
+        reason = (
+            f"Points that sites left unanswered may hold {weights.sum() / (1 + weights.sum()):.1%} of the "
+            f"posterior, most of all along `{name}`. A site does so where a few of its rows would carry the "
+            "answer. Look for a rare level or an outlying value, or give the model narrower priors."
+        )
+        return [Finding("warning" if share < 10 * _MOST_UNANSWERED else "failed", reason)]
 
     @cached_property
     def fit(self) -> Mixture:
@@ -110,12 +130,23 @@ class Weighing:
         """On the unconstrained scale. Systematic resampling repeats a point as seldom as can be."""
         if self._gaussian:
             return result_points(self.fit, count, self._seed)
-        rng, ends = np.random.default_rng(self._seed), self._weights.cumsum()
-        chosen = np.searchsorted(ends, (np.arange(count) + rng.random()) / count * ends[-1])
-        points = self._points[rng.permutation(chosen)]
+        # In this order the tails get just their share, and no chance pick decides a standard deviation.
+        order = self._by_extremeness
+        ends = self._weights[order].cumsum()
+        chosen = order[np.searchsorted(ends, (np.arange(count) + 0.5) / count * ends[-1])]
+        points = self._points[np.random.default_rng(self._seed).permutation(chosen)]
         if min(count, self._ess) < _FEWEST_EFFECTIVE:
             return points
         return (points - points.mean(0)) @ rescaling(covariance(points), self.fit.cov).T + self.fit.mean
+
+    @cached_property
+    def _by_extremeness(self) -> Indices:
+        """The points that have weight, in order of their most outlying parameter on the user's scale."""
+        with np.errstate(all="ignore"):
+            squares = (self._values - self._kept_weights @ self._values) ** 2
+            variances = self._kept_weights @ squares
+            extremeness = np.where(variances > 1e-18, squares / variances, 0.0).max(1)
+        return np.flatnonzero(self._kept)[np.argsort(extremeness, kind="stable")]
 
     @cached_property
     def _gaussian(self) -> tuple[Mixture, float] | None:
@@ -148,7 +179,15 @@ class Weighing:
     @cached_property
     def _uncertain_spreads(self) -> list[UncertainSpread]:
         values = self._constrain(self.draws(_JUDGED_DRAWS))
-        return uncertain_spreads(values[None], self._regression.global_layout.labels)
+        labels = self._regression.global_layout.labels
+        spreads = uncertain_spreads(values[None], labels)
+        if self._gaussian or not spreads:
+            return spreads
+        # Those errors are of independent draws. These are stratified, and the weighed points reach further.
+        with np.errstate(all="ignore"):
+            logs, parts = log_spread(self._values - np.median(values, axis=0), self._kept_weights)
+            errors = np.abs(logs - np.log(values.std(0))) + _SPREAD_MARGIN * np.linalg.norm(parts, axis=0)
+        return [one for one in spreads if not errors[labels.index(one.parameter)] < MAX_SPREAD_ERROR]
 
     @cached_property
     def _kept(self) -> np.ndarray:
