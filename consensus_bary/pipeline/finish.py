@@ -260,7 +260,13 @@ def _from_checked(
     falls_short = settings.finish == "auto" and settings.refine and bool(checked.findings)
     finisher = _past_the_fit if settings.finish == "exact" or falls_short else _by_the_fit
     posterior = finisher(checked, density, session)
-    return replace(posterior, evidence=checked.evidence | posterior.evidence, expansion=checked.expansion)
+    return replace(
+        posterior,
+        evidence=checked.evidence | posterior.evidence,
+        expansion=checked.expansion,
+        density=density.rough,
+        other_modes=tuple(peak.mode for peak in checked.peaks[1:]),
+    )
 
 
 def _by_the_fit(checked: CheckedFit, density: FullDensity, session: Session) -> Posterior:

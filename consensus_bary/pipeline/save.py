@@ -12,6 +12,7 @@ from consensus_bary.diagnostics.distances import noise_floors, uvp_scores
 from consensus_bary.finish.draw import draw_from
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.formula.design.encoding import Encoding
+from consensus_bary.loading.regression.measuring import with_stand_in
 from consensus_bary.merge.whitened import Merged
 from consensus_bary.models.regression.rows import Rows
 from consensus_bary.output.folder.contents import Contents
@@ -65,7 +66,9 @@ def save(
         stan = model.stan if model else None
         programs = {MODEL: stan.whole, SHARD_MODEL: stan.rewritten} if stan else {}
         sources = {name: program.source for name, program in programs.items() if program}
-        folder.finish(contents, Fit(posterior.fit, shards.columns, posterior.expansion), sources)
+        measured = with_stand_in(posterior, model, session.pool, session.stream("stand-in"))
+        fit = Fit(posterior.fit, shards.columns, measured.expansion, measured.stand_in)
+        folder.finish(contents, fit, sources)
     contents = replace(contents, metrics=as_saved(metrics | {"seconds": display.times}))
     folder.mark_finished(contents.metrics)
     report(contents, session)

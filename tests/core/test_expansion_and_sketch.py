@@ -29,7 +29,9 @@ def test_an_expansion_reaches_far_past_its_points_and_knows_its_error(dim, order
         for fit in (expansion, laplace.density)
     )
     assert len(expansion.tensors) == order and errors.mean() < laplace_errors.mean() / 5
-    assert errors.mean() < 5 * np.mean(list(map(expansion.gradient_error, far)))
+    assert (
+        errors.mean() < 5 * expansion.gradient_error(np.linalg.norm(laplace.standardised(far), axis=1)).mean()
+    )
     for point in (far[0], 100 * far[1]):
         numeric = approx_fprime(point, lambda at: expansion(at[None])[0][0], 1e-8)
         np.testing.assert_allclose(expansion(point[None])[1][0], numeric, rtol=1e-3, atol=0.1)

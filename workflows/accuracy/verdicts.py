@@ -20,13 +20,23 @@ import numpy as np
 import pandas as pd
 
 import consensus_bary as cb
-from workflows.accuracy import known_answers, known_multilevel, known_tall
+from workflows.accuracy import known_answers, known_multilevel, known_tall, known_updates
 from workflows.accuracy.known_multilevel.marginal import SD_LIMIT
 from workflows.harness import cache_folder
 
-Problem = known_answers.KnownProblem | known_multilevel.MultilevelProblem | known_tall.TallProblem
-PROBLEMS = {"flat": known_answers, "multilevel": known_multilevel, "tall": known_tall}
-KINDS = [*known_answers.KINDS, *known_multilevel.KINDS, *known_tall.KINDS]
+Problem = (
+    known_answers.KnownProblem
+    | known_multilevel.MultilevelProblem
+    | known_tall.TallProblem
+    | known_updates.UpdateProblem
+)
+PROBLEMS = {
+    "flat": known_answers,
+    "multilevel": known_multilevel,
+    "tall": known_tall,
+    "update": known_updates,
+}
+KINDS = [*known_answers.KINDS, *known_multilevel.KINDS, *known_tall.KINDS, *known_updates.KINDS]
 LIMITS = {"mean error": 0.2, "sd error": SD_LIMIT, "mass error": 0.05}
 SETTINGS = {"default": {}, "fit": {"finish": "fit"}, "no-refine": {"refine": False}}
 _ABOUT = ["settings", "seed", "kind", "family", "form", "difficulty", "dimensions", "rows", "far tails"]
@@ -44,8 +54,13 @@ def examine(problems: str, settings: str, seed: int) -> dict[str, Any]:
 def _outcome(known: Problem, settings: dict[str, Any], seed: int) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         arguments = known.arguments(Path(folder)) | settings
+        common: dict[str, Any] = {"seed": seed, "workers": 1, "progress": False}
+        later = known.tables[1:] if isinstance(known, known_updates.UpdateProblem) else []
         try:
-            result = cb.run(**arguments, seed=seed, out=Path(folder, "run"), workers=1, progress=False)
+            result = cb.run(**arguments, **common, out=Path(folder, "run"))
+            for number, table in enumerate(later):
+                if result.verdict != "failed":  # Nothing can be built on that, so it is the last result.
+                    result = cb.update(result, table, **common | settings, out=Path(folder, str(number)))
         except Exception as error:  # whatever the cause, the user has no answer
             return {"verdict": "raised", "reasons": " ".join(f"{type(error).__name__}: {error}".split())}
         return known.errors(known.draws(result.posterior.posterior)) | {

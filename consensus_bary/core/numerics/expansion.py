@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations_with_replacement, permutations
 from typing import Any
 
@@ -29,6 +30,11 @@ class Expansion:
     @staticmethod
     def points_needed(dim: int, order: int = 3) -> int:
         return round(_POINTS_PER_TERM * math.comb(dim + order - 1, dim)) + 20
+
+    @classmethod
+    def gaussian(cls, about: Mixture) -> "Expansion":
+        """Return the Gaussian with these moments, as an expansion of second order."""
+        return cls(about.mean, about.factor, [np.zeros(about.dim), -np.eye(about.dim)], 0.0)
 
     @classmethod
     def of(cls, about: Mixture, points: Array, gradients: Array) -> "Expansion | None":
@@ -63,7 +69,7 @@ class Expansion:
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """The log density but for a constant, and its gradient. Far out, the higher terms level off."""
-        inverse = np.linalg.inv(self.factor)
+        inverse = self._whitening
         z = (points - self.centre) @ inverse.T
         linear, *higher = (_contracted(tensor, z) for tensor in self.tensors[1:])
         quadratic = np.vecdot(z, linear)[:, None] / 2
@@ -75,10 +81,13 @@ class Expansion:
         gradients = linear * (1 + _MOST_CORRECTION * (limited - ratio * slope)) + slope * sum(higher)
         return values, (self.tensors[0] + gradients) @ inverse
 
-    def gradient_error(self, point: Array) -> float:
+    @cached_property
+    def _whitening(self) -> Array:
+        return np.linalg.inv(self.factor)
+
+    def gradient_error(self, distances: Array) -> Array:
         """In z. What is left out grows with the distance, to the power of the expansion's order."""
-        z = np.linalg.solve(self.factor, point - self.centre)
-        return self.residual * max(float(z @ z) / len(z), 1.0) ** (len(self.tensors) / 2)
+        return self.residual * np.maximum(distances**2 / len(self.centre), 1.0) ** (len(self.tensors) / 2)
 
 
 def _symmetric_tensor(monomials: np.ndarray, coefficients: Array) -> Array:

@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import combinations
 
+import numpy as np
+
 from consensus_bary.core import InputError, counted, listing, warn
 from consensus_bary.core.draws import Draws
-from consensus_bary.core.numerics import stream
+from consensus_bary.core.numerics import Array, stream
 from consensus_bary.core.settings import CombineSettings, FormulaSettings
 from consensus_bary.diagnostics.evidence import Finding
 from consensus_bary.diagnostics.health import measure_health
@@ -23,8 +25,9 @@ from consensus_bary.loading.regression.common_coding import (
     common_coding,
 )
 from consensus_bary.loading.regression.finished import FinishedFit
+from consensus_bary.loading.regression.inherited import Inherited, judged_on
 from consensus_bary.loading.regression.specification import Specification
-from consensus_bary.loading.regression.stand_in import StandIn, judge_inherited_error
+from consensus_bary.loading.regression.stand_in import StandIn
 from consensus_bary.loading.regression.surrogates import PartFit, as_shards
 from consensus_bary.models.regression.conversion import Conversion
 from consensus_bary.models.regression.surrogate import DividedByPrior
@@ -75,24 +78,33 @@ class CombinedRuns:
     encoding: Encoding
 
     def completed(self, posterior: Posterior) -> Posterior:
-        regression, error, findings = self.parts[0].conversion.whole, 0.0, list(posterior.findings)
+        regression = self.parts[0].conversion.whole
         points, sources = regression.unconstrain(posterior.draws.values), list[Source]()
-        for fit, stand_in, part in zip(self.fits, self.stand_ins, self.parts, strict=True):
+        posterior = self._judged(posterior, points)
+        for fit, part in zip(self.fits, self.parts, strict=True):
             own, converted = part.conversion.part, part.conversion(points)
-            findings += stand_in.doubts(converted, own.labels) + fit.findings
-            error += stand_in.error_at(converted)
             if fit.contents.effects:
                 later = Draws(
                     own.global_layout, own.constrain(converted, own.global_layout.names), (len(points),)
                 )
                 sources.append((fit.contents.posterior, fit.contents.effects, later))
-        findings = (findings or judge_inherited_error(error)) + [Finding("unverified", _UNVERIFIED)]
-        posterior = replace(
-            posterior, findings=findings, evidence=posterior.evidence | {"inherited_error": error}
-        )
         factors = zip(regression.factors, self.encoding.group_labels, strict=True)
         varying = [replace(factor, levels=ids) for factor, ids in factors]
         return with_carried_effects(posterior, sources, varying) if varying else posterior
+
+    def _judged(self, posterior: Posterior, points: Array) -> Posterior:
+        centre = np.nanmedian(points, axis=0)
+        earlier = []
+        for stand_in, part in zip(self.stand_ins, self.parts, strict=True):
+            # Only the scales of varying slopes are converted by more than this affine map.
+            (converted,) = part.conversion(centre[None])
+            matrix = part.conversion.pull_back(np.tile(centre, (len(converted), 1)), np.eye(len(converted)))
+            earlier.append(Inherited(stand_in, matrix, converted - matrix @ centre))
+        posterior = judged_on(posterior, points, earlier, self.parts[0].conversion.whole.labels)
+        findings = [finding for fit in self.fits for finding in fit.findings]
+        return replace(
+            posterior, findings=[*posterior.findings, *findings, Finding("unverified", _UNVERIFIED)]
+        )
 
 
 def load_runs(fits: Sequence[FinishedFit], settings: CombineSettings) -> CombinedRuns:

@@ -1,4 +1,4 @@
-"""A finished posterior as a density, and how far another posterior may rest on it."""
+"""A finished posterior as a density, with what is known of that density's errors."""
 
 from dataclasses import dataclass
 
@@ -7,23 +7,18 @@ import numpy as np
 from consensus_bary.core import InputError
 from consensus_bary.core.numerics import Array, Density, Mixture, covariance
 from consensus_bary.core.numerics.directions import embed, non_gaussian_directions
-from consensus_bary.core.numerics.expansion import Expansion
+from consensus_bary.core.numerics.error_rays import RADII, ErrorRays
+from consensus_bary.core.numerics.low_modes import LowMode
 from consensus_bary.core.numerics.mixture_fit import ImaginaryPoints, fit_mixture, sure_gain
-from consensus_bary.diagnostics.distances import monte_carlo_error
-from consensus_bary.diagnostics.evidence import Finding
-from consensus_bary.diagnostics.verdict import WARNING_ERROR
 from consensus_bary.loading.regression.finished import FinishedFit
+from consensus_bary.loading.regression.measuring import DRAWS_PER_DIMENSION
+from consensus_bary.models.regression.normal_sums import NormalSums
 from consensus_bary.models.regression.regression import Regression
+from consensus_bary.models.regression.saved_stand_in import SavedStandIn, StandInDensity
 
 _MOST_RESIDUAL = 0.055  # of an expansion's gradient, for each parameter
 _COMPONENTS, _PRIOR = (2, 4, 8), ImaginaryPoints(number=3, variance=1, shrinks_means=True)
-_DRAWS_PER_DIMENSION = 10
-_REACH, _MOST_BEYOND = (
-    0.999,
-    0.25,
-)  # the share of its draws that mark how far it was checked, and of new draws
-_MOST_SENSITIVITY = 0.3  # standard deviations
-_CURE = "Fit all the rows with `run`, or with `study` if they may not meet."
+_REACH = 0.999  # the share of its draws that mark how far a stand-in holds, if it was not measured
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,74 +26,50 @@ class StandIn:
     name: str
     density: Density
     points: Array  # its own draws
-    error: float  # whitened BW-UVP from the true posterior, in percent
-    # What shows its error further out: an expansion's residual, or another fit to the same draws.
-    rival: Expansion | Mixture
+    rays: tuple[ErrorRays, ...]  # An exact one has none.
+    low_modes: tuple[LowMode, ...] = ()
+    sums: NormalSums | None = None
 
     @classmethod
     def of(cls, earlier: FinishedFit, regression: Regression, rng: np.random.Generator) -> "StandIn":
         """`regression` is that of its saved specification, if it has one."""
-        draws, metrics, name = earlier.contents.posterior, earlier.contents.metrics, str(earlier.path)
+        draws, name = earlier.contents.posterior, str(earlier.path)
         points = regression.unconstrain(draws.select(regression.global_layout.names).values)
-        points, dim = points[np.isfinite(points).all(1)], regression.global_dim
-        if len(points) < (fewest := _DRAWS_PER_DIMENSION * (dim + 10)):
+        points = points[np.isfinite(points).all(1)]
+        if len(points) < (fewest := DRAWS_PER_DIMENSION * (regression.global_dim + 10)):
             raise InputError(
                 f"{name} has too few draws to build on. Run it again with --out-draws {fewest} or more."
             )
-        inherited, expansion = metrics.get("inherited_error") or 0.0, earlier.fit.expansion
-        if earlier.specification and expansion and expansion.residual < _MOST_RESIDUAL * np.sqrt(dim):
-            return cls(name, expansion, points, inherited, expansion)
-        weighed = metrics.get("importance", {}).get("estimated_error") or 0.0
-        if earlier.specification and metrics["finish"] == "fit":
+        saved = (earlier.specification and earlier.fit.stand_in) or SavedStandIn()
+        if saved.has_density:
             return cls(
-                name, earlier.fit.mixture.density, points, inherited + weighed, _mixture_of(points, rng)
+                name, StandInDensity(saved, regression), points, saved.rays, saved.low_modes, saved.sums
             )
-        effective = min(metrics.get("chains", {}).get("health", {}).get("ess_bulk") or np.inf, len(points))
-        error = inherited + monte_carlo_error(dim, effective) + weighed * ("chains" not in metrics)
+        density, rays = _unmeasured(earlier, points, rng)
+        if not saved.rays:  # An older update kept only the size of the errors that it rested on.
+            rays = rays.with_margin(np.sqrt((earlier.contents.metrics.get("inherited_error") or 0.0) / 100))
+        return cls(name, density, points, (*saved.rays, rays.within(points, _REACH)))
+
+
+def _unmeasured(earlier: FinishedFit, points: Array, rng: np.random.Generator) -> tuple[Density, ErrorRays]:
+    """Return a density for a fit that saved none, and its errors as far as the folder shows them."""
+    metrics = earlier.contents.metrics
+    expansion = earlier.fit.expansion
+    about = Mixture.gaussian(points.mean(0), covariance(points))
+    radii = np.array(RADII)
+    if earlier.specification and expansion and expansion.residual < _MOST_RESIDUAL * np.sqrt(about.dim):
+        margins = expansion.gradient_error(radii * max(np.sqrt(about.dim) / 2, 1)) / np.sqrt(about.dim)
+        return expansion, ErrorRays.measure(expansion, expansion, about, radii, rng).with_margin(margins)
+    # Another fit to the same draws takes the place of the rows.
+    weighed = np.sqrt((metrics.get("importance", {}).get("estimated_error") or 0.0) / 100)
+    if earlier.specification and metrics["finish"] == "fit":
+        mixture = earlier.fit.mixture
+        rival = _mixture_of(points, rng)
+    else:
+        mixture = _mixture_of(points, rng)
         rival = _mixture_of(points[: len(points) // 2], rng)
-        return cls(name, _mixture_of(points, rng).density, points, error, rival)
-
-    def error_at(self, points: Array) -> float:
-        """Its part in the error of a posterior with these draws. That shrinks as other rows outweigh it."""
-        own = self._gaussian
-        share, error = min(float(own.standardised(points).var(0).mean()), 1.0), self.error
-        if isinstance(self.rival, Expansion):
-            error += 100 * self.rival.gradient_error(points.mean(0)) ** 2 / own.dim
-        return share * error
-
-    def doubts(self, points: Array, labels: list[str]) -> list[Finding]:
-        """About a posterior that rests on it, whose draws these are."""
-        own, middle = self._gaussian, np.median(points, axis=0)
-        reach = np.quantile(np.linalg.norm(own.standardised(self.points), axis=1), _REACH)
-        low, high = np.quantile(self.points, [(1 - _REACH) / 2, (1 + _REACH) / 2], axis=0)
-        shifts = np.abs(middle - own.mean) / np.sqrt(np.diag(own.cov))
-        beyond = np.mean(np.linalg.norm(own.standardised(points), axis=1) > reach)
-        if beyond > _MOST_BEYOND or ((middle < low) | (middle > high)).any():
-            distance = np.linalg.norm(own.standardised(middle[None]))
-            reason = (
-                f"The other rows pull the result {distance:,.0f} standard deviations from the fit in "
-                f"{self.name}, most of all in `{labels[int(shifts.argmax())]}`. That fit was never checked "
-                "so far out, so the result may be wrong."
-            )
-            return [Finding("warning", f"{reason} {_CURE}")]
-        if isinstance(self.rival, Mixture):
-            # The sd of a change in the log density bounds the shift that it causes in any mean.
-            gaps = self.density(points)[0] - self.rival.log_prob(points)
-            if gaps.std() > _MOST_SENSITIVITY * np.sqrt(max(own.dim / 8, 1)):
-                reason = (
-                    f"The draws in {self.name} do not settle its posterior's shape where the result now lies."
-                )
-                return [Finding("warning", f"{reason} {_CURE}")]
-        return []
-
-    @property
-    def _gaussian(self) -> Mixture:
-        return Mixture.gaussian(self.points.mean(0), covariance(self.points))
-
-
-def judge_inherited_error(error: float) -> list[Finding]:
-    reason = f"The earlier fits leave an error of about {error:.1f}% (whitened BW-UVP) in the result. {_CURE}"
-    return [Finding("warning", reason)] if error > WARNING_ERROR else []
+    rays = ErrorRays.measure(rival.density, mixture.density, about, radii, rng)
+    return mixture.density, rays.with_margin(0.0 if "chains" in metrics else weighed)
 
 
 def _mixture_of(points: Array, rng: np.random.Generator) -> Mixture:

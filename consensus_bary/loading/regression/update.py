@@ -10,7 +10,7 @@ import pandas as pd
 from consensus_bary.core import InputError, counted, listing, path_of, warn
 from consensus_bary.core.draws import Draws
 from consensus_bary.core.hashing import digest
-from consensus_bary.core.numerics import Indices, stream
+from consensus_bary.core.numerics import Array, Indices, stream
 from consensus_bary.core.settings import RunSettings
 from consensus_bary.finish.carried_effects import Source, with_carried_effects
 from consensus_bary.finish.posterior import Posterior
@@ -25,9 +25,10 @@ from consensus_bary.formula.parse import tree_of, variable_factors
 from consensus_bary.formula.spelling import column_of
 from consensus_bary.loading.regression.build import with_rows
 from consensus_bary.loading.regression.finished import FinishedFit
+from consensus_bary.loading.regression.inherited import Inherited, judged_on
 from consensus_bary.loading.regression.priors import SLOPE_SCALE
 from consensus_bary.loading.regression.specification import Specification
-from consensus_bary.loading.regression.stand_in import StandIn, judge_inherited_error
+from consensus_bary.loading.regression.stand_in import StandIn
 from consensus_bary.loading.regression.table import read_as_encoded
 from consensus_bary.loading.stores.in_memory import Mix, RowsInMemory
 from consensus_bary.models.regression.regression import Regression
@@ -48,12 +49,9 @@ class Update:
     def completed(self, posterior: Posterior) -> Posterior:
         """With what the earlier fit adds: doubts, and its own groups' effects."""
         draws = posterior.draws.select(self.regression.global_layout.names)
-        points = self.regression.unconstrain(draws.values)[:, self.places]
-        doubts, error = self.stand_in.doubts(points, self.before.labels), self.stand_in.error_at(points)
-        findings = [*posterior.findings, *(doubts or judge_inherited_error(error)), *self.earlier.findings]
-        posterior = replace(
-            posterior, findings=findings, evidence=posterior.evidence | {"inherited_error": error}
-        )
+        all_points = self.regression.unconstrain(draws.values)
+        posterior = self._judged(posterior, all_points)
+        points = all_points[:, self.places]
         old, layout = self.earlier.contents, self.before.global_layout
         if not (old.effects and posterior.effects):
             return posterior
@@ -66,6 +64,15 @@ class Update:
         return with_carried_effects(
             replace(posterior, draws=draws), sources, [replace(factor, levels=ids) for factor, ids in factors]
         )
+
+    def _judged(self, posterior: Posterior, points: Array) -> Posterior:
+        regression = self.regression.without_levels()
+        matrix = np.eye(regression.global_dim)[self.places]
+        inherited = Inherited(self.stand_in, matrix, np.zeros(len(matrix)))
+        sums = self.stand_in.sums
+        sums = sums and sums.widened(self.places[: self.before.width], regression.width)
+        posterior = judged_on(posterior, points, [inherited], regression.labels, sums)
+        return replace(posterior, findings=[*posterior.findings, *self.earlier.findings])
 
 
 def load_update(earlier: FinishedFit, data: Any, settings: RunSettings) -> Update:

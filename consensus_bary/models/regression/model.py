@@ -12,6 +12,7 @@ from consensus_bary.core.numerics import Array, Mixture
 from consensus_bary.models.regression.curvature import effect_curvature, flat_curvature
 from consensus_bary.models.regression.density import Density
 from consensus_bary.models.regression.modes import distinct_tops, far_starts
+from consensus_bary.models.regression.normal_sums import RowSums
 from consensus_bary.models.regression.predictors import Columns
 from consensus_bary.models.regression.regression import Regression
 from consensus_bary.models.regression.remainders import (
@@ -113,6 +114,9 @@ class RegressionModel(StanBackedModel):
         if len(taken := np.flatnonzero(weights)) > quota.most_rows:
             return None
         return WeightedRows(self.regression.scaling.restore(self._rows.take(taken)), weights[taken])
+
+    def row_sums(self) -> RowSums:
+        return RowSums.of(self.regression, self._rows)
 
     def curvature(self, points: Array) -> Array:
         return flat_curvature(self._density, points, self._power)

@@ -10,6 +10,7 @@ from consensus_bary.core import InputError
 from consensus_bary.core.draws import Axis, Bounds, ColumnMap, Layout, Rule, Variable
 from consensus_bary.core.numerics import Mixture
 from consensus_bary.core.numerics.expansion import Expansion
+from consensus_bary.models.regression.saved_stand_in import SavedStandIn
 from consensus_bary.output.folder.files import json_bytes, read_json
 
 
@@ -17,12 +18,14 @@ from consensus_bary.output.folder.files import json_bytes, read_json
 class Fit:
     mixture: Mixture
     columns: ColumnMap | None  # None where the Stan program maps points to parameters
-    expansion: Expansion | None = None
+    expansion: Expansion | None = None  # of a fit that has no `stand_in` of its own
+    stand_in: SavedStandIn | None = None
 
 
 def fit_bytes(fit: Fit) -> bytes:
     mixture = {name: getattr(fit.mixture, name) for name in ("weights", "means", "factors")}
-    return json_bytes({"mixture": mixture, "columns": fit.columns, "expansion": fit.expansion}, indent=False)
+    content = {"mixture": mixture, "columns": fit.columns, "expansion": fit.expansion}
+    return json_bytes(content | {"stand_in": fit.stand_in}, indent=False)
 
 
 def read_fit(path: Path) -> Fit:
@@ -30,7 +33,8 @@ def read_fit(path: Path) -> Fit:
     try:
         mixture = Mixture(**{name: np.array(values, float) for name, values in content["mixture"].items()})
         expansion = content.get("expansion") and Expansion.from_json(content["expansion"], mixture.dim)
-        return Fit(mixture, content["columns"] and _column_map(content["columns"]), expansion)
+        stand_in = content.get("stand_in") and SavedStandIn.from_json(content["stand_in"], mixture.dim)
+        return Fit(mixture, content["columns"] and _column_map(content["columns"]), expansion, stand_in)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged ({error!r}). Restore it, or run again with --force.") from None
 

@@ -1,0 +1,129 @@
+"""Fit a regression's stand-in and measure its errors, while the rows are still there."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from consensus_bary.core.numerics import Array, Density, Mixture, covariance
+from consensus_bary.core.numerics.error_rays import RADII, ErrorRays
+from consensus_bary.core.numerics.expansion import MOST_SAVED_DIMENSIONS, Expansion
+from consensus_bary.core.numerics.low_modes import LowMode
+from consensus_bary.core.numerics.ridges import Ridges
+from consensus_bary.execution.pool import Pool
+from consensus_bary.finish.posterior import Posterior
+from consensus_bary.loading.regression.specification import Specification
+from consensus_bary.models.regression.normal_sums import NormalSums, has_normal_sums
+from consensus_bary.models.regression.regression import Regression
+from consensus_bary.models.regression.saved_stand_in import SavedStandIn, StandInDensity
+from consensus_bary.models.sharded import ShardedModel, ask
+
+DRAWS_PER_DIMENSION = 10  # that a result needs, with ten dimensions to spare, to be built on
+_MOST_DIMENSIONS = 200
+_MOST_SUMMED_ROWS = 200_000  # with groups, since those rows are loaded again
+_LEAST_LOG_NOISE = -9.0  # standardised. Below it, rounding swamps what is left of the sums.
+_GOOD_ENOUGH = 0.01  # the typical error of a slope, in standard units
+_POINTS_PER_DIMENSION = 80
+_FITTED_POINTS = (160, 700)
+_STRETCH = 1.6  # of every second draw, since the next result may lie in a tail
+_MOST_FALL = 12.0  # nats below the lowest draws, past which a point is not fitted
+# Where each point costs much, only one radius lies beyond those that a working sample can answer.
+_FEW_RADII = (0.0, 1.5, 3.0, 5.0, 14.0)
+_MOST_WORK = 1e8  # rows × dimensions², up to which all the radii are measured
+_CARRIED = 1.0  # nats, within which a stand-in has a mode
+
+
+def with_stand_in(
+    posterior: Posterior, model: ShardedModel | None, pool: Pool, rng: np.random.Generator
+) -> Posterior:
+    """Return the posterior with its stand-in, if it is a regression's whose density can be asked."""
+    training = model.training if model else None
+    points, density = posterior.points, posterior.density
+    if not (model and training and training.specification and density) or points is None:
+        return posterior
+    dim = points.shape[1]
+    if dim > _MOST_DIMENSIONS or len(points) < DRAWS_PER_DIMENSION * (dim + 10):
+        return posterior
+    if any(finding.status == "failed" for finding in posterior.findings):
+        return posterior
+    regression = Specification.from_json(training.specification, training.encoding.family).regression
+    about = Mixture.gaussian(points.mean(0), covariance(points))
+    sums = _sums(posterior.stand_in, regression, about, model, pool)
+    if sums and sums.is_exact:
+        return replace(posterior, stand_in=SavedStandIn(sums), expansion=None)
+    if not sums and posterior.evidence.get("chains", {}).get("modes"):
+        return posterior  # Only a mixture of its draws has all of them.
+
+    saved = _fitted(sums, posterior.expansion, density, points, about, regression, rng)
+    stand_in = StandInDensity(saved, regression)
+    working = posterior.evidence.get("working_sample", {})
+    is_costly = working.get("used") or model.rows * dim**2 > _MOST_WORK
+    rays = ErrorRays.measure(density, stand_in, about, np.array(_FEW_RADII if is_costly else RADII), rng)
+    if working.get("used"):
+        rays = rays.with_margin(working["error"])
+
+    earlier = posterior.stand_in or SavedStandIn()
+    level = stand_in(about.mean[None])[0][0] - density(about.mean[None])[0][0]
+    low_modes = [replace(mode, height=mode.height + level) for mode in earlier.low_modes]
+    for mode in posterior.other_modes:
+        if abs(mode.log_density + level - stand_in(mode.point[None])[0][0]) > _CARRIED:
+            low_modes.append(LowMode.of(mode, mode.log_density + level))
+    saved = replace(saved, rays=(*earlier.rays, rays), low_modes=tuple(low_modes))
+    return replace(posterior, stand_in=saved, expansion=None)
+
+
+def _sums(
+    earlier: SavedStandIn | None, regression: Regression, about: Mixture, model: ShardedModel, pool: Pool
+) -> NormalSums | None:
+    """Return the sums of all the rows, with those of the fit that was built on."""
+    if not has_normal_sums(regression) or (earlier and not earlier.sums):
+        return None
+    if about.mean[regression.width] < _LEAST_LOG_NOISE:
+        return None
+    if model.integrated:
+        if model.rows > _MOST_SUMMED_ROWS:
+            return None
+        model = model.integrated.joint("their sums are wanted")
+    tasks = [pool.submit(summand.resident, ask, "row_sums") for summand in model.summands]
+    sums = NormalSums.of([task.result() for task in tasks])
+    return earlier.sums + sums if sums and earlier and earlier.sums else sums
+
+
+def _fitted(
+    sums: NormalSums | None,
+    expansion: Expansion | None,
+    density: Density,
+    draws: Array,
+    about: Mixture,
+    regression: Regression,
+    rng: np.random.Generator,
+) -> SavedStandIn:
+    """Return the stand-in whose gradient is nearest to the density's, at and around the draws."""
+    dim = about.dim
+    if not sums and expansion and expansion.residual < _GOOD_ENOUGH * np.sqrt(dim):
+        return SavedStandIn(polynomial=expansion)
+    count = min(int(np.clip(_POINTS_PER_DIMENSION * dim, *_FITTED_POINTS)), len(draws))
+    points = draws[rng.choice(len(draws), count, replace=False)]
+    points[1::2] = about.mean + _STRETCH * (points[1::2] - about.mean)
+    values, gradients = density(points)
+    is_near = values > np.quantile(values[::2], 0.05) - _MOST_FALL - dim
+    points, gradients = points[is_near], gradients[is_near]
+
+    if not expansion and dim <= MOST_SAVED_DIMENSIONS:
+        expansion = Expansion.of(about, points, gradients)
+    bases = [SavedStandIn(sums)]
+    if not sums:
+        bases = [SavedStandIn(polynomial=one) for one in (Expansion.gaussian(about), expansion) if one]
+    # Where the density is steep, it has little mass, and an error moves a result little.
+    weights = 1 / np.sqrt(1 + np.mean((gradients @ about.factor) ** 2, axis=1) / 4)
+    scored = []
+    for base in bases:
+        gaps = gradients - StandInDensity(base, regression)(points)[1]
+        error = float(np.mean((weights[:, None] * gaps @ about.factor) ** 2))
+        scored.append((error, base, gaps))
+    if (best := min(scored, key=lambda one: one[0]))[0] < _GOOD_ENOUGH**2:
+        return best[1]
+    candidates = [best[:2]]
+    for _, base, gaps in scored:
+        correction, error = Ridges.of(about, points, gaps, weights, rng)
+        candidates.append((error, replace(base, correction=correction)))
+    return min(candidates, key=lambda one: one[0])[1]
