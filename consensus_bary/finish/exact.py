@@ -54,7 +54,7 @@ def sample_without_groups(start: CheckedFit, request: Request, runner: Runner, s
         try:
             return _sample_flat(start, request, runner, seed, is_independence=True)
         except independence.NoProposalError:
-            if model.is_batched:  # and not just its working sample, on which NUTS runs well
+            if model.integrated:  # Chains on its joint model take over. NUTS serves any other.
                 raise
     return _sample_flat(start, request, runner, seed, is_independence=False)
 

@@ -72,9 +72,10 @@ class UpdateProblem:
     def moments(self) -> tuple[Array, Array]:
         rng = np.random.default_rng(0)
         start = np.r_[self._prior_intercept, np.zeros(len(self._predictors) + len(self._scales))]
-        top = optimize.minimize(lambda point: -self.log_density(point[None])[0], start, method="BFGS")
+        rows = len(self._rows)
+        top = optimize.minimize(lambda point: -self.log_density(point[None])[0] / rows, start, method="BFGS")
         mean = top.x
-        cov = (top.hess_inv + top.hess_inv.T) / 2
+        cov = (top.hess_inv + top.hess_inv.T) / (2 * rows)
         for count in _POINTS:
             proposal = stats.multivariate_t(mean, cov, df=_FREEDOM, seed=rng)
             points = proposal.rvs(count)

@@ -113,7 +113,10 @@ def load_update(earlier: FinishedFit, data: Any, settings: RunSettings) -> Updat
 
     def split(shards: int) -> ShardedModel:
         model = unsplit.split(shards)
-        return replace(model, hashes=model.hashes | {"earlier fit": digest(stand_in.points)})
+        # A stand-in costs about as much for one point as for a batch of them.
+        properties = replace(model.properties, is_batched=not model.grouped)
+        hashes = model.hashes | {"earlier fit": digest(stand_in.points)}
+        return replace(model, hashes=hashes, properties=properties)
 
     parts = regression, before.regression.without_levels(), places, training.encoding
     return Update(replace(unsplit, split=split), earlier, stand_in, *parts)
