@@ -55,7 +55,10 @@ def _outcome(known: Problem, settings: dict[str, Any], seed: int) -> dict[str, A
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         arguments = known.arguments(Path(folder)) | settings
         common: dict[str, Any] = {"seed": seed, "workers": 1, "progress": False}
-        later = known.tables[1:] if isinstance(known, known_updates.UpdateProblem) else []
+        later = []
+        if isinstance(known, known_updates.UpdateProblem):
+            later = known.tables[1:]
+            common["method"] = "gaussian"  # The merge gives only a start, and these runs are many.
         try:
             result = cb.run(**arguments, **common, out=Path(folder, "run"))
             for number, table in enumerate(later):

@@ -75,9 +75,8 @@ class ErrorRays:
         axes = np.arange(2 * dim), slice(None), np.arange(2 * dim) % dim
         is_measured = radii <= reach[:, None]
         signed = np.where(is_measured[: 2 * dim], _coarse(errors[axes]), 0.0)
-        errors[axes] = 0
         for step, radius in enumerate(radii):
-            errors[2 * dim :, step] -= _along_axes(signed, radii, radius * rays[2 * dim :])
+            errors[:, step] -= _along_axes(signed, radii, radius * rays)
         margins = np.where(is_measured, _coarse(np.abs(errors).max(2)), _MOST_ERROR)
         whitening = np.linalg.inv(factor)
         return cls(whitening, whitening @ about.mean, rays[2 * dim :], radii, signed, margins, reach)
@@ -130,7 +129,7 @@ class ErrorRays:
         excess = radii / np.maximum(self.reach[rays], 0.5)
         return Errors(
             _along_axes(self.signed, self.radii, z),
-            np.maximum(margins[:, :dim].max(1), margins[:, dim:].mean(1)),
+            np.maximum(margins[:, :dim].max(1), np.median(margins[:, dim:], axis=1)),
             np.maximum(excess[:, :dim].max(1), np.median(excess[:, dim:], axis=1)),
         )
 
@@ -149,4 +148,5 @@ def _interpolated(table: Array, radii: Array, rays: np.ndarray, at: Array) -> Ar
 
 def _coarse(errors: Array) -> Array:
     steps = np.round(_STEPS_PER_DOUBLING * np.log2(np.maximum(np.abs(errors), _LEAST_ERROR)))
-    return np.round(np.sign(errors) * 2 ** (steps / _STEPS_PER_DOUBLING), 3)
+    # Adding zero takes the sign from an error that rounds to nothing.
+    return np.round(np.sign(errors) * 2 ** (steps / _STEPS_PER_DOUBLING), 3) + 0.0

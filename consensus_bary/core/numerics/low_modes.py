@@ -20,7 +20,7 @@ class LowMode:
     """A paraboloid that is meant to lie above the true log density around one mode."""
 
     point: Array
-    height: float  # on the scale of the approximate log density
+    height: float  # above the log density at the posterior's mean
     whitening: Array  # (axes, dim)
 
     @classmethod

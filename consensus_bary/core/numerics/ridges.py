@@ -14,7 +14,7 @@ from consensus_bary.core.numerics.mixture import Mixture
 
 _KNOTS = np.linspace(-5.6, 5.6, 17)  # in standard deviations
 _WIDTH = 0.45  # of a ramp's bend
-_MOST_DIRECTIONS = 48  # unless the parameters alone are more
+_MOST_DIRECTIONS = 36
 _MOST_PRINCIPAL = 6
 _PENALTIES = (1e-6, 1e-4, 1e-2)  # for each point
 _HELD_OUT = 5  # One point in so many chooses the penalty.
@@ -38,19 +38,20 @@ class Ridges:
         pulls = (weights[:, None] * targets @ white.T)[:, :, None] * steps
         overlaps = np.kron(white @ white.T, np.ones((steps.shape[2],) * 2))
 
-        def fitted(used: Any, penalty: float) -> Array:
-            products = features[used].T @ features[used] * overlaps
-            products[np.diag_indices(len(products))] += penalty * len(points)
-            return np.linalg.solve(products, pulls[used].sum(0).ravel()).reshape(len(white), -1)
-
         is_held_out = np.arange(len(points)) % _HELD_OUT == 0
+        trained = features[~is_held_out].T @ features[~is_held_out] * overlaps
+
+        def fitted(products: Array, pull: Array, penalty: float) -> Array:
+            penalised = products + penalty * len(points) * np.eye(len(products))
+            return np.linalg.solve(penalised, pull.sum(0).ravel()).reshape(len(white), -1)
 
         def error(penalty: float) -> float:
-            predicted = np.vecdot(steps[is_held_out], fitted(~is_held_out, penalty)) @ white
+            predicted = np.vecdot(steps[is_held_out], fitted(trained, pulls[~is_held_out], penalty)) @ white
             return float(np.mean(((weights[:, None] * targets)[is_held_out] - predicted) ** 2))
 
         least, penalty = min((error(penalty), penalty) for penalty in _PENALTIES)
-        return cls(about.mean, white @ np.linalg.inv(about.factor), fitted(slice(None), penalty)), least
+        products = trained + features[is_held_out].T @ features[is_held_out] * overlaps
+        return cls(about.mean, white @ np.linalg.inv(about.factor), fitted(products, pulls, penalty)), least
 
     @classmethod
     def from_json(cls, saved: dict[str, Any], dim: int) -> "Ridges":
@@ -74,8 +75,10 @@ def _steps(along: Array) -> Array:
 
 
 def _directions(about: Mixture, targets: Array, rng: np.random.Generator) -> Array:
-    """Return unit vectors: each parameter's, those along which most is left to fit, and random ones."""
+    """Return unit vectors: the principal axes of what is to be fitted, the worst parameters', and others."""
+    own = about.factor / np.linalg.norm(about.factor, axis=1, keepdims=True)
+    own = own[np.argsort(-np.linalg.norm(targets @ own.T, axis=0))[: _MOST_DIRECTIONS - _MOST_PRINCIPAL]]
     principal = np.linalg.eigh(targets.T @ targets).eigenvectors.T[::-1][:_MOST_PRINCIPAL]
-    spare = min(_MOST_DIRECTIONS, 3 * about.dim**2) - about.dim - len(principal)
-    directions = np.vstack([about.factor, principal, rng.standard_normal((max(spare, 0), about.dim))])
+    spare = min(_MOST_DIRECTIONS, 3 * about.dim**2) - len(own) - len(principal)
+    directions = np.vstack([principal, own, rng.standard_normal((max(spare, 0), about.dim))])
     return directions / np.linalg.norm(directions, axis=1, keepdims=True)

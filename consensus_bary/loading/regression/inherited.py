@@ -6,6 +6,7 @@ To first order, an error g in the gradient of a log density moves its mean by Σ
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import softmax
@@ -32,7 +33,7 @@ _CURE = "Fit all the rows with `run`, or with `study` if they may not meet."
 
 @dataclass(frozen=True, eq=False)
 class Inherited:
-    """An earlier fit. A point of the later one is matrix · point + shift in its coordinates."""
+    """An earlier fit. A later point is at matrix · point + shift in its coordinates."""
 
     stand_in: StandIn
     matrix: Array
@@ -45,11 +46,17 @@ class Inherited:
     def low_modes(self, near: Array) -> list[LowMode]:
         return [mode.after(self.matrix, self.shift, near) for mode in self.stand_in.low_modes]
 
+    @cached_property
+    def _level(self) -> float:
+        """Its log density at its own mean, from which the modes' heights are counted."""
+        return float(self.stand_in.density(self.stand_in.points.mean(0)[None])[0][0])
+
     def lift(self, points: Array) -> tuple[Array, Array]:
         """Return what its low modes would add to its log density, and the gradient of that."""
         own = points @ self.matrix.T + self.shift
         parts = [density(own) for density in (self.stand_in.density, *self.stand_in.low_modes)]
         values, gradients = map(np.array, zip(*parts, strict=True))
+        values[0] -= self._level
         lifted = np.einsum("kp,kpd->pd", softmax(values, axis=0), gradients)
         return np.logaddexp.reduce(values) - values[0], (lifted - gradients[0]) @ self.matrix
 
@@ -74,7 +81,7 @@ def judged_on(
     low_modes = _low_modes(earlier, posterior.density, about)
     findings = [finding for one in earlier for finding in _judge_reach(one, draws, labels)]
     findings += _judge_errors(errors, labels)
-    findings += _judge_low_modes(low_modes, posterior.density, about, labels)
+    findings += _judge_low_modes(low_modes, bool(posterior.density), about, labels)
     carried = SavedStandIn(
         sums, rays=tuple(rays for one in earlier for rays in one.rays), low_modes=tuple(low_modes)
     )
@@ -133,7 +140,7 @@ def _judge_reach(earlier: Inherited, draws: Array, labels: list[str]) -> list[Fi
 def _low_modes(earlier: Sequence[Inherited], density: Density | None, about: Mixture) -> list[LowMode]:
     """Return the earlier fits' low modes, where and as high as they would be on this density."""
     modes = [mode for one in earlier for mode in one.low_modes(about.mean)]
-    if not density:
+    if not (density and modes):
         return modes
 
     def lifted(points: Array) -> tuple[Array, Array]:
@@ -141,27 +148,27 @@ def _low_modes(earlier: Sequence[Inherited], density: Density | None, about: Mix
             values, gradients = zip(density(points), *(one.lift(points) for one in earlier), strict=True)
             return np.nan_to_num(np.sum(values, axis=0), nan=-1e300), np.nan_to_num(np.sum(gradients, axis=0))
 
+    level = density(about.mean[None])[0][0]
     moved = []
     for mode in modes:
         top = climb(lifted, mode.point, _CLIMB_EVALUATIONS, tolerance=0.05)[None]
         # A mode that adds nothing at its top has merged with one that the density has.
         if sum(one.lift(top)[0][0] for one in earlier) > 0.01:
-            moved.append(replace(mode, point=top[0], height=float(lifted(top)[0][0])))
+            moved.append(replace(mode, point=top[0], height=float(lifted(top)[0][0] - level)))
     return moved
 
 
 def _judge_low_modes(
-    modes: Sequence[LowMode], density: Density | None, about: Mixture, labels: list[str]
+    modes: Sequence[LowMode], are_weighed: bool, about: Mixture, labels: list[str]
 ) -> list[Finding]:
     if not modes:
         return []
     best = max(modes, key=lambda mode: mode.height)
     name = labels[int(np.argmax(np.abs(best.point - about.mean) / np.sqrt(np.diag(about.cov))))]
     reason = f"The earlier rows have a second mode, which differs most in `{name}`"
-    if not density:
+    if not are_weighed:
         return [Finding("warning", f"{reason}, and which could not be weighed. {_CURE}")]
-    gap = density(about.mean[None])[0][0] - best.height
-    if gap > _NEGLIGIBLE_GAP + about.dim:
+    if -best.height > _NEGLIGIBLE_GAP + about.dim:
         return []
     reason = f"{reason}. All the rows may prefer it, but the result lacks it. {_CURE}"
-    return [Finding("warning" if gap > 0 else "failed", reason)]
+    return [Finding("warning" if best.height < 0 else "failed", reason)]

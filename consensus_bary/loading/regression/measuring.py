@@ -22,6 +22,7 @@ _MOST_DIMENSIONS = 200
 _MOST_SUMMED_ROWS = 200_000  # with groups, since those rows are loaded again
 _LEAST_LOG_NOISE = -9.0  # standardised. Below it, rounding swamps what is left of the sums.
 _GOOD_ENOUGH = 0.01  # the typical error of a slope, in standard units
+_TESTED_POINTS = 32
 _POINTS_PER_DIMENSION = 80
 _FITTED_POINTS = (160, 700)
 _STRETCH = 1.6  # of every second draw, since the next result may lie in a tail
@@ -35,40 +36,72 @@ _CARRIED = 1.0  # nats, within which a stand-in has a mode
 def with_stand_in(
     posterior: Posterior, model: ShardedModel | None, pool: Pool, rng: np.random.Generator
 ) -> Posterior:
-    """Return the posterior with its stand-in, if it is a regression's whose density can be asked."""
+    """Return the posterior with what its folder keeps for later fits, if it is a regression's."""
     training = model.training if model else None
-    points, density = posterior.points, posterior.density
-    if not (model and training and training.specification and density) or points is None:
+    if not (model and training and training.specification):
         return posterior
-    dim = points.shape[1]
-    if dim > _MOST_DIMENSIONS or len(points) < DRAWS_PER_DIMENSION * (dim + 10):
-        return posterior
-    if any(finding.status == "failed" for finding in posterior.findings):
-        return posterior
+    # The earlier rows' sums must not be saved as if they were those of all the rows.
+    carried = posterior.stand_in and replace(posterior.stand_in, sums=None)
+    points = posterior.points
+    if (
+        points is None
+        or not posterior.density
+        or len(points) < DRAWS_PER_DIMENSION * (points.shape[1] + 10)
+        or any(finding.status == "failed" for finding in posterior.findings)
+    ):
+        return replace(posterior, stand_in=carried)
     regression = Specification.from_json(training.specification, training.encoding.family).regression
+    try:
+        with np.errstate(all="ignore"):
+            saved = _measured(posterior, points, posterior.density, regression, model, pool, rng)
+    except np.linalg.LinAlgError:  # Draws without spread in some direction must not cost the run its result.
+        return replace(posterior, stand_in=carried)
+    return replace(posterior, stand_in=saved, expansion=None if saved.has_density else posterior.expansion)
+
+
+def _measured(
+    posterior: Posterior,
+    points: Array,
+    density: Density,
+    regression: Regression,
+    model: ShardedModel,
+    pool: Pool,
+    rng: np.random.Generator,
+) -> SavedStandIn:
+    earlier = posterior.stand_in or SavedStandIn()
+    if points.shape[1] > _MOST_DIMENSIONS:
+        low_modes = _low_modes(posterior, density, None, points.mean(0))
+        return SavedStandIn(rays=earlier.rays, low_modes=low_modes)
     about = Mixture.gaussian(points.mean(0), covariance(points))
     sums = _sums(posterior.stand_in, regression, about, model, pool)
     if sums and sums.is_exact:
-        return replace(posterior, stand_in=SavedStandIn(sums), expansion=None)
+        return SavedStandIn(sums)
     if not sums and posterior.evidence.get("chains", {}).get("modes"):
-        return posterior  # Only a mixture of its draws has all of them.
+        # Only a mixture of its draws has all the modes that hold mass.
+        return SavedStandIn(rays=earlier.rays, low_modes=earlier.low_modes)
 
     saved = _fitted(sums, posterior.expansion, density, points, about, regression, rng)
     stand_in = StandInDensity(saved, regression)
     working = posterior.evidence.get("working_sample", {})
-    is_costly = working.get("used") or model.rows * dim**2 > _MOST_WORK
+    is_costly = working.get("used") or model.rows * about.dim**2 > _MOST_WORK
     rays = ErrorRays.measure(density, stand_in, about, np.array(_FEW_RADII if is_costly else RADII), rng)
     if working.get("used"):
         rays = rays.with_margin(working["error"])
+    low_modes = _low_modes(posterior, density, stand_in, about.mean)
+    return replace(saved, rays=(*earlier.rays, rays), low_modes=low_modes)
 
-    earlier = posterior.stand_in or SavedStandIn()
-    level = stand_in(about.mean[None])[0][0] - density(about.mean[None])[0][0]
-    low_modes = [replace(mode, height=mode.height + level) for mode in earlier.low_modes]
+
+def _low_modes(
+    posterior: Posterior, density: Density, stand_in: Density | None, centre: Array
+) -> tuple[LowMode, ...]:
+    """Return the earlier fits' low modes, and those of this one that its stand-in lacks."""
+    modes = list(posterior.stand_in.low_modes if posterior.stand_in else ())
     for mode in posterior.other_modes:
-        if abs(mode.log_density + level - stand_in(mode.point[None])[0][0]) > _CARRIED:
-            low_modes.append(LowMode.of(mode, mode.log_density + level))
-    saved = replace(saved, rays=(*earlier.rays, rays), low_modes=tuple(low_modes))
-    return replace(posterior, stand_in=saved, expansion=None)
+        ends = np.array([centre, mode.point])
+        height = np.diff(density(ends)[0]).item()
+        if not (stand_in and abs(height - np.diff(stand_in(ends)[0]).item()) < _CARRIED):
+            modes.append(LowMode.of(mode, height))
+    return tuple(modes)
 
 
 def _sums(
@@ -99,8 +132,10 @@ def _fitted(
 ) -> SavedStandIn:
     """Return the stand-in whose gradient is nearest to the density's, at and around the draws."""
     dim = about.dim
-    if not sums and expansion and expansion.residual < _GOOD_ENOUGH * np.sqrt(dim):
-        return SavedStandIn(polynomial=expansion)
+    if expansion and not sums:
+        some = draws[rng.choice(len(draws), _TESTED_POINTS, replace=False)]
+        if np.mean(((density(some)[1] - expansion(some)[1]) @ about.factor) ** 2) < _GOOD_ENOUGH**2:
+            return SavedStandIn(polynomial=expansion)
     count = min(int(np.clip(_POINTS_PER_DIMENSION * dim, *_FITTED_POINTS)), len(draws))
     points = draws[rng.choice(len(draws), count, replace=False)]
     points[1::2] = about.mean + _STRETCH * (points[1::2] - about.mean)
@@ -108,7 +143,7 @@ def _fitted(
     is_near = values > np.quantile(values[::2], 0.05) - _MOST_FALL - dim
     points, gradients = points[is_near], gradients[is_near]
 
-    if not expansion and dim <= MOST_SAVED_DIMENSIONS:
+    if not expansion and not sums and dim <= MOST_SAVED_DIMENSIONS:
         expansion = Expansion.of(about, points, gradients)
     bases = [SavedStandIn(sums)]
     if not sums:

@@ -48,7 +48,7 @@ class StandIn:
         density, rays = _unmeasured(earlier, points, rng)
         if not saved.rays:  # An older update kept only the size of the errors that it rested on.
             rays = rays.with_margin(np.sqrt((earlier.contents.metrics.get("inherited_error") or 0.0) / 100))
-        return cls(name, density, points, (*saved.rays, rays.within(points, _REACH)))
+        return cls(name, density, points, (*saved.rays, rays.within(points, _REACH)), saved.low_modes)
 
 
 def _unmeasured(earlier: FinishedFit, points: Array, rng: np.random.Generator) -> tuple[Density, ErrorRays]:
