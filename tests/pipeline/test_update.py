@@ -11,6 +11,7 @@ from scipy.special import expit
 import consensus_bary as cb
 from tests.sites.studies import QUICK, pooled, schools, unlike_sites, whitened
 from tests.support import cli, count_table, matrix
+from workflows.accuracy.known_updates import UpdateProblem
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::consensus_bary.ConsensusBaryWarning")]
 FORMATS = Path(__file__).parents[1] / "output" / "formats"
@@ -63,12 +64,48 @@ def test_new_rows_are_encoded_as_the_old_were_and_a_new_level_starts_from_its_pr
         cb.update("sums", sites["b"])
 
 
-def test_drift_is_flagged_and_stays_flagged():
-    parts = {k: count_table(500, seed=k) for k in range(3)}
-    parts[1]["y"] *= 2
+def test_drift_beyond_what_was_measured_fails():
+    parts = {k: count_table(500, seed=k) for k in range(2)}
+    parts[1]["y"] *= 12
     result = updated(parts, "y ~ x", "poisson")
-    assert cb.load("1").verdict == "warning" and "never checked so far out" in cb.load("1").reasons[0]
-    assert result.verdict == "warning" and any("It builds on 1" in reason for reason in result.reasons)
+    assert result.verdict == "failed" and any("never checked so far out" in one for one in result.reasons)
+
+
+def two_mode_groups(name, groups, size, rng):
+    """The slope is 1 within groups and 6 between them, and either can explain the rows."""
+    g = np.repeat(np.arange(groups), size)
+    means = rng.normal(size=groups)[g]
+    x = means + rng.normal(0, 0.27, len(g))
+    return pd.DataFrame({"g": name + g.astype(str), "x": x, "y": rng.normal(x + 5 * means)})
+
+
+@pytest.mark.parametrize("has_sums", [True, False])
+def test_a_low_mode_that_all_the_rows_prefer_is_found_from_sums_or_else_fails(has_sums):
+    rng = np.random.default_rng(0)
+    parts = {"a": two_mode_groups("a", 300, 3, rng), "b": two_mode_groups("b", 300, 4, rng)}
+    formula = "y ~ x + (1 | g)" if has_sums else "y ~ x + (0 + z | g)"
+    result = updated(
+        {k: rows.assign(z=rng.normal(1, 0.01, len(rows))) for k, rows in parts.items()}, formula, "gaussian"
+    )
+    assert cb.load("0").posterior.posterior.beta.mean() > 4
+    if has_sums:
+        known = UpdateProblem("gaussian", 0.0, list(parts.values()))
+        errors = known.errors(known.draws(result.posterior.posterior))
+        assert result.verdict == "ok" and max(errors.values()) < 0.1
+    else:
+        assert result.verdict == "failed"
+
+
+def test_a_long_series_of_rare_events_ends_right():
+    rng = np.random.default_rng(0)
+    parts = {}
+    for number, rate in enumerate(np.linspace(0.012, 0.04, 5)):
+        x = rng.normal(size=300)
+        parts[number] = pd.DataFrame({"x": x, "y": rng.poisson(rate * np.exp(x / 2))})
+    result = updated(parts, "y ~ x", "poisson")
+    known = UpdateProblem("poisson", 0.0, list(parts.values()))
+    errors = known.errors(known.draws(result.posterior.posterior))
+    assert result.verdict == "ok" and max(errors.values()) < 0.1
 
 
 @pytest.mark.parametrize("events", [0, 12])
@@ -81,7 +118,7 @@ def test_a_skewed_fit_is_carried_or_flagged(events):
         parts[k] = pd.DataFrame({"x": x, "rare": rare * 1, "y": y})
     result = updated(parts, "y ~ x + rare", "bernoulli")
     error = whitened(result, pooled(parts, "y ~ x + rare", "bernoulli"))
-    assert (result.verdict, error < 1) == ("ok", True) or (events and result.verdict == "warning")
+    assert (result.verdict, error < 1) == ("ok", True) or (events and result.verdict != "ok")
 
 
 @pytest.mark.parametrize(

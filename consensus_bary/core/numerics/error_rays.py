@@ -1,7 +1,7 @@
 """The errors in the gradient of an approximate log density, measured along rays from its centre.
 
 Far out, one row can carry a whole gradient, which is then that row's predictors. So no gradient is kept: a
-point leaves at most two coarse numbers, and a ray ends where its error is no longer small.
+point leaves at most two coarse numbers of its own, and a ray ends where its error is no longer small.
 """
 
 from dataclasses import dataclass, replace
@@ -39,7 +39,8 @@ class ErrorRays:
     oblique: Array  # (rays, axes), all of one length
     radii: Array
     signed: Array  # (2 × axes, radii): the true slope along the axis, less the approximate one
-    margins: Array  # (rays, radii): the largest error in any slope that `signed` does not account for
+    radial: Array  # (axes, radii): the median of what that leaves on the oblique rays
+    margins: Array  # (rays, radii): the largest error in any slope that those two do not account for
     reach: Array  # the radius to which each ray was followed
 
     @classmethod
@@ -77,9 +78,13 @@ class ErrorRays:
         signed = np.where(is_measured[: 2 * dim], _coarse(errors[axes]), 0.0)
         for step, radius in enumerate(radii):
             errors[:, step] -= _along_axes(signed, radii, radius * rays)
+        # Among many parameters, an error grows with the distance in any direction.
+        radial = _coarse(np.median(errors[2 * dim :] * is_measured[2 * dim :, :, None], axis=0)).T
+        for step, radius in enumerate(radii):
+            errors[:, step] -= _along_radius(radial, radii, radius * rays, oblique)
         margins = np.where(is_measured, _coarse(np.abs(errors).max(2)), _MOST_ERROR)
         whitening = np.linalg.inv(factor)
-        return cls(whitening, whitening @ about.mean, rays[2 * dim :], radii, signed, margins, reach)
+        return cls(whitening, whitening @ about.mean, rays[2 * dim :], radii, signed, radial, margins, reach)
 
     @classmethod
     def from_json(cls, saved: dict[str, Any], dim: int) -> "ErrorRays":
@@ -96,6 +101,7 @@ class ErrorRays:
             oblique,
             radii,
             checked_array(saved["signed"], 2 * axes, len(radii)),
+            checked_array(saved["radial"], axes, len(radii)),
             checked_array(saved["margins"], rays, len(radii)),
             checked_array(saved["reach"], rays),
         )
@@ -128,7 +134,7 @@ class ErrorRays:
         margins = _interpolated(self.margins, self.radii, rays, radii)
         excess = radii / np.maximum(self.reach[rays], 0.5)
         return Errors(
-            _along_axes(self.signed, self.radii, z),
+            _along_axes(self.signed, self.radii, z) + _along_radius(self.radial, self.radii, z, self.oblique),
             np.maximum(margins[:, :dim].max(1), np.median(margins[:, dim:], axis=1)),
             np.maximum(excess[:, :dim].max(1), np.median(excess[:, dim:], axis=1)),
         )
@@ -137,6 +143,12 @@ class ErrorRays:
 def _along_axes(signed: Array, radii: Array, z: Array) -> Array:
     """Return the errors at z, if each axis errs as it does on its own ray."""
     return _interpolated(signed, radii, np.arange(z.shape[1]) + z.shape[1] * (z < 0), np.abs(z))
+
+
+def _along_radius(radial: Array, radii: Array, z: Array, oblique: Array) -> Array:
+    """Return the errors at z that depend only on its distance from the centre."""
+    distances = np.linalg.norm(z, axis=1, keepdims=True) / np.linalg.norm(oblique[0])
+    return _interpolated(radial, radii, np.arange(len(radial)), distances)
 
 
 def _interpolated(table: Array, radii: Array, rays: np.ndarray, at: Array) -> Array:

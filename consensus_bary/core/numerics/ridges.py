@@ -14,8 +14,10 @@ from consensus_bary.core.numerics.mixture import Mixture
 
 _KNOTS = np.linspace(-5.6, 5.6, 17)  # in standard deviations
 _WIDTH = 0.45  # of a ramp's bend
-_MOST_DIRECTIONS = 36
 _MOST_PRINCIPAL = 6
+_MOST_PARAMETERS = 14
+_MOST_DIRECTIONS = 36
+_MOST_COVERED = 8  # dimensions, beyond which so few random directions would add nothing
 _PENALTIES = (1e-6, 1e-4, 1e-2)  # for each point
 _HELD_OUT = 5  # One point in so many chooses the penalty.
 
@@ -77,8 +79,9 @@ def _steps(along: Array) -> Array:
 def _directions(about: Mixture, targets: Array, rng: np.random.Generator) -> Array:
     """Return unit vectors: the principal axes of what is to be fitted, the worst parameters', and others."""
     own = about.factor / np.linalg.norm(about.factor, axis=1, keepdims=True)
-    own = own[np.argsort(-np.linalg.norm(targets @ own.T, axis=0))[: _MOST_DIRECTIONS - _MOST_PRINCIPAL]]
+    own = own[np.argsort(-np.linalg.norm(targets @ own.T, axis=0))[:_MOST_PARAMETERS]]
     principal = np.linalg.eigh(targets.T @ targets).eigenvectors.T[::-1][:_MOST_PRINCIPAL]
     spare = min(_MOST_DIRECTIONS, 3 * about.dim**2) - len(own) - len(principal)
-    directions = np.vstack([principal, own, rng.standard_normal((max(spare, 0), about.dim))])
+    others = rng.standard_normal((spare if about.dim <= _MOST_COVERED else 0, about.dim))
+    directions = np.vstack([principal, own, others])
     return directions / np.linalg.norm(directions, axis=1, keepdims=True)

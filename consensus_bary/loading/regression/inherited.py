@@ -26,6 +26,7 @@ _FAILED_ERROR = 1.0
 _MOST_BEYOND = 0.1  # the share of the draws that may lie where nothing was measured
 _FAILED_EXCESS = 2.0  # times as far as was measured
 _JUDGED_DRAWS = 2_000
+_FEW_DIMENSIONS = 6
 _NEGLIGIBLE_GAP = 10.0  # nats, on top of one for each dimension
 _CLIMB_EVALUATIONS = 100
 _CURE = "Fit all the rows with `run`, or with `study` if they may not meet."
@@ -100,11 +101,12 @@ def _errors(all_rays: Sequence[ErrorRays], draws: Array, about: Mixture) -> Arra
     sds = np.sqrt(np.diag(about.cov))
     pulls = np.zeros(draws.shape)
     margins = np.zeros(about.dim)
+    # In many dimensions, most of a draw's own error averages out, and what counts is that near the mean.
+    inner = about.mean + (draws - about.mean) * min(np.sqrt(_FEW_DIMENSIONS / about.dim), 1)
     for rays in all_rays:
-        found = rays.at(draws)
         response = rays.whitening @ about.cov / sds
-        pulls += found.signed @ response
-        margins += found.margin.mean() * np.linalg.norm(response, axis=0)
+        pulls += rays.at(draws).signed @ response
+        margins += rays.at(inner).margin.mean() * np.linalg.norm(response, axis=0)
     widenings = np.mean(pulls * (draws - draws.mean(0)) / sds, axis=0) / 2
     return np.maximum(np.abs(pulls.mean(0)), np.abs(widenings)) + margins
 

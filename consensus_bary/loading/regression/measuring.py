@@ -21,7 +21,8 @@ DRAWS_PER_DIMENSION = 10  # that a result needs, with ten dimensions to spare, t
 _MOST_DIMENSIONS = 200
 _MOST_SUMMED_ROWS = 200_000  # with groups, since those rows are loaded again
 _LEAST_LOG_NOISE = -9.0  # standardised. Below it, rounding swamps what is left of the sums.
-_GOOD_ENOUGH = 0.01  # the typical error of a slope, in standard units
+_GOOD_ENOUGH = 0.015  # the typical error of a slope, in standard units
+_POOR = 0.1  # the same, from which a simpler base may be the easier to correct
 _TESTED_POINTS = 32
 _POINTS_PER_DIMENSION = 80
 _FITTED_POINTS = (160, 700)
@@ -158,7 +159,7 @@ def _fitted(
     if (best := min(scored, key=lambda one: one[0]))[0] < _GOOD_ENOUGH**2:
         return best[1]
     candidates = [best[:2]]
-    for _, base, gaps in scored:
+    for _, base, gaps in scored if best[0] > _POOR**2 else [best]:
         correction, error = Ridges.of(about, points, gaps, weights, rng)
         candidates.append((error, replace(base, correction=correction)))
     return min(candidates, key=lambda one: one[0])[1]
