@@ -87,7 +87,8 @@ class Average:
             pieces = Pieces(data, encoding, columns, reading, optional=optional, labels=self._by)
             self._check_settings(data, reading)
         count = min(len(self._draws), max(_WORK // (pieces.rows * settings), _FEWEST_DRAWS))
-        fitted, new_groups = Fitted(encoding, self._draws, count, seed, self._groups), NewGroups(encoding)
+        fitted = Fitted(encoding, self._draws, count, seed, self._groups)
+        new_groups = NewGroups(fitted, self._groups)
         # For each setting and level of `by`: the weighted sums at each draw, of the outcome or of each
         # level's share.
         sums, totals, done = np.zeros((settings, 0, count, len(encoding.family.levels) or 1)), np.zeros(0), 0
@@ -107,7 +108,7 @@ class Average:
                     rows, new = encoding.rows(
                         self._set(table, setting, source), source, False, self._groups, first
                     )
-                    new_groups.add(new)
+                    new_groups.add(rows, new)
                     for own, found, size in fitted.by_blocks(
                         partial(_block_sums, fitted, new, codes, weights), rows
                     ):

@@ -79,6 +79,11 @@ def training_rows(
     encoding, record = saved_encoding(folder, contents), contents.record
     source = record["sources"]["data"] if contents.has_one_table else None
     can_read = encoding and encoding.is_row_wise and bool(encoding.groups) == bool(contents.effects)
+    if contents.metrics.get("groups", {}).get("without_effects"):
+        raise InputError(
+            f"The result in {folder} lacks some groups' effects, so their rows cannot be scored. Fit all the "
+            "rows together with `run`."
+        )
     if not contents.has_one_table and not (can_read and data is not None):
         cure = "Give them all in one table, as --data." if can_read else "Fit them together with `run`."
         raise InputError(f"The rows of the result in {folder} never met, so none can be left out. {cure}")

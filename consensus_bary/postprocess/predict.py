@@ -42,14 +42,19 @@ def encoding_for_new_rows(folder: Path, contents: Contents) -> Encoding:
 
 
 class NewGroups:
-    """The ids that the model was not fitted to."""
+    """The ids that the model was not fitted to, and the known ones whose effects the result lacks."""
 
-    def __init__(self, encoding: Encoding) -> None:
-        self._found: dict[str, dict[str, None]] = {name: {} for name in encoding.groups}
+    def __init__(self, fitted: Fitted, groups: str) -> None:
+        self._encoding = fitted.encoding
+        self._found: dict[str, dict[str, None]] = {name: {} for name in self._encoding.groups}
+        self._lacking = [np.flatnonzero((places < 0) & (groups == "own")) for places in fitted.effect_places]
+        self._met: list[set[int]] = [set() for _ in self._lacking]
 
-    def add(self, new: list[list[str]]) -> None:
+    def add(self, rows: Rows, new: list[list[str]]) -> None:
         for known, ids in zip(self._found.values(), new, strict=True):
             known |= dict.fromkeys(ids)
+        for met, lacking, codes in zip(self._met, self._lacking, rows.codes.T, strict=True):
+            met.update(lacking[np.isin(lacking, codes)].tolist())
 
     def report(self, source: str) -> None:
         for name, found in self._found.items():
@@ -57,6 +62,15 @@ class NewGroups:
                 warn(
                     f"{source}: {name} has {counted(len(found), 'new group')} ({listing(found, 4)}). "
                     "Each gets a fresh effect, drawn from the fitted spread of the groups."
+                )
+        for index, (name, met) in enumerate(zip(self._found, self._met, strict=True)):
+            if met:
+                labels = self._encoding.group_labels[index]
+                warn(
+                    f"{source}: the result was fitted to {counted(len(met), 'group')} of {name} whose "
+                    f"effects it does not hold ({listing([labels[code] for code in sorted(met)], 4)}). Each "
+                    "is predicted as a new group would be, which ignores what its own rows showed. For its "
+                    "own effect, fit all the rows with `run`."
                 )
 
 
@@ -126,7 +140,7 @@ class Prediction:
             Fitted(self._encoding, self._draws, count, self._seed, self._groups),
         )
         values, done, missing = np.full((width, pieces.rows), np.nan), 0, []
-        new_groups = NewGroups(encoding)
+        new_groups = NewGroups(fitted, self._groups)
 
         def on_block(new: list[list[str]], places: Indices, rows: Rows, start: int) -> int:
             own, rng = places[start : start + len(rows.y)], stream(self._seed, "outcomes", int(places[start]))
@@ -142,7 +156,7 @@ class Prediction:
                     table = encoding.conformed(table, source)
                     check_labels(encoding.formula, encoding.seen_labels, table, source)
                     rows, new = encoding.rows(table, source, False, self._groups, int(places[0]))
-                    new_groups.add(new)
+                    new_groups.add(rows, new)
                     for last in fitted.by_blocks(partial(on_block, new, places), rows):
                         update(last + 1, pieces.rows)
         if where := listing(f"{n:,} in `{name}`" for name, n in pd.DataFrame(missing).sum().items() if n):

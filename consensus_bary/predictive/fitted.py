@@ -16,6 +16,7 @@ from consensus_bary.execution.backend import usable_cores
 from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.models.regression.integrated.mixing import mixed
 from consensus_bary.models.regression.rows import Rows
+from consensus_bary.readers.tables.labels import meaning
 
 T = TypeVar("T")
 _BLOCK_VALUES = 200_000  # draws times rows at a time, which stay in the processor's cache
@@ -67,6 +68,23 @@ class JointDraws:
         return self._posterior.values[rows, self._posterior.layout.spans[name]]
 
 
+def effect_places(encoding: Encoding, layout: Layout) -> list[Indices]:
+    """Return, for each factor, where each known group is among a result's effects, or −1.
+
+    A study's effects stay at its sites, and an update leaves out those that it cannot carry.
+    """
+    places = []
+    for index, (name, parts) in enumerate(encoding.groups.items()):
+        held = layout[f"r_{name}"].axes[0].labels if f"r_{name}" in layout.names else ()
+        if len(held) == len(parts[0]):
+            places.append(np.arange(len(held)))
+        else:
+            place_of = {str(label): place for place, label in enumerate(held)}
+            labels = encoding.group_labels[index]
+            places.append(np.array([place_of.get(str(label), -1) for label in labels], np.intp))
+    return places
+
+
 class Fitted:
     def __init__(
         self, encoding: Encoding, draws: JointDraws, count: int, seed: int = 0, groups: str = "own"
@@ -74,6 +92,7 @@ class Fitted:
         """The `groups` have their `own` effects, `none`, or `new` ones from the fitted spread."""
         self.encoding, self.family, self.count = encoding, encoding.family, count
         self._seed, self._groups = seed, groups
+        self.effect_places = effect_places(encoding, draws.layout)
         picked = slice(None) if count == len(draws) else draws.spaced(count)
 
         def values(name: str) -> Array:
@@ -149,11 +168,18 @@ class Fitted:
         if self._groups == "new":
             return mixed(mixing, self._noise(factor, codes).transpose(0, 2, 1)).transpose(0, 2, 1)
         _, levels, width = known.shape
-        blank = (self.count, len(codes), width)
-        effects = known[:, np.minimum(codes, levels - 1)][self._picked] if levels else np.empty(blank)
-        for code in np.unique(codes[codes >= levels]):
+        of_known = self.effect_places[factor]
+        is_known = codes < len(of_known)
+        places = np.full(len(codes), -1)
+        places[is_known] = of_known[codes[is_known]]
+        effects = known[:, places][self._picked] if levels else np.empty((self.count, len(codes), width))
+        for code in np.unique(codes[places < 0]):
+            if code < len(of_known):
+                label = ":".join(meaning(part[code]) for part in self.encoding.groups[name])
+            else:
+                label = new_groups[factor][code - len(of_known)]
             # Seeded by its id, so that a new group has one effect wherever its rows are.
-            rng = stream(self._seed, "new group", name, new_groups[factor][code - levels])
+            rng = stream(self._seed, "new group", name, label)
             fresh = np.einsum("dij,dj->di", mixing, rng.standard_normal((self.count, width)))
             effects[:, codes == code] = fresh[:, None]
         return effects

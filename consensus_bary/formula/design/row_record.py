@@ -23,6 +23,7 @@ _BUCKETS = 4_096
 _FEWEST_SKETCHED = 1_000  # rows. Fewer would be lost in the sketch's noise.
 _FEWEST_REMEMBERED = 20  # rows. Fewer could be guessed from their checksum.
 _FEWEST_DISTINCT = 6  # rows. With fewer, other rows may well come in the same numbers.
+_FEWEST_SORTED = 100  # rows, of a table that is looked for in several orders
 _MOST_STRETCHES = 1_024
 
 
@@ -122,7 +123,7 @@ class RowRecord:
         """Return words for the rows that both hold, if any can be seen."""
         if self._has_same_table(other):
             return "the same rows"
-        if self.stretches & other.stretches or other._is_at_an_end(self.tables):
+        if self.stretches & other.stretches or other.is_at_an_end(self.tables):
             return "many of the same rows"
         count = self.sketch.shared(other.sketch, has_repeats=True) if self.sketch and other.sketch else 0
         return f"about {float(f'{count:.2g}'):,.0f} of the same rows" if count else None
@@ -133,14 +134,18 @@ class RowRecord:
         is_regrouped = len(self.tables) != len(other.tables) and self.rows == other.rows
         return is_regrouped and self.has_fingerprint(other.fingerprint)
 
-    def _is_at_an_end(self, tables: Sequence[Table]) -> bool:
-        """Return whether the rows at hand begin or end with one of the tables, as an export may."""
+    def is_at_an_end(self, tables: Sequence[Table], is_sorted: bool = False) -> bool:
+        """Return whether the rows at hand begin or end with one of the tables, as an export may.
+
+        Each order that they are sorted in gives chance another try, so those ask for more.
+        """
+        fewest_rows = _FEWEST_SORTED if is_sorted else 1
         if self.hashes is None:
             return False
         ends = (
             (table, end)
             for table in tables
-            if 0 < table.rows < len(self.hashes)
+            if fewest_rows <= table.rows < len(self.hashes)
             for end in (self.hashes[: table.rows], self.hashes[-table.rows :])
         )
         return any(
