@@ -28,6 +28,8 @@ from consensus_bary.predictive.fitted import JointDraws, effect_places
 
 _VALUES_AT_ONCE = 1_000_000
 _DRAWS_PER_FEATURE = 20  # at the least, for the errors to be known
+_NEIGHBOURHOODS = 50  # A later draw is matched within the nearest fiftieth of the earlier ones.
+_MOST_NEIGHBOURS = 200
 # Root mean square errors: of an effect's mean, in its sds, and of the log of its sd.
 _MOST_MEAN_ERROR = 0.07
 _MOST_SPREAD_ERROR = 0.07
@@ -174,7 +176,7 @@ class _Move:
         mean_errors = inflation * likelihood.mean_errors(after, conditional)
         spread_errors = inflation * likelihood.spread_errors(after, conditional)
         if self.encoding.family.is_normal:
-            moved = conditional.effects(residuals[..., self._picked])
+            moved = conditional.effects(residuals[..., self.joint.spaced(len(self.later))])
         else:
             residuals, mean_misfit, spread_misfit = self._adjusted(residuals)
             moved = conditional.effects(residuals)
@@ -187,26 +189,39 @@ class _Move:
     def _adjusted(self, values: Array) -> tuple[Array, Array, Array]:
         """Return draws that are moved along their regression on the global parameters, with errors.
 
-        What the regression's curved terms add is taken for the error of the mean, as the terms that it lacks
-        may add as much. The spread is not moved, so any change that it should have had is an error.
+        Each later draw takes the residual of an earlier one with much the same sds. What the regression's
+        curved terms add is taken for the error of the mean, as the terms that it lacks may add as much. The
+        error of the spread is how far those residuals are from a regression of their squares.
         """
         before, after = self._trend
         fitted = values @ self._projection
         residuals = values - fitted @ before
-        moved = fitted @ after + residuals[..., self._picked]
-        squares = residuals**2 / residuals.var(2, keepdims=True)
+        matched = residuals[..., self._matched]
+        moved = fitted @ after + matched - matched.mean(2, keepdims=True)
+        squares = residuals**2 / matched.var(2, keepdims=True)
         later_weights = self._projection @ after.mean(1)  # of the earlier draws, in the later mean
+        noise = _inflation(residuals) * np.sqrt(squares @ later_weights**2)
         linear = slice(1 + len(self._linear[0]))
         bending_weights = later_weights - np.linalg.pinv(before[linear]) @ after[linear].mean(1)
-        noise = _inflation(residuals) * np.sqrt(squares @ later_weights**2)
-        bending = values @ bending_weights / residuals.std(2)
-        mean_errors = np.hypot(noise, _beyond_noise(bending, squares @ bending_weights**2))
-        widening = _beyond_noise(squares @ later_weights - 1, (squares - 1) ** 2 @ later_weights**2)
-        return moved, mean_errors * residuals.std(2) / moved.std(2), widening / 2
+        bending = values @ bending_weights / matched.std(2)
+        bending = np.sqrt((bending**2 - 4 * squares @ bending_weights**2).clip(0))  # beyond its own noise
+        mean_errors = np.hypot(noise, bending) * matched.std(2) / moved.std(2)
+        shares = np.bincount(self._matched, minlength=len(self.joint)) / len(self.later)
+        spread_noise = _inflation(residuals) * np.sqrt((squares - 1) ** 2 @ shares**2)
+        return moved, mean_errors, np.hypot(spread_noise, np.log(squares @ later_weights)) / 2
 
     @cached_property
-    def _picked(self) -> Indices:
-        return self.joint.spaced(len(self.later))
+    def _matched(self) -> Indices:
+        """For each later draw, one of the earlier draws that are nearest to it in the groups' sds."""
+        from scipy.spatial import KDTree
+
+        sds = self._columns([f"sd_{name}" for name in self.encoding.groups])
+        earlier, later = self._apart(self._whitened(sds))
+        nearest = KDTree(earlier.T).query(
+            later.T, max(min(len(self.joint) // _NEIGHBOURHOODS, _MOST_NEIGHBOURS), 2)
+        )[1]
+        draws = np.arange(len(nearest))
+        return nearest[draws, draws % nearest.shape[1]]
 
     @cached_property
     def _values(self) -> Array:
@@ -296,8 +311,3 @@ def _inflation(residuals: Array) -> Array:
     centred = residuals - residuals.mean(2, keepdims=True)
     correlation = (np.vecdot(centred[..., 1:], centred[..., :-1]) / np.vecdot(centred, centred)).clip(0)
     return np.sqrt((1 + correlation) / (1 - correlation))
-
-
-def _beyond_noise(estimates: Array, variances: Array) -> Array:
-    """Return the size of estimates, as far as they stand out from two standard errors."""
-    return np.sqrt((estimates**2 - 4 * variances).clip(0))

@@ -1,7 +1,7 @@
 """Each group's likelihood of its effects, recovered from a fit's draws as a Gaussian function.
 
-Given the global parameters, a group's effects b have the density N(b; 0, Σ) exp(ω (b·Cf − b·Ab/2)), where f is
-one followed by the coefficients, and ω is the precision of the noise. That is exact for a Gaussian outcome
+Given the global parameters, a group's effects b have the density N(b; 0, Σ) exp(ω (b·Cf − b·Ab/2)), where f
+is one followed by the coefficients, and ω is the precision of the noise. That is exact for a Gaussian outcome
 and one grouping factor. The draws are a sample from an exponential family in C and A, so Newton's method
 finds both. Arrays have the groups first, and then any terms, and the draws last.
 """

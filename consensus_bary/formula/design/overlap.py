@@ -22,8 +22,8 @@ _MOST_BY_LUCK = 3  # rows that shuffled outcomes may usually give, when one shuf
 def shared_rows(outcome: Indices, predictors: Indices, others: Sequence[Indices], first: int) -> int:
     """Return how many rows two tables share, or 0 if two honest batches might share as many.
 
-    Each array codes some columns' values, for the `first` table's rows and then for the second's. The `others`
-    are columns that the model does not use. Any of them may have been rewritten, so each is tried alone too.
+    Each array codes some columns' values, for the `first` table's rows and then for the second's. The
+    `others` are columns that the model does not use. Any may have been rewritten, so each is tried alone too.
     """
     trials = [[], *([column] for column in others), *[list(others)] * (len(others) > 1)]
     found = (_shared(outcome, predictors, columns, first) for columns in trials)

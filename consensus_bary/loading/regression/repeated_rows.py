@@ -1,7 +1,7 @@
 """Whether an update's table holds rows that the fit has seen.
 
-A folder's record shows only overlaps in bulk. So the table's unused columns are asked for help, and so are the
-earlier tables themselves, if they are still where the runs read them.
+A folder's record shows only overlaps in bulk. So the table's unused columns are asked for help, and so are
+the earlier tables themselves, if they are still where the runs read them.
 """
 
 import warnings
