@@ -9,24 +9,28 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from consensus_bary.core.numerics import Indices
+from consensus_bary.core.numerics import Array, Indices
 
 _STANDARD_ERRORS = 4.5
 _FEWEST_SHARED = 15  # rows, beyond those that shuffled outcomes give
 _LEAST_AGREEMENT = 0.9  # which leaves room for some corrected and deleted rows
-# So many times as many rows as shuffled outcomes give are shared only if the noise is nearly nil.
-_OVERWHELMING = 20
+_OVERWHELMING = 20  # times as many rows as shuffled outcomes give
 _MOST_BY_LUCK = 3  # rows that shuffled outcomes may usually give, when one shuffle gave none
 
 
-def shared_rows(outcome: Indices, predictors: Indices, others: Sequence[Indices], first: int) -> int:
+def shared_rows(outcome: Indices, predictors: Indices, others: Sequence[Indices], fitted: Array) -> int:
     """Return how many rows two tables share, or 0 if two honest batches might share as many.
 
-    Each array codes some columns' values, for the `first` table's rows and then for the second's. The
+    Each array of codes stands for some columns, in the first table's rows and then in the second's. The
     `others` are columns that the model does not use. Any may have been rewritten, so each is tried alone too.
+    `fitted` is the linear predictor of the first table's rows.
     """
+    # Each of those rows takes the outcome of the next in fitted value, which it might as well have had.
+    order = np.lexsort([np.random.default_rng(0).random(len(fitted)), fitted])
+    swapped = outcome.copy()
+    swapped[order] = outcome[np.roll(order, 1)]
     trials = [[], *([column] for column in others), *[list(others)] * (len(others) > 1)]
-    found = (_shared(outcome, predictors, columns, first) for columns in trials)
+    found = (_shared(outcome, swapped, predictors, columns, len(fitted)) for columns in trials)
     return next((count for count in found if count), 0)
 
 
@@ -39,18 +43,27 @@ def joint_codes(columns: Sequence[np.ndarray]) -> Indices:
     return codes
 
 
-def _shared(outcome: Indices, predictors: Indices, others: Sequence[Indices], first: int) -> int:
+def _shared(
+    outcome: Indices, swapped: Indices, predictors: Indices, others: Sequence[Indices], first: int
+) -> int:
     rest = joint_codes([predictors, *others])
     rows = joint_codes([rest, outcome])
     if not _are_too_alike(rows, first):
         return 0
-    shuffled = np.r_[outcome[:first], np.random.default_rng(0).permutation(outcome[first:])]
-    by_design = _matches(joint_codes([rest, shuffled]), first)
     shared = _matches(rows, first)
+    if shared >= _OVERWHELMING * (_matches(joint_codes([rest, swapped]), first) + _MOST_BY_LUCK):
+        return shared
+    # Where several rows have the same predictors, they show what outcomes those predictors give.
+    replicates = np.flatnonzero(np.bincount(rest)[rest] > 2)
+    mixed = np.random.default_rng(0).permutation(replicates)
+    in_order, at_random = (some[np.argsort(rest[some], kind="stable")] for some in (replicates, mixed))
+    shuffled = swapped.copy()
+    shuffled[in_order] = outcome[at_random]
+    by_design = _matches(joint_codes([rest, shuffled]), first)
     # A row that comes twice agrees in all its columns, once it agrees in the one that identifies it best.
     candidates = min(_matches(key, first) for key in (outcome, predictors, *others))
-    agree = shared - by_design >= max(_LEAST_AGREEMENT * (candidates - by_design), _FEWEST_SHARED)
-    return shared if agree or shared >= _OVERWHELMING * (by_design + _MOST_BY_LUCK) else 0
+    needed = max(_LEAST_AGREEMENT * (candidates - by_design), _FEWEST_SHARED)
+    return shared if shared - by_design >= needed else 0
 
 
 def _counts(codes: Indices, first: int) -> list[np.ndarray]:

@@ -25,6 +25,7 @@ from consensus_bary.loading.regression.finished import FinishedFit
 from consensus_bary.loading.regression.known_groups import SITE
 from consensus_bary.loading.regression.table import read_as_encoded
 from consensus_bary.output.folder.run_folder import saved_record
+from consensus_bary.predictive.fitted import Fitted, JointDraws
 from consensus_bary.readers.tables.read import as_frame, read_table, tidy_frame
 
 # Reading more than this again would slow an update much.
@@ -33,6 +34,7 @@ _MOST_TABLES = 12
 _MOST_UNUSED_COLUMNS = 16
 # In larger tables whose rows differ from one another, the record sees a cumulative export in any order.
 _MOST_DISTINCT_ROWS = 20_000
+_FITTED_DRAWS = 10  # which need only put the rows in order
 
 
 def check_rows_are_new(
@@ -67,7 +69,7 @@ def _shared_at_a_closer_look(
         if replace(record, hashes=record.hashes[order]).is_at_an_end(earlier.record.tables, is_sorted=True):
             return "many of the same rows"
     for old in _earlier_tables(earlier):
-        if count := _count_shared(old, new, encoding):
+        if count := _count_shared(old, new, earlier):
             return f"about {float(f'{count:.2g}'):,.0f} of the same rows"
     return None
 
@@ -155,7 +157,8 @@ def _places(name: Any, folder: Path) -> list[Path]:
     return [path for path in paths if path.is_file() or path.is_dir()]
 
 
-def _count_shared(old: _Table, new: _Table, encoding: Encoding) -> int:
+def _count_shared(old: _Table, new: _Table, earlier: FinishedFit) -> int:
+    encoding = earlier.encoding
     outcome = encoding.outcome_columns
     predictors = [name for name in new.used if name not in outcome]
     used = [
@@ -167,4 +170,6 @@ def _count_shared(old: _Table, new: _Table, encoding: Encoding) -> int:
         for name in new.unused
         if name in old.unused
     ]
-    return shared_rows(used[0], used[1], others, len(old.used))
+    rows = encoding.rows(old.used, str(earlier.path), observed=False, groups="none")[0]
+    fitted = Fitted(encoding, JointDraws(earlier.contents.posterior, None), _FITTED_DRAWS, groups="none")
+    return shared_rows(used[0], used[1], others, fitted.arguments(rows)[0].mean(0))
