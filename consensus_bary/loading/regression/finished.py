@@ -10,6 +10,7 @@ from consensus_bary.diagnostics.evidence import Finding
 from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.formula.design.row_record import RowRecord
 from consensus_bary.formula.saved import SavedFormula
+from consensus_bary.loading.regression.known_groups import check_groups_are_known
 from consensus_bary.loading.regression.specification import Specification
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.folder.fit_file import Fit, read_fit
@@ -105,11 +106,7 @@ class FinishedFit:
                 f"The verdict on {self.path} is `failed`, so nothing can be built on it. "
                 f"{metrics['reasons'][0]}"
             )
-        if self.encoding.groups and not self.contents.effects:
-            raise InputError(
-                f"The groups of the result in {self.path} stayed at their sites, so it cannot tell a known "
-                "group from a new one. Start a study with all the rows."
-            )
+        check_groups_are_known(self.encoding, self.path)
 
     @property
     def findings(self) -> list[Finding]:

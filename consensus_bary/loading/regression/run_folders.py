@@ -83,11 +83,9 @@ class CombinedRuns:
         posterior = self._judged(posterior, points)
         for fit, part in zip(self.fits, self.parts, strict=True):
             own, converted = part.conversion.part, part.conversion(points)
-            if fit.contents.effects:
-                later = Draws(
-                    own.global_layout, own.constrain(converted, own.global_layout.names), (len(points),)
-                )
-                sources.append((fit.contents.posterior, fit.contents.effects, later))
+            layout = own.global_layout
+            later = Draws(layout, own.constrain(converted, layout.names), (len(points),))
+            sources.append(Source(fit.contents, fit.encoding, later))
         factors = zip(regression.factors, self.encoding.group_labels, strict=True)
         varying = [replace(factor, levels=ids) for factor, ids in factors]
         return with_carried_effects(posterior, sources, varying) if varying else posterior

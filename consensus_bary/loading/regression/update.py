@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from consensus_bary.core import InputError, counted, listing, path_of, warn
+from consensus_bary.core import listing, path_of, warn
 from consensus_bary.core.draws import Draws
 from consensus_bary.core.hashing import digest
 from consensus_bary.core.numerics import Array, Indices, stream
@@ -26,7 +26,9 @@ from consensus_bary.formula.spelling import column_of
 from consensus_bary.loading.regression.build import with_rows
 from consensus_bary.loading.regression.finished import FinishedFit
 from consensus_bary.loading.regression.inherited import Inherited, judged_on
+from consensus_bary.loading.regression.known_groups import check_groups_are_new
 from consensus_bary.loading.regression.priors import SLOPE_SCALE
+from consensus_bary.loading.regression.repeated_rows import check_rows_are_new
 from consensus_bary.loading.regression.specification import Specification
 from consensus_bary.loading.regression.stand_in import StandIn
 from consensus_bary.loading.regression.table import read_as_encoded
@@ -52,18 +54,13 @@ class Update:
         all_points = self.regression.unconstrain(draws.values)
         posterior = self._judged(posterior, all_points)
         points = all_points[:, self.places]
-        old, layout = self.earlier.contents, self.before.global_layout
-        if not (old.effects and posterior.effects):
+        if not self.encoding.groups:
             return posterior
+        layout = self.before.global_layout
         as_before = Draws(layout, self.before.constrain(points, layout.names), draws.chain_lengths)
-        sources: list[Source] = [
-            (old.posterior, old.effects, as_before),
-            (posterior.draws, posterior.effects, draws),
-        ]
+        sources = [Source(self.earlier.contents, self.earlier.encoding, as_before)]
         factors = zip(self.regression.factors, self.encoding.group_labels, strict=True)
-        return with_carried_effects(
-            replace(posterior, draws=draws), sources, [replace(factor, levels=ids) for factor, ids in factors]
-        )
+        return with_carried_effects(posterior, sources, [replace(f, levels=ids) for f, ids in factors])
 
     def _judged(self, posterior: Posterior, points: Array) -> Posterior:
         regression = self.regression.without_levels()
@@ -80,16 +77,13 @@ def load_update(earlier: FinishedFit, data: Any, settings: RunSettings) -> Updat
     old, source = earlier.encoding, path_of(data) or "the data"
     as_read = read_as_encoded(data, source, old, settings)
     table = old.conformed(as_read, source)
-    if shared := earlier.record.shared(record := RowRecord.of(table)):
-        raise InputError(
-            f"{source} and the fit in {earlier.path} hold {shared}, which would count twice. Give only rows "
-            "that it has not seen."
-        )
+    record = RowRecord.of(table)
+    check_rows_are_new(earlier, data, table, record, settings)
     encoding = _with_new_levels(old, table, source) if earlier.specification else old
     structure = (own := encoding.with_groups_of(as_read, source)).structure(table, source)
     columns = structure.all_columns if encoding is not old else old.columns
     encoding, own = replace(encoding, columns=columns), replace(own, columns=columns)
-    _check_groups_are_new(encoding, table, source, earlier)
+    check_groups_are_new(encoding, table, source, earlier.path)
     store = RowsInMemory(own.rows(table, source, observed=True)[0], Mix([], None), settings.seed)
 
     # Without its own scale, any will do: its posterior is then fitted to its draws.
@@ -153,17 +147,6 @@ def _with_new_labels(old: Encoding, table: pd.DataFrame, source: str) -> dict[st
             )
     added = seen_labels(old.formula, [label_counts(old.formula, table, source)])
     return pooled_labels([old.seen_labels, added])
-
-
-def _check_groups_are_new(encoding: Encoding, table: pd.DataFrame, source: str, earlier: FinishedFit) -> None:
-    codes = encoding.rows(table, source, observed=False)[0].codes if encoding.groups else ()
-    for name, ids, own in zip(encoding.groups, encoding.group_labels, np.transpose(codes), strict=True):
-        if len(known := np.unique(own[own < len(ids)])):
-            raise InputError(
-                f"{source} has rows of {counted(len(known), 'group')} of {name} that the fit in "
-                f"{earlier.path} already knows ({listing((ids[code] for code in known), 5)}). An update can "
-                "add only new groups. Fit all the rows with `run`, or rename the groups if they are others."
-            )
 
 
 def _widened(before: Specification, structure: Structure, added: Summary) -> tuple[Specification, Indices]:
