@@ -36,10 +36,12 @@ def shifted(by):
     return Mixture.gaussian(by, np.eye(DIM)).density
 
 
-def judged(rays=(), low_modes=(), mean=0 * AXES[0], density=None):
+def judged(rays=(), low_modes=(), mean=0 * AXES[0], density=None, rival=None):
     """Return a standard normal result at this mean, which rests on a standard normal stand-in."""
     draws = STANDARD.matched_sample(2_000, np.random.default_rng(1))
-    earlier = Inherited(StandIn("old", STANDARD.density, draws, rays, low_modes), AXES, np.zeros(DIM))
+    earlier = Inherited(
+        StandIn("old", STANDARD.density, draws, rays, low_modes, rival=rival), AXES, np.zeros(DIM)
+    )
     nothing = Draws(Layout(), draws[:, :0], (len(draws),))
     posterior = Posterior(nothing, [], {}, STANDARD, density=density)
     posterior = judged_on(posterior, draws + mean, [earlier], list("abcdef"))
@@ -69,10 +71,19 @@ def test_an_error_that_no_axis_shows_is_seen():
 
 def test_a_result_is_ok_only_as_far_as_the_rays_reach():
     measured = rays_of(STANDARD.density)
-    unmeasured = measured.within(STANDARD.sample(10_000, np.random.default_rng(0)), 0.999)
+    rng = np.random.default_rng(0)
+    unmeasured = ErrorRays.of_draws(STANDARD.sample(10_000, rng), 0.999, rng)
     assert judged((measured,), mean=20 * AXES[0])[0] == "ok"
     statuses = [judged((unmeasured,), mean=distance * AXES[0])[0] for distance in (0, 3.5, 20)]
     assert statuses == ["ok", "warning", "failed"]
+
+
+def test_a_stand_in_that_was_not_measured_is_judged_by_its_rival():
+    rng = np.random.default_rng(0)
+    rays = ErrorRays.of_draws(STANDARD.sample(10_000, rng), 0.999, rng)
+    status, posterior = judged((rays,), rival=Mixture.gaussian(0.3 * AXES[1], AXES))
+    assert status == "warning"
+    assert posterior.evidence["worst_inherited"]["error"] == pytest.approx(0.3, abs=0.03)
 
 
 def test_a_row_that_makes_a_wall_far_out_is_not_in_the_rays():

@@ -11,7 +11,7 @@ import numpy as np
 
 from consensus_bary.core.numerics.arrays import Array, checked_array
 from consensus_bary.core.numerics.climb import Density
-from consensus_bary.core.numerics.gaussian import matrix_power
+from consensus_bary.core.numerics.gaussian import covariance, matrix_power
 from consensus_bary.core.numerics.mixture import Mixture
 
 RADII = (0.0, 1.0, 2.0, 3.0, 4.0, 6.0, 9.0, 14.0, 22.0, 36.0, 60.0)  # in standard deviations
@@ -47,12 +47,9 @@ class ErrorRays:
     def measure(
         cls, true: Density, approximate: Density, about: Mixture, radii: Array, rng: np.random.Generator
     ) -> "ErrorRays":
-        # Of all the axes that whiten it, these are the nearest to the parameters' own.
-        sds = np.sqrt(np.diag(about.cov))
-        factor = sds[:, None] * matrix_power(about.cov / np.outer(sds, sds), 0.5)
         dim = about.dim
-        oblique = rng.standard_normal((_OBLIQUE_PAIRS, dim))
-        oblique *= max(np.sqrt(dim) / 2, 1) / np.linalg.norm(oblique, axis=1, keepdims=True)
+        factor = _axes(about)
+        oblique = _oblique(dim, rng)
         rays = np.vstack([np.eye(dim), -np.eye(dim), oblique, -oblique])
 
         def errors_at(offsets: Array) -> Array:
@@ -87,6 +84,23 @@ class ErrorRays:
         return cls(whitening, whitening @ about.mean, rays[2 * dim :], radii, signed, radial, margins, reach)
 
     @classmethod
+    def of_draws(cls, draws: Array, share: float, rng: np.random.Generator) -> "ErrorRays":
+        """Return rays without errors, which reach as far as this share of the draws does."""
+        about = Mixture.gaussian(draws.mean(0), covariance(draws))
+        whitening = np.linalg.inv(_axes(about))
+        oblique = _oblique(about.dim, rng)
+        oblique = np.vstack([oblique, -oblique])
+        z = (draws - about.mean) @ whitening.T
+        radius = np.quantile(np.linalg.norm(z, axis=1), share) / np.linalg.norm(oblique, axis=1)
+        reach = np.r_[np.quantile(z, share, axis=0), np.quantile(-z, share, axis=0), radius]
+        signed = np.zeros((2 * about.dim, len(RADII)))
+        radial = np.zeros((about.dim, len(RADII)))
+        margins = np.zeros((len(reach), len(RADII)))
+        return cls(
+            whitening, whitening @ about.mean, oblique, np.array(RADII), signed, radial, margins, reach
+        )
+
+    @classmethod
     def from_json(cls, saved: dict[str, Any], dim: int) -> "ErrorRays":
         whitening = checked_array(saved["whitening"], -1, dim)
         axes = len(whitening)
@@ -114,13 +128,6 @@ class ErrorRays:
         """Return it with a further error, at each radius, that the measurement could not see."""
         return replace(self, margins=self.margins + margin)
 
-    def within(self, draws: Array, share: float) -> "ErrorRays":
-        """Return it with no more reach than this share of the draws has."""
-        z = self.standardised(draws)
-        radius = np.quantile(np.linalg.norm(z, axis=1), share) / np.linalg.norm(self.oblique, axis=1)
-        ends = np.r_[np.quantile(z, share, axis=0), np.quantile(-z, share, axis=0), radius]
-        return replace(self, reach=np.minimum(self.reach, ends))
-
     def standardised(self, points: Array) -> Array:
         return points @ self.whitening.T - self.origin
 
@@ -138,6 +145,18 @@ class ErrorRays:
             np.maximum(margins[:, :dim].max(1), np.median(margins[:, dim:], axis=1)),
             np.maximum(excess[:, :dim].max(1), np.median(excess[:, dim:], axis=1)),
         )
+
+
+def _axes(about: Mixture) -> Array:
+    """Return, of all the axes that whiten it, those that are nearest to the parameters' own."""
+    sds = np.sqrt(np.diag(about.cov))
+    return sds[:, None] * matrix_power(about.cov / np.outer(sds, sds), 0.5)
+
+
+def _oblique(dim: int, rng: np.random.Generator) -> Array:
+    """Return random directions, so long that a typical draw is at a radius of two or less."""
+    directions = rng.standard_normal((_OBLIQUE_PAIRS, dim))
+    return directions * (max(np.sqrt(dim) / 2, 1) / np.linalg.norm(directions, axis=1, keepdims=True))
 
 
 def _along_axes(signed: Array, radii: Array, z: Array) -> Array:

@@ -44,6 +44,21 @@ class Inherited:
     def rays(self) -> list[ErrorRays]:
         return [rays.after(self.matrix, self.shift) for rays in self.stand_in.rays]
 
+    def with_rival_weighed(self, draws: Array) -> "Inherited":
+        """Return it with a margin for how far its rival would move these draws, if it has one."""
+        stand_in = self.stand_in
+        if not stand_in.rival:
+            return self
+        own = draws @ self.matrix.T + self.shift
+        weights = softmax(stand_in.rival.log_prob(own) - stand_in.density(own)[0])
+        z = stand_in.rays[-1].standardised(own)
+        sds = z.std(0)
+        z = (z - z.mean(0)) / sds
+        moves = np.maximum(np.abs(weights @ z), np.abs(weights @ z**2 - 1) / 2)
+        # A margin is of the gradient, which moves a narrower posterior less.
+        rays = (*stand_in.rays[:-1], stand_in.rays[-1].with_margin(float(np.max(moves / sds))))
+        return replace(self, stand_in=replace(stand_in, rays=rays, rival=None))
+
     def low_modes(self, near: Array) -> list[LowMode]:
         return [mode.after(self.matrix, self.shift, near) for mode in self.stand_in.low_modes]
 
@@ -78,6 +93,7 @@ def judged_on(
         draws = posterior.fit.matched_sample(_JUDGED_DRAWS, np.random.default_rng(0))
     about = Mixture.gaussian(draws.mean(0), covariance(draws))
     draws = draws[:: max(len(draws) // _JUDGED_DRAWS, 1)]
+    earlier = [one.with_rival_weighed(draws) for one in earlier]
     errors = _errors([rays for one in earlier for rays in one.rays], draws, about)
     low_modes = _low_modes(earlier, posterior.density, about)
     findings = [finding for one in earlier for finding in _judge_reach(one, draws, labels)]

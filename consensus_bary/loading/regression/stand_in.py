@@ -7,7 +7,7 @@ import numpy as np
 from consensus_bary.core import InputError
 from consensus_bary.core.numerics import Array, Density, Mixture, covariance
 from consensus_bary.core.numerics.directions import embed, non_gaussian_directions
-from consensus_bary.core.numerics.error_rays import RADII, ErrorRays
+from consensus_bary.core.numerics.error_rays import ErrorRays
 from consensus_bary.core.numerics.low_modes import LowMode
 from consensus_bary.core.numerics.mixture_fit import ImaginaryPoints, fit_mixture, sure_gain
 from consensus_bary.loading.regression.finished import FinishedFit
@@ -29,6 +29,7 @@ class StandIn:
     rays: tuple[ErrorRays, ...]  # An exact one has none.
     low_modes: tuple[LowMode, ...] = ()
     sums: NormalSums | None = None
+    rival: Mixture | None = None  # another fit to the same draws, if the density is a mixture
 
     @classmethod
     def of(cls, earlier: FinishedFit, regression: Regression, rng: np.random.Generator) -> "StandIn":
@@ -45,31 +46,28 @@ class StandIn:
             return cls(
                 name, StandInDensity(saved, regression), points, saved.rays, saved.low_modes, saved.sums
             )
-        density, rays = _unmeasured(earlier, points, rng)
+        density, rays, rival = _unmeasured(earlier, points, rng)
         if not saved.rays:  # An older update kept only the size of the errors that it rested on.
             rays = rays.with_margin(np.sqrt((earlier.contents.metrics.get("inherited_error") or 0.0) / 100))
-        return cls(name, density, points, (*saved.rays, rays.within(points, _REACH)), saved.low_modes)
+        return cls(name, density, points, (*saved.rays, rays), saved.low_modes, rival=rival)
 
 
-def _unmeasured(earlier: FinishedFit, points: Array, rng: np.random.Generator) -> tuple[Density, ErrorRays]:
-    """Return a density for a fit that saved none, and its errors as far as the folder shows them."""
+def _unmeasured(
+    earlier: FinishedFit, points: Array, rng: np.random.Generator
+) -> tuple[Density, ErrorRays, Mixture | None]:
+    """Return a density for a fit that saved none, what the folder shows of its errors, and any rival."""
     metrics = earlier.contents.metrics
     expansion = earlier.fit.expansion
-    about = Mixture.gaussian(points.mean(0), covariance(points))
-    radii = np.array(RADII)
-    if earlier.specification and expansion and expansion.residual < _MOST_RESIDUAL * np.sqrt(about.dim):
-        margins = expansion.gradient_error(radii * max(np.sqrt(about.dim) / 2, 1)) / np.sqrt(about.dim)
-        return expansion, ErrorRays.measure(expansion, expansion, about, radii, rng).with_margin(margins)
-    # Another fit to the same draws takes the place of the rows.
-    weighed = np.sqrt((metrics.get("importance", {}).get("estimated_error") or 0.0) / 100)
+    dim = points.shape[1]
+    rays = ErrorRays.of_draws(points, _REACH, rng)
+    if earlier.specification and expansion and expansion.residual < _MOST_RESIDUAL * np.sqrt(dim):
+        distances = rays.radii * np.linalg.norm(rays.oblique[0])
+        return expansion, rays.with_margin(expansion.gradient_error(distances) / np.sqrt(dim)), None
+    if "chains" not in metrics:
+        rays = rays.with_margin(np.sqrt((metrics.get("importance", {}).get("estimated_error") or 0.0) / 100))
     if earlier.specification and metrics["finish"] == "fit":
-        mixture = earlier.fit.mixture
-        rival = _mixture_of(points, rng)
-    else:
-        mixture = _mixture_of(points, rng)
-        rival = _mixture_of(points[: len(points) // 2], rng)
-    rays = ErrorRays.measure(rival.density, mixture.density, about, radii, rng)
-    return mixture.density, rays.with_margin(0.0 if "chains" in metrics else weighed)
+        return earlier.fit.mixture.density, rays, _mixture_of(points, rng)
+    return _mixture_of(points, rng).density, rays, _mixture_of(points[: len(points) // 2], rng)
 
 
 def _mixture_of(points: Array, rng: np.random.Generator) -> Mixture:
