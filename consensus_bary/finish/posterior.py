@@ -10,6 +10,7 @@ from consensus_bary.core.numerics.expansion import Expansion
 from consensus_bary.core.numerics.peaks import Mode
 from consensus_bary.diagnostics.evidence import Finding
 from consensus_bary.diagnostics.quantities import Quantities
+from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.regression.saved_stand_in import SavedStandIn
 
 
@@ -22,7 +23,7 @@ class Posterior:
     effects: Effects | None = None  # of a multilevel model
     points: Array | None = None  # the draws on the unconstrained scale, for a model that needs no more
     expansion: Expansion | None = None  # of a regression's log posterior, for an update to reach past the fit
-    density: Density | None = None  # that the `points` are from, for as long as the workers hold the rows
+    density: FullDensity | None = None  # that the `points` are from, for as long as the workers hold the rows
     other_modes: tuple[Mode, ...] = ()  # all that were found, however low
     stand_in: SavedStandIn | None = None  # of a regression, for later fits to build on
 

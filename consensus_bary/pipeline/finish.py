@@ -264,7 +264,7 @@ def _from_checked(
         posterior,
         evidence=checked.evidence | posterior.evidence,
         expansion=checked.expansion,
-        density=density.rough,
+        density=density,
         other_modes=tuple(peak.mode for peak in checked.peaks[1:]),
     )
 

@@ -66,7 +66,7 @@ def save(
         stan = model.stan if model else None
         programs = {MODEL: stan.whole, SHARD_MODEL: stan.rewritten} if stan else {}
         sources = {name: program.source for name, program in programs.items() if program}
-        measured = with_stand_in(posterior, model, session.pool, session.stream("stand-in"))
+        measured = with_stand_in(posterior, model, session.stream("stand-in"))
         fit = Fit(posterior.fit, shards.columns, measured.expansion, measured.stand_in)
         folder.finish(contents, fit, sources)
     contents = replace(contents, metrics=as_saved(metrics | {"seconds": display.times}))

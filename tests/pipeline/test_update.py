@@ -82,7 +82,7 @@ def two_mode_groups(name, groups, size, rng):
 @pytest.mark.parametrize("has_sums", [True, False])
 def test_a_low_mode_that_all_the_rows_prefer_is_found_from_sums_or_else_fails(has_sums):
     rng = np.random.default_rng(0)
-    parts = {"a": two_mode_groups("a", 300, 3, rng), "b": two_mode_groups("b", 300, 4, rng)}
+    parts = {"a": two_mode_groups("a", 300, 3, rng), "b": two_mode_groups("b", 300, 6, rng)}
     formula = "y ~ x + (1 | g)" if has_sums else "y ~ x + (0 + z | g)"
     result = updated(
         {k: rows.assign(z=rng.normal(1, 0.01, len(rows))) for k, rows in parts.items()}, formula, "gaussian"
@@ -91,9 +91,9 @@ def test_a_low_mode_that_all_the_rows_prefer_is_found_from_sums_or_else_fails(ha
     if has_sums:
         known = UpdateProblem("gaussian", 0.0, list(parts.values()))
         errors = known.errors(known.draws(result.posterior.posterior))
-        assert result.verdict == "ok" and max(errors.values()) < 0.1
+        assert result.verdict == "ok" and max(errors.values()) < 0.1 and known.moments[0][1] < 2
     else:
-        assert result.verdict == "failed"
+        assert result.verdict == "failed" and any("second mode" in one for one in result.reasons)
 
 
 def test_a_long_series_of_rare_events_ends_right():

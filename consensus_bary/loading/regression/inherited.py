@@ -28,6 +28,7 @@ _FAILED_EXCESS = 2.0  # times as far as was measured
 _JUDGED_DRAWS = 2_000
 _FEW_DIMENSIONS = 6
 _NEGLIGIBLE_GAP = 10.0  # nats, on top of one for each dimension
+_LEAST_LIFT = 0.01  # nats
 _CLIMB_EVALUATIONS = 100
 _CURE = "Fit all the rows with `run`, or with `study` if they may not meet."
 
@@ -170,9 +171,12 @@ def _low_modes(earlier: Sequence[Inherited], density: Density | None, about: Mix
     moved = []
     for mode in modes:
         top = climb(lifted, mode.point, _CLIMB_EVALUATIONS, tolerance=0.05)[None]
-        # A mode that adds nothing at its top has merged with one that the density has.
-        if sum(one.lift(top)[0][0] for one in earlier) > 0.01:
-            moved.append(replace(mode, point=top[0], height=float(lifted(top)[0][0] - level)))
+        # A climb that ends where the modes add nothing has slid to a peak that the density has.
+        has_slid = sum(one.lift(top)[0][0] for one in earlier) < _LEAST_LIFT
+        point = mode.point[None] if has_slid else top
+        height = float(lifted(point)[0][0] - level)
+        if not has_slid or height < -_NEGLIGIBLE_GAP - about.dim:
+            moved.append(replace(mode, point=point[0], height=height))
     return moved
 
 
@@ -183,7 +187,7 @@ def _judge_low_modes(
         return []
     best = max(modes, key=lambda mode: mode.height)
     name = labels[int(np.argmax(np.abs(best.point - about.mean) / np.sqrt(np.diag(about.cov))))]
-    reason = f"The earlier rows have a second mode, which differs most in `{name}`"
+    reason = f"The earlier rows allow a second mode, which differs most in `{name}`"
     if not are_weighed:
         return [Finding("warning", f"{reason}, and which could not be weighed. {_CURE}")]
     if -best.height > _NEGLIGIBLE_GAP + about.dim:

@@ -1,6 +1,7 @@
 """Fit a regression's stand-in and measure its errors, while the rows are still there."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -8,10 +9,13 @@ from consensus_bary.core.numerics import Array, Density, Mixture, covariance
 from consensus_bary.core.numerics.error_rays import RADII, ErrorRays
 from consensus_bary.core.numerics.expansion import MOST_SAVED_DIMENSIONS, Expansion
 from consensus_bary.core.numerics.low_modes import LowMode
+from consensus_bary.core.numerics.peaks import Mode
 from consensus_bary.core.numerics.ridges import Ridges
 from consensus_bary.execution.pool import Pool
 from consensus_bary.finish.posterior import Posterior
+from consensus_bary.loading.regression.shoulders import profile_points
 from consensus_bary.loading.regression.specification import Specification
+from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.regression.normal_sums import NormalSums, has_normal_sums
 from consensus_bary.models.regression.regression import Regression
 from consensus_bary.models.regression.saved_stand_in import SavedStandIn, StandInDensity
@@ -31,12 +35,11 @@ _MOST_FALL = 12.0  # nats below the lowest draws, past which a point is not fitt
 # Where each point costs much, only one radius lies beyond those that a working sample can answer.
 _FEW_RADII = (0.0, 1.5, 3.0, 5.0, 14.0)
 _MOST_WORK = 1e8  # rows × dimensions², up to which all the radii are measured
+_SHOULDER_DEPTH = 20.0  # nats, on top of one for each dimension
 _CARRIED = 1.0  # nats, within which a stand-in has a mode
 
 
-def with_stand_in(
-    posterior: Posterior, model: ShardedModel | None, pool: Pool, rng: np.random.Generator
-) -> Posterior:
+def with_stand_in(posterior: Posterior, model: ShardedModel | None, rng: np.random.Generator) -> Posterior:
     """Return the posterior with what its folder keeps for later fits, if it is a regression's."""
     training = model.training if model else None
     if not (model and training and training.specification):
@@ -54,7 +57,7 @@ def with_stand_in(
     regression = Specification.from_json(training.specification, training.encoding.family).regression
     try:
         with np.errstate(all="ignore"):
-            saved = _measured(posterior, points, posterior.density, regression, model, pool, rng)
+            saved = _measured(posterior, points, posterior.density, regression, rng)
     except np.linalg.LinAlgError:  # Draws without spread in some direction must not cost the run its result.
         return replace(posterior, stand_in=carried)
     return replace(posterior, stand_in=saved, expansion=None if saved.has_density else posterior.expansion)
@@ -63,18 +66,18 @@ def with_stand_in(
 def _measured(
     posterior: Posterior,
     points: Array,
-    density: Density,
+    full: FullDensity,
     regression: Regression,
-    model: ShardedModel,
-    pool: Pool,
     rng: np.random.Generator,
 ) -> SavedStandIn:
+    density = full.rough
+    model = full.model
     earlier = posterior.stand_in or SavedStandIn()
     if points.shape[1] > _MOST_DIMENSIONS:
         low_modes = _low_modes(posterior, density, None, points.mean(0))
         return SavedStandIn(rays=earlier.rays, low_modes=low_modes)
     about = Mixture.gaussian(points.mean(0), covariance(points))
-    sums = _sums(posterior.stand_in, regression, about, model, pool)
+    sums = _sums(posterior.stand_in, regression, about, model, full.pool)
     if sums and sums.is_exact:
         return SavedStandIn(sums)
     if not sums and posterior.evidence.get("chains", {}).get("modes"):
@@ -89,6 +92,12 @@ def _measured(
     if working.get("used"):
         rays = rays.with_margin(working["error"])
     low_modes = _low_modes(posterior, density, stand_in, about.mean)
+    if model.integrated:
+        # One tempered shard of a tall table stands for all, in finding where the profile runs.
+        profile = profile_points(
+            partial(_of_first_shard, full) if is_costly else density, about, regression.sds
+        )
+        low_modes += _shoulders(profile, density, stand_in, about)
     return replace(saved, rays=(*earlier.rays, rays), low_modes=low_modes)
 
 
@@ -103,6 +112,23 @@ def _low_modes(
         if not (stand_in and abs(height - np.diff(stand_in(ends)[0]).item()) < _CARRIED):
             modes.append(LowMode.of(mode, height))
     return tuple(modes)
+
+
+def _of_first_shard(full: FullDensity, points: Array) -> tuple[Array, Array]:
+    return full.pool.submit(full.model.resident(0), ask, "density", points, *full.given).result()
+
+
+def _shoulders(profile: Array, density: Density, stand_in: Density, about: Mixture) -> tuple[LowMode, ...]:
+    """Return as low modes the points that lie far down, where the stand-in lies lower still."""
+    points = np.vstack([about.mean, profile])
+    heights = density(points)[0]
+    heights -= heights[0]
+    stated = stand_in(points)[0]
+    is_lost = (heights < -_SHOULDER_DEPTH - about.dim) & (heights > stated - stated[0] + _CARRIED)
+    return tuple(
+        LowMode.of(Mode(point, height, about.factor), height)
+        for point, height in zip(points[is_lost], heights[is_lost], strict=True)
+    )
 
 
 def _sums(
