@@ -71,7 +71,7 @@ class Inherited:
     def lift(self, points: Array) -> tuple[Array, Array]:
         """Return what its low modes would add to its log density, and the gradient of that."""
         own = points @ self.matrix.T + self.shift
-        parts = [density(own) for density in (self.stand_in.density, *self.stand_in.low_modes)]
+        parts = [self.stand_in.density(own), *(mode(own) for mode in self.stand_in.low_modes)]
         values, gradients = map(np.array, zip(*parts, strict=True))
         values[0] -= self._level
         lifted = np.einsum("kp,kpd->pd", softmax(values, axis=0), gradients)

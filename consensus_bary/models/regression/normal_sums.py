@@ -28,7 +28,7 @@ def has_normal_sums(regression: Regression) -> bool:
 class RowSums(NamedTuple):
     """Sums of the design's columns and then the outcome, which add up over any parts of a table."""
 
-    count: float
+    rows: float  # with each as many times as its weight
     products: Array
     by_group: Array  # (groups, 1 + columns): each group's size, and its sums
 
@@ -143,5 +143,5 @@ def _classes(sizes: Array, fewest: int) -> list[Indices]:
     cuts = [0]
     for cut in np.flatnonzero(np.diff(sizes[order])) + 1:
         if cut - cuts[-1] >= fewest and len(sizes) - cut >= fewest:
-            cuts.append(cut)
+            cuts.append(int(cut))
     return np.split(order, cuts[1:])
