@@ -71,18 +71,18 @@ def test_drift_beyond_what_was_measured_fails():
     assert result.verdict == "failed" and any("never checked so far out" in one for one in result.reasons)
 
 
-def two_mode_groups(name, groups, size, rng):
+def two_mode_groups(name, groups, size, spread, rng):
     """The slope is 1 within groups and 6 between them, and either can explain the rows."""
     g = np.repeat(np.arange(groups), size)
     means = rng.normal(size=groups)[g]
-    x = means + rng.normal(0, 0.27, len(g))
+    x = means + rng.normal(0, spread, len(g))
     return pd.DataFrame({"g": name + g.astype(str), "x": x, "y": rng.normal(x + 5 * means)})
 
 
 @pytest.mark.parametrize("has_sums", [True, False])
 def test_a_low_mode_that_all_the_rows_prefer_is_found_from_sums_or_else_fails(has_sums):
     rng = np.random.default_rng(0)
-    parts = {"a": two_mode_groups("a", 300, 3, rng), "b": two_mode_groups("b", 300, 6, rng)}
+    parts = {"a": two_mode_groups("a", 300, 3, 0.27, rng), "b": two_mode_groups("b", 300, 4, 0.45, rng)}
     formula = "y ~ x + (1 | g)" if has_sums else "y ~ x + (0 + z | g)"
     result = updated(
         {k: rows.assign(z=rng.normal(1, 0.01, len(rows))) for k, rows in parts.items()}, formula, "gaussian"
@@ -96,6 +96,7 @@ def test_a_low_mode_that_all_the_rows_prefer_is_found_from_sums_or_else_fails(ha
         assert result.verdict == "failed" and any("second mode" in one for one in result.reasons)
 
 
+@pytest.mark.release
 def test_a_long_series_of_rare_events_ends_right():
     rng = np.random.default_rng(0)
     parts = {}

@@ -18,7 +18,7 @@ from scipy.special import expit, gammaln, logit, logsumexp, softmax
 from workflows.accuracy.known_answers.laws import Array
 
 KINDS = ("steady rows", "rare level", "new groups", "long series", "drift")
-_POINTS = (1_000,) * 5 + (12_000,)
+_POINTS = (1_000,) * 5 + (12_000, 48_000, 192_000)  # until enough of them are effective
 _FEWEST_EFFECTIVE = 2_500
 _FREEDOM = 5  # of the proposal
 _NODES = np.linspace(-6, 6, 49)  # of a group's standard normal effect
@@ -83,7 +83,9 @@ class UpdateProblem:
             weights = softmax(logs - proposal.logpdf(points))
             mean = weights @ points
             cov = np.cov(points.T, aweights=weights, ddof=0) + 0.1 * cov
-        if weights @ weights > 1 / _FEWEST_EFFECTIVE:
+            if weights @ weights < 1 / _FEWEST_EFFECTIVE:
+                break
+        else:
             raise ArithmeticError(f"The oracle has only {1 / (weights @ weights):.0f} effective points.")
         if self.family != "negbin":
             scales = slice(1 + len(self._predictors), None)
