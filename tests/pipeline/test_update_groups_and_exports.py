@@ -61,8 +61,8 @@ def test_effects_that_too_few_draws_cannot_carry_are_left_out_and_their_groups_s
         with pytest.warns(cb.ConsensusBaryWarning, match=r"whose effects it does not hold \(a3\)"):
             means = function(result, new, progress=False)["mean"]
     draws = result.posterior.posterior
-    assert means[0] == pytest.approx(draws.intercept.mean(), abs=0.03)
-    assert means[1] == pytest.approx((draws.intercept + draws.r_g.sel(g_level="b7")).mean(), abs=1e-6)
+    assert means[0] == pytest.approx(draws.intercept.mean().item(), abs=0.03)
+    assert means[1] == pytest.approx((draws.intercept + draws.r_g.sel(g_level="b7")).mean().item(), abs=1e-6)
     with pytest.raises(cb.InputError, match="lacks some groups' effects"):
         cb.loo(result, pd.concat([first, second]))
     with pytest.raises(cb.InputError, match=r"already knows \(a3\)"):

@@ -51,7 +51,7 @@ def draw_effects(
         for shard, summand in enumerate(model.summands)
     )
     values, statistics = (
-        np.empty((chains * len(numbers), layout.size), np.float32),
+        np.zeros((chains * len(numbers), layout.size), np.float32),
         np.empty((5, layout.size)),
     )
     acceptance = 1.0
