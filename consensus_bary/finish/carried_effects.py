@@ -17,7 +17,6 @@ import numpy as np
 from consensus_bary.core import listing, warn
 from consensus_bary.core.draws import Draws, Effects, Label, Layout
 from consensus_bary.core.numerics import Array, Indices
-from consensus_bary.finish.exact import note_thinning
 from consensus_bary.finish.group_likelihood import Given, GroupLikelihood
 from consensus_bary.finish.mcmc.run import Request
 from consensus_bary.finish.posterior import Posterior
@@ -71,6 +70,7 @@ def with_carried_effects(
     assert available is not None
     step = math.ceil(request.stride * len(available) / draws.chain_lengths[0] - 0.5) or 1
     numbers = available[::step]
+    stride = int(numbers[1]) if len(numbers) > 1 else request.stride
     kept = draws.by_chain(np.arange(len(draws)))[:, numbers].ravel()
     kept_of_own = np.arange(len(joint)).reshape(len(draws.chain_lengths), -1)[:, ::step].ravel()
 
@@ -94,11 +94,14 @@ def with_carried_effects(
 
     layout = Layout(tuple(factor.effects for factor in returned))
     groups = posterior.evidence.get("groups", {}) | {"factors": {f.name: len(f.levels) for f in factors}}
-    groups |= {"level_axes": dict.fromkeys(layout.names, 0), "thinning": request.stride}
+    groups |= {"level_axes": dict.fromkeys(layout.names, 0), "thinning": stride}
     evidence = posterior.evidence | {"groups": groups | {"without_effects": missing}}
     if not returned:
         return replace(posterior, draws=draws, evidence=evidence)
-    note_thinning(request)
+    if stride > 1:
+        warn(
+            f"All {layout.size:,} effects are kept at one draw in {stride}, under `effects` in posterior.nc."
+        )
     values = np.hstack([part.values for part in parts])
     moments = [values.mean(0, dtype=float), values.std(0, ddof=1, dtype=float)]
     summary = np.vstack([*moments, np.hstack([part.health for part in parts])])
