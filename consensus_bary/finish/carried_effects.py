@@ -276,7 +276,7 @@ class _Move:
             columns = np.vstack([self._columns(coefficients), self._columns(extras, as_logs=True)])
             noise = ones
         sds = self._columns(spreads[:1])
-        correlations = np.eye(len(sds))[None]
+        correlations: np.ndarray = np.eye(len(sds))[None]
         if len(spreads) > 1:
             correlations = self._columns(spreads[1:]).T.reshape(-1, len(sds), len(sds))
         # The ridge serves a correlation that has been rounded to one.
