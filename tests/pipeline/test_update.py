@@ -181,6 +181,9 @@ def test_an_older_releases_folder_and_a_failed_one():
         cb.update("table", old)
     with pytest.raises(cb.InputError, match="has no formula"):
         cb.update("exact", old)
+    with pytest.raises(cb.InputError, match="about 1,000 of the same rows"):
+        cb.update("table", old[::-1][1:])
+    Path("table.csv").unlink()
     before, after = (
         matrix(one.posterior) for one in (cb.load("table"), cb.update("table", old[::-1][1:], **QUICK))
     )
