@@ -56,12 +56,7 @@ class TallProblem:
         )
 
     def errors(self, points: Array) -> dict[str, float]:
-        standard = (points - self.moments[0]) / self.moments[1]
-        return {
-            "mean error": np.abs(standard.mean(0)).max(),
-            "sd error": np.abs(standard.std(0) - 1).max(),
-            "mass error": 0.0,
-        }
+        return moment_errors(points, *self.moments)
 
     def _judged(self, log_scale: Array) -> Array:
         """Without overdispersion, `phi` itself has no standard deviation that draws could settle."""
@@ -142,6 +137,16 @@ class TallProblem:
             logs = gammaln(y + phi) - gammaln(phi) + y * (eta - log_scale) - (y + phi) * np.log1p(rates / phi)
             return prior + logs @ counts - points[:, -1] ** 2 / 18
         return prior + (y * eta - (rates if self.family == "poisson" else np.logaddexp(0, eta))) @ counts
+
+
+def moment_errors(points: Array, mean: Array, sd: Array) -> dict[str, float]:
+    """Return the worst parameter's errors, for a posterior with one mode."""
+    standard = (points - mean) / sd
+    return {
+        "mean error": np.abs(standard.mean(0)).max(),
+        "sd error": np.abs(standard.std(0) - 1).max(),
+        "mass error": 0.0,
+    }
 
 
 def kind_of(seed: int) -> str:

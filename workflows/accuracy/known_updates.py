@@ -16,6 +16,7 @@ from scipy import optimize, stats
 from scipy.special import expit, gammaln, logit, logsumexp, softmax
 
 from workflows.accuracy.known_answers.laws import Array
+from workflows.accuracy.known_tall import moment_errors
 
 KINDS = ("steady rows", "rare level", "new groups", "long series", "drift")
 _POINTS = (1_000,) * 5 + (12_000, 48_000, 192_000)  # until enough of them are effective
@@ -61,12 +62,7 @@ class UpdateProblem:
         return points
 
     def errors(self, points: Array) -> dict[str, float]:
-        standard = (points - self.moments[0]) / self.moments[1]
-        return {
-            "mean error": np.abs(standard.mean(0)).max(),
-            "sd error": np.abs(standard.std(0) - 1).max(),
-            "mass error": 0.0,
-        }
+        return moment_errors(points, *self.moments)
 
     @cached_property
     def moments(self) -> tuple[Array, Array]:
