@@ -9,9 +9,10 @@ from consensus_bary.core import InputError, counted, listing
 from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.formula.design.grouping import by_groups, group_keys
 from consensus_bary.formula.design.levels import levels_of
+from consensus_bary.loading.regression.known_groups import SITE
 from consensus_bary.sites.leverage import FewRows, few_rows
 from consensus_bary.sites.policy import Policy
-from consensus_bary.sites.site_rows import SITE, SiteRows
+from consensus_bary.sites.site_rows import SiteRows
 from consensus_bary.sites.summands import Summands
 
 # The share of a combination's squares from which it rests on some rows alone. A step's sum does not go out,
@@ -33,8 +34,7 @@ def check_columns(site: SiteRows, policy: Policy) -> None:
     """Refuse a request that uses a column which the policy does not list."""
     if policy.columns is None:
         return
-    is_name = SITE in site.table and (site.table[SITE].astype(str) == site.name).all()
-    allowed = [*policy.columns, *[SITE] * bool(is_name)]
+    allowed = [*policy.columns, *[SITE] * site.is_named]
     if others := [f"`{name}`" for name in site.formula.columns if name not in allowed]:
         raise Refusal(
             f"The request uses {listing(others)}, which the site's policy does not list in `columns`, so "

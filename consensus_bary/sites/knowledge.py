@@ -11,6 +11,7 @@ from consensus_bary.formula.design.row_record import RowRecord
 from consensus_bary.formula.design.structure import Structure
 from consensus_bary.formula.design.summary import Summary
 from consensus_bary.formula.design.training import Training
+from consensus_bary.loading.regression.known_groups import SITE
 from consensus_bary.loading.regression.specification import Specification
 from consensus_bary.loading.regression.surrogates import PartFit
 from consensus_bary.models.regression.conversion import Conversion
@@ -91,7 +92,11 @@ class Knowledge:
     def encoding(self) -> Encoding:
         assert self._fitted
         sent = self._folder.request(self._fitted)["encoding"]
-        return replace(Encoding(**sent), columns=self.pooled.structure.all_columns)
+        encoding = replace(Encoding(**sent), columns=self.pooled.structure.all_columns)
+        if SITE in encoding.groups and all(outline.is_named for outline in self.outlines.values()):
+            # The sites' names are no secret, and by them an update tells a new site from a known one.
+            return replace(encoding, groups=encoding.groups | {SITE: [list(self.outlines)]})
+        return encoding
 
     @property
     def training(self) -> Training:

@@ -26,6 +26,7 @@ class Outline:
     description: Description
     dropped: str  # the number of rows, or its range
     means: dict[str, float]
+    is_named: bool  # its column `site` holds its name in the study
 
     @classmethod
     def of(cls, answer: Message, settings: FormulaSettings) -> "Outline":
@@ -42,7 +43,7 @@ class Outline:
             means[as_typed(syntax_tree(part.argument, ()))] = float(description.moments[text][0])
         ends = checked_array(answer["dropped"], 2) if "dropped" in answer else ()
         dropped = " to ".join(dict.fromkeys(f"{end:,.0f}" for end in ends))
-        return cls(description, dropped or "n/a", means)
+        return cls(description, dropped or "n/a", means, answer.get("is_named") is True)
 
 
 def overview_text(outlines: Mapping[str, Outline]) -> str:

@@ -112,7 +112,7 @@ class PointGuard:
         points = self.is_revealing(batch.points)
         # A request sets the scaling, and so how far a probe is from its stop.
         probes = self.is_revealing(batch.probes.reshape(-1, batch.bulk.dim))
-        stops = probes.reshape(batch.probes.shape[:2]).any(1)
+        stops = np.asarray(probes.reshape(batch.probes.shape[:2]).any(1))
         most_stops = max(len(stops) / 2, _STOPS_FOR_EACH_SCALE * len(self._regression.scales))
         if points.mean() > 0.5 or points[: batch.gradient_count].mean() > 0.5 or stops.sum() > most_stops:
             raise Refusal(

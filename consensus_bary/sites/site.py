@@ -198,7 +198,8 @@ def _describe(site: SiteRows, policy: Policy) -> Content:
     dropped = [1, policy.min_rows - 1] if 0 < site.dropped < policy.min_rows else [site.dropped] * 2
     lines.append("how many rows were dropped for missing values")
     moments = {text: rounded_moments(sums, own.count) for text, sums in own.moments.items()}
-    return own.to_json() | {"moments": moments, "means": means, "dropped": dropped}, lines
+    outline = {"means": means, "dropped": dropped, "is_named": site.is_named}
+    return own.to_json() | {"moments": moments} | outline, lines
 
 
 def _point_guard(site: SiteRows, policy: Policy) -> PointGuard:

@@ -26,6 +26,7 @@ from consensus_bary.formula.row_wise import is_row_wise
 from consensus_bary.formula.saved import SYNTAX, SavedFormula
 from consensus_bary.formula.values import outcome_column, predictor_values
 from consensus_bary.loading.regression.build import with_rows
+from consensus_bary.loading.regression.known_groups import SITE
 from consensus_bary.loading.regression.prior_names import check_unambiguous
 from consensus_bary.loading.regression.specification import Specification, scaling_from_json
 from consensus_bary.loading.regression.table import family_of, read_and_count_dropped
@@ -33,8 +34,6 @@ from consensus_bary.loading.stores.in_memory import Mix, RowsInMemory
 from consensus_bary.models.regression.rows import Rows
 from consensus_bary.models.sharded import ShardedModel
 from consensus_bary.sites.messages import REQUEST, Message, refusing_damage
-
-SITE = "site"  # a column that holds the site's name, unless the table has one of its own
 
 
 def untrusted(text: Any, origin: Path) -> SavedFormula:
@@ -64,15 +63,20 @@ class SiteRows:
             settings = evolve(settings, formula=untrusted(given["formula"], path))
         family_of(settings)
         source, constants = path_of(data) or "the data", {SITE: site}
-        is_named = re.search(rf"\b{SITE}\b", str(settings.formula))
+        is_used = re.search(rf"\b{SITE}\b", str(settings.formula))
         table, _, formula, dropped = read_and_count_dropped(
-            data, source, settings, constants if is_named else None
+            data, source, settings, constants if is_used else None
         )
         # Without the name, so that one table is known again under another.
         record = RowRecord.of(table[[name for name in formula.columns if name != SITE]])
         return cls(
             request, path, evolve(settings, shards=1), table, formula, source, record.as_text(), site, dropped
         )
+
+    @property
+    def is_named(self) -> bool:
+        """Whether the model reads a column `site` that holds only this site's name in the study."""
+        return SITE in self.table and bool((self.table[SITE].astype(str) == self.name).all())
 
     def numbers(self) -> dict[str, Array]:
         """Return each factor that is one column of numbers before the sites have agreed on any mean."""

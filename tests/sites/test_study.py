@@ -46,7 +46,7 @@ def test_unlike_sites_give_the_model_and_the_posterior_of_their_pooled_rows():
     assert ours["encoding"]["columns"] == theirs["encoding"]["columns"]
     for part in ("priors", "scaling"):
         for name, value in theirs["model"][part].items():
-            assert ours["model"][part][name] == pytest.approx(value)
+            assert ours["model"][part][name] == pytest.approx(value, abs=1e-7)  # Sites round their means.
     new = pd.DataFrame({"age": [20, 70], "g": ["p", "r"]})
     np.testing.assert_allclose(cb.predict(result, new)["mean"], cb.predict(whole, new)["mean"], rtol=0.02)
     assert cb.loo(result, pd.concat(sites.values())).n_data_points == 900
