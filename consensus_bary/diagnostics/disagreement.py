@@ -19,11 +19,12 @@ class Disagreement:
 
 
 def disagreement(
-    score: Array, information: Array, factor: Array, labels: list[str], parts: int
+    score: Array, information: Array, misfit: Array, factor: Array, labels: list[str], parts: int
 ) -> tuple[Disagreement, float]:
     """Return the test of a part's log likelihood at the pooled mean, and its statistic less its expectation.
 
-    `factor` is a root of the pooled covariance.
+    `factor` is a root of the pooled covariance. `misfit` is the covariance of what a quadratic leaves of the
+    part's gradients. It counts as noise, or a funnel would pass for a disagreement.
     """
     shares, axes = np.linalg.eigh(symmetric(factor.T @ information @ factor))
     variances = shares * (1 - shares)  # the pooled mean has already moved towards the part
@@ -31,6 +32,7 @@ def disagreement(
     if not shared.any():
         return Disagreement(1.0, labels[0], False), 0.0
     axes, variances = axes[:, shared], variances[shared]
+    variances += np.sum(factor @ axes * (misfit @ factor @ axes), axis=0)
     along, loadings = score @ factor @ axes, np.linalg.solve(factor.T, axes)
     statistic = float(np.sum(along**2 / variances))
     p_value = float(chdtrc(len(along), statistic))

@@ -85,7 +85,7 @@ def _warm_up_whole(plan: Plan, session: Session) -> Shards:
 def _described(model: ShardedModel) -> str:
     if not (groups := model.grouped or model.integrated):
         return f"{model.rows:,} rows, {counted(len(model.labels), 'parameter')}"
-    levels = listing(f"{size:,} levels of {name}" for name, size in groups.levels.items())
+    levels = listing(f"{counted(size, 'level')} of {name}" for name, size in groups.levels.items())
     return f"{model.rows:,} rows, {counted(len(model.labels), 'global parameter')}, effects for {levels}"
 
 

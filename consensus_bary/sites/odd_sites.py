@@ -5,6 +5,7 @@ the worst site is set aside, and the rest are tested again at their own fit, for
 """
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,11 +19,29 @@ _FEWEST_EFFECTIVE = 5  # points for each parameter, for a site's curvature at th
 _LEAST_CURVATURE = 1e-8  # on the standardised scale
 
 
+@dataclass(frozen=True, eq=False)
+class _Line:
+    """A site's log likelihood as a quadratic, with the covariance of the gradients that this leaves."""
+
+    quadratic: Quadratic
+    misfit: Array
+
+    @classmethod
+    def of(cls, points: Array, gradients: Array, weights: Array | None = None) -> "_Line":
+        quadratic = Quadratic.of(points, gradients, weights)
+        residuals = gradients - quadratic(points)[1]
+        return cls(quadratic, np.atleast_2d(np.cov(residuals.T, aweights=weights)))
+
+    def test(self, mean: Array, factor: Array, labels: list[str], count: int) -> tuple[Disagreement, float]:
+        score = self.quadratic(mean[None])[1][0]
+        return disagreement(score, self.quadratic.information, self.misfit, factor, labels, count)
+
+
 def site_disagreements(known: Knowledge, fit: Mixture) -> dict[str, Disagreement]:
     """Return the test of each site whose log likelihood is known near the result, or near its own fit."""
     regression = known.pooled.regression
     points = fit.sample(100 + 4 * fit.dim, np.random.default_rng(0))
-    own = {name: Quadratic.of(points, part.converted(points)[1]) for name, part in known.fits.items()}
+    own = {name: _Line.of(points, part.converted(points)[1]) for name, part in known.fits.items()}
     lines = _near_the_result(known) or own
     count = len(known.owns)
     tests = _tests(lines, fit.mean, fit.factor, regression.labels, count)
@@ -40,22 +59,19 @@ def _clear_count(tests: Mapping[str, Disagreement]) -> int:
 
 
 def _tests(
-    lines: Mapping[str, Quadratic], mean: Array, factor: Array, labels: list[str], count: int
+    lines: Mapping[str, _Line], mean: Array, factor: Array, labels: list[str], count: int
 ) -> dict[str, tuple[Disagreement, float]]:
-    return {
-        name: disagreement(line(mean[None])[1][0], line.information, factor, labels, count)
-        for name, line in lines.items()
-    }
+    return {name: line.test(mean, factor, labels, count) for name, line in lines.items()}
 
 
 def _without_the_worst(
-    lines: Mapping[str, Quadratic], prior: Quadratic, labels: list[str], count: int
+    lines: Mapping[str, _Line], prior: Quadratic, labels: list[str], count: int
 ) -> dict[str, Disagreement] | None:
     """Return each site's last test, or None if no majority of the sites agrees."""
     rest = dict(lines)
     odd: dict[str, Disagreement] = {}
     while len(rest) > len(odd):
-        parts = [prior, *rest.values()]
+        parts = [prior, *(line.quadratic for line in rest.values())]
         sizes, axes = np.linalg.eigh(symmetric(np.sum([part.information for part in parts], axis=0)))
         factor = axes / np.sqrt(np.maximum(sizes, _LEAST_CURVATURE))
         score = np.sum([part(prior.centre[None])[1][0] for part in parts], axis=0)
@@ -69,7 +85,7 @@ def _without_the_worst(
     return None
 
 
-def _near_the_result(known: Knowledge) -> dict[str, Quadratic]:
+def _near_the_result(known: Knowledge) -> dict[str, _Line]:
     """Return each site's log likelihood from the last batch, or nothing if too few of its points count."""
     for last in known.history[-1:]:
         sample = last.sample.with_gradients
@@ -77,7 +93,7 @@ def _near_the_result(known: Knowledge) -> dict[str, Quadratic]:
         if np.isfinite(sample.values).any() and 1 / (weights @ weights) > _FEWEST_EFFECTIVE * sample.fit.dim:
             kept = weights > 1e-9
             lines = (
-                Quadratic.of(sample.points[kept], part.gradients[kept], weights[kept]) for part in last.parts
+                _Line.of(sample.points[kept], part.gradients[kept], weights[kept]) for part in last.parts
             )
             return dict(zip(known.owns, lines, strict=True))
     return {}

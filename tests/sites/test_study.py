@@ -173,6 +173,12 @@ def test_alike_sites_make_a_funnel():
     assert whitened(result, pooled(sites, "y ~ x + (1 | site)", "gaussian")) < 0.3
 
 
+def test_a_funnel_does_not_pass_for_a_site_that_disagrees(corpus):
+    sites = {name: pd.read_csv(corpus / f"sites/colon_{name}.csv") for name in ("north", "south", "west")}
+    result = study(sites, "status ~ age + (1 | site)", "bernoulli")
+    assert not any(site["is_clear"] for site in result.metrics["study"]["sites"])
+
+
 def test_sites_in_other_units_or_without_a_fit_of_their_own():
     rng = np.random.default_rng(8)
     sites = {name: rows.assign(y=rng.normal(rows.eta)) for name, rows in unlike_sites(100).items()}
