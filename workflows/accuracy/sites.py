@@ -4,6 +4,7 @@ import shutil
 import sys
 import time
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -103,9 +104,12 @@ def run_updates(problem: SiteProblem, months: Any, folder: Path, options: Row) -
     started = time.perf_counter()
     for number, rows in enumerate(later, start=1):
         result = cb.update(result, rows, out=folder / str(number), **options)
-    seconds = (time.perf_counter() - started) / len(later)
+        if result.verdict == "failed":  # Nothing can be built on that.
+            break
+    seconds = (time.perf_counter() - started) / number
+    problem = replace(problem, table=pd.concat([first, *later[:number]]))
     error = whitened(result, pooled_run(problem, folder, options))
-    return {"updates": len(later), "verdict": result.verdict, "whitened": error, "seconds each": seconds}
+    return {"updates": number, "verdict": result.verdict, "whitened": error, "seconds each": seconds}
 
 
 def update_problems(months: int) -> dict[str, tuple[SiteProblem, Any]]:
