@@ -167,9 +167,10 @@ def test_the_reference_names_every_option_and_function():
 @pytest.mark.slow
 def test_the_command_on_the_sites_page_answers_a_request(monkeypatch):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    (block,) = BLOCK.finditer((ROOT / "docs" / "sites.md").read_text(encoding="utf-8"))
+    command, policy, *_ = BLOCK.finditer((ROOT / "docs" / "sites.md").read_text(encoding="utf-8"))
+    Path("policy.toml").write_text(policy[3])
     Path("patients.csv").write_text("age,died\n" + "".join(f"{age},{age % 2}\n" for age in range(20, 80)))
     cb.study(".", formula="died ~ age", family="bernoulli", sites="north,south")
-    subprocess.run(["sh", "-ec", block[3]], check=True)
+    subprocess.run(["sh", "-ec", command[3]], check=True)
     Path("north.json").rename("answers/north.json")
     assert cb.study(".").sites == ["south"]

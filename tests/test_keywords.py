@@ -20,7 +20,7 @@ def test_a_misspelt_keyword_is_refused_with_the_nearest(name):
         function(**required, **{f"{meant}q": 1})
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", sorted(set(FUNCTIONS) - {"record"}))  # which needs no argument
 def test_a_missing_argument_is_named(name):
     first = next(iter(inspect.signature(getattr(cb, name)).parameters))
     with pytest.raises(cb.InputError, match=f"missing a required argument: '{first}'"):

@@ -184,6 +184,7 @@ def test_a_study_of_such_groups_is_right_or_is_not_ok(spreads):
         sites,
         ["y ~ 1", "sigma ~ site"],
         "gaussian",
+        allow_small=True,
         prior={"sigma_beta": "normal(0, 30)", "sigma_intercept": "normal(0, 30)"},
     )
     share = (study.posterior.posterior.intercept > len(sites) - 1.5).mean()
