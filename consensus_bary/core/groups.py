@@ -77,9 +77,12 @@ class Terms:
         return len(self.spans)
 
     def point(self, theta: Array, effects: Array) -> Array:
-        point = np.empty(len(theta) + len(effects))
-        point[self.globals], point[self.effects] = theta, effects
-        return point
+        """Or one for each row of them."""
+        return np.concatenate([theta, effects], axis=-1).take(self._order, axis=-1)
+
+    @cached_property
+    def _order(self) -> Indices:
+        return np.argsort(np.r_[self.globals, self.effects])
 
     def gradients(self, density: Density, theta: Array, effects: Array) -> tuple[Array, Array]:
         """In θ, and in the effects."""

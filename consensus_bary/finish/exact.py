@@ -13,7 +13,6 @@ from consensus_bary.diagnostics.verdict import NEGLIGIBLE_MODE_GAP
 from consensus_bary.finish.draw import quantities_of, target_of
 from consensus_bary.finish.fit import CheckedFit
 from consensus_bary.finish.mcmc import wide
-from consensus_bary.finish.mcmc.chains import pooled
 from consensus_bary.finish.mcmc.driver import Driver
 from consensus_bary.finish.mcmc.flat import adaptation as flat
 from consensus_bary.finish.mcmc.independence import adaptation as independence
@@ -21,13 +20,12 @@ from consensus_bary.finish.mcmc.multilevel import adaptation as multilevel
 from consensus_bary.finish.mcmc.multilevel.search import FoundModes, search_modes
 from consensus_bary.finish.mcmc.run import Request, Run
 from consensus_bary.finish.mcmc.runner import Runner
-from consensus_bary.finish.mcmc.split_hmc import SHORT_SPLIT_HMC, SPLIT_HMC
+from consensus_bary.finish.mcmc.segment import pooled
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.model import Model
 from consensus_bary.models.sharded import ShardedModel
 
-_CHAINS_STREAM = "legs"  # any label would do, but another would change the draws that a seed gives
 _COSTLY_ROWS = 50_000  # from which a multilevel model's chains save on gradients
 
 
@@ -65,7 +63,7 @@ def _sample_flat(
     kind = independence.IndependenceAdaptation if is_independence else flat.MixtureAdaptation
     adaptation, starts = kind.from_fit(start, target_of(runner.density), stream(seed, "exact")).with_starts()
     adaptation.require_usable()
-    driver = Driver(adaptation, starts, runner.run_segments, derive_seed(seed, _CHAINS_STREAM))
+    driver = Driver(adaptation, starts, runner.run_segment, derive_seed(seed, "chains"))
     run, evidence = driver.sample(request, independence.ATTEMPTS if is_independence else flat.ATTEMPTS)
     adaptation.require_usable(evidence)
     posterior = posterior_of(
@@ -90,9 +88,9 @@ def has_other_mode(start: CheckedFit) -> bool:
 
 
 def _sample_wide(fit: Mixture, request: Request, runner: Runner, seed: int) -> Posterior:
-    adaptation = wide.WideAdaptation(wide.WideTransform.around(fit, runner.density.rough))
+    adaptation = wide.WideAdaptation(wide.WideTransform(fit, runner.density.rough))
     starts = adaptation.starts(stream(seed, "exact"))
-    driver = Driver(adaptation, starts, runner.run_segments, derive_seed(seed, _CHAINS_STREAM))
+    driver = Driver(adaptation, starts, runner.run_segment, derive_seed(seed, "chains"))
     run, evidence = driver.sample(request, wide.ATTEMPTS)
     posterior = posterior_of(run, evidence, driver.attempts, driver.chains.gradients, fit)
     return replace(posterior, points=run.points())
@@ -113,17 +111,12 @@ def find_group_modes(guess: Mixture, runner: Runner, seed: int) -> FoundModes | 
 def sample_groups(
     found: FoundModes, guess: Mixture, request: Request, runner: Runner, seed: int
 ) -> Posterior:
-    is_costly, layout = (
-        runner.density.model.rows >= _COSTLY_ROWS,
-        Layout((*request.parameters, *request.effects)),
-    )
-    kernel, attempts = (
-        (SHORT_SPLIT_HMC, multilevel.SHORT_ATTEMPTS) if is_costly else (SPLIT_HMC, multilevel.ATTEMPTS)
-    )
+    layout = Layout((*request.parameters, *request.effects))
+    attempts = multilevel.SHORT_ATTEMPTS if runner.density.model.rows >= _COSTLY_ROWS else multilevel.ATTEMPTS
     adaptation = multilevel.GroupAdaptation(
-        found.mixture, runner.map, layout, seed, not found.kept_finding_more, kernel
+        found.mixture, runner.map, layout, seed, not found.kept_finding_more
     )
-    driver = Driver(adaptation, adaptation.starts(), runner.run_segments, derive_seed(seed, _CHAINS_STREAM))
+    driver = Driver(adaptation, adaptation.starts(), runner.run_segment, derive_seed(seed, "chains"))
     run, evidence = driver.sample(request, attempts)
     posterior = posterior_of(run, evidence, driver.attempts, driver.chains.gradients, guess)
     return with_groups(posterior, run, found, request, runner)
@@ -153,7 +146,7 @@ def with_groups(
 
 def _rounds_well(model: Model, found: FoundModes, seed: int) -> bool:
     rng = stream(seed, "rounding")
-    return model.rounds_well(np.array([mode.transform.draw(rng) for mode in found.modes for _ in range(8)]))
+    return model.rounds_well(np.vstack([mode.transform.sample(8, rng) for mode in found.modes]))
 
 
 def note_thinning(request: Request) -> None:
@@ -174,7 +167,7 @@ def posterior_of(run: Run, evidence: ChainEvidence, attempts: int, gradients: in
 def _unweighed_effects(model: Model, found: FoundModes, effects: Layout) -> list[str]:
     """For each peak that was not weighed, the first of the result's effects that it changes."""
     transform = found.modes[0].transform
-    centre = transform.place(np.zeros(transform.dim))[0]
+    centre = transform.centre
     before, labels, changed = model.constrain(centre[None], effects.names)[0], effects.labels, []
     for peak in found.unweighed:
         moved = centre.copy()

@@ -56,8 +56,8 @@ def sample_whole(
         )
         return by_exact_sampler(start.fit)
 
-    run, chains = Run(request), metrics.chains(runner.run_segments, derive_seed(seed, "Stan"))
-    run.extend(chains, run.length)
+    run = Run(request, chains := metrics.chains(runner.run_segment, derive_seed(seed, "Stan")))
+    run.extend(run.length)
     if found:
         check = CrossCheck(found.mixture.spread_errors(run.trace["point"]))
     elif is_few:

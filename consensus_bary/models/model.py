@@ -86,24 +86,6 @@ class Model(ABC):
         return []
 
 
-class EngineBackedModel(Model):
-    """A model whose shards an engine can sample."""
-
-    @property
-    def as_sampled(self) -> Model:
-        """As the engine sees it, which may be untempered."""
-        return self
-
-    @property
-    def writes_quantities(self) -> bool:
-        """Whether the engine's rows have more than the parameters."""
-        return False
-
-    @abstractmethod
-    def read_draws(self, rows: Array) -> tuple[Array, Array]:
-        """The parameters' values, and the points, of rows that an engine wrote."""
-
-
 class CallableModel(Model):
     """A model made of plain functions. `constrain` takes points, names and a seed."""
 

@@ -125,7 +125,7 @@ class ShardedModel:
     # What the model offers besides its density
     properties: Properties = Properties()
     stan: StanPrograms | None = None
-    library: str | None = None  # whose NUTS samples its shards, which are then `LibraryModel`s
+    library: str | None = None  # in which it is written. Its shards are then `LibraryModel`s.
     # From points at which its shards do not add up, and a sentence that says so, to an error with the cause.
     why_not_additive: "Callable[[ShardedModel, Pool, Array, str], InputError]" = lambda *said: InputError(
         said[-1]

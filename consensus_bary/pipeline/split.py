@@ -20,7 +20,6 @@ from consensus_bary.pipeline.session import Session
 from consensus_bary.sampling.engines.choice import choose_engine
 from consensus_bary.sampling.engines.cmdstan import build_engine
 from consensus_bary.sampling.engines.engine import Engine
-from consensus_bary.sampling.engines.library import LibraryEngine
 from consensus_bary.sampling.sampled import Shards
 
 # Draws over all shards. The least puts the barycenter's Monte Carlo error near 0.2%, which refinement
@@ -63,7 +62,6 @@ def plan_run(
         if model.stan and (model.why_whole or not model.is_multilevel)
         else None
     )
-    engine = LibraryEngine(model.library) if model.library and not model.grouped else engine
     if model.grouped and filled.reference:
         warn("This model's result is itself sampled on the full data, so there is no other reference.")
     affordable, dim = _WORK / (model.rows * model.values_per_row), len(model.labels)
@@ -72,10 +70,10 @@ def plan_run(
     fewest = fewest_draws(dim)
     draws = filled.draws or max(_round_up(share), fewest)
     reference = filled.reference_draws or _round_up(np.clip(2 * affordable, *_REFERENCE_DRAWS))
-    has_reference = filled.reference and not model.grouped and (engine or model.integrated)
+    has_reference = filled.reference and not model.grouped
     plan = Plan(model, engine, len(model.shards), draws, reference if has_reference else None)
     if (
-        (model.properties.has_known_form or (model.library and engine))
+        (model.properties.has_known_form or (model.library and not model.grouped))
         and filled.refine
         and not filled.shards
     ):

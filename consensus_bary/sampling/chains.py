@@ -7,7 +7,8 @@ import numpy as np
 from consensus_bary.core import RunError
 from consensus_bary.core.draws import sampler_stats
 from consensus_bary.core.numerics import Array, covariance, derive_seed, stream, symmetric
-from consensus_bary.models.model import EngineBackedModel, Model
+from consensus_bary.models.model import Model
+from consensus_bary.models.stan.model import StanBackedModel
 from consensus_bary.sampling.engines.engine import FULL_WARMUP, ChainRequest, Engine, EngineOutput
 from consensus_bary.sampling.modes import Mode, find_modes, is_bell_shaped, is_gaussian
 
@@ -42,9 +43,7 @@ class Chain:
         return Chain(values, points, stats, later.resume)
 
 
-def plan_chains(
-    shard: EngineBackedModel, draws_per_chain: int, seed: int, search_far: bool = False
-) -> Launch:
+def plan_chains(shard: StanBackedModel, draws_per_chain: int, seed: int, search_far: bool = False) -> Launch:
     """Chains spread around the modes with their curvature as metric, or else Stan's own warm-up."""
     model = shard.as_sampled
     rng = stream(seed, "starts")
@@ -100,7 +99,7 @@ def retune(chains: list[Chain], draws_per_chain: int, seed: int) -> list[ChainRe
     return requests
 
 
-def run_chains(model: EngineBackedModel, engine: Engine, requests: list[ChainRequest]) -> list[Chain]:
+def run_chains(model: StanBackedModel, engine: Engine, requests: list[ChainRequest]) -> list[Chain]:
     """In pieces, if the engine would otherwise hold per-row quantities for every draw."""
     most = _FIRST_PIECE if model.writes_quantities else requests[0].draws
     firsts, chains = [replace(request, draws=min(most, request.draws)) for request in requests], []
@@ -120,7 +119,7 @@ def run_chains(model: EngineBackedModel, engine: Engine, requests: list[ChainReq
     return chains
 
 
-def _read(model: EngineBackedModel, request: ChainRequest, output: EngineOutput) -> Chain:
+def _read(model: StanBackedModel, request: ChainRequest, output: EngineOutput) -> Chain:
     values, points = model.read_draws(output.rows)
     if not np.isfinite(points).all():
         raise RunError(

@@ -1,6 +1,6 @@
 """Gaussians, mixtures and optimisers."""
 
-from consensus_bary.core.numerics.arrays import Array, Indices
+from consensus_bary.core.numerics.arrays import Array, Indices, batches
 from consensus_bary.core.numerics.climb import Density, climb, in_units
 from consensus_bary.core.numerics.gaussian import (
     bures_barycenter,

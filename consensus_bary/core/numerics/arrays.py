@@ -1,4 +1,4 @@
-"""Names for the array types used throughout."""
+"""Names for the array types used throughout, and two helpers."""
 
 from typing import Any
 
@@ -7,6 +7,14 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.intp]
+
+_BATCH_VALUES = 200_000  # so that a batch's arrays stay in the cache
+
+
+def batches(count: int, size: int) -> list[slice]:
+    """Runs of so many rows, each of which has `size` values."""
+    step = max(1, _BATCH_VALUES // size)
+    return [slice(first, first + step) for first in range(0, count, step)]
 
 
 def checked_array(saved: object, *shape: int) -> Array:

@@ -12,10 +12,11 @@ from consensus_bary.finish.fit import CheckedFit
 from consensus_bary.finish.integrated.nodes import NodeChoice
 from consensus_bary.finish.mcmc.driver import Driver
 from consensus_bary.finish.mcmc.independence.adaptation import ATTEMPTS, IndependenceAdaptation
-from consensus_bary.finish.mcmc.independence.segments import run_together
-from consensus_bary.finish.mcmc.shard import MOST_DOUBLINGS, draw_shard
+from consensus_bary.finish.mcmc.segment import run_segment
+from consensus_bary.finish.mcmc.shard import MOST_DOUBLINGS, SHARD_CHAINS, draw_shard
 from consensus_bary.finish.posterior import Target
 from consensus_bary.finish.refine import refine
+from consensus_bary.models.model import CallableModel
 from consensus_bary.models.regression.integrated.integral import Rule
 from consensus_bary.models.regression.integrated.model import IntegratedModel
 from consensus_bary.models.sharded import NodeLimits
@@ -49,7 +50,8 @@ def sample_integrated(
     peaks = find_peaks(fit, [ClimbStart(None, top, False) for top in tops], density) if tops else []
     start = CheckedFit(fit, peaks, Mixture.empty(fit.dim), [], {})
     target = Target(density, layout.labels, layout, model.constrain, rough, log_density)
-    adaptation, starts = IndependenceAdaptation.from_fit(start, target, rng).for_draws(draws).with_starts()
-    driver = Driver(adaptation, starts, partial(run_together, model, log_density), seed)
+    adaptation = IndependenceAdaptation.from_fit(start, target, rng).for_draws(draws)
+    without_gradients = CallableModel(model.groups, log_density, model.prior, model.constrain)
+    driver = Driver(*adaptation.with_starts(SHARD_CHAINS), partial(run_segment, without_gradients), seed)
     driver.warm_up(ATTEMPTS[0])
     return draw_shard(driver, model, layout, draws, MOST_DOUBLINGS, started, key)

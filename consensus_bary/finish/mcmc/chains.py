@@ -1,69 +1,69 @@
-"""Four chains that advance together, a segment at a time."""
+"""Many chains that advance together, a segment at a time.
 
-from collections.abc import Callable, Iterable, Iterator
+Each of a result's four chains is several of these, end to end. Its R-hat is then a nested one (Margossian and
+others, 2024), which does not need each of them to be long.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
-from consensus_bary.core.numerics import Array, derive_seed
-from consensus_bary.finish.mcmc.kernel import Kernel
-from consensus_bary.finish.mcmc.segment import Outputs, Segment, Trace, Transform
+from consensus_bary.core.numerics import Array, Indices, derive_seed
+from consensus_bary.finish.mcmc.kernel import Trace
+from consensus_bary.finish.mcmc.segment import Outputs, Segment
 
-CHAINS = 4
-SEGMENT_DRAWS = 250
+CHAINS = 4  # of a result
+IN_LOCKSTEP = 40
+_SEGMENT_DRAWS = 1_000  # over all the chains
 
-# Runs one segment of each chain, wherever the data are. Its arrays are (chain, ...).
-RunSegments = Callable[[list[Segment]], Trace]
+# Runs a segment, wherever the data are.
+RunSegment = Callable[[Segment], Trace]
 
 
 class Chains:
-    """The driver sets where they are, and under which transform."""
+    """The driver sets their transform, step sizes and turn."""
 
-    transform: Transform
-    components: list[int]
-    points: Array
+    transform: Any = None
+    turn = 0.0
 
-    def __init__(self, kernel: Kernel, run_segments: RunSegments, seed: int) -> None:
-        self._kernel, self._run_segments, self._seed = kernel, run_segments, seed
+    def __init__(self, components: Indices, points: Array, run_segment: RunSegment, seed: int) -> None:
+        self.components, self.points, self._run_segment, self._seed = components, points, run_segment, seed
         self._segments, self.gradients = 0, 0
         self.steps: Array = np.zeros(0)
 
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def segment_iterations(self) -> int:
+        return _SEGMENT_DRAWS // len(self)
+
     def advance(
-        self, draws: int, target_acceptance: float | None = None, outputs: Outputs | None = None
+        self, iterations: int, target_acceptance: float | None = None, outputs: Outputs | None = None
     ) -> Iterator[Trace]:
-        """So many more draws of each chain, as (chain, draw, ...)."""
-        for done in range(0, draws, SEGMENT_DRAWS):
+        """So many more draws of each chain, as (chain, iteration, ...)."""
+        for done in range(0, iterations, self.segment_iterations):
             self._segments += 1
-            length, rest = min(SEGMENT_DRAWS, draws - done), outputs and outputs.after(done)
-            segments = [
-                Segment(
-                    self._kernel,
-                    self.transform,
-                    self.components[chain],
-                    self.points[chain],
-                    self.steps,
-                    length,
-                    derive_seed(self._seed, self._segments, chain),
-                    target_acceptance,
-                    rest,
-                )
-                for chain in range(CHAINS)
-            ]
-            trace = self._run_segments(segments)
-            self.components, self.points = trace["component"][:, -1].tolist(), trace.pop("end")
+            segment = Segment(
+                self.transform,
+                self.components,
+                self.points,
+                self.steps,
+                self.turn,
+                min(self.segment_iterations, iterations - done),
+                derive_seed(self._seed, self._segments),
+                target_acceptance,
+                outputs and outputs.after(done),
+            )
+            trace = self._run_segment(segment)
+            self.components, self.points = trace["component"][:, -1], trace.pop("end")
             visits = trace.pop("visits") + 1e-9
             self.steps = np.exp(np.average(np.log(trace.pop("steps")), axis=0, weights=visits))
             self.gradients += int(trace["n_steps"].sum())
             yield trace
 
 
-def stacked(chains: list[Trace]) -> Trace:
-    return {name: np.stack([trace[name] for trace in chains]) for name in chains[0]}
-
-
-def joined(segments: Iterable[Trace]) -> Trace:
-    traces = list(segments)
-    return {name: np.concatenate([trace[name] for trace in traces], axis=1) for name in traces[0]}
-
-
-def pooled(per_chain: np.ndarray) -> np.ndarray:
-    return per_chain.reshape(len(per_chain) * per_chain.shape[1], *per_chain.shape[2:])
+def end_to_end(per_chain: np.ndarray) -> np.ndarray:
+    """From (chain, iteration, ...) to the four chains of a result."""
+    return per_chain.reshape(CHAINS, len(per_chain) // CHAINS * per_chain.shape[1], *per_chain.shape[2:])

@@ -10,31 +10,38 @@ from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from consensus_bary.core.numerics import Array
+from consensus_bary.core.numerics import Array, Indices, stream
 from consensus_bary.diagnostics.chains import HOPELESS_DIVERGENT_SHARE, diverges, shortfalls
 from consensus_bary.diagnostics.evidence import ChainEvidence
-from consensus_bary.finish.mcmc.chains import CHAINS, Chains, RunSegments, joined
-from consensus_bary.finish.mcmc.kernel import Kernel
+from consensus_bary.finish.mcmc.chains import Chains, RunSegment
+from consensus_bary.finish.mcmc.kernel import Trace
 from consensus_bary.finish.mcmc.run import CrossCheck, Request, Run
-from consensus_bary.finish.mcmc.segment import Trace, Transform
+from consensus_bary.finish.mcmc.segment import joined
+from consensus_bary.finish.mcmc.transform import Transform
 
+QUARTER_TURN = 1.7  # radians, which is a little more, as the posterior is seldom as narrow as the transform
 _MOST_DOUBLINGS, _MOST_GRADIENTS = 2, 1_000_000
-_TRIAL_DRAWS = 500  # of each chain, after which divergences end an attempt
+_TRIAL_ITERATIONS = 50  # after which divergences end an attempt
 _WORTH_ANOTHER_PILOT = 0.1  # nats per draw
 
 
 class Attempt(NamedTuple):
     target_acceptance: float
-    pilots: tuple[int, ...]  # draws of each chain, after each of which the transform is adapted
-    tuning: int  # draws that tune the step sizes alone
+    pilots: tuple[int, ...]  # iterations, after each of which the transform is adapted
+    tuning: int  # iterations that tune the step sizes alone
     largest_step: float = math.inf
+    turn: float = QUARTER_TURN
+
+
+class Starts(NamedTuple):
+    """Of each chain. Those of one mode are neighbours, so that R-hat shows whether chains cross."""
+
+    components: Indices
+    points: Array
 
 
 class Adaptation(Protocol):
-    """What is known of a posterior so far. Each kind of model has one, which the driver improves."""
-
-    @property
-    def kernel(self) -> Kernel: ...
+    """What is known of a posterior so far. Each kind of transform has one, which the driver improves."""
 
     @property
     def transform(self) -> Transform: ...
@@ -53,17 +60,15 @@ A = TypeVar("A", bound=Adaptation)
 
 
 class Driver(Generic[A]):
-    def __init__(self, adaptation: A, starts: list[Array], run_segments: RunSegments, seed: int) -> None:
-        """`starts` has a point for each chain; or a set of them for each component, to warm it up alone."""
-        self.adaptation, self._starts = adaptation, starts
-        self.chains, self.attempts = Chains(adaptation.kernel, run_segments, seed), 0
-        self.chains.components, self.chains.points = [0] * CHAINS, starts[0]
+    def __init__(self, adaptation: A, starts: Starts, run_segment: RunSegment, seed: int) -> None:
+        self.adaptation, self._starts, self._rng = adaptation, starts, stream(seed, "restarts")
+        self.chains, self.attempts = Chains(*starts, run_segment, seed), 0
 
     def sample(self, request: Request, attempts: Sequence[Attempt]) -> tuple[Run, ChainEvidence]:
         for attempt in attempts:
             self.warm_up(attempt)
-            run = Run(request)
-            run.extend(self.chains, _TRIAL_DRAWS)
+            run = Run(request, self.chains)
+            run.extend(min(_TRIAL_ITERATIONS, run.length))
             divergent = run.trace["diverging"].mean()
             # Smaller steps do not help at a wall. A trial is cheap to repeat, so it gets half the limit.
             is_hopeless = self.attempts > 1 and divergent > HOPELESS_DIVERGENT_SHARE
@@ -77,29 +82,27 @@ class Driver(Generic[A]):
         return run, evidence
 
     def warm_up(self, attempt: Attempt) -> None:
-        """With several sets of starts, the chains then take one each, so that R-hat shows if they cross."""
+        """Chains that start in several components are tuned there, and then given time to cross."""
         self.attempts += 1
-        chains, count = self.chains, len(self._starts)
-        for component in range(count):
-            if count > 1:
-                chains.components, chains.points = [component] * CHAINS, self._starts[component]
-            self._run_pilots(attempt)
-            self._starts[component] = chains.points
+        chains, are_apart = self.chains, self._starts.components.any()
+        chains.turn = attempt.turn
+        if are_apart:
+            chains.components, chains.points = self._starts
+        self._run_pilots(attempt)
         chains.steps = np.minimum(chains.steps, attempt.largest_step)
-        if count > 1:
-            chains.components = [chain % count for chain in range(CHAINS)]
-            chains.points = np.array([self._starts[chain % count][chain] for chain in range(CHAINS)])
-            joined(chains.advance(attempt.tuning))
+        if are_apart:
+            self._starts = Starts(chains.components, chains.points)
+            list(chains.advance(2 * attempt.tuning))
 
     @property
     def _is_affordable(self) -> bool:
         return self.chains.gradients < _MOST_GRADIENTS
 
     def _run_pilots(self, attempt: Attempt) -> None:
-        for number, draws in enumerate(attempt.pilots):
-            pilot = self._tune(draws, attempt.target_acceptance)
+        for number, iterations in enumerate(attempt.pilots):
+            pilot = self._tune(iterations, attempt.target_acceptance)
             adapted, gain = self.adaptation.adapted(pilot)
-            is_enough = gain < _WORTH_ANOTHER_PILOT and not pilot["diverging"][:, draws // 2 :].any()
+            is_enough = gain < _WORTH_ANOTHER_PILOT and not pilot["diverging"][:, iterations // 2 :].any()
             if is_enough and self.attempts == 1 and number == 0:
                 return  # the first transform was good, and the pilot has tuned its steps
             self.adaptation = adapted
@@ -107,16 +110,25 @@ class Driver(Generic[A]):
                 break
         self._tune(attempt.tuning, attempt.target_acceptance)
 
-    def _tune(self, draws: int, target_acceptance: float) -> Trace:
-        self.chains.transform = self.adaptation.transform
-        self.chains.steps = self.adaptation.first_steps(target_acceptance, self.chains.steps)
-        return joined(self.chains.advance(draws, target_acceptance))
+    def _tune(self, iterations: int, target_acceptance: float) -> Trace:
+        """The trace of the chains that moved. The others are stuck, and start anew from one of those."""
+        chains = self.chains
+        chains.transform = self.adaptation.transform
+        chains.steps = self.adaptation.first_steps(target_acceptance, chains.steps)
+        trace = joined(list(chains.advance(iterations, target_acceptance)))
+        has_moved = (trace["lp"] > trace["lp"].min(1, keepdims=True)).any(1)
+        if not (chains.turn and has_moved.any()):
+            return trace
+        for chain in np.flatnonzero(~has_moved):
+            if len(peers := np.flatnonzero(has_moved & (chains.components == chains.components[chain]))):
+                chains.points[chain] = chains.points[self._rng.choice(peers)]
+        return {name: rows[has_moved] for name, rows in trace.items()}
 
     def _run_until_precise(self, run: Run) -> tuple[ChainEvidence, A]:
         for doublings in range(1 + _MOST_DOUBLINGS):
             if doublings:
                 run.double()
-            run.extend(self.chains, run.length)
+            run.extend(run.length)
             check, informed = self.adaptation.cross_check(run)
             evidence = run.assess(check)
             if shortfalls(evidence) != {"length"} or not self._is_affordable:

@@ -16,8 +16,9 @@ from consensus_bary.diagnostics.evidence import ChainEvidence, FarTail, SeveralM
 from consensus_bary.diagnostics.health import measure_health
 from consensus_bary.diagnostics.quantities import Quantities, uncertain_quantities
 from consensus_bary.diagnostics.spreads import uncertain_spreads
-from consensus_bary.finish.mcmc.chains import CHAINS, SEGMENT_DRAWS, Chains, joined, pooled
-from consensus_bary.finish.mcmc.segment import STATS, Outputs, Trace
+from consensus_bary.finish.mcmc.chains import CHAINS, Chains, end_to_end
+from consensus_bary.finish.mcmc.kernel import STATS, Trace
+from consensus_bary.finish.mcmc.segment import Outputs, in_one_batch, joined, pooled
 
 FEWEST_DRAWS = 1_000  # of a chain, however few the result has
 MAX_EFFECT_VALUES = 64_000_000  # 0.5 GB
@@ -67,54 +68,54 @@ def as_draws(layout: Layout, values: Array, trace: Trace) -> Draws:
 class Run:
     """Effects and derived quantities may be large, so they go straight to their place in the result."""
 
-    def __init__(self, request: Request) -> None:
-        self._request, self._segments = request, list[Trace]()
-        self.length = SEGMENT_DRAWS * math.ceil(max(request.per_chain, FEWEST_DRAWS) / SEGMENT_DRAWS)
+    def __init__(self, request: Request, chains: Chains) -> None:
+        self._request, self._chains, self._segments = request, chains, list[Trace]()
+        self._batches: Trace = {}
+        each, size = len(chains) // CHAINS, chains.segment_iterations
+        self._slots = math.ceil(request.per_chain / each)  # that each chain fills, of the result's draws
+        self.length = size * math.ceil(max(self._slots, FEWEST_DRAWS / each) / size)  # in iterations
         effects = request.effects if request.stride == 1 else ()
         self._layout = Layout((*request.parameters, *effects, *request.derived.layout))
-        self._values = np.empty((CHAINS, request.per_chain, self._layout.size))
+        self._values = np.empty((len(chains), self._slots, self._layout.size))
         ends = request.parameters.size, self._layout.size - request.derived.layout.size
-        self._stored = dict(
-            zip(("effects", "derived"), np.split(self._values, ends, axis=2)[1:], strict=True)
-        )
+        _, stored_effects, self._derived = np.split(self._values, ends, axis=2)
         if request.stride > 1:
-            rows = math.ceil(request.per_chain / request.stride)
-            self._stored["effects"] = np.empty((CHAINS, rows, request.effects.size))
-        self._derived = self._stored["derived"]
-        if (
-            request.derived.values
-        ):  # A flat model's chains may run on a part of the rows, so `assess` derives.
-            del self._stored["derived"]
+            rows = math.ceil(self._slots / request.stride)
+            stored_effects = np.empty((len(chains), rows, request.effects.size))
+        self._stored = {"effects": stored_effects}
+        # A flat model's chains may run on a part of the rows, so there `assess` derives the quantities.
+        if not request.derived.values:
+            self._stored["derived"] = self._derived
         self._filled = dict.fromkeys(self._stored, 0)
 
     @property
     def trace(self) -> Trace:
-        if len(self._segments) > 1:
-            self._segments = [joined(self._segments)]
-        return self._segments[0]
-
-    @property
-    def kept(self) -> Indices:
-        """The draws of each chain that the result has."""
-        return evenly_spaced(self.length, self._request.per_chain)
+        """Of all the draws, as a result's four chains."""
+        return {name: end_to_end(rows) for name, rows in self._apart.items()}
 
     @property
     def judged(self) -> Array:
         """The parameters at the draws that are kept, or at more if those are few."""
-        count = min(self.length, max(self._request.per_chain, FEWEST_DRAWS))
-        return self.trace["parameters"][:, evenly_spaced(self.length, count)]
+        count = min(self.length, max(self._slots, FEWEST_DRAWS * CHAINS // len(self._chains)))
+        return end_to_end(self._apart["parameters"][:, evenly_spaced(self.length, count)])
 
-    def extend(self, chains: Chains, length: int) -> None:
-        """Until each chain has so many draws."""
+    def extend(self, length: int) -> None:
+        """Until each chain has so many iterations."""
         request, done = self._request, sum(segment["lp"].shape[1] for segment in self._segments)
-        masks = (np.isin(np.arange(self.length), rows) for rows in (self.kept[:: request.stride], self.kept))
+        masks = (
+            np.isin(np.arange(self.length), rows) for rows in (self._kept[:: request.stride], self._kept)
+        )
         derived = request.derived.layout if "derived" in self._stored else Layout()
         outputs = Outputs(request.parameters, request.effects, derived, *masks)
-        for segment in chains.advance(length - done, outputs=outputs.after(done)):
+        for segment in self._chains.advance(length - done, outputs=outputs.after(done)):
             for name, stored in self._stored.items():
                 values, first = segment.pop(name), self._filled[name]
                 self._filled[name] += values.shape[1]
                 stored[:, first : self._filled[name]] = values
+            batches = {name: segment.pop(name) for name in list(segment) if name.startswith("batch_")}
+            self._batches = joined([self._batches, batches]) if self._batches else batches
+            if len(self._chains) > CHAINS:  # Whole chains make the best batches, as they are independent.
+                self._batches = in_one_batch(self._batches)
             self._segments.append(segment)
 
     def double(self) -> None:
@@ -128,12 +129,14 @@ class Run:
     def assess(self, check: CrossCheck) -> ChainEvidence:
         request, trace, judged = self._request, self.trace, self.judged
         if derive := request.derived.values:
-            points = pooled(trace["point"][:, self.kept])
+            points = pooled(self._apart["point"][:, self._kept])
             columns = np.arange(request.derived.layout.size)
             self._derived[:] = derive(points, columns).reshape(self._derived.shape)
         spreads = uncertain_spreads(judged, request.parameters.labels, check.spread_deficits)
-        precision = math.sqrt(request.per_chain / judged.shape[1])
-        spreads += uncertain_quantities(self._derived, request.derived, precision)
+        derived = end_to_end(self._derived)
+        spreads += uncertain_quantities(
+            derived, request.derived, math.sqrt(derived.shape[1] / judged.shape[1])
+        )
         evidence = ChainEvidence(
             health=measure_health(as_draws(request.parameters, trace["parameters"], trace)),
             spread_error=float(check.spread_errors.max()),
@@ -145,35 +148,63 @@ class Run:
         if not request.effects.size:
             return evidence
         # Thinning can raise an error by no more than this.
-        growth = np.sqrt(self.length / judged.shape[1])
-        errors = growth * batch_spread_errors(trace["batch_means"], trace["batch_variances"])
-        health = effects_health(self._summary(), errors, request.effects, CHAINS * self.length)
-        return replace(evidence, effects=health)
+        growth = np.sqrt(trace["lp"].shape[1] / judged.shape[1])
+        errors = growth * batch_spread_errors(*self._moments)
+        return replace(
+            evidence, effects=effects_health(self._summary(), errors, request.effects, trace["lp"].size)
+        )
 
     def draws(self) -> Draws:
         """Call it after `assess`. A draw counts as divergent if any that it stands for was."""
-        request, trace = self._request, self.trace
-        self._values[:, :, : request.parameters.size] = trace["parameters"][:, self.kept]
-        stats = {name: trace[name][:, self.kept] for name in STATS}
-        stats["diverging"] = np.logical_or.reduceat(trace["diverging"], self.kept, axis=1)
-        stats = {name: pooled(values)[: request.count] for name, values in stats.items()}
-        return Draws(
-            self._layout, pooled(self._values)[: request.count], request.chain_lengths(request.count), stats
-        )
+        request, trace = self._request, self._apart
+        self._values[:, :, : request.parameters.size] = trace["parameters"][:, self._kept]
+        stats = {name: self._in_result(trace[name][:, self._kept]) for name in STATS}
+        diverging = np.logical_or.reduceat(trace["diverging"], self._kept, axis=1)
+        stats["diverging"] = np.logical_or.reduceat(diverging.ravel(), self._rows)
+        return Draws(self._layout, self._in_result(self._values), request.chain_lengths(request.count), stats)
 
     def points(self) -> Array:
         """The unconstrained global coordinates of `draws`."""
-        return pooled(self.trace["point"][:, self.kept])[: self._request.count]
+        return self._in_result(self._apart["point"][:, self._kept])
 
     def effects(self) -> Effects:
-        request = self._request
+        request, stored = self._request, self._stored["effects"]
         if request.stride == 1:
             return Effects(request.effects, self._summary())
-        numbers = np.arange(CHAINS * request.per_chain).reshape(CHAINS, -1)[:, :: request.stride].ravel()
-        numbers = numbers[numbers < request.count]
-        lengths = request.chain_lengths(len(numbers))
-        thinned = Draws(request.effects, pooled(self._stored["effects"])[: len(numbers)], lengths)
+        slots = np.arange(len(stored) * self._slots).reshape(len(stored), -1)[:, :: request.stride].ravel()
+        is_kept = np.isin(slots, self._rows)
+        lengths = request.chain_lengths(int(is_kept.sum()))
+        thinned = Draws(
+            request.effects, pooled(stored) if is_kept.all() else pooled(stored)[is_kept], lengths
+        )
+        numbers = np.searchsorted(self._rows, slots[is_kept])
         return Effects(request.effects, self._summary(), thinned, numbers[: lengths[0]])
 
+    @property
+    def _apart(self) -> Trace:
+        """Of each chain that ran."""
+        if len(self._segments) > 1:
+            self._segments = [joined(self._segments)]
+        return self._segments[0]
+
+    @property
+    def _kept(self) -> Indices:
+        """The iterations that fill the slots."""
+        return evenly_spaced(self.length, self._slots)
+
+    @property
+    def _rows(self) -> Indices:
+        """The slots that the result has. A few are left over if the chains cannot share its draws equally."""
+        slots = np.arange(len(self._chains) * self._slots).reshape(CHAINS, -1)
+        return slots[:, : self._request.per_chain].ravel()[: self._request.count]
+
+    def _in_result(self, slots: np.ndarray) -> np.ndarray:
+        rows = pooled(slots)
+        return rows if len(rows) == self._request.count else rows[self._rows]
+
+    @property
+    def _moments(self) -> tuple[Array, Array]:
+        return end_to_end(self._batches["batch_means"]), end_to_end(self._batches["batch_variances"])
+
     def _summary(self) -> Array:
-        return summarise_batches(self.trace["batch_means"], self.trace["batch_variances"], self.length)
+        return summarise_batches(*self._moments, self.length * len(self._chains) // CHAINS)

@@ -1,9 +1,7 @@
 """Run the sampler's tasks where the data are, and keep each segment until the run is finished."""
 
-import hashlib
 import io
 import math
-import pickle
 import zipfile
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -13,10 +11,10 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from consensus_bary.core import RunError
-from consensus_bary.core.numerics import Density, Mixture, in_lockstep
-from consensus_bary.finish.mcmc.chains import stacked
-from consensus_bary.finish.mcmc.independence.segments import run_together
-from consensus_bary.finish.mcmc.segment import STATS, Segment, Trace, run_segment
+from consensus_bary.core.hashing import digest
+from consensus_bary.core.numerics import Density, in_lockstep
+from consensus_bary.finish.mcmc.kernel import Trace
+from consensus_bary.finish.mcmc.segment import Segment, joined, run_segment
 from consensus_bary.finish.mcmc.stan_chains import StanMetrics, run_stan_segment
 from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.model import Model
@@ -28,6 +26,8 @@ T = TypeVar("T")
 MAX_WHOLE_VALUES = 10_000_000  # of data, up to which every worker may hold them all
 _AFTER_TUNING = 0.5  # the least share of their steps that chains are expected to keep
 _VALUES_PER_COORDINATE = 50  # in each summand, for its work to outweigh sending it a point
+# Chains are shared out in teams. A small model has fewer, as its time goes into calls and not into rows.
+_TEAMS, _SMALL_VALUES = (2, 4), 200_000
 
 
 class OverBudgetError(RunError):
@@ -57,8 +57,7 @@ class Runner:
         if working := self.density.working:  # it is small enough to go with each task
             tasks_sent = [pool.submit(None, function, working, *task) for task in tasks]
             return [task.result() for task in tasks_sent]
-        values, sent = model.rows * model.values_per_row, model.groups.dim * len(model.summands)
-        if sent and not model.why_whole and values > max(MAX_WHOLE_VALUES, _VALUES_PER_COORDINATE * sent):
+        if self._stays_in_shards:
 
             def run_here(task: tuple[Any, ...], density: Density) -> T:
                 return function(self.density.as_model(density), *task)
@@ -69,35 +68,48 @@ class Runner:
         futures = [pool.submit(whole, call, *task, long=True) for task in tasks]
         return [future.result() for future in futures]
 
-    def run_segments(self, segments: list[Segment]) -> Trace:
-        trace = self._saved_or_run(segments, self._folder) if self._folder else self._run(segments)
+    def run_segment(self, segment: Segment) -> Trace:
+        trace = self._saved_or_run(segment, self._folder) if self._folder else self._run(segment)
         self._gradients_left -= trace["n_steps"].sum()
-        self._draws_left -= trace["n_steps"].size * bool(segments[0].outputs)
+        self._draws_left -= trace["n_steps"].size * bool(segment.outputs)
         needed = max(self._draws_left, 0) * trace["n_steps"].mean()
-        if self._gradients_left < needed * (1 if segments[0].outputs else _AFTER_TUNING):
+        if self._gradients_left < needed * (1 if segment.outputs else _AFTER_TUNING):
             raise OverBudgetError("The chains would take too long.")
-        self._done += sum(segment.draws for segment in segments)
+        self._done += trace["lp"].size
         self._expected *= 2 if self._done > self._expected else 1
         self._progress(self._done, self._expected)
         return trace
 
-    def _run(self, segments: list[Segment]) -> Trace:
-        if isinstance(segments[0].transform, Mixture):  # the proposal of independence chains
-            model = self.density.as_model(self.density)
-            return run_together(model, partial(self.density, method="log_density"), segments)
-        is_stan = isinstance(segments[0].transform, StanMetrics)
-        return stacked(self.map(run_stan_segment if is_stan else run_segment, [(one,) for one in segments]))
+    @property
+    def _stays_in_shards(self) -> bool:
+        model = self.density.model
+        if self.density.working or model.why_whole:
+            return False
+        values, sent = model.rows * model.values_per_row, model.groups.dim * len(model.summands)
+        return bool(sent) and values > max(MAX_WHOLE_VALUES, _VALUES_PER_COORDINATE * sent)
 
-    def _saved_or_run(self, segments: list[Segment], folder: RunFolder) -> Trace:
-        """A resumed run asks for the same segments again, so they are saved under a digest of the request."""
-        path = folder.path / segment_file(
-            hashlib.sha256(pickle.dumps((segments, STATS, self.is_single))).hexdigest()
-        )
+    def _run(self, segment: Segment) -> Trace:
+        density, model = self.density, self.density.model
+        if isinstance(segment.transform, StanMetrics):
+            function, teams = run_stan_segment, len(segment.starts)
+        elif not segment.turn:  # All its points make one batch, and need no gradient.
+            return run_segment(density.as_model(partial(density, method="log_density")), segment)
+        elif self._stays_in_shards:
+            return run_segment(density.as_model(density), segment)
+        else:
+            function, teams = run_segment, _TEAMS[model.rows * model.values_per_row > _SMALL_VALUES]
+        members = np.array_split(np.arange(len(segment.starts)), teams)
+        return joined(self.map(function, [(segment.of_chains(chains),) for chains in members]), axis=0)
+
+    def _saved_or_run(self, segment: Segment, folder: RunFolder) -> Trace:
+        """A resumed run asks for the same segments again. Their starts stand for all that came before."""
+        request = vars(segment) | {"transform": None, "outputs": segment.outputs and vars(segment.outputs)}
+        path = folder.path / segment_file(digest(request, self.is_single))
         try:
             with np.load(path, allow_pickle=False) as saved:
                 return dict(saved)
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-            trace, buffer = self._run(segments), io.BytesIO()
+            trace, buffer = self._run(segment), io.BytesIO()
             np.savez(buffer, **cast(dict[str, Any], trace))
             write_atomically(path, buffer.getvalue())
             return trace

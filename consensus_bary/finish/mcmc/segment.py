@@ -1,48 +1,17 @@
-"""A segment of one chain: so few draws that a run can show its progress, and be resumed."""
+"""A segment of some chains: so few draws that a run can show its progress, and be resumed."""
 
-import math
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 
 from consensus_bary.core.draws import Layout
-from consensus_bary.core.numerics import Array, Density, Indices, derive_seed
-from consensus_bary.finish.mcmc.kernel import Kernel, State, Stats
+from consensus_bary.core.numerics import Array, Indices, derive_seed
+from consensus_bary.finish.mcmc.kernel import Team, Trace
+from consensus_bary.finish.mcmc.states import Landscape
 from consensus_bary.models.model import Model
 
-BATCH = 125  # draws whose effects are summed up together
-STATS = ("lp", *Stats._fields)
-_JITTER = 0.15  # of a step size
-
-# For each draw: `component`, the `STATS`, and the global coordinates of `point` and `gradient`.
-Trace = dict[str, np.ndarray]
-
-
-class Walker(Protocol):
-    """One chain under a transform. Each of its moves leaves the posterior as it is."""
-
-    component: int
-    state: State
-
-    def state_at(self, position: Array) -> State:
-        """The log-density function of the present component, for a kernel to explore."""
-
-    def jump(self, rng: np.random.Generator, is_tuning: bool) -> None:
-        """Perhaps go to another component."""
-
-    def move(self, state: State, rng: np.random.Generator) -> None:
-        """Go to where the kernel ended."""
-
-
-class Transform(Protocol):
-    """Changes of variables, one for each component, under which the posterior is near standard normal."""
-
-    @property
-    def globals(self) -> Indices:
-        """The coordinates that are few enough to keep at every draw."""
-
-    def walker(self, density: Density, component: int, point: Array) -> Walker: ...
+_VALUES_AT_ONCE = 4_000_000  # of whole points, before they are turned into outputs
 
 
 @dataclass(frozen=True)
@@ -52,24 +21,27 @@ class Outputs:
     parameters: Layout  # the global ones, at every draw
     effects: Layout
     derived: Layout
-    keeps_effects: np.ndarray  # for each draw
+    keeps_effects: np.ndarray  # for each iteration
     keeps_derived: np.ndarray
 
-    def after(self, draws: int) -> "Outputs":
+    def after(self, iterations: int) -> "Outputs":
         return replace(
-            self, keeps_effects=self.keeps_effects[draws:], keeps_derived=self.keeps_derived[draws:]
+            self, keeps_effects=self.keeps_effects[iterations:], keeps_derived=self.keeps_derived[iterations:]
         )
 
     def at(self, model: Model, points: Array, seed: int) -> Trace:
-        names = [*self.parameters.names, *self.effects.names, *self.derived.names]
+        """From (chain, iteration, coordinate). The effects' moments are those of each chain, as one batch."""
+        names, length = [*self.parameters.names, *self.effects.names, *self.derived.names], points.shape[1]
+        values = model.constrain(pooled(points), names, seed).reshape(len(points), length, -1)
         ends = np.cumsum([self.parameters.size, self.effects.size])
-        parameters, effects, derived = np.split(model.constrain(points, names, seed), ends, axis=1)
+        parameters, effects, derived = np.split(values, ends, axis=2)
         return {
             "parameters": parameters.copy(),
-            "effects": effects[self.keeps_effects[: len(points)]],
-            "derived": derived[self.keeps_derived[: len(points)]],
-            "batch_means": effects.mean(0)[None],
-            "batch_variances": effects.var(0)[None],
+            "effects": effects[:, self.keeps_effects[:length]],
+            "derived": derived[:, self.keeps_derived[:length]],
+            "batch_means": effects.mean(1, keepdims=True),
+            "batch_variances": effects.var(1, keepdims=True),
+            "batch_sizes": np.full((len(points), 1), length),
         }
 
 
@@ -77,66 +49,57 @@ class Outputs:
 class Segment:
     """All that decides a segment's draws, so that any worker gives the same ones."""
 
-    kernel: Kernel
-    transform: Transform
-    component: int
-    start: Array
+    transform: Any  # a `Transform`, or what Stan needs in its place
+    components: Indices
+    starts: Array
     steps: Array  # the step size in each component
-    draws: int
+    turn: float  # about how many radians a trajectory takes
+    iterations: int
     seed: int
     target_acceptance: float | None = None  # if given, the step sizes are tuned towards it
     outputs: Outputs | None = None
 
+    def of_chains(self, chains: Indices) -> "Segment":
+        seed = derive_seed(self.seed, int(chains[0]))
+        return replace(self, components=self.components[chains], starts=self.starts[chains], seed=seed)
+
 
 def run_segment(model: Model, segment: Segment) -> Trace:
-    """The trace, the `end` point, and the `steps` as they were left after so many `visits`."""
-    batches = []
+    """The (chain, iteration, ...) trace, each chain's `end`, and the `steps` after so many `visits`."""
+    landscape, rng = Landscape(model.density, segment.transform), np.random.default_rng(segment.seed)
+    size, outputs = max(1, _VALUES_AT_ONCE // segment.starts.size), list[Trace]()
+    rows, points = [], []
     with np.errstate(all="ignore"):
-        chain = _Chain(model, segment)
-        for first in range(0, segment.draws, BATCH):
-            points, batch = chain.advance(min(BATCH, segment.draws - first))
+        team = Team(landscape, segment.components, segment.starts, segment.steps, rng)
+        for row in team.iterate(segment.iterations, segment.turn, segment.target_acceptance):
+            rows.append(row)
             if segment.outputs:
-                batch |= segment.outputs.after(first).at(model, points, derive_seed(segment.seed, first))
-            batches.append(batch)
-    trace = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
-    return trace | {"end": chain.walker.state.point, "steps": chain.steps, "visits": chain.visits}
+                points.append(team.states.points.copy())
+                if len(points) == size or len(rows) == segment.iterations:
+                    rest, seed = (
+                        segment.outputs.after(len(rows) - len(points)),
+                        derive_seed(segment.seed, len(rows)),
+                    )
+                    outputs.append(rest.at(model, np.stack(points, 1), seed))
+                    points = []
+    trace = {name: np.stack([row[name] for row in rows], 1) for name in rows[0]}
+    trace |= in_one_batch(joined(outputs)) if outputs else {}
+    return trace | {"end": team.states.points, "steps": team.steps[None], "visits": team.visits[None]}
 
 
-class _Chain:
-    def __init__(self, model: Model, segment: Segment) -> None:
-        self._segment, self._rng = segment, np.random.default_rng(segment.seed)
-        self.walker = segment.transform.walker(model.density, segment.component, segment.start)
-        self.steps, self.visits = segment.steps.copy(), np.zeros(len(segment.steps))
+def joined(traces: list[Trace], axis: int = 1) -> Trace:
+    """One after another, or along the first axis side by side."""
+    return {name: np.concatenate([trace[name] for trace in traces], axis) for name in traces[0]}
 
-    def advance(self, draws: int) -> tuple[Array, Trace]:
-        """The whole points, and their trace."""
-        points, rows = np.empty((draws, len(self._segment.start))), []
-        kept = self._segment.transform.globals
-        for draw in range(draws):
-            stats, state = self._iterate(), self.walker.state
-            points[draw] = state.point
-            rows.append((self.walker.component, state.point_gradient[kept], state.point_log_density, *stats))
-        trace = dict(
-            zip(("component", "gradient", *STATS), map(np.array, zip(*rows, strict=True)), strict=True)
-        )
-        return points, trace | {"point": points.take(kept, axis=1)}
 
-    def _iterate(self) -> Stats:
-        walker, rng, kernel, target = (
-            self.walker,
-            self._rng,
-            self._segment.kernel,
-            self._segment.target_acceptance,
-        )
-        walker.jump(rng, is_tuning=target is not None)
-        component = walker.component
-        step = self.steps[component] * (1 + _JITTER * (2 * rng.random() - 1))
-        state, stats = kernel.transition(walker.state_at, walker.state, step, rng)
-        walker.move(state, rng)
-        if target is not None:  # by stochastic approximation (Robbins and Monro, 1951)
-            self.visits[component] += 1
-            change = (
-                kernel.learning_rate * (stats.acceptance_rate - target) / (3 + self.visits[component]) ** 0.8
-            )
-            self.steps[component] = min(self.steps[component] * math.exp(change), kernel.largest_step)
-        return stats
+def pooled(per_chain: np.ndarray) -> np.ndarray:
+    return per_chain.reshape(len(per_chain) * per_chain.shape[1], *per_chain.shape[2:])
+
+
+def in_one_batch(trace: Trace) -> Trace:
+    """With the moments of each chain's batches merged."""
+    sizes = trace["batch_sizes"].sum(1, keepdims=True)
+    shares = (trace["batch_sizes"] / sizes)[:, None]
+    means = shares @ trace["batch_means"]
+    variances = shares @ (trace["batch_variances"] + (trace["batch_means"] - means) ** 2)
+    return trace | {"batch_means": means, "batch_variances": variances, "batch_sizes": sizes}

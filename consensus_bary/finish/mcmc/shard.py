@@ -3,32 +3,35 @@
 import math
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from consensus_bary.core import RunError
 from consensus_bary.core.draws import Layout
-from consensus_bary.core.numerics import Array, Mixture, stream
+from consensus_bary.core.numerics import Mixture, stream
 from consensus_bary.diagnostics.health import measure_health, symptoms
-from consensus_bary.finish.mcmc.chains import CHAINS, joined, pooled, stacked
-from consensus_bary.finish.mcmc.driver import Adaptation, Attempt, Driver
+from consensus_bary.finish.mcmc.chains import CHAINS, end_to_end
+from consensus_bary.finish.mcmc.driver import Adaptation, Attempt, Driver, Starts
 from consensus_bary.finish.mcmc.flat.adaptation import ATTEMPTS, MixtureAdaptation
 from consensus_bary.finish.mcmc.flat.modes import ModeSurvey
 from consensus_bary.finish.mcmc.flat.proposal import Proposal
+from consensus_bary.finish.mcmc.kernel import Trace
 from consensus_bary.finish.mcmc.multilevel.adaptation import GroupAdaptation
 from consensus_bary.finish.mcmc.multilevel.marginal import Marginal
 from consensus_bary.finish.mcmc.multilevel.mixture import ModeMixture
 from consensus_bary.finish.mcmc.multilevel.variational import NO_START, VariationalFit
 from consensus_bary.finish.mcmc.run import as_draws
-from consensus_bary.finish.mcmc.segment import Trace, run_segment
+from consensus_bary.finish.mcmc.segment import joined, pooled, run_segment
 from consensus_bary.finish.posterior import Target
 from consensus_bary.models.model import Model
 from consensus_bary.output.folder.shard_files import Finished, file_of
 from consensus_bary.sampling.modes import find_modes
 from consensus_bary.sampling.sampled import Sampled
 
-_SHORT_WARM_UP = Attempt(0.85, (25,), 15, largest_step=1.0)
+SHARD_CHAINS = 20  # A shard needs few draws, so more chains would mostly be warming up.
+_SHORT_WARM_UP = Attempt(0.7, (), 8, largest_step=1.0)
 MOST_DOUBLINGS = 2
 
 
@@ -36,7 +39,7 @@ def sample_shard(model: Model, layout: Layout, draws: int, seed: int, key: str) 
     """Of the global parameters, which `layout` names."""
     started = time.perf_counter()
     adaptation, starts, attempt = (_multilevel if model.groups.factors else _flat)(model, layout, seed)
-    driver = Driver(adaptation, starts, lambda asked: stacked([run_segment(model, s) for s in asked]), seed)
+    driver = Driver(adaptation, starts, partial(run_segment, model), seed)
     driver.warm_up(attempt)
     # A joint model's shards only start its chains, and their health is not judged.
     return draw_shard(
@@ -56,18 +59,18 @@ def draw_shard(
     """After warm-up. Chains that are not healthy are doubled."""
     traces: list[Trace] = []
     for doublings in range(1 + most_doublings):
-        traces += driver.chains.advance(math.ceil(draws / CHAINS) * 2 ** max(doublings - 1, 0))
-        points = pooled((trace := joined(traces))["point"])
-        found = as_draws(
-            layout, model.constrain(points, layout.names).reshape(CHAINS, -1, layout.size), trace
-        )
+        traces += driver.chains.advance(math.ceil(draws / len(driver.chains)) * 2 ** max(doublings - 1, 0))
+        length = math.ceil(draws / CHAINS) * 2**doublings
+        trace = {name: end_to_end(rows)[:, :length] for name, rows in joined(traces).items()}
+        points = pooled(trace["point"])
+        found = as_draws(layout, model.constrain(points, layout.names).reshape(CHAINS, length, -1), trace)
         if not symptoms(health := measure_health(found)):
             break
     sampled = Sampled(found, points, health, points[:0], time.perf_counter() - started)
     return Finished(sampled, file_of(sampled, key))
 
 
-def _multilevel(model: Model, layout: Layout, seed: int) -> tuple[Adaptation, list[Array], Attempt]:
+def _multilevel(model: Model, layout: Layout, seed: int) -> tuple[Adaptation, Starts, Attempt]:
     def here(function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]) -> list[Any]:
         return [function(model, *task) for task in tasks]
 
@@ -77,13 +80,13 @@ def _multilevel(model: Model, layout: Layout, seed: int) -> tuple[Adaptation, li
     if not (mode := VariationalFit(model, seed).start(guess, held=groups.variance.coordinates)):
         raise RunError(NO_START)
     adaptation = GroupAdaptation(ModeMixture((mode.transform,), np.zeros(1)), here, layout, seed)
-    return adaptation, adaptation.starts(), _SHORT_WARM_UP
+    return adaptation, adaptation.starts(SHARD_CHAINS), _SHORT_WARM_UP
 
 
-def _flat(model: Model, layout: Layout, seed: int) -> tuple[Adaptation, list[Array], Attempt]:
+def _flat(model: Model, layout: Layout, seed: int) -> tuple[Adaptation, Starts, Attempt]:
     rng, nothing = stream(seed, "starts"), Mixture.empty(model.dim)
     fits = [mode.laplace for mode in find_modes(model, rng)]
     fit = fits[0] if fits else Mixture.gaussian(np.zeros(model.dim), np.eye(model.dim))
     target = Target(model.density, layout.labels, layout, model.constrain)
     adaptation = MixtureAdaptation(Proposal.of(fit, nothing, nothing), ModeSurvey([], True), target, rng)
-    return *adaptation.with_starts(), ATTEMPTS[0]
+    return *adaptation.with_starts(SHARD_CHAINS), ATTEMPTS[0]

@@ -1,56 +1,80 @@
-"""Split Hamiltonian Monte Carlo (Shahbaba, Lan, Johnson and Neal, 2014), around the standard normal.
+"""Split Hamiltonian Monte Carlo (Shahbaba, Lan, Johnson and Neal, 2014), for many chains in lockstep.
 
-The normal's dynamics are a rotation, which is exact. Only the posterior's departure from that normal is
-integrated in steps. So a near Gaussian takes a few steps in any dimension, where leapfrog needs more the more
-groups there are. A quarter turn gives an independent draw, so there is no search for the length as in NUTS.
-It is slow unless a transform has made the posterior close to standard normal.
+The standard normal's dynamics are a rotation, which is exact. Only the posterior's departure from that normal
+is integrated in steps. So a near Gaussian takes a few steps in any dimension. A quarter turn gives an
+independent draw, so there is no search for the length as in NUTS, and one batch serves all the chains.
 """
 
-import math
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from consensus_bary.core.limits import MAX_SPLIT_HMC_STEPS
-from consensus_bary.core.numerics import Array
-from consensus_bary.finish.mcmc.kernel import DIVERGENCE, Kernel, LogDensityFunction, State, Stats
+from consensus_bary.core.numerics import Array, Indices
+from consensus_bary.finish.mcmc.states import Landscape, States
 
-# In radians. The shorter turn often takes one step, for a third as many effective draws.
-_TURN, _SHORT_TURN = (1.2, 2.2), (1.0, 1.33)
+_DIVERGENCE = 1000.0  # nats of energy error, as in Stan
+_TURN_JITTER, _STEP_JITTER = 0.3, 0.15
+
+
+class Stats(NamedTuple):
+    """Of one transition of each chain, under ArviZ's names."""
+
+    acceptance_rate: Array
+    step_size: Array
+    tree_depth: Indices  # of a tree with so many steps
+    n_steps: Indices
+    diverging: np.ndarray
+    energy: Array
+    reached_max_treedepth: np.ndarray  # the limit on its steps
 
 
 def transition(
-    state_at: LogDensityFunction,
-    start: State,
-    step: float,
-    rng: np.random.Generator,
-    turn: tuple[float, float] = _TURN,
-) -> tuple[State, Stats]:
-    momentum: Array = rng.standard_normal(len(start.position))
-    before = float(momentum.dot(momentum)) / 2 - start.log_density
-    length = rng.uniform(*turn)
-    is_cut_short = length > MAX_SPLIT_HMC_STEPS * step
-    steps = MAX_SPLIT_HMC_STEPS if is_cut_short else math.ceil(length / step)
-    angle, state = step if is_cut_short else length / steps, start
-    cosine, sine = math.cos(angle), math.sin(angle)
-    kick: Array = angle / 2 * (state.gradient + state.position)
-    for taken in range(1, steps + 1):
-        momentum += kick
-        position, momentum = (
-            cosine * state.position + sine * momentum,
-            cosine * momentum - sine * state.position,
-        )
-        state = state_at(position)
-        kick = angle / 2 * (state.gradient + position)
-        momentum += kick
-        after = float(momentum.dot(momentum)) / 2 - state.log_density
-        if not after - before < DIVERGENCE:
-            return start, Stats(0.0, angle, taken.bit_length(), taken, True, before, False)
-    acceptance = math.exp(min(0.0, before - after))
-    state, energy = (state, after) if rng.random() < acceptance else (start, before)
-    # There is no tree. The depth is that of one with so many steps.
-    return state, Stats(acceptance, angle, steps.bit_length(), steps, False, energy, is_cut_short)
+    landscape: Landscape, states: States, step_sizes: Array, turn: float, rng: np.random.Generator
+) -> Stats:
+    """Moves the chains, by about `turn` radians. Each has its own largest step."""
+    momenta = rng.standard_normal(states.positions.shape)
+    before = np.vecdot(momenta, momenta) / 2 - states.log_densities
+    length = turn * rng.uniform(1 - _TURN_JITTER, 1 + _TURN_JITTER)
+    is_cut_short = length > MAX_SPLIT_HMC_STEPS * step_sizes
+    counts = np.where(is_cut_short, MAX_SPLIT_HMC_STEPS, np.ceil(length / step_sizes)).astype(int)
+    angles = np.minimum(step_sizes, length / counts)
+    angles *= rng.uniform(1 - _STEP_JITTER, 1 + _STEP_JITTER, len(states))
+    ends, after, taken = _trajectories(landscape, states, momenta, angles, counts, before)
+
+    gains = before - after
+    with_shares = gains + landscape.log_shares(ends) - landscape.log_shares(states)
+    accepted = -rng.standard_exponential(len(states)) < with_shares
+    states[accepted] = ends[accepted]
+    # Shorter steps are no cure for a share that the force ignores.
+    rates = np.exp(np.minimum(with_shares if landscape.transform.steers else gains, 0))
+    depths = np.log2(taken).astype(int) + 1
+    energies = np.where(accepted, after, before)
+    return Stats(np.nan_to_num(rates), angles, depths, taken, after == np.inf, energies, is_cut_short)
 
 
-SPLIT_HMC = Kernel(transition, learning_rate=1.5, largest_step=math.pi / 2)
-SHORT_SPLIT_HMC = SPLIT_HMC._replace(transition=partial(transition, turn=_SHORT_TURN))
+def _trajectories(
+    landscape: Landscape, states: States, momenta: Array, angles: Array, counts: Indices, before: Array
+) -> tuple[States, Array, Indices]:
+    """Where each ends, its energy there, and its steps. One that diverges stops, with infinite energy."""
+    moving = np.arange(len(states))
+    ends, after, taken = states[moving], np.empty(len(states)), np.empty(len(states), int)
+    kicks = angles[:, None] / 2 * (states.forces + states.positions)
+    for step in range(1, counts.max() + 1):
+        turns = angles[moving, None]
+        cosines, sines, momenta = np.cos(turns), np.sin(turns), momenta + kicks
+        positions = cosines * states.positions + sines * momenta
+        momenta = cosines * momenta - sines * states.positions
+        states = landscape.at_positions(states.components, positions)
+        kicks = turns / 2 * (states.forces + positions)
+        momenta += kicks
+        energies = np.vecdot(momenta, momenta) / 2 - states.log_densities
+        diverges = ~(energies - before[moving] < _DIVERGENCE)
+        if (is_over := diverges | (counts[moving] == step)).any():
+            over, goes_on = moving[is_over], ~is_over
+            ends[over], taken[over] = states[is_over], step
+            after[over] = np.where(diverges, np.inf, energies)[is_over]
+            moving, states, momenta, kicks = (own[goes_on] for own in (moving, states, momenta, kicks))
+            if not len(moving):
+                break
+    return ends, after, taken

@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from consensus_bary.core.limits import MAX_TREE_DEPTH
-from consensus_bary.core.numerics import Array, Density, Indices, derive_seed
-from consensus_bary.finish.mcmc.chains import CHAINS, Chains, RunSegments
-from consensus_bary.finish.mcmc.nuts import NUTS
-from consensus_bary.finish.mcmc.segment import BATCH, Segment, Trace, Walker
+from consensus_bary.core.numerics import Indices, derive_seed
+from consensus_bary.finish.mcmc.chains import CHAINS, Chains, RunSegment
+from consensus_bary.finish.mcmc.kernel import Trace
+from consensus_bary.finish.mcmc.segment import Segment, joined
 from consensus_bary.models.stan.model import StanBackedModel
 from consensus_bary.sampling.chains import run_chains
 from consensus_bary.sampling.engines.engine import ChainRequest, Engine
+
+_BATCH = 125  # draws whose effects are summed up together
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,33 +24,30 @@ class StanMetrics:
     warmed: list[ChainRequest]
     globals: Indices
 
-    def walker(self, density: Density, component: int, point: Array) -> Walker:
-        raise TypeError("Stan moves these chains.")
-
-    def chains(self, run_segments: RunSegments, seed: int) -> Chains:
-        chains = Chains(NUTS, run_segments, seed)
-        chains.transform, chains.components = self, list(range(CHAINS))
-        chains.points = np.array([request.start for request in self.warmed])
-        chains.steps = np.array([request.step_size for request in self.warmed])
+    def chains(self, run_segment: RunSegment, seed: int) -> Chains:
+        chains = Chains(np.arange(CHAINS), np.array([one.start for one in self.warmed]), run_segment, seed)
+        chains.transform, chains.steps = self, np.array([one.step_size for one in self.warmed])
         return chains
 
 
 def run_stan_segment(model: StanBackedModel, segment: Segment) -> Trace:
-    """As `run_segment`."""
-    metrics, outputs = segment.transform, segment.outputs
-    assert isinstance(metrics, StanMetrics) and outputs
-    request = replace(
-        metrics.warmed[segment.component], start=segment.start, draws=segment.draws, seed=segment.seed
+    """As `run_segment`, for one chain."""
+    metrics, outputs, (component,), (start,) = (
+        segment.transform,
+        segment.outputs,
+        segment.components,
+        segment.starts,
     )
+    assert outputs
+    request = replace(metrics.warmed[component], start=start, draws=segment.iterations, seed=segment.seed)
     (chain,) = run_chains(model, metrics.engine, [request])
     batches = [
-        outputs.after(first).at(model, chain.points[first : first + BATCH], derive_seed(segment.seed, first))
-        for first in range(0, segment.draws, BATCH)
+        outputs.after(first).at(
+            model, chain.points[None, first : first + _BATCH], derive_seed(segment.seed, first)
+        )
+        for first in range(0, segment.iterations, _BATCH)
     ]
-    trace: Trace = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
-    trace |= chain.stats | {"reached_max_treedepth": chain.stats["tree_depth"] >= MAX_TREE_DEPTH}
-    trace |= {
-        "component": np.full(segment.draws, segment.component),
-        "point": chain.points[:, metrics.globals],
-    }
-    return trace | {"end": chain.points[-1], "steps": segment.steps, "visits": np.ones(CHAINS)}
+    own = chain.stats | {"reached_max_treedepth": chain.stats["tree_depth"] >= MAX_TREE_DEPTH}
+    own |= {"component": np.full(segment.iterations, component), "point": chain.points[:, metrics.globals]}
+    own |= {"end": chain.points[-1], "steps": segment.steps, "visits": np.ones(CHAINS)}
+    return joined(batches) | {name: rows[None] for name, rows in own.items()}

@@ -10,19 +10,17 @@ from typing import Self
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.linalg.blas import dtrmv
 from scipy.special import ndtri
 
 from consensus_bary.core.numerics import Array, Density, Indices, Mixture
 from consensus_bary.diagnostics.spreads import spread_errors
-from consensus_bary.finish.mcmc.chains import CHAINS
-from consensus_bary.finish.mcmc.driver import Attempt
-from consensus_bary.finish.mcmc.kernel import State
+from consensus_bary.finish.mcmc.chains import IN_LOCKSTEP
+from consensus_bary.finish.mcmc.driver import Attempt, Starts
+from consensus_bary.finish.mcmc.kernel import Trace
 from consensus_bary.finish.mcmc.run import CrossCheck, Run
-from consensus_bary.finish.mcmc.segment import Trace
-from consensus_bary.finish.mcmc.split_hmc import SPLIT_HMC
+from consensus_bary.finish.mcmc.transform import Placed, Transform
 
-ATTEMPTS = Attempt(0.8, (), 100), Attempt(0.95, (), 50, 0.4), Attempt(0.98, (), 50, 0.2)
+ATTEMPTS = Attempt(0.72, (), 20), Attempt(0.93, (), 15, 0.4), Attempt(0.97, (), 15, 0.2)
 _FIRST_STEP = 0.5
 _KNOTS = np.linspace(-3.6, 3.6, 10)  # of the standard normal
 _SPACING = _KNOTS[1] - _KNOTS[0]
@@ -58,15 +56,16 @@ class MarginalMaps:
         """The result, the log of its derivative, and the derivative of that."""
         piece = np.clip((t - _KNOTS[0]) / _SPACING, -1, len(_KNOTS) - 1)
         left = np.clip(piece.astype(np.intp), 0, len(_KNOTS) - 1)
-        places = left * len(t) + np.arange(len(t))
+        width = t.shape[-1]
+        places = left * width + np.arange(width)
         first, along = self.log_slopes.take(places), t - _KNOTS[left]
-        bend = (self.log_slopes.take(places + len(t), mode="clip") - first) / _SPACING
+        bend = (self.log_slopes.take(places + width, mode="clip") - first) / _SPACING
         bend *= (piece >= 0) & (piece < len(_KNOTS) - 1)
         rise = bend * along
         return self.values.take(places) + np.exp(first) * along * _growth(rise), first + rise, bend
 
     def undo(self, y: Array) -> Array:
-        t, step = np.zeros(len(y)), 1e3
+        t, step = np.zeros(y.shape), 1e3
         for _ in range(_BISECTIONS):
             t, step = t + step * np.sign(y - self.apply(t)[0]), step / 2
         return t
@@ -89,63 +88,35 @@ def _concave_interpolation(places: Array, values: Array, slopes: Array) -> Array
     return np.maximum(chord, np.minimum(cubic, np.minimum(first + s * rise, last - (1 - s) * fall)))
 
 
-@dataclass(frozen=True, eq=False)
-class WideTransform:
-    mean: Array
-    factor: Array  # in Fortran's order
-    maps: MarginalMaps
-
-    @classmethod
-    def around(cls, fit: Mixture, density: Density) -> "WideTransform":
+class WideTransform(Transform):
+    def __init__(self, fit: Mixture, density: Density) -> None:
         """Each axis takes the law that it has when the others are at zero."""
         along = [density(fit.mean + node * fit.factor.T) for node in _NODES]
         slopes = np.array([np.vecdot(gradients, fit.factor.T) for _, gradients in along])
-        maps = MarginalMaps.matching(np.array([values for values, _ in along]), slopes)
-        return cls(fit.mean, np.asfortranarray(fit.factor), maps)
+        self._maps = MarginalMaps.matching(np.array([values for values, _ in along]), slopes)
+        self._mean, self._factor, self.globals = fit.mean, fit.factor, np.arange(fit.dim)
 
-    @property
-    def globals(self) -> Indices:
-        return np.arange(len(self.mean))
-
-    def point(self, y: Array) -> Array:
-        return self.mean + dtrmv(self.factor, y, lower=True)
-
-    def walker(self, density: Density, component: int, point: Array) -> "_Walker":
-        return _Walker(self, density, point)
-
-
-class _Walker:
-    component = 0
-
-    def __init__(self, transform: WideTransform, density: Density, point: Array) -> None:
-        self._transform, self._density = transform, density
-        y = solve_triangular(transform.factor, point - transform.mean, lower=True)
-        self.state = self.state_at(transform.maps.undo(y))
-
-    def state_at(self, position: Array) -> State:
-        y, log_slopes, bends = self._transform.maps.apply(position)
-        point = self._transform.point(y)
-        (value,), (gradient,) = self._density(point[None])
-        in_y = dtrmv(self._transform.factor, gradient, lower=True, trans=1)
-        return State(
-            position, value + log_slopes.sum(), in_y * np.exp(log_slopes) + bends, point, value, gradient
+    def place(self, components: Indices, positions: Array) -> Placed:
+        """The log Jacobian leaves out the factor's, which is constant."""
+        y, log_slopes, bends = self._maps.apply(positions)
+        return Placed(
+            self._mean + y @ self._factor.T,
+            log_slopes.sum(1),
+            lambda gradients: gradients @ self._factor * np.exp(log_slopes) + bends,
         )
 
-    def jump(self, rng: np.random.Generator, is_tuning: bool) -> None:
-        """There is one mode."""
-
-    def move(self, state: State, rng: np.random.Generator) -> None:
-        self.state = state
+    def locate(self, components: Indices, points: Array) -> Array:
+        return self._maps.undo(solve_triangular(self._factor, (points - self._mean).T, lower=True).T)
 
 
 @dataclass(frozen=True)
 class WideAdaptation:
     transform: WideTransform
-    kernel = SPLIT_HMC
 
-    def starts(self, rng: np.random.Generator) -> list[Array]:
-        noises = rng.standard_normal((CHAINS, len(self.transform.mean)))
-        return [np.array([self.transform.point(self.transform.maps.apply(t)[0]) for t in noises])]
+    def starts(self, rng: np.random.Generator) -> Starts:
+        components = np.zeros(IN_LOCKSTEP, int)
+        positions = rng.standard_normal((IN_LOCKSTEP, len(self.transform.globals)))
+        return Starts(components, self.transform.place(components, positions).points)
 
     def first_steps(self, target_acceptance: float, earlier: Array) -> Array:
         return earlier if len(earlier) else np.full(1, _FIRST_STEP)

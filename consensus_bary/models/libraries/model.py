@@ -21,7 +21,7 @@ from consensus_bary.core.model_function import PackedFunction
 from consensus_bary.core.numerics import Array, Indices, stream
 from consensus_bary.models.group_search.claims import Claim, groups_of
 from consensus_bary.models.group_search.variance import find_variance_parameters
-from consensus_bary.models.model import EngineBackedModel
+from consensus_bary.models.model import Model
 
 RowData = Mapping[str, Any]
 Names = tuple[str, ...]
@@ -80,7 +80,7 @@ def import_library(library: str) -> None:
     import_module("scipy.optimize")
 
 
-class LibraryModel(EngineBackedModel):
+class LibraryModel(Model):
     def __init__(self, recipe: Recipe) -> None:
         self.recipe, self._compiled = recipe, dict[Any, Any]()
         with self._blaming_the_function():
@@ -157,9 +157,6 @@ class LibraryModel(EngineBackedModel):
         with self._blaming_the_function():
             return self.compiled(self._compile_points)(values)
 
-    def read_draws(self, rows: Array) -> tuple[Array, Array]:
-        return self.constrain(rows), rows
-
     def derived_layout(self) -> Layout:
         return self.outline.derived
 
@@ -223,8 +220,8 @@ class LibraryModel(EngineBackedModel):
 
 def refuse_discrete(function: str, parameter: str) -> InputError:
     return InputError(
-        f"The function `{function}` has the discrete parameter `{parameter}`, which NUTS cannot sample and a "
-        "barycenter cannot merge. Sum it out, as a mixture distribution does."
+        f"The function `{function}` has the discrete parameter `{parameter}`, which gradients cannot move "
+        "and a barycenter cannot merge. Sum it out, as a mixture distribution does."
     )
 
 

@@ -94,17 +94,12 @@ class PyMCModel(LibraryModel):
                 totals[name in self.likelihood] += pt.as_tensor(term, allow_xtensor_conversion=True).sum()
         return totals
 
-    def density_function(self, terms: Names) -> Any:
-        """PyMC's own, as its NUTS takes one."""
+    def _compile_density(self, terms: Names) -> Callable[[Array], tuple[Array, Array]]:
         with self.model:
             options = {"ravel_inputs": True, "initial_point": self.origin, "on_unused_input": "ignore"}
             function = ValueGradFunction(self._log_densities(terms), self.value_variables, **options)
         function.set_weights(np.array([self.recipe.power]))
         function.set_extra_values({})
-        return function
-
-    def _compile_density(self, terms: Names) -> Callable[[Array], tuple[Array, Array]]:
-        function = self.compiled(self.density_function, terms)
 
         def density(points: Array) -> tuple[Array, Array]:
             values, gradients = np.empty(len(points)), np.empty(points.shape)

@@ -20,13 +20,13 @@ class CrossProducts:
         self._mixed, self.of_effects = np.ascontiguousarray((weighted @ dense).T), weighted @ effects
 
     def __call__(
-        self, coefficients: Array, effects: Array, sigma: float
-    ) -> tuple[float, Array, Array, float]:
-        """The log likelihood, and its gradient in the coefficients, the effects and log sigma."""
-        combination = np.append(-coefficients, 1.0)
-        in_dense = self._dense.dot(combination) - self._mixed.dot(effects)
-        in_effects = combination.dot(self._mixed) - self.of_effects @ effects
-        precision = sigma**-2
-        squares = (combination.dot(in_dense) - effects.dot(in_effects)) * precision
-        value = -squares / 2 - self._count * np.log(sigma)
-        return value, in_dense[:-1] * precision, in_effects * precision, squares - self._count
+        self, coefficients: Array, effects: Array, sigmas: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """At each point: the log likelihood, and its gradient in the coefficients, effects and log sigma."""
+        combinations = np.column_stack([-coefficients, np.ones(len(sigmas))])
+        in_dense = combinations @ self._dense - effects @ self._mixed.T
+        in_effects = combinations @ self._mixed - (self.of_effects @ effects.T).T
+        precisions = sigmas[:, None] ** -2
+        squares = (np.vecdot(combinations, in_dense) - np.vecdot(effects, in_effects)) * precisions[:, 0]
+        values = -squares / 2 - self._count * np.log(sigmas)
+        return values, in_dense[:, :-1] * precisions, in_effects * precisions, squares - self._count

@@ -44,15 +44,15 @@ def flat_curvature(density: Density, points: Array, power: float) -> Array:
 
 def effect_curvature(density: Density, points: Array, power: float) -> Any:
     """As `Model.effect_curvature`."""
-    blocks, rows = density.effects_at(points[0])[0], density.rows
+    some, rows = points[:_POINTS_FOR_EFFECTS], density.rows
+    blocks, effects = density.effects_at(some)
     if density.products:
         in_effects = density.products.of_effects / density.extras_at(points)[0][0, 0] ** 2
     else:
-        some, by_mean = points[:_POINTS_FOR_EFFECTS], density.effect_columns(np.float64)
-        offsets = np.stack([density.offsets(density.effects_at(point)[1], np.float64) for point in some], 1)
-        etas = Columns(density.regression.predictors, rows.x)(some, list(offsets))
+        by_mean = density.effect_columns(np.float64)
+        etas = Columns(density.regression.predictors, rows.x)(some, density.offsets(effects, np.float64))
         weights = _row_curvatures(density, rows.observed, etas, some)[: len(by_mean), : len(by_mean)]
-        columns = sparse.vstack([own.matrix() for own in by_mean], "csr")
+        columns = sparse.vstack(by_mean, "csr")
         weighing = sparse.block_array([list(map(sparse.diags_array, own)) for own in weights / len(some)])
         in_effects = columns.T.tocsr() @ (weighing.tocsr() @ columns)
     first = blocks[0].block.z.start

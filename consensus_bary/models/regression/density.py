@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from consensus_bary.core.numerics import Array
 from consensus_bary.models.regression.cross_products import LEAST_NOISE, CrossProducts
-from consensus_bary.models.regression.effect_columns import EffectColumns, order_for_runs
+from consensus_bary.models.regression.effect_columns import effect_columns
 from consensus_bary.models.regression.effects import BlockEffects
 from consensus_bary.models.regression.families.observed import Observed
 from consensus_bary.models.regression.predictors import Columns
@@ -20,8 +19,10 @@ from consensus_bary.models.regression.sparse_columns import SparseColumns
 
 # Points times rows at a time. On a processor, a block's arrays should stay in the cache.
 _BLOCK_VALUES, _DEVICE_BLOCK_VALUES = 65_536, 2**24
-_POINTS_AT_ONCE, _DEVICE_POINTS_AT_ONCE = 32, 128
+_FEW_POINTS, _POINTS_AT_ONCE, _DEVICE_POINTS_AT_ONCE = 8, 32, 128
 _MOST_SHRINKING = 8  # of a block, for several predictors. Smaller ones would cost more in calls.
+_MOST_OFFSETS = 12_000_000  # points times rows, of group effects
+_ROW_COST = 20  # of the normal kernel, in entries of a sparse product
 
 
 class _Span(NamedTuple):
@@ -33,19 +34,18 @@ class _Span(NamedTuple):
 class Density:
     def __init__(self, regression: Regression, rows: Rows, device: str | None = None) -> None:
         """Of standardised rows. With a device, torch does the work that grows with them."""
-        if regression.blocks:
-            rows = rows.take(order_for_runs(regression, rows))
-            rows = replace(rows, x=np.asfortranarray(rows.x))
         self.rows, self._device, self._blocks = rows, device, regression.blocks
         self._family, self._prior, self._sds = regression.family, Prior(regression), regression.sds
         self._spans: dict[tuple[int, Any], list[_Span]] = {}
         self._theta, self._extras = self._prior.coefficients, self._prior.extras
-        self.regression, self._columns, self.products = regression, dict[Any, list[EffectColumns]](), None
+        self.regression, self._columns, self.products = regression, dict[Any, list[Any]](), None
         if self._blocks and self._family.is_normal and not device:
             outcome = self._family.normal_outcome(rows.observed) - (0 if rows.offset is None else rows.offset)
-            self.products = CrossProducts(
-                rows.x, EffectColumns(regression, rows).matrix(), outcome, rows.weights
-            )
+            (columns,) = self.effect_columns(np.float64)
+            products = CrossProducts(rows.x, columns, outcome, rows.weights)
+            # With many crossed slopes, the products outnumber the rows' own entries.
+            if products.of_effects.nnz < 2 * columns.nnz + _ROW_COST * len(rows.y):
+                self.products = products
 
     def __call__(
         self, points: Array, power: float, kind: Any = np.float64, with_gradient: bool = True
@@ -57,7 +57,8 @@ class Density:
         """
         gradients = np.empty(points.shape)
         most = _DEVICE_POINTS_AT_ONCE if self._device else _POINTS_AT_ONCE
-        step = 1 if self._blocks else max(most, _BLOCK_VALUES // len(self.rows.y))
+        step = max(most, _BLOCK_VALUES // len(self.rows.y))
+        step = min(step, max(1, _MOST_OFFSETS // len(self.rows.y))) if self._blocks else step
         with np.errstate(all="ignore"):
             values = self._prior(points, gradients)
             for first in range(0, len(points) if power else 0, step):
@@ -74,45 +75,46 @@ class Density:
         return [extra.constrain(points[:, span]) for extra, span in self._extras]
 
     def _likelihood(self, points: Array, gradients: Array | None, power: float, kind: Any) -> Array:
-        """Adds to the gradients. Group effects enter as an offset, for one point at a time."""
+        """Adds to the gradients. Group effects enter as an offset."""
         if not self._blocks:
             return self._given_offsets(
                 [self.rows.offset] * self._family.means, points, gradients, power, kind
             )
         assert gradients is not None
-        (point,), (gradient,) = points, gradients
-        blocks, effects = self.effects_at(point)
-        if self.products and (sigma := np.exp(point[self._theta.stop])) > LEAST_NOISE:
-            value, in_theta, in_effects, in_noise = self.products(point[self._theta], effects, sigma)
-            gradient[self._theta] += power * in_theta
-            gradient[self._theta.stop] += power * in_noise
-            values = np.array([power * value])
+        blocks, effects = self.effects_at(points)
+        if self.products and (sigmas := np.exp(points[:, self._theta.stop])).min() > LEAST_NOISE:
+            values, in_theta, in_effects, in_noise = self.products(points[:, self._theta], effects, sigmas)
+            gradients[:, self._theta] += power * in_theta
+            gradients[:, self._theta.stop] += power * in_noise
+            values *= power
         else:
             offsets = self.offsets(effects, kind)
             # Each row's offset is needed only once, so its derivative takes its place.
             values = self._given_offsets(offsets, points, gradients, power, kind, in_offsets=offsets)
-            first, *others = map(EffectColumns.pull_back, self.effect_columns(kind), offsets)
-            in_effects = sum(others, first)
+            by_mean = zip(self.effect_columns(kind), offsets, strict=True)
+            in_effects = sum(columns.T @ in_offsets.T for columns, in_offsets in by_mean).T
         for own in blocks:
-            own.pull_back(power * in_effects[own.block.z], gradient, gradient[self._sds])
+            own.pull_back(power * in_effects[:, own.block.z], gradients, gradients[:, self._sds])
         return values
 
-    def effects_at(self, point: Array) -> tuple[list[BlockEffects], Array]:
-        sds, effects = np.exp(point[self._sds]), np.zeros(len(point))
-        blocks = [BlockEffects(block, point, sds) for block in self._blocks]
+    def effects_at(self, points: Array) -> tuple[list[BlockEffects], Array]:
+        """And their values, with a column for every coordinate of a point."""
+        sds, effects = np.exp(points[:, self._sds]), np.zeros(points.shape)
+        blocks = [BlockEffects(block, points, sds) for block in self._blocks]
         for own in blocks:
-            effects[own.block.z] = own.values.ravel()
+            effects[:, own.block.z] = own.values.reshape(len(points), -1)
         return blocks, effects
 
     def offsets(self, effects: Array, kind: Any) -> list[Array]:
-        """One for each of the family's means."""
-        offsets = [columns(effects) for columns in self.effect_columns(kind)]
+        """(points, rows), for each of the family's means."""
+        transposed = np.ascontiguousarray(effects.T, kind)
+        offsets = [(columns @ transposed).T for columns in self.effect_columns(kind)]
         return offsets if self.rows.offset is None else [np.add(o, self.rows.offset, out=o) for o in offsets]
 
-    def effect_columns(self, kind: Any) -> list[EffectColumns]:
+    def effect_columns(self, kind: Any) -> list[Any]:
         if kind not in self._columns:
             means = range(self._family.means)
-            self._columns[kind] = [EffectColumns(self.regression, self.rows, kind, mean) for mean in means]
+            self._columns[kind] = [effect_columns(self.regression, self.rows, kind, mean) for mean in means]
         return self._columns[kind]
 
     def _given_offsets(
@@ -129,7 +131,7 @@ class Density:
         extras = [extra.astype(kind) for extra in self.extras_at(points)]
         totals: list[Any] = [np.float64(0)] * (2 + len(extras))
         for rows, columns, seen in self.spans_for(len(points), kind):
-            etas = columns(theta, [offset if offset is None else offset[rows] for offset in offsets])
+            etas = columns(theta, [offset if offset is None else offset[..., rows] for offset in offsets])
             kernel = self._family.kernel(seen, *etas, *extras)
             if gradients is None:
                 totals[0] = totals[0] + seen.total(next(kernel))
@@ -139,7 +141,7 @@ class Density:
             parts = seen.total(values), columns.pull_back(in_etas), *map(seen.total, slopes[len(etas) :])
             totals = [total + part for total, part in zip(totals, parts, strict=True)]
             for in_offset, in_eta in zip(in_offsets, in_etas, strict=False):
-                in_offset[rows] = in_eta[0]
+                in_offset[:, rows] = in_eta
         values, in_theta, *in_extras = (power * np.asarray(total) for total in totals)
         if gradients is None:
             return values
@@ -149,8 +151,8 @@ class Density:
         return values
 
     def spans_for(self, points: int, kind: Any) -> list[_Span]:
-        """A single point takes longer runs of rows."""
-        size = _BLOCK_VALUES // (1 if points == 1 else _POINTS_AT_ONCE)
+        """Fewer points take longer runs of rows."""
+        size = _BLOCK_VALUES // (1 if points == 1 else _FEW_POINTS if points <= 12 else _POINTS_AT_ONCE)
         size = _DEVICE_BLOCK_VALUES // _DEVICE_POINTS_AT_ONCE if self._device else size
         size //= min(len(self.regression.predictors), _MOST_SHRINKING)
         if (size, kind) not in self._spans:

@@ -82,27 +82,27 @@ def pairs(size: int) -> tuple[Indices, Indices]:
 
 
 class BlockEffects:
-    """One block's effects at a point, as (terms, levels), and the chain rule through them."""
+    """One block's effects at some points, as (points, terms, levels), and the chain rule through them."""
 
-    def __init__(self, block: Block, point: Array, sds: Array) -> None:
-        self.block, self._sd = block, sds[block.terms, None]
-        self._z = point[block.z].reshape(block.size, -1)
-        self._factor = block.correlation(point) if block.size > 1 else None
-        self.values = (self._sd * self._factor.matrix).dot(self._z) if self._factor else self._sd * self._z
+    def __init__(self, block: Block, points: Array, sds: Array) -> None:
+        self.block, self._sds = block, sds[:, block.terms, None]
+        self._z = points[:, block.z].reshape(len(points), block.size, -1)
+        self._factor = block.correlation(points) if block.size > 1 else None
+        self._mixings = self._sds * self._factor.matrix if self._factor else self._sds
+        self.values = self._mixings @ self._z if self._factor else self._sds * self._z
 
     def matrix(self) -> Any:
-        """The sparse map from z to the effects."""
-        mixing = self._sd * self._factor.matrix if self._factor else self._sd
-        return sparse.kron(mixing, sparse.eye_array(self._z.shape[1]), "csr")
+        """The sparse map from z to the effects, at the first point."""
+        return sparse.kron(self._mixings[0], sparse.eye_array(self._z.shape[2]), "csr")
 
-    def pull_back(self, in_effects: Array, gradient: Array, in_log_sds: Array) -> None:
-        """Adds to the `gradient` of the point, of which `in_log_sds` is a view."""
-        block, in_unscaled = self.block, self._sd * in_effects.reshape(self._z.shape)
+    def pull_back(self, in_effects: Array, gradients: Array, in_log_sds: Array) -> None:
+        """Adds to the `gradients` of the points, of which `in_log_sds` is a view."""
+        block, in_unscaled = self.block, self._sds * in_effects.reshape(self._z.shape)
         if not self._factor:
-            in_log_sds[block.terms] += in_unscaled[0].dot(self._z[0])
-            gradient[block.z] += in_unscaled[0]
+            in_log_sds[:, block.terms] += np.vecdot(in_unscaled, self._z)
+            gradients[:, block.z] += in_unscaled[:, 0]
             return
-        in_factor = in_unscaled.dot(self._z.T)
-        in_log_sds[block.terms] += np.vecdot(in_factor, self._factor.matrix)
-        gradient[block.angles] += self._factor.pull_back(in_factor)
-        gradient[block.z] += self._factor.matrix.T.dot(in_unscaled).ravel()
+        in_factor = in_unscaled @ self._z.mT
+        in_log_sds[:, block.terms] += np.vecdot(in_factor, self._factor.matrix)
+        gradients[:, block.angles] += self._factor.pull_back(in_factor)
+        gradients[:, block.z] += (self._factor.matrix.mT @ in_unscaled).reshape(len(gradients), -1)

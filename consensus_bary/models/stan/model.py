@@ -21,7 +21,7 @@ from consensus_bary.core import InputError
 from consensus_bary.core.draws import Layout
 from consensus_bary.core.draws.column_names import parse_columns
 from consensus_bary.core.numerics import Array, Indices, derive_seed
-from consensus_bary.models.model import EngineBackedModel
+from consensus_bary.models.model import Model
 from consensus_bary.models.stan.data_json import to_json
 from consensus_bary.models.stan.program import Program
 from consensus_bary.models.stan.saved_draws import onto_constraints
@@ -31,7 +31,7 @@ POWER = "likelihood_power"
 _MANY_PARAMETERS = 40
 
 
-class StanBackedModel(EngineBackedModel):
+class StanBackedModel(Model):
     """A model that also offers its density as a Stan program, so that Stan's engines can sample it."""
 
     @property
@@ -40,11 +40,17 @@ class StanBackedModel(EngineBackedModel):
 
     @property
     def as_sampled(self) -> "StanModel":
+        """As the engine sees it, which may be untempered."""
         return self.stan
 
     @property
     def writes_quantities(self) -> bool:
+        """Whether the engine's rows have more than the parameters."""
         return self.stan.program.derives_quantities
+
+    @abstractmethod
+    def read_draws(self, stan_rows: Array) -> tuple[Array, Array]:
+        """The parameters' values, and the points, of rows that an engine wrote."""
 
 
 class StanModel(StanBackedModel):

@@ -5,12 +5,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from consensus_bary.core import RunError
-from consensus_bary.core.numerics import Array, derive_seed, stream
-from consensus_bary.models.model import Model
+from consensus_bary.core.numerics import Array, derive_seed
 
 FULL_WARMUP = 500  # enough for Stan to learn a metric by itself
-_METRIC_WARMUP, _RANDOM_STARTS = 150, 100
+_METRIC_WARMUP = 150
 
 
 @dataclass(frozen=True)
@@ -65,15 +63,3 @@ class Engine(Protocol):
         """Whether several chains cost less together."""
 
     def sample(self, model: Any, requests: list[ChainRequest]) -> list[EngineOutput]: ...
-
-
-def first_point(model: Model, request: ChainRequest) -> Array:
-    """For an engine that draws no start by itself. A random one is drawn as Stan would."""
-    if request.start is not None:
-        return request.start
-    for point in stream(request.own_seed, "start").uniform(-2, 2, (_RANDOM_STARTS, model.dim)):
-        if np.isfinite(model.density(point[None])[0][0]):
-            return point
-    raise RunError(
-        f"Its density is not finite at any of {_RANDOM_STARTS} random starts. Check the outcome's range."
-    )

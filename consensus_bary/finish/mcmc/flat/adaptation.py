@@ -13,18 +13,24 @@ from consensus_bary.diagnostics.far_tails import find_tail_components, measure_f
 from consensus_bary.diagnostics.importance import ImportanceSample
 from consensus_bary.diagnostics.spreads import MAX_SPREAD_ERROR, spread_deficits, spread_errors
 from consensus_bary.finish.fit import CheckedFit
-from consensus_bary.finish.mcmc.chains import CHAINS, pooled
-from consensus_bary.finish.mcmc.driver import Attempt
+from consensus_bary.finish.mcmc.chains import IN_LOCKSTEP
+from consensus_bary.finish.mcmc.driver import QUARTER_TURN, Attempt, Starts
 from consensus_bary.finish.mcmc.flat.modes import ModeSurvey, fit_modes, survey_modes
 from consensus_bary.finish.mcmc.flat.proposal import Proposal
 from consensus_bary.finish.mcmc.flat.transform import MixtureTransform
-from consensus_bary.finish.mcmc.nuts import NUTS
+from consensus_bary.finish.mcmc.kernel import Trace
 from consensus_bary.finish.mcmc.run import CrossCheck, Run
-from consensus_bary.finish.mcmc.segment import Trace
+from consensus_bary.finish.mcmc.segment import pooled
 from consensus_bary.finish.posterior import Target
 
-ATTEMPTS = Attempt(0.8, (75, 150, 250, 500), 100), Attempt(0.92, (250,), 200), Attempt(0.98, (250,), 200)
+# Where the first attempt falls short, the mixture is too narrow somewhere, so later ones also turn further.
+ATTEMPTS = (
+    Attempt(0.75, (15, 25, 40, 60), 15),
+    Attempt(0.9, (40,), 20, turn=1.5 * QUARTER_TURN),
+    Attempt(0.97, (40,), 20, turn=1.5 * QUARTER_TURN),
+)
 _FEWEST_EFFECTIVE_POINTS = 20
+_SETTLING = 3  # iterations of a pilot
 _SELDOM, _CAUTION = 0.03, 0.4  # a component with so little mass is hardly tuned, so its step starts smaller
 
 
@@ -38,7 +44,6 @@ class MixtureAdaptation:
     survey: ModeSurvey
     target: Target
     rng: np.random.Generator
-    kernel = NUTS
     second_opinion_points = 20_000
 
     @classmethod
@@ -48,14 +53,14 @@ class MixtureAdaptation:
             fits = fit_modes(survey.modes, target.density, target.labels, rng)
         return cls(Proposal.of(start.fit, fits, start.tails), survey, target, rng)
 
-    def with_starts(self) -> tuple[Self, list[Array]]:
+    def with_starts(self, chains: int = IN_LOCKSTEP) -> tuple[Self, Starts]:
         """Reweighted by importance."""
         proposal, batch = self.proposal, self.proposal.weigh(self.target.density, self.rng)
         if batch.ess > _FEWEST_EFFECTIVE_POINTS:
             proposal = proposal.weighted_for(batch.points, batch.weights)
-        return replace(self, proposal=proposal), [self.starts_among(batch)]
+        return replace(self, proposal=proposal), self.starts_among(batch, chains)
 
-    def starts_among(self, batch: ImportanceSample) -> Array:
+    def starts_among(self, batch: ImportanceSample, chains: int) -> Starts:
         """They are spread over the modes, so that R-hat tests the jumps."""
         if not np.isfinite(batch.values).any():
             raise NoStartError("The exact sampler found no point with a density at which to start.")
@@ -64,8 +69,9 @@ class MixtureAdaptation:
             homes = proposal.modes.log_joint(batch.points).argmax(1)
         masses = np.bincount(homes, batch.weights)
         heavy = [home for home in np.argsort(-masses) if masses[home] > 1e-3]
-        chances = [batch.weights * (homes == heavy[chain % len(heavy)]) for chain in range(CHAINS)]
-        return np.array([self.rng.choice(batch.points, p=chance / chance.sum()) for chance in chances])
+        chances = [batch.weights * (homes == heavy[chain * len(heavy) // chains]) for chain in range(chains)]
+        points = [self.rng.choice(batch.points, p=chance / chance.sum()) for chance in chances]
+        return Starts(np.zeros(chains, int), np.array(points))
 
     def require_usable(self, evidence: ChainEvidence | None = None) -> None:
         """Raise if another sampler should take over. There is none after this one."""
@@ -77,15 +83,16 @@ class MixtureAdaptation:
 
     @property
     def transform(self) -> MixtureTransform:
-        return MixtureTransform.of(self.proposal.components, self.proposal.mixture)
+        mixture = self.proposal.mixture
+        return MixtureTransform(self.proposal.components, mixture if len(mixture.weights) > 1 else None)
 
     def first_steps(self, target_acceptance: float, earlier: Array) -> Array:
-        components = self.proposal.components
-        step = min(3 * np.sqrt(1 - target_acceptance) * components.dim**-0.25, 1.0)
-        return step * np.where(components.weights < _SELDOM, _CAUTION, 1.0)
+        step = 1.5 * np.sqrt(1 - target_acceptance)
+        return step * np.where(self.proposal.components.weights < _SELDOM, _CAUTION, 1.0)
 
     def adapted(self, trace: Trace) -> tuple[Self, float]:
-        proposal, gain = self.proposal.adapted(pooled(trace["point"]), pooled(trace["gradient"]))
+        settled = (pooled(trace[name][:, _SETTLING:]) for name in ("point", "gradient"))
+        proposal, gain = self.proposal.adapted(*settled)
         return replace(self, proposal=proposal), gain
 
     def _weighed(self, run: Run) -> ImportanceSample:

@@ -1,24 +1,25 @@
 """The proposal of independence chains, which is refitted to a few batches of its own points."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from consensus_bary.core import RunError
-from consensus_bary.core.numerics import Array
 from consensus_bary.diagnostics.chains import mix_poorly
 from consensus_bary.diagnostics.evidence import ChainEvidence
 from consensus_bary.diagnostics.importance import ImportanceSample
-from consensus_bary.finish.mcmc.chains import pooled
-from consensus_bary.finish.mcmc.driver import Attempt
+from consensus_bary.finish.mcmc.chains import IN_LOCKSTEP
+from consensus_bary.finish.mcmc.driver import Attempt, Starts
 from consensus_bary.finish.mcmc.flat.adaptation import MixtureAdaptation
+from consensus_bary.finish.mcmc.flat.transform import MixtureTransform
 from consensus_bary.finish.mcmc.independence.refit import refitted
+from consensus_bary.finish.mcmc.kernel import Trace
 from consensus_bary.finish.mcmc.run import Run
-from consensus_bary.finish.mcmc.segment import Trace
+from consensus_bary.finish.mcmc.segment import pooled
 
 # The chains have no step size, and their pilots are the batches of `with_starts`.
-ATTEMPTS = Attempt(0.0, (), 10), Attempt(0.0, (), 10)
+ATTEMPTS = (Attempt(0.0, (), 5, turn=0.0),) * 2
 _ROUNDS, _POINTS = (3, 8), (300, 1_000)  # for a shard's few draws, and for a result's
 _GOOD_SHARE, _WORTH_A_ROUND, _HOPELESS_SHARE = 0.7, 1.15, 0.05  # of the weighted points that are effective
 
@@ -38,20 +39,17 @@ class IndependenceAdaptation(MixtureAdaptation):
         """With no more effort than so many draws are worth."""
         return self if draws >= 3 * _POINTS[1] else replace(self, rounds=_ROUNDS[0], points=_POINTS[0])
 
-    def with_starts(self) -> tuple[Self, list[Array]]:
+    def with_starts(self, chains: int = IN_LOCKSTEP) -> tuple[Self, Starts]:
         adapted, batch = self._refitted()
-        return adapted, [adapted.starts_among(batch)]
+        return adapted, adapted.starts_among(batch, chains)
 
     def require_usable(self, evidence: ChainEvidence | None = None) -> None:
         if self.effective_share < _HOPELESS_SHARE or (evidence and mix_poorly(evidence)):
             raise NoProposalError("no mixture comes close to the posterior of the global parameters")
 
     @property
-    def transform(self) -> Any:
-        return self.proposal.mixture
-
-    def first_steps(self, target_acceptance: float, earlier: Array) -> Array:
-        return np.ones(1)
+    def transform(self) -> MixtureTransform:
+        return MixtureTransform(self.proposal.components, self.proposal.mixture)
 
     def adapted(self, trace: Trace) -> tuple[Self, float]:
         return replace(self, points=2 * self.points)._refitted()[0], 0.0

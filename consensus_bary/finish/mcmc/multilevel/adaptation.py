@@ -9,20 +9,20 @@ import numpy as np
 
 from consensus_bary.core.draws import Layout
 from consensus_bary.core.numerics import Array, derive_seed, stream
-from consensus_bary.finish.mcmc.chains import CHAINS, pooled
-from consensus_bary.finish.mcmc.driver import Attempt
-from consensus_bary.finish.mcmc.kernel import Kernel
+from consensus_bary.finish.mcmc.chains import IN_LOCKSTEP
+from consensus_bary.finish.mcmc.driver import Attempt, Starts
+from consensus_bary.finish.mcmc.kernel import Trace
 from consensus_bary.finish.mcmc.multilevel.masses import compare_masses, weigh_mode
 from consensus_bary.finish.mcmc.multilevel.mixture import ModeMixture
 from consensus_bary.finish.mcmc.multilevel.transform import GroupTransform
 from consensus_bary.finish.mcmc.multilevel.variational import VariationalFit
 from consensus_bary.finish.mcmc.run import CrossCheck, Run
-from consensus_bary.finish.mcmc.segment import Trace
-from consensus_bary.finish.mcmc.split_hmc import SPLIT_HMC
+from consensus_bary.finish.mcmc.segment import pooled
 from consensus_bary.models.model import Model
 
-ATTEMPTS = Attempt(0.85, (50, 150), 50, 1.0), Attempt(0.95, (), 50, 0.4), Attempt(0.98, (), 50, 0.2)
-SHORT_ATTEMPTS = Attempt(0.8, (50, 100), 25), *ATTEMPTS[1:]  # with the kernel of the shorter turn
+ATTEMPTS = Attempt(0.78, (12, 18), 10, 1.0), Attempt(0.93, (), 15, 0.4), Attempt(0.97, (), 15, 0.2)
+# The shorter turn often takes one step, for a third as many effective draws.
+SHORT_ATTEMPTS = Attempt(0.72, (8, 10), 7, turn=1.15), *ATTEMPTS[1:]
 _FIRST_STEP = 0.5
 _SETTLING = 0.2  # of a pilot
 _FEWEST_TO_ADAPT_TO = 80  # draws in a mode
@@ -38,12 +38,12 @@ class GroupAdaptation:
     layout: Layout  # the variables in which modes are compared
     seed: int
     has_all_modes: bool = True
-    kernel: Kernel = SPLIT_HMC
 
-    def starts(self) -> list[Array]:
-        """The chains stay in their mode while they are tuned, so each mode has its own."""
-        rng = stream(self.seed, "starts")
-        return [np.array([mode.draw(rng) for _ in range(CHAINS)]) for mode in self.transform.transforms]
+    def starts(self, chains: int = IN_LOCKSTEP) -> Starts:
+        rng, transforms = stream(self.seed, "starts"), self.transform.transforms
+        modes = np.arange(chains) * len(transforms) // chains
+        points = [one.sample(count, rng) for one, count in zip(transforms, np.bincount(modes), strict=True)]
+        return Starts(modes, np.vstack(points))
 
     def first_steps(self, target_acceptance: float, earlier: Array) -> Array:
         return earlier if len(earlier) else np.full(len(self.transform), _FIRST_STEP)

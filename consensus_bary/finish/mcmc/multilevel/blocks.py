@@ -18,11 +18,13 @@ from consensus_bary.core.numerics import Array, Indices
 
 
 class Product(NamedTuple):
+    """Each array has a row for each chain."""
+
     noise: Array  # ξ
     z: Array
-    log_jacobian: float
-    # From a gradient in z to those in ξ, the linear term, log w and c; each with the Jacobian's.
-    pull_back: Callable[[Array], tuple[Array, Array, Array, Any]]
+    log_jacobians: Array
+    # From gradients in z to those in ξ, the linear term, log w and c; each with the Jacobian's.
+    pull_back: Callable[[Array], tuple[Array, Array, Array, Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,68 +42,71 @@ class Block:
     basis: Array | None
 
     def into_basis(self, values: Array) -> Array:
-        return values if self.basis is None else values.dot(self.basis)
+        return values if self.basis is None else values @ self.basis
 
     def out_of_basis(self, values: Array) -> Array:
-        return values if self.basis is None else self.basis.dot(values)
+        return values if self.basis is None else values @ self.basis.T
 
-    def scale(self, mixing: Array) -> Any:
+    def coupled(self, earlier: Array) -> Array:
+        return (self.coupling @ earlier.T).T
+
+    def scales(self, mixings: Array) -> Array:
+        """c, as a column or as a matrix for each chain."""
         if self.entries is None:
-            return mixing[self.sources]
-        matrix = np.zeros((len(self.prior),) * 2)
-        matrix[self.entries] = mixing[self.sources]
-        return matrix
+            return mixings[:, *self.sources, None]
+        matrices = np.zeros((len(mixings), len(self.prior), len(self.prior)))
+        matrices[:, *self.entries] = mixings[:, *self.sources]
+        return matrices
 
-    def product(self, scale: Any, weights: Array, linear: Array, given: Array, inverse: bool) -> Product:
+    def product(self, scales: Array, weights: Array, linear: Array, given: Array, inverse: bool) -> Product:
         """Given ξ, or for the inverse z."""
-        return (self._apart if self.entries is None else self._together)(
-            scale, weights, linear, given, inverse
-        )
+        multiply = self._apart if self.entries is None else self._together
+        return multiply(scales, weights, linear, given, inverse)
 
-    def _apart(self, scale: float, weights: Array, linear: Array, given: Array, inverse: bool) -> Product:
-        gain = scale * weights
-        data = scale * gain * self.data
+    def _apart(self, scales: Array, weights: Array, linear: Array, given: Array, inverse: bool) -> Product:
+        gain = scales * weights
+        data = scales * gain * self.data
         variance = 1 / (self.prior + data)
         gain *= variance
         mean, sd = gain * linear, np.sqrt(variance)
         noise = (self.into_basis(given) - mean) / sd if inverse else given
         deviation = sd * noise
 
-        def pull_back(gradient: Array) -> tuple[Array, Array, Array, Any]:
-            own = self.into_basis(gradient)
+        def pull_back(gradients: Array) -> tuple[Array, Array, Array, Array]:
+            own = self.into_basis(gradients)
             through_mean = own * mean
             through_precision = data * variance * (through_mean + (own * deviation + 1) / 2)
             in_weights = through_mean - through_precision
-            return own * sd, own * gain, in_weights, (in_weights - through_precision).sum() / scale
+            return own * sd, own * gain, in_weights, (in_weights - through_precision).sum(1) / scales[:, 0]
 
-        return Product(noise, self.out_of_basis(mean + deviation), np.log(sd).sum(), pull_back)
+        return Product(noise, self.out_of_basis(mean + deviation), np.log(sd).sum(1), pull_back)
 
-    def _together(self, scale: Array, weights: Array, linear: Array, given: Array, inverse: bool) -> Product:
+    def _together(self, scales: Array, weights: Array, linear: Array, given: Array, inverse: bool) -> Product:
         """Few levels leave their scales too uncertain for one term to be integrated out at a fixed one."""
-        turned, data, linear = (
-            self.into_basis(self.into_basis(scale).T).T,
-            weights * self.data,
-            weights * linear,
-        )
-        factor, failed = dpotrf((turned.T * data).dot(turned) + np.diag(self.prior), lower=True)
-        root = np.full(factor.shape, np.nan) if failed else dtrtri(factor, lower=True)[0]
-        mean = root.dot(linear.dot(turned)).dot(root)
-        noise = (self.into_basis(given) - mean).dot(factor) if inverse else given
+        turned = self.into_basis(self.into_basis(scales).mT).mT
+        data, linear = (weights * self.data)[..., None], weights * linear
+        precisions = turned.mT @ (data * turned) + np.diag(self.prior)
+        factors, roots = map(np.array, zip(*map(_factor_and_inverse, precisions), strict=True))
+        mean = np.vecmat(np.matvec(roots, np.vecmat(linear, turned)), roots)
+        noise = np.vecmat(self.into_basis(given) - mean, factors) if inverse else given
 
-        def pull_back(gradient: Array) -> tuple[Array, Array, Array, Any]:
-            in_noise = root.dot(self.into_basis(gradient))
-            solved, inner = in_noise.dot(root), np.tril(noise[:, None] * in_noise)
-            inner.flat[:: len(inner) + 1] = (inner.diagonal() + 1) / 2
-            in_precision = -root.T.dot(inner).dot(root) - solved[:, None] * mean
-            through_precision = data[:, None] * turned.dot(in_precision + in_precision.T)
-            in_linear, in_turned = turned.dot(solved), through_precision + linear[:, None] * solved
-            in_weights = (through_precision * turned).sum(1) / 2 + linear * in_linear
-            return (
-                in_noise,
-                weights * in_linear,
-                in_weights,
-                self.out_of_basis(self.out_of_basis(in_turned).T).T,
-            )
+        def pull_back(gradients: Array) -> tuple[Array, Array, Array, Array]:
+            in_noise, diagonal = np.matvec(roots, self.into_basis(gradients)), np.arange(len(self.prior))
+            solved, inner = np.vecmat(in_noise, roots), np.tril(noise[..., None] * in_noise[:, None])
+            inner[:, diagonal, diagonal] = (noise * in_noise + 1) / 2
+            in_precision = -roots.mT @ inner @ roots - solved[..., None] * mean[:, None]
+            through_precision = data * (turned @ (in_precision + in_precision.mT))
+            in_linear = np.matvec(turned, solved)
+            in_turned = through_precision + linear[..., None] * solved[:, None]
+            in_weights = np.vecdot(through_precision, turned) / 2 + linear * in_linear
+            in_scales = self.out_of_basis(self.out_of_basis(in_turned).mT).mT
+            return in_noise, weights * in_linear, in_weights, in_scales
 
-        z = self.out_of_basis(mean + noise.dot(root))
-        return Product(noise, z, np.log(root.diagonal()).sum(), pull_back)
+        z = self.out_of_basis(mean + np.vecmat(noise, roots))
+        return Product(noise, z, np.log(roots.diagonal(0, 1, 2)).sum(1), pull_back)
+
+
+def _factor_and_inverse(precision: Array) -> tuple[Array, Array]:
+    """One at a time, as NumPy would fail all the chains for the sake of one."""
+    factor, failed = dpotrf(precision, lower=True)
+    return factor, np.full(factor.shape, np.nan) if failed else dtrtri(factor, lower=True)[0]

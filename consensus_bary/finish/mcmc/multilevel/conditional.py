@@ -6,7 +6,6 @@ A name `in_x` is the gradient of the log density, with the log Jacobian, in x.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -26,7 +25,7 @@ class Conditional:
     blocks: tuple[Block, ...]
     deflation: Deflation | None  # of ξ, before the blocks take it
     linear_term: Array
-    sensitivities: Array  # (globals, 2 × effects): of the linear term and of the log weight, side by side
+    sensitivities: Array  # (2, globals, effects): of the linear term, and of the log weight
 
     @classmethod
     def around(cls, terms: Terms, prior: Prior, curvature: sparse.csr_array, centre: Array) -> "Conditional":
@@ -43,7 +42,7 @@ class Conditional:
             blocks,
             deflation,
             np.concatenate(linear),
-            np.zeros((len(terms.globals), 2 * len(centre))),
+            np.zeros((2, len(terms.globals), len(centre))),
         )
 
     @property
@@ -70,104 +69,110 @@ class Conditional:
             b[block.span] = block.out_of_basis(means[-1])
         return np.concatenate(means)
 
-    def place(self, theta: Array, given: Array, inverse: bool = False) -> "Placed":
-        """Given ξ, or for the inverse the effects."""
-        return Placed(self, theta, given, inverse)
+    def place(self, thetas: Array, given: Array, inverse: bool = False) -> "PlacedEffects":
+        """Given ξ, or for the inverse the effects. Both have a row for each chain."""
+        return PlacedEffects(self, thetas, given, inverse)
 
 
-class Placed:
-    """The effects at one θ and ξ, with what reverse-mode differentiation needs to go back."""
+class PlacedEffects:
+    """The effects at some θ and ξ, with what reverse-mode differentiation needs to go back."""
 
-    def __init__(self, conditional: Conditional, theta: Array, given: Array, inverse: bool) -> None:
+    def __init__(self, conditional: Conditional, thetas: Array, given: Array, inverse: bool) -> None:
         self._conditional, self._spans, prior = conditional, conditional.terms.spans, conditional.prior
-        offset, count = theta - prior.reference, len(given)
-        self._mixing, self._pull_back_mixing = prior.mixing(theta)
+        offsets = thetas - prior.reference
+        self._mixings, self._pull_back_mixings = prior.mixing(thetas)
         # For each centred term, the origin and width of its effects.
         self._centred = {
-            term: (one.mean + one.sensitivities.dot(offset), one.width * self._mixing[term, term])
+            term: (one.mean + offsets @ one.sensitivities.T, one.width * self._mixings[:, term, term, None])
             for term, one in prior.centrings.items()
         }
-        changes = offset.dot(conditional.sensitivities)
-        linear, weights = changes[:count] + conditional.linear_term, np.exp(changes[count:])
+        changes, log_weights = offsets @ conditional.sensitivities
+        linear, weights = changes + conditional.linear_term, np.exp(log_weights)
         given = self._standardised(given) if inverse else conditional.deflated(given)
-        self._z, self._b = np.empty(count), np.zeros(count)
+        self._z, self._b = np.empty(given.shape), np.zeros(given.shape)
         self._steps = [self._place_block(one, linear, weights, given, inverse) for one in conditional.blocks]
 
-        self.effects = self._z.copy()  # as the model holds them
-        self.log_jacobian = float(sum(product.log_jacobian for _, product in self._steps))
-        self.log_jacobian += np.log(conditional.deflation.scales).sum() if conditional.deflation else 0.0
-        for term, (origin, width) in self._centred.items():
-            self.effects[self._spans[term]] = origin + width * self._z[self._spans[term]]
-            self.log_jacobian += len(origin) * np.log(width)
+        self.effects = self._z.copy() if self._centred else self._z  # as the model holds them
+        self.log_jacobians: Array = np.sum([product.log_jacobians for _, product in self._steps], axis=0)
+        self.log_jacobians += np.log(conditional.deflation.scales).sum() if conditional.deflation else 0.0
+        for term, (origins, widths) in self._centred.items():
+            self.effects[:, self._spans[term]] = origins + widths * self._z[:, self._spans[term]]
+            self.log_jacobians += origins.shape[1] * np.log(widths[:, 0])
 
     @property
     def noise(self) -> Array:
         """ξ."""
-        return self._conditional.deflated(np.concatenate([product.noise for _, product in self._steps]), -1.0)
+        return self._conditional.deflated(np.hstack([product.noise for _, product in self._steps]), -1.0)
 
     def pull_back(self, in_effects: Array) -> tuple[Array, Array]:
-        """From the gradient in the effects to those in θ and ξ."""
-        conditional, count = self._conditional, len(in_effects)
-        in_z, in_b, in_mixing = in_effects.copy(), np.zeros(count), np.zeros(self._mixing.shape)
-        in_theta = np.zeros(len(conditional.prior.reference))
-        for term, (origin, width) in self._centred.items():
+        """From the gradients in the effects to those in θ and ξ."""
+        conditional = self._conditional
+        in_z, in_b, in_mixings = in_effects.copy(), np.zeros(in_effects.shape), np.zeros(self._mixings.shape)
+        in_thetas = np.zeros((len(in_z), len(conditional.prior.reference)))
+        for term, (origins, widths) in self._centred.items():
             span, centring = self._spans[term], conditional.prior.centrings[term]
-            in_theta += in_effects[span].dot(centring.sensitivities)
-            in_mixing[term, term] += centring.width * (
-                in_effects[span].dot(self._z[span]) + len(origin) / width
-            )
-            in_z[span] *= width
-        gradients = np.empty((3, count))  # in the linear term, the log weight and ξ
+            in_thetas += in_effects[:, span] @ centring.sensitivities
+            in_widths = np.vecdot(in_effects[:, span], self._z[:, span]) + origins.shape[1] / widths[:, 0]
+            in_mixings[:, term, term] += centring.width * in_widths
+            in_z[:, span] *= widths
+        gradients = np.empty((3, *in_z.shape))  # in the linear term, the log weight and ξ
         for block, step in zip(conditional.blocks[::-1], self._steps[::-1], strict=True):
-            gradients[:, block.span] = self._pull_back_block(block, *step, in_z, in_b, in_mixing)
-        in_theta += conditional.sensitivities.dot(gradients[:2].ravel()) + self._pull_back_mixing(in_mixing)
-        return in_theta, conditional.deflated(gradients[2])
+            own = self._pull_back_block(block, *step, in_z, in_b, in_mixings)
+            gradients[0, :, block.span], gradients[1, :, block.span], gradients[2, :, block.span] = own
+        in_thetas += (gradients[:2] @ conditional.sensitivities.mT).sum(0) + self._pull_back_mixings(
+            in_mixings
+        )
+        return in_thetas, conditional.deflated(gradients[2])
 
     def _standardised(self, effects: Array) -> Array:
         z = effects.copy()
-        for term, (origin, width) in self._centred.items():
-            z[self._spans[term]] = (effects[self._spans[term]] - origin) / width
+        for term, (origins, widths) in self._centred.items():
+            z[:, self._spans[term]] = (effects[:, self._spans[term]] - origins) / widths
         return z
 
-    def _partners(self, block: Block) -> list[int]:
-        """The terms of earlier blocks that are correlated with this one's."""
-        return [] if block.entries else self._conditional.prior.partners[block.sources[0]]
+    def _partners(self, block: Block) -> tuple[slice, slice] | None:
+        """The terms of earlier blocks that are correlated with this one's, and their effects."""
+        term = block.sources[0]
+        if block.entries or (first := self._conditional.prior.first_partners[term]) == term:
+            return None
+        return slice(first, term), slice(self._spans[first].start, block.span.start)
 
     def _place_block(
         self, block: Block, linear: Array, weights: Array, given: Array, inverse: bool
-    ) -> tuple[Any, Product]:
+    ) -> tuple[Array, Product]:
         """Fills the block's z and b, given the earlier ones."""
-        span, scale, b = block.span, block.scale(self._mixing), self._b
-        linear = linear[span]
+        span, scales, b = block.span, block.scales(self._mixings), self._b
+        linear = linear[:, span]
         if partners := self._partners(block):
-            for other in partners:
-                b[span] += self._mixing[block.sources[0], other] * self._z[self._spans[other]]
-            linear -= block.data * block.into_basis(b[span])
+            z = self._z[:, partners[1]].reshape(len(b), -1, len(block.data))
+            b[:, span] = (self._mixings[:, block.sources[0], None, partners[0]] @ z)[:, 0]
+            linear = linear - block.data * block.into_basis(b[:, span])
         if span.start:
-            linear -= block.coupling @ b[: span.start]
-        product = block.product(scale, weights[span], linear, given[span], inverse)
-        self._z[span] = product.z
-        if span.stop < len(b):  # only later blocks need it
-            b[span] += np.dot(scale, product.z)
-        return scale, product
+            linear = linear - block.coupled(b[:, : span.start])
+        product = block.product(scales, weights[:, span], linear, given[:, span], inverse)
+        self._z[:, span] = product.z
+        if span.stop < b.shape[1]:  # only later blocks need it
+            b[:, span] += np.matvec(scales, product.z) if block.entries else scales * product.z
+        return scales, product
 
     def _pull_back_block(
-        self, block: Block, scale: Any, product: Product, in_z: Array, in_b: Array, in_mixing: Array
+        self, block: Block, scales: Array, product: Product, in_z: Array, in_b: Array, in_mixings: Array
     ) -> tuple[Array, Array, Array]:
         """The reverse of `_place_block`. It adds to the gradients of the earlier blocks and of R."""
-        span = block.span
-        if span.stop < len(in_z):
-            in_z[span] += np.dot(in_b[span], scale)
-        in_noise, in_linear, in_weights, in_scale = product.pull_back(in_z[span])
+        span, in_own = block.span, in_b[:, block.span]
+        through_b = np.vecmat(in_own, scales) if block.entries else in_own * scales
+        in_noise, in_linear, in_weights, in_scales = product.pull_back(in_z[:, span] + through_b)
         if block.entries:
-            np.add.at(in_mixing, block.sources, (in_scale + np.outer(in_b[span], product.z))[block.entries])
+            in_scales += in_own[..., None] * product.z[:, None]
+            np.add.at(in_mixings, (slice(None), *block.sources), in_scales[:, *block.entries])
         else:
-            in_mixing[block.sources] += in_scale + in_b[span].dot(product.z)
+            in_mixings[:, *block.sources] += in_scales + np.vecdot(in_own, product.z)
         if partners := self._partners(block):
-            in_b[span] -= block.out_of_basis(block.data * in_linear)
-            for other in partners:
-                in_mixing[block.sources[0], other] = in_b[span].dot(self._z[self._spans[other]])
-                in_z[self._spans[other]] += self._mixing[block.sources[0], other] * in_b[span]
+            (terms, effects), term = partners, block.sources[0]
+            in_own = in_own - block.out_of_basis(block.data * in_linear)
+            z = self._z[:, effects].reshape(len(in_z), -1, len(block.data))
+            in_mixings[:, term, terms] = (z @ in_own[..., None])[..., 0]
+            in_z[:, effects] += (self._mixings[:, term, terms, None] * in_own[:, None]).reshape(len(in_z), -1)
         if span.start:
-            in_b[: span.start] -= block.transposed @ in_linear
+            in_b[:, : span.start] -= (block.transposed @ in_linear.T).T
         return in_linear, in_weights, in_noise

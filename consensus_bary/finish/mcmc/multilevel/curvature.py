@@ -41,10 +41,7 @@ class Curvature:
 
     def measure(self, theta: Array, places: Array, units: Array) -> sparse.csr_array:
         """Minus the Hessian in effects / units, averaged over these values of the effects."""
-        points, density = (
-            np.array([self._terms.point(theta, effects) for effects in places]),
-            self._model.density,
-        )
+        points, density = self._terms.point(np.tile(theta, (len(places), 1)), places), self._model.density
         if (stated := self._model.effect_curvature(points)) is not None:
             scaling = sparse.diags_array(units)
             return sparse.csr_array(scaling @ stated[self._terms.effects][:, self._terms.effects] @ scaling)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.integrate import cumulative_simpson
 
-from consensus_bary.core.numerics import Array, Density
+from consensus_bary.core.numerics import Array, Density, batches
 from consensus_bary.finish.mcmc.multilevel.transform import GroupTransform
 from consensus_bary.models.model import Model
 
@@ -31,7 +31,7 @@ def effect_peaks(model: Model, transform: GroupTransform) -> list[EffectPeak]:
     """Those that a deep valley parts from the transform's centre, the highest first."""
     density, terms, peaks = model.density, transform.conditional.terms, []
     theta = transform.conditional.prior.reference
-    effects = transform.conditional.place(theta, np.zeros(len(terms.effects))).effects
+    effects = transform.conditional.place(theta[None], np.zeros((1, len(terms.effects)))).effects[0]
     origins, units = transform.conditional.prior.standardising(terms)
     with np.errstate(all="ignore"):
         for term, span in enumerate(terms.spans):
@@ -63,14 +63,16 @@ def _gradients(
     density: Density, transform: GroupTransform, theta: Array, effects: Array, span: slice, path: Array
 ) -> Array:
     """Of one term's effects at each row of the path, for as long as the density is finite."""
-    terms, moved = transform.conditional.terms, effects.copy()
-    found: list[Array] = []
-    for moved[span] in path:
-        (value,), (gradient,) = density(terms.point(theta, moved)[None])
-        if found and not np.isfinite(value):
+    terms, found = transform.conditional.terms, []
+    point, moved = terms.point(theta, effects), terms.effects[span]
+    for rows in batches(len(path), len(point)):
+        points = np.tile(point, (len(path[rows]), 1))
+        points[:, moved] = path[rows]
+        values, gradients = density(points)
+        found.append(gradients[np.logical_and.accumulate(np.isfinite(values))][:, moved])
+        if len(found[-1]) < len(points):
             break
-        found.append(gradient[terms.effects[span]])
-    return np.array(found)
+    return np.vstack(found)
 
 
 def _gradients_from_scale(z: Array, variances: Array) -> Array:

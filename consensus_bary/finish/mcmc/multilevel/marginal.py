@@ -6,6 +6,7 @@ other. The width is for an intercept over few groups, whose variance grows with 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import nnls
@@ -38,27 +39,28 @@ class Marginal:
         """Where nothing is known of the spread."""
         return cls.gaussian(theta, 0.01 * np.eye(len(theta)))
 
-    def place(self, t: Array) -> tuple[Array, float, Callable[[Array], Array]]:
+    def place(self, t: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
         """θ, the log Jacobian, and the way from a gradient in θ to one in t, with the Jacobian's."""
         skewed, derivatives, in_jacobian = self.skew.apply(t)
-        squares = np.exp(self.growths.dot(skewed))
-        widths = np.sqrt(self.shares.dot(squares))
+        squares = np.exp(skewed @ self.growths.T)
+        widths = np.sqrt(squares @ self.shares.T)
 
-        def pull_back(gradient: Array) -> Array:
-            own = gradient.dot(self.factor)
-            in_squares = ((own * skewed + 1 / widths) / (2 * widths)).dot(self.shares)
-            in_skewed = own * widths + (in_squares * squares).dot(self.growths)
+        def pull_back(gradients: Array) -> Array:
+            own = gradients @ self.factor
+            in_squares = ((own * skewed + 1 / widths) / (2 * widths)) @ self.shares
+            in_skewed = own * widths + (in_squares * squares) @ self.growths
             return in_skewed * derivatives + in_jacobian
 
-        return (
-            self.mean + self.factor.dot(skewed * widths),
-            float(np.log(derivatives * widths).sum()),
-            pull_back,
-        )
+        log_jacobians = np.log(derivatives * widths).sum(1) + self.log_volume
+        return self.mean + (skewed * widths) @ self.factor.T, log_jacobians, pull_back
 
-    def locate(self, theta: Array) -> Array:
-        white = np.linalg.solve(self.factor, theta - self.mean)
-        return self.skew.undo(white / np.sqrt(self.shares @ np.exp(self.growths @ white)))
+    def locate(self, thetas: Array) -> Array:
+        white = np.linalg.solve(self.factor, (thetas - self.mean).T).T
+        return self.skew.undo(white / np.sqrt(np.exp(white @ self.growths.T) @ self.shares.T))
+
+    @cached_property
+    def log_volume(self) -> float:
+        return float(np.linalg.slogdet(self.factor)[1])
 
     def adapted(self, draws: Array, first: list[int], powers: Array) -> "Marginal":
         """Fitted to draws of θ. `first` are the scales and correlations, and powers·θ the log scales."""

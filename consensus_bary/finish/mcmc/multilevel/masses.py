@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from consensus_bary.core.numerics import Array, Indices
+from consensus_bary.core.numerics import Array, Indices, batches
 from consensus_bary.diagnostics.chains import FEWEST_EFFECTIVE_POINTS, seem_neglected
 from consensus_bary.diagnostics.evidence import FarTail, ModeMass, SeveralModes
 from consensus_bary.diagnostics.mixing import visit_shares
@@ -27,11 +27,12 @@ class WeighedMode:
 
 def weigh_mode(model: Model, mixture: ModeMixture, mode: int, names: list[str], seed: int) -> WeighedMode:
     rng, transform = np.random.default_rng(seed), mixture.transforms[mode]
-    logs, points = np.empty(_POINTS), np.empty((_POINTS, transform.dim))
+    noise = rng.standard_normal((_POINTS, transform.dim))
+    logs, points = np.vecdot(noise, noise) / 2, np.empty(noise.shape)
     with np.errstate(all="ignore"):
-        for row, position in enumerate(rng.standard_normal(points.shape)):
-            points[row], log_jacobian = transform.place(position)
-            logs[row] = log_jacobian + position.dot(position) / 2 + mixture.log_shares(points[row])[mode]
+        for rows in batches(*noise.shape):
+            points[rows], log_jacobians, _ = transform.place(noise[rows])
+            logs[rows] += log_jacobians + mixture.log_shares(points[rows])[:, mode]
         logs = np.nan_to_num(logs + model.density(points)[0], nan=-np.inf, neginf=-1e300)
         values = model.constrain(points, names, seed)
     effective = 1 / np.sum(softmax(logs) ** 2)

@@ -1,55 +1,73 @@
-"""A multilevel posterior p with a set of coordinates for each of its modes, and jumps between them.
+"""A multilevel posterior with a set of coordinates for each of its modes.
 
-The chain samples a point x together with a mode k, from p(x)·rₖ(x), where rₖ is that mode's share of the
-mixture of their approximations. So x follows p, however poor those are. A jump keeps the standard position
-and changes the mode (the deterministic jump of Pompe, Holmes and Łatuszyński, 2020), so that what the modes
-have in common cancels. Between mirror images the chain also tries to reverse the signs. Other jumps are often
-refused if the effects are many and far from Gaussian, and the verdict then says so.
+A mode's share of a point is that of its approximation, in the mixture of them all. Jumps between modes are
+often refused if the effects are many and far from Gaussian, and the verdict then says so.
 """
 
 import itertools
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import log_softmax, softmax
 
-from consensus_bary.core.numerics import Array, Density, Indices
+from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.diagnostics.spreads import spread_errors
-from consensus_bary.finish.mcmc.kernel import State
 from consensus_bary.finish.mcmc.multilevel.transform import GroupTransform
+from consensus_bary.finish.mcmc.transform import Placed, Transform
 
 
-@dataclass(frozen=True, eq=False)
-class ModeMixture:
+@dataclass(eq=False)
+class ModeMixture(Transform):
     transforms: tuple[GroupTransform, ...]
     log_masses: Array  # rough ones, up to a constant
+
+    def __post_init__(self) -> None:
+        self.globals = self.transforms[0].conditional.terms.globals
 
     def __len__(self) -> int:
         return len(self.transforms)
 
+    def place(self, components: Indices, positions: Array) -> Placed:
+        if len(self) == 1:
+            return self.transforms[0].place(positions)
+        points, log_jacobians, pull_backs = np.empty(positions.shape), np.empty(len(positions)), []
+        for transform, chains in self._by_mode(components):
+            points[chains], log_jacobians[chains], own = transform.place(positions[chains])
+            pull_backs.append((chains, own))
+
+        def pull_back(gradients: Array) -> Array:
+            forces = np.empty(gradients.shape)
+            for chains, own in pull_backs:
+                forces[chains] = own(gradients[chains])
+            return forces
+
+        return Placed(points, log_jacobians, pull_back)
+
+    def locate(self, components: Indices, points: Array) -> Array:
+        positions = np.empty(points.shape)
+        for transform, chains in self._by_mode(components):
+            positions[chains] = transform.locate(points[chains])[0]
+        return positions
+
+    def log_shares(self, points: Array) -> Array:
+        if len(self) == 1:
+            return super().log_shares(points)
+        logs = np.column_stack([transform.locate(points)[1] for transform in self.transforms])
+        return log_softmax(
+            self.log_masses + np.where(np.isfinite(logs.max(1, keepdims=True)), logs, 0), axis=1
+        )
+
     @property
-    def globals(self) -> Indices:
-        return self.transforms[0].conditional.terms.globals
+    def offers(self) -> Array:
+        """A mode that seems to have no mass is still offered."""
+        return (softmax(self.log_masses) + 1 / len(self)) / 2
 
-    def walker(self, density: Density, component: int, point: Array) -> "_Walker":
-        return _Walker(self, density, component, point)
-
-    def spread_errors(self, thetas: Array) -> Array:
-        """The logarithm of a scale near zero has a long tail, which is of no account to the scale itself."""
-        return np.where(self.transforms[0].conditional.prior.powers.any(0), 0.0, spread_errors(thetas))
-
-    def log_shares(self, point: Array) -> Array:
-        """log rₖ, for every mode."""
-        logs = self.log_masses + [transform.log_prob(point) for transform in self.transforms]
-        return log_softmax(logs if np.isfinite(logs.max()) else self.log_masses)
-
+    @cached_property
     def reflections(self) -> dict[tuple[int, int], Array]:
-        """For two modes that are near mirror images, the sign by which each coordinate goes to the other.
-
-        A term's effects are reversed together or not at all.
-        """
+        """A term's effects are reversed together or not at all."""
         terms, found = self.transforms[0].conditional.terms, {}
-        centres = [transform.place(np.zeros(transform.dim))[0] for transform in self.transforms]
+        centres = [transform.centre for transform in self.transforms]
         for (k, one), (j, other) in itertools.combinations(enumerate(centres), 2):
             products = one * other
             by_term = np.array([products[terms.effects[span]].sum() for span in terms.spans])
@@ -60,57 +78,9 @@ class ModeMixture:
                 found[k, j] = found[j, k] = signs
         return found
 
-    def state(self, density: Density, mode: int, point: Array) -> State:
-        return self.transforms[mode].state_at(density, self.transforms[mode].locate(point))
+    def spread_errors(self, thetas: Array) -> Array:
+        """The logarithm of a scale near zero has a long tail, which is of no account to the scale itself."""
+        return np.where(self.transforms[0].conditional.prior.powers.any(0), 0.0, spread_errors(thetas))
 
-
-class _Walker:
-    """One chain's mode and state. Each of its moves leaves p(x)·rₖ(x) as it is."""
-
-    def __init__(self, mixture: ModeMixture, density: Density, mode: int, point: Array) -> None:
-        self._mixture, self._density = mixture, density
-        self.component, self.state = mode, mixture.state(density, mode, point)
-        self._log_shares = mixture.log_shares(point) if len(mixture) > 1 else np.zeros(1)
-        self._reflections = mixture.reflections() if len(mixture) > 1 else {}
-        # A mode that seems to have no mass is still offered.
-        self._offers = (softmax(mixture.log_masses) + 1 / len(mixture)) / 2
-
-    def state_at(self, position: Array) -> State:
-        return self._mixture.transforms[self.component].state_at(self._density, position)
-
-    def move(self, state: State, rng: np.random.Generator) -> None:
-        """To the end of a transition that was accepted under p alone."""
-        if len(self._mixture) == 1:
-            self.state = state
-        elif state is not self.state:
-            self._accept(self.component, state, 0.0, rng)
-
-    def jump(self, rng: np.random.Generator, is_tuning: bool) -> None:
-        """At the same point, which serves where modes overlap; at the same position; and in a mirror."""
-        if is_tuning or len(self._mixture) == 1:
-            return
-        mode = int(rng.choice(len(self._offers), p=np.exp(self._log_shares)))
-        if mode != self.component:
-            self.component, self.state = mode, self._mixture.state(self._density, mode, self.state.point)
-        other = int(rng.choice(len(self._offers), p=self._offers))
-        if other != self.component:
-            twin = self._mixture.transforms[other].state_at(self._density, self.state.position)
-            gain = self._log_odds(other, twin) - self._log_odds(self.component, self.state)
-            if np.isfinite(gain):
-                self._accept(other, twin, gain, rng)
-        if self._reflections:
-            self._reflect(int(rng.integers(len(self._offers))), rng)
-
-    def _reflect(self, other: int, rng: np.random.Generator) -> None:
-        if (signs := self._reflections.get((self.component, other))) is not None:
-            image = self._mixture.state(self._density, other, signs * self.state.point)
-            if np.isfinite(image.log_density):
-                self._accept(other, image, image.point_log_density - self.state.point_log_density, rng)
-
-    def _log_odds(self, mode: int, state: State) -> float:
-        return state.log_density + self._mixture.transforms[mode].log_volume - np.log(self._offers[mode])
-
-    def _accept(self, mode: int, state: State, gain: float, rng: np.random.Generator) -> None:
-        log_shares = self._mixture.log_shares(state.point)
-        if -rng.standard_exponential() < gain + log_shares[mode] - self._log_shares[self.component]:
-            self.component, self.state, self._log_shares = mode, state, log_shares
+    def _by_mode(self, components: Indices) -> list[tuple[GroupTransform, Indices]]:
+        return [(self.transforms[mode], np.flatnonzero(components == mode)) for mode in np.unique(components)]

@@ -50,12 +50,12 @@ class Prior:
         return cls(theta, np.where(np.isfinite(powers), powers, 0.0), pairs, centrings)
 
     @cached_property
-    def partners(self) -> list[list[int]]:
-        """For each term, the earlier ones that R mixes into it."""
-        found: list[set[int]] = [set() for _ in self.powers]
+    def first_partners(self) -> list[int]:
+        """For each term, the earliest that R mixes into it, or itself. Those between are its factor's."""
+        firsts = list(range(len(self.powers)))
         for later, earlier in sorted(self.pairs[:2].T.tolist()):
-            found[later] |= {earlier, *found[earlier]}
-        return [sorted(earlier) for earlier in found]
+            firsts[later] = min(firsts[later], firsts[earlier])
+        return firsts
 
     def standardising(self, terms: Terms) -> tuple[Array, Array]:
         """The origin and unit of each effect at θ₀, which turn it into z."""
@@ -64,22 +64,24 @@ class Prior:
             origins[terms.spans[term]], units[terms.spans[term]] = centring.mean, centring.width
         return origins, units
 
-    def mixing(self, theta: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """R(θ), and the way from a gradient in R to one in θ."""
-        scales = np.exp(self.powers.dot(theta - self.reference))
+    def mixing(self, thetas: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """R at each θ, and the way from gradients in R to those in θ."""
+        scales = np.exp((thetas - self.reference) @ self.powers.T)[..., None]
         if not self.pairs.size:
-            return np.diag(scales), lambda gradient: (gradient.diagonal() * scales).dot(self.powers)
-        correlation = self._correlation(theta)
+            mixings = scales * np.eye(len(self.powers))
+            return mixings, lambda gradients: np.vecdot(gradients, mixings) @ self.powers
+        correlation = self._correlation(thetas)
 
-        def pull_back(gradient: Array) -> Array:
-            in_unscaled = scales[:, None] * self._unmixing.T.dot(gradient)
-            in_angles = np.bincount(self.pairs[2], correlation.pull_back(in_unscaled), len(theta))
-            return np.vecdot(in_unscaled, correlation.matrix).dot(self.powers) + in_angles
+        def pull_back(gradients: Array) -> Array:
+            in_unscaled = scales * (self._unmixing.T @ gradients)
+            in_thetas = np.vecdot(in_unscaled, correlation.matrix) @ self.powers
+            np.add.at(in_thetas.T, self.pairs[2], correlation.pull_back(in_unscaled).T)
+            return in_thetas
 
-        return self._unmixing.dot(scales[:, None] * correlation.matrix), pull_back
+        return self._unmixing @ (scales * correlation.matrix), pull_back
 
-    def _correlation(self, theta: Array) -> CorrelationFactor:
-        return CorrelationFactor(theta[self.pairs[2]], (self.pairs[0], self.pairs[1]), len(self.powers))
+    def _correlation(self, thetas: Array) -> CorrelationFactor:
+        return CorrelationFactor(thetas[..., self.pairs[2]], (self.pairs[0], self.pairs[1]), len(self.powers))
 
     @cached_property
     def _unmixing(self) -> Array:

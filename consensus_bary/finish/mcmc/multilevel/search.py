@@ -112,7 +112,7 @@ def _climb(model: Model, start: Start, seed: int, known: list[GroupMode]) -> Gro
 
 
 def _centre(transform: GroupTransform) -> tuple[Array, Array]:
-    point, terms = transform.place(np.zeros(transform.dim))[0], transform.conditional.terms
+    point, terms = transform.centre, transform.conditional.terms
     return point[terms.globals], point[terms.effects]
 
 
@@ -244,6 +244,6 @@ def _are_same(one: GroupMode, other: GroupMode) -> bool:
 def _distances(home: GroupMode, other: GroupMode) -> Array:
     """In the standard deviations at home: of the global parameters together, and of the furthest effect."""
     with np.errstate(all="ignore"):
-        position = home.transform.locate(other.transform.place(np.zeros(other.transform.dim))[0])
+        position = home.transform.locate(other.transform.centre[None])[0][0]
         t, noise = np.split(position, [len(home.transform.marginal.mean)])
         return np.nan_to_num([np.linalg.norm(t), np.abs(noise).max()], nan=np.inf, posinf=np.inf)

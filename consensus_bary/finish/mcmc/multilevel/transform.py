@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from consensus_bary.core.numerics import Array, Density
-from consensus_bary.finish.mcmc.kernel import State
+from consensus_bary.core.numerics import Array
 from consensus_bary.finish.mcmc.multilevel.conditional import Conditional
 from consensus_bary.finish.mcmc.multilevel.marginal import Marginal
 from consensus_bary.finish.mcmc.multilevel.skew import SkewTransform
+from consensus_bary.finish.mcmc.transform import Placed
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,53 +21,42 @@ class GroupTransform:
     conditional: Conditional
     skew: SkewTransform | None  # of ξ; None if the effects are Gaussian given θ
 
-    def state_at(self, density: Density, position: Array) -> State:
-        terms, dim = self.conditional.terms, len(self.marginal.mean)
-        theta, log_jacobian, pull_back = self.marginal.place(position[:dim])
-        noise = position[dim:]
-        if self.skew:
-            noise, derivatives, in_jacobian = self.skew.apply(noise)
-            log_jacobian += np.log(derivatives).sum()
-        placed = self.conditional.place(theta, noise)
-        point = terms.point(theta, placed.effects)
-        (value,), (gradient,) = density(point[None])
-        in_theta, in_noise = placed.pull_back(gradient[terms.effects])
-        if self.skew:
-            in_noise = in_noise * derivatives + in_jacobian
-        in_t = pull_back(in_theta + gradient[terms.globals])
-        log_density = value + placed.log_jacobian + log_jacobian
-        return State(position, log_density, np.concatenate([in_t, in_noise]), point, value, gradient)
-
     @property
     def dim(self) -> int:
         return len(self.marginal.mean) + len(self.conditional.linear_term)
 
     @property
-    def log_volume(self) -> float:
-        """The constant part of the log Jacobian, which `state_at` leaves out."""
-        return float(np.linalg.slogdet(self.marginal.factor)[1])
+    def centre(self) -> Array:
+        return self.place(np.zeros((1, self.dim))).points[0]
 
-    def place(self, position: Array) -> tuple[Array, float]:
-        """The point, and the whole log Jacobian."""
-        t, noise = np.split(position, [len(self.marginal.mean)])
-        theta, log_jacobian, _ = self.marginal.place(t)
+    def place(self, positions: Array) -> Placed:
+        terms, dim = self.conditional.terms, len(self.marginal.mean)
+        thetas, log_jacobians, to_positions = self.marginal.place(positions[:, :dim])
+        noise = positions[:, dim:]
         if self.skew:
-            noise, derivatives, _ = self.skew.apply(noise)
-            log_jacobian += np.log(derivatives).sum()
-        placed = self.conditional.place(theta, noise)
-        point = self.conditional.terms.point(theta, placed.effects)
-        return point, log_jacobian + placed.log_jacobian + self.log_volume
+            noise, derivatives, in_jacobian = self.skew.apply(noise)
+            log_jacobians += np.log(derivatives).sum(1)
+        placed = self.conditional.place(thetas, noise)
 
-    def draw(self, rng: np.random.Generator) -> Array:
-        return self.place(rng.standard_normal(self.dim))[0]
+        def pull_back(gradients: Array) -> Array:
+            in_thetas, in_noise = placed.pull_back(gradients.take(terms.effects, axis=1))
+            if self.skew:
+                in_noise = in_noise * derivatives + in_jacobian
+            return np.hstack([to_positions(in_thetas + gradients[:, terms.globals]), in_noise])
 
-    def locate(self, point: Array) -> Array:
-        theta, effects = point[self.conditional.terms.globals], point[self.conditional.terms.effects]
-        noise = self.conditional.place(theta, effects, inverse=True).noise
-        return np.concatenate([self.marginal.locate(theta), self.skew.undo(noise) if self.skew else noise])
+        return Placed(terms.point(thetas, placed.effects), log_jacobians + placed.log_jacobians, pull_back)
 
-    def log_prob(self, point: Array) -> float:
-        """The density of `draw`, but for a constant that all transforms share."""
-        position = self.locate(point)
-        value = -position.dot(position) / 2 - self.place(position)[1]
-        return float(value) if np.isfinite(value) else -np.inf
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        return self.place(rng.standard_normal((count, self.dim))).points
+
+    def locate(self, points: Array) -> tuple[Array, Array]:
+        """The positions, and the log density of `sample` but for a constant that all transforms share."""
+        thetas, effects = points[:, self.conditional.terms.globals], points[:, self.conditional.terms.effects]
+        t, placed = self.marginal.locate(thetas), self.conditional.place(thetas, effects, inverse=True)
+        noise, log_jacobians = placed.noise, placed.log_jacobians + self.marginal.place(t)[1]
+        if self.skew:
+            noise = self.skew.undo(noise)
+            log_jacobians += np.log(self.skew.apply(noise)[1]).sum(1)
+        positions = np.hstack([t, noise])
+        log_probs = -np.vecdot(positions, positions) / 2 - log_jacobians
+        return positions, np.where(np.isfinite(log_probs), log_probs, -np.inf)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import hadamard
 
-from consensus_bary.core.numerics import Array, climb, stream, symmetric
+from consensus_bary.core.numerics import Array, batches, climb, stream, symmetric
 from consensus_bary.finish.mcmc.multilevel.conditional import Conditional
 from consensus_bary.finish.mcmc.multilevel.curvature import Curvature
 from consensus_bary.finish.mcmc.multilevel.marginal import Marginal
@@ -96,7 +96,7 @@ class VariationalFit:
                 is_settled = bool(bounds[1] - bounds[0] < _SETTLED and not is_cramped)
                 linear_term = conditional.linear_term + conditional.linear_change(shift)
                 transform = GroupTransform(marginal, replace(conditional, linear_term=linear_term), None)
-                mode = GroupMode(transform, bounds[1] + transform.log_volume, is_settled)
+                mode = GroupMode(transform, bounds[1] + marginal.log_volume, is_settled)
                 if (is_settled and (done or not moves)) or (
                     self._is_known and not held and self._is_known(mode)
                 ):
@@ -108,21 +108,16 @@ class VariationalFit:
     def _skew(self, transform: GroupTransform) -> SkewTransform | None:
         """The skews that cancel each effect's own third derivative."""
         dim, thirds = len(self._terms.globals), np.zeros(len(self._terms.effects))
-
-        def gradient(position: Array) -> Array:
-            return transform.state_at(self._density, position).gradient[dim:]
-
-        centre = gradient(np.zeros(transform.dim))
-        for block in transform.conditional.blocks:
-            if block.basis is None:
-                move, span = np.zeros(dim + len(thirds)), block.span
-                move[dim:][span] = self._noises[0, span]
-                thirds[span] = (gradient(move) + gradient(-move) - 2 * centre)[span]
+        for span in (block.span for block in transform.conditional.blocks if block.basis is None):
+            moves = np.zeros((3, transform.dim))
+            moves[:, dim:][:, span] = np.outer([1, -1, 0], self._noises[0, span])
+            points, _, pull_back = transform.place(moves)
+            thirds[span] = np.dot([1, 1, -2], pull_back(self._density(points)[1])[:, dim:][:, span])
         skews = np.clip(np.nan_to_num(thirds * _RADIUS / 3), -MOST_SKEW, MOST_SKEW)
         return SkewTransform(skews, _RADIUS) if np.abs(skews).max() > 1e-3 else None
 
     def _places(self, conditional: Conditional, theta: Array, shift: Array | float) -> Array:
-        return np.array([conditional.place(theta, shift + noise).effects for noise in self._noises])
+        return conditional.place(np.tile(theta, (len(self._noises), 1)), shift + self._noises).effects
 
     def _measure(self, theta: Array, places: Array) -> Conditional:
         prior = Prior.measure(self._density, self._terms, self._variance, theta)
@@ -130,16 +125,17 @@ class VariationalFit:
         curvature = self._curvature.measure(theta, places, units)
         return Conditional.around(self._terms, prior, curvature, (places.mean(0) - origins) / units)
 
-    def _bound(
-        self, conditional: Conditional, theta: Array, shift: Array | float
-    ) -> tuple[float, Array, Array]:
-        """The lower bound, its gradient in θ, and the gradient in ξ at each of the fixed points."""
-        placed = [conditional.place(theta, shift + noise) for noise in self._noises]
-        values, gradients = self._density(np.array([self._terms.point(theta, one.effects) for one in placed]))
-        parts = [one.pull_back(row[self._terms.effects]) for one, row in zip(placed, gradients, strict=True)]
-        in_theta, in_noise = map(np.array, zip(*parts, strict=True))
-        in_theta += gradients[:, self._terms.globals]
-        return values.mean() + placed[0].log_jacobian, in_theta.mean(0), in_noise
+    def _bounds(
+        self, conditional: Conditional, thetas: Array, shift: Array | float
+    ) -> tuple[Array, Array, Array]:
+        """At each θ: the lower bound, its gradient in θ, and the gradient in ξ at each fixed point."""
+        repeated, shape = thetas.repeat(len(self._noises), 0), (len(thetas), len(self._noises), -1)
+        placed = conditional.place(repeated, np.tile(shift + self._noises, (len(thetas), 1)))
+        values, gradients = self._density(self._terms.point(repeated, placed.effects))
+        in_thetas, in_noise = placed.pull_back(gradients.take(self._terms.effects, axis=1))
+        in_thetas += gradients[:, self._terms.globals]
+        values = (values + placed.log_jacobians).reshape(shape[:2])
+        return values.mean(1), in_thetas.reshape(shape).mean(1), in_noise.reshape(shape)
 
     def _sensitivities(self, conditional: Conditional, factor: Array) -> tuple[Conditional, Array]:
         """How the data's linear term and weight move with θ; and θ's precision, in the factor's units."""
@@ -147,13 +143,15 @@ class VariationalFit:
         prior, total = conditional.precisions
         share, means = 1 - prior / total, conditional.means()
 
-        def moments(at: Array) -> Array:
-            _, in_theta, in_noise = self._bound(conditional, at, 0.0)
-            return np.concatenate([in_noise.mean(0), -(in_noise * self._noises).mean(0), in_theta @ factor])
+        def moments(thetas: Array) -> Array:
+            _, in_thetas, in_noise = self._bounds(conditional, thetas, 0.0)
+            return np.hstack([in_noise.mean(1), -(in_noise * self._noises).mean(1), in_thetas @ factor])
 
-        base, linear, weights = moments(theta), *np.zeros((2, len(theta), len(total)))
+        thetas = np.vstack([theta, theta + self._step * factor.T])
+        linear, weights = np.zeros((2, len(theta), len(total)))
         for done in range(_ROUGH_PASSES if self._is_known else _MOST_PASSES):
-            changes = np.array([moments(theta + self._step * move) - base for move in factor.T]) / self._step
+            found = np.vstack([moments(thetas[rows]) for rows in batches(len(thetas), self._noises.size)])
+            changes = (found[1:] - found[0]) / self._step
             lags, growths, own = np.split(
                 np.nan_to_num(changes, posinf=0, neginf=0), [len(total), 2 * len(total)], 1
             )
@@ -161,10 +159,9 @@ class VariationalFit:
             if done:  # only once the mean keeps up, or its lag would pass for a change of curvature
                 wanted = np.clip(weights + growths * share / (share**2 + 1e-3), -2, 2)
                 linear, weights = linear - (wanted - weights) * prior * means, wanted
-            conditional = replace(conditional, sensitivities=inverse.T @ np.hstack([linear, weights]))
+            conditional = replace(conditional, sensitivities=inverse.T @ np.array([linear, weights]))
             if done > 1 and (lags**2).sum(1).max() < 0.1:
                 break
-            base = moments(theta)
         return conditional, -symmetric(own) - lags @ lags.T
 
     def _factor(self, factor: Array, precision: Array) -> Array:
@@ -179,7 +176,7 @@ class VariationalFit:
 
         def bound(points: Array) -> tuple[Array, Array]:
             t, shift = np.split(points[0], [len(theta)])
-            value, in_theta, in_noise = self._bound(conditional, theta + factor @ t, shift)
+            (value,), (in_theta,), (in_noise,) = self._bounds(conditional, (theta + factor @ t)[None], shift)
             gradient = np.concatenate([in_theta @ factor, in_noise.mean(0)])
             log_densities.append(value if np.isfinite(value + gradient.sum()) else -np.inf)
             return np.array(log_densities[-1:]), np.nan_to_num(gradient)[None]
