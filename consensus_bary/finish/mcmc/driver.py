@@ -20,6 +20,7 @@ from consensus_bary.finish.mcmc.segment import joined
 from consensus_bary.finish.mcmc.transform import Transform
 
 QUARTER_TURN = 1.7  # radians, which is a little more, as the posterior is seldom as narrow as the transform
+_LONGEST_TURN = 5.0
 _MOST_DOUBLINGS, _MOST_GRADIENTS = 2, 1_000_000
 _TRIAL_ITERATIONS = 50  # after which divergences end an attempt
 _WORTH_ANOTHER_PILOT = 0.1  # nats per draw
@@ -30,7 +31,7 @@ class Attempt(NamedTuple):
     pilots: tuple[int, ...]  # iterations, after each of which the transform is adapted
     tuning: int  # iterations that tune the step sizes alone
     largest_step: float = math.inf
-    turn: float = QUARTER_TURN
+    turn: float = QUARTER_TURN  # the least. With zero, the chains only jump.
 
 
 class Starts(NamedTuple):
@@ -100,7 +101,7 @@ class Driver(Generic[A]):
 
     def _run_pilots(self, attempt: Attempt) -> None:
         for number, iterations in enumerate(attempt.pilots):
-            pilot = self._tune(iterations, attempt.target_acceptance)
+            pilot = self._tune(iterations, attempt)
             adapted, gain = self.adaptation.adapted(pilot)
             is_enough = gain < _WORTH_ANOTHER_PILOT and not pilot["diverging"][:, iterations // 2 :].any()
             if is_enough and self.attempts == 1 and number == 0:
@@ -108,11 +109,11 @@ class Driver(Generic[A]):
             self.adaptation = adapted
             if is_enough:
                 break
-        self._tune(attempt.tuning, attempt.target_acceptance)
+        self._tune(attempt.tuning, attempt)
 
-    def _tune(self, iterations: int, target_acceptance: float) -> Trace:
+    def _tune(self, iterations: int, attempt: Attempt) -> Trace:
         """The trace of the chains that moved. The others are stuck, and start anew from one of those."""
-        chains = self.chains
+        chains, target_acceptance = self.chains, attempt.target_acceptance
         chains.transform = self.adaptation.transform
         chains.steps = self.adaptation.first_steps(target_acceptance, chains.steps)
         trace = joined(list(chains.advance(iterations, target_acceptance)))
@@ -122,7 +123,11 @@ class Driver(Generic[A]):
         for chain in np.flatnonzero(~has_moved):
             if len(peers := np.flatnonzero(has_moved & (chains.components == chains.components[chain]))):
                 chains.points[chain] = chains.points[self._rng.choice(peers)]
-        return {name: rows[has_moved] for name, rows in trace.items()}
+        trace = {name: rows[has_moved] for name, rows in trace.items()}
+        if not self._starts.components.any():  # Chains in different modes would all seem slow.
+            turn = chains.turn / _least_angle(trace["point"][:, iterations // 4 :])
+            chains.turn = float(np.clip(turn, attempt.turn, _LONGEST_TURN))
+        return trace
 
     def _run_until_precise(self, run: Run) -> tuple[ChainEvidence, A]:
         for doublings in range(1 + _MOST_DOUBLINGS):
@@ -134,3 +139,13 @@ class Driver(Generic[A]):
             if shortfalls(evidence) != {"length"} or not self._is_affordable:
                 break
         return evidence, informed
+
+
+def _least_angle(points: Array) -> float:
+    """By how many radians a move turns the slowest coordinate of (chain, iteration, coordinate).
+
+    It is small where the posterior is wider than its transform, and a longer turn makes up for that.
+    """
+    moves = np.diff(points, axis=1)
+    shares = (moves[moves.any(2)] ** 2).mean(0) / (2 * points.var((0, 1)))
+    return float(np.arccos(1 - np.clip(np.nan_to_num(shares, nan=1).min(), 1e-3, 1)))

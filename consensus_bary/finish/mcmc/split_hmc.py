@@ -14,7 +14,9 @@ from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.finish.mcmc.states import Landscape, States
 
 _DIVERGENCE = 1000.0  # nats of energy error, as in Stan
-_TURN_JITTER, _STEP_JITTER = 0.3, 0.15
+# Turns vary from about this many radians upwards, so that some suit the directions that are standard normal.
+_SHORTEST_TURN, _LEAST_JITTER = 1.2, 0.13
+_STEP_JITTER = 0.15
 
 
 class Stats(NamedTuple):
@@ -35,7 +37,7 @@ def transition(
     """Moves the chains, by about `turn` radians. Each has its own largest step."""
     momenta = rng.standard_normal(states.positions.shape)
     before = np.vecdot(momenta, momenta) / 2 - states.log_densities
-    length = turn * rng.uniform(1 - _TURN_JITTER, 1 + _TURN_JITTER)
+    length = turn + max(turn - _SHORTEST_TURN, _LEAST_JITTER * turn) * rng.uniform(-1, 1)
     is_cut_short = length > MAX_SPLIT_HMC_STEPS * step_sizes
     counts = np.where(is_cut_short, MAX_SPLIT_HMC_STEPS, np.ceil(length / step_sizes)).astype(int)
     angles = np.minimum(step_sizes, length / counts)

@@ -32,6 +32,7 @@ _MOST_PASSES, _ROUGH_PASSES, _ROUGH_ROUNDS = 4, 1, 6
 _RADIUS = 3.0  # of the effects' skews: near enough a parabola, where the draws are
 _MOST_GROWTH, _MOST_SHRINKAGE = 30.0, 1e4  # of a standard deviation, in one round
 _WIDEST_SCALE = 2.0  # standard deviation of a log scale
+_VAGUE = 0.2  # that of a log scale or an angle
 
 
 class GroupMode(NamedTuple):
@@ -162,7 +163,14 @@ class VariationalFit:
             conditional = replace(conditional, sensitivities=inverse.T @ np.array([linear, weights]))
             if done > 1 and (lags**2).sum(1).max() < 0.1:
                 break
-        return conditional, -symmetric(own) - lags @ lags.T
+        return self._without_vague(conditional, factor), -symmetric(own) - lags @ lags.T
+
+    def _without_vague(self, conditional: Conditional, factor: Array) -> Conditional:
+        """Without the sensitivities to a covariance that the data leave vague. No line holds over its range."""
+        prior = conditional.prior
+        of_covariances = prior.powers[prior.pairs[:2].ravel()].any(0) | np.isin(np.arange(len(factor)), prior.pairs[2])
+        is_vague = of_covariances & (np.linalg.norm(factor, axis=1) > _VAGUE)
+        return replace(conditional, sensitivities=conditional.sensitivities * ~is_vague[:, None])
 
     def _factor(self, factor: Array, precision: Array) -> Array:
         values, vectors = np.linalg.eigh(precision)
