@@ -82,6 +82,7 @@ class OtherMode:
     parameter: str  # that differs most between the two
     log_density_gap: float  # below the peak next to the fit
     visited: bool  # by a chain, and not just by an optimiser
+    is_negligible: bool = False
 
 
 @dataclass(frozen=True)

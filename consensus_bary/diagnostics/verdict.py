@@ -35,8 +35,6 @@ EXCUSED_MISSING_VARIANCE, WARNING_MISSING_VARIANCE, FAILED_MISSING_VARIANCE = 0.
 WARNING_MISSING_MASS, FAILED_MISSING_MASS = 0.04, 0.2
 MAX_SPREAD_GAP = 0.05
 _GO_EXACT = "Use --finish exact."
-# Nats, on top of one per dimension for a mode that may be wider than the fit's.
-NEGLIGIBLE_MODE_GAP = 20.0
 
 _CURES = {
     "stuck": "The chains may sit in different modes: identify the model, say with an ordering or a sign "
@@ -143,12 +141,12 @@ def judge_spread(spread: SpreadGap) -> list[Finding]:
     return [Finding("warning", f"{reason} {_GO_EXACT}")] if spread.gap > MAX_SPREAD_GAP else []
 
 
-def judge_modes(other: OtherMode | None, dim: int) -> list[Finding]:
+def judge_modes(other: OtherMode | None) -> list[Finding]:
     if other is None:
         return []
     source = f", found from shard {other.shard}," if other.shard else ""
     where = f"a second mode{source} that differs most in `{other.parameter}`"
-    if other.log_density_gap < NEGLIGIBLE_MODE_GAP + dim:
+    if not other.is_negligible:
         cure = "A fit cannot weigh modes: use --finish exact, or identify the model with a constraint."
         return [Finding("failed", f"The full posterior has {where}. {cure}")]
     if other.visited:

@@ -9,7 +9,6 @@ from consensus_bary.core.draws import Layout
 from consensus_bary.core.numerics import Mixture, covariance, derive_seed, stream
 from consensus_bary.diagnostics.chains import judge_chains, judge_search, note_modes
 from consensus_bary.diagnostics.evidence import ChainEvidence
-from consensus_bary.diagnostics.verdict import NEGLIGIBLE_MODE_GAP
 from consensus_bary.finish.draw import quantities_of, target_of
 from consensus_bary.finish.fit import CheckedFit
 from consensus_bary.finish.mcmc import wide
@@ -78,13 +77,8 @@ def _is_wide_and_concave(model: ShardedModel, start: CheckedFit) -> bool:
     return (
         known.is_wide
         and known.is_log_concave
-        and not (known.prior_peaks(start.fit.mean) or has_other_mode(start))
+        and not (known.prior_peaks(start.fit.mean) or start.has_other_mode)
     )
-
-
-def has_other_mode(start: CheckedFit) -> bool:
-    gaps = (peak.mode.gap_below(start.peaks[0].mode) for peak in start.peaks[1:])
-    return any(gap < NEGLIGIBLE_MODE_GAP + start.fit.dim for gap in gaps)
 
 
 def _sample_wide(fit: Mixture, request: Request, runner: Runner, seed: int) -> Posterior:

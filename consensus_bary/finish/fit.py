@@ -8,16 +8,12 @@ import numpy as np
 
 from consensus_bary.core.numerics import Array, Mixture
 from consensus_bary.core.numerics.expansion import Expansion
+from consensus_bary.core.search.modes import Peak, find_peaks, is_negligible
+from consensus_bary.core.search.starts import Start, at, scattered_starts
 from consensus_bary.diagnostics.evidence import Finding, Refinement, UncertainSpread
 from consensus_bary.diagnostics.far_tails import find_tail_components, measure_far_tail
 from consensus_bary.diagnostics.importance import ImportanceSample, check_weights
-from consensus_bary.diagnostics.other_modes import (
-    ClimbStart,
-    Peak,
-    find_peaks,
-    highest_other_mode,
-    scattered_starts,
-)
+from consensus_bary.diagnostics.other_modes import highest_other_mode
 from consensus_bary.diagnostics.quantities import quantity_gap
 from consensus_bary.diagnostics.spreads import spread_gap, uncertain_spreads
 from consensus_bary.diagnostics.verdict import (
@@ -34,7 +30,7 @@ from consensus_bary.finish.posterior import Target
 class Hints:
     """Where mass that a fit lacks may be."""
 
-    starts: list[ClimbStart]
+    starts: list[Start]
     prior_peaks: Mixture | None  # None for a regression, whose `starts` come from a search of its own
 
 
@@ -53,12 +49,16 @@ class CheckedFit:
     def unchecked(cls, fit: Mixture) -> "CheckedFit":
         return cls(fit, [], Mixture.empty(fit.dim), [], {})
 
+    @property
+    def has_other_mode(self) -> bool:
+        return not all(is_negligible(peak.mode, self.peaks[0].mode) for peak in self.peaks[1:])
+
 
 def survey_fit(batch: ImportanceSample, refinement: Refinement, hints: Hints, target: Target) -> CheckedFit:
     """Of a fit that chains will replace whatever the checks say: only the modes that they must cover."""
     peaks, weights = find_peaks(batch.fit, hints.starts, target.density), check_weights(batch, target.labels)
     reason = f"The posterior is not Gaussian, least of all in `{weights.worst_parameter}`."
-    findings = judge_modes(highest_other_mode(peaks, batch.fit, target.labels), batch.fit.dim)
+    findings = judge_modes(highest_other_mode(peaks, batch.fit, target.labels))
     findings += [Finding("warning", reason)] * (not batch.is_even)
     evidence = {"refinement": refinement, "importance": weights}
     return CheckedFit(batch.fit, peaks, Mixture.empty(batch.fit.dim), findings, evidence)
@@ -77,7 +77,7 @@ def check_fit(
     tails = find_tail_components(fit, batch, density, rng, target.is_unimodal)
     if hints.prior_peaks:
         tails = Mixture.joined([tails, hints.prior_peaks], np.ones(2))
-        starts = starts + [ClimbStart(None, x, False) for x in (*tails.means, *scattered_starts(fit, rng))]
+        starts = starts + at(tails.means) + scattered_starts(fit, rng)
     peaks, weights = find_peaks(fit, starts, density), check_weights(batch, labels)
     other_mode = highest_other_mode(peaks, fit, labels)
     far_tail = measure_far_tail(fit, batch, tails, target.log_density or density, labels, rng)
@@ -86,7 +86,7 @@ def check_fit(
     if target.reported and (gap := quantity_gap(batch, target.log_density or density, target.reported, rng)):
         spread = max(spread, gap, key=lambda found: found.gap)
 
-    findings = judge_modes(other_mode, fit.dim) + judge_weights(weights, fit.dim, refinement is not None)
+    findings = judge_modes(other_mode) + judge_weights(weights, fit.dim, refinement is not None)
     findings += judge_refinement(refinement) if refinement else []
     # A fit that is wrong in its bulk is wrong in its tails as a matter of course.
     if not any(finding.status == "failed" for finding in findings):

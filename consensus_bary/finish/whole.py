@@ -9,9 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from consensus_bary.core.numerics import Mixture, covariance, derive_seed, stream
+from consensus_bary.core.search.modes import Peak, find_peaks
+from consensus_bary.core.search.screening import bumps
+from consensus_bary.core.search.starts import at, random_starts
 from consensus_bary.diagnostics.chains import shortfalls
 from consensus_bary.diagnostics.evidence import ChainEvidence, Verdict
-from consensus_bary.diagnostics.other_modes import ClimbStart, Peak, find_peaks
 from consensus_bary.diagnostics.spreads import spread_errors
 from consensus_bary.finish import exact
 from consensus_bary.finish.draw import target_of
@@ -27,7 +29,7 @@ from consensus_bary.sampling.engines.engine import ChainRequest
 from consensus_bary.sampling.whole import MOST_FITTED
 
 MOST_GLOBALS = 20  # of a multilevel program whose modes are searched for along its scales
-_CLIMBS = 4  # and their mirror images
+_CLIMBS, _LINES = 4, 60  # random ones, and their mirror images; and lines that are screened
 _FEW_DIVERGENCES = (
     0.0005  # a share below the verdict's limit, from which the exact sampler tries all the same
 )
@@ -50,7 +52,7 @@ def sample_whole(
             start if is_few else replace(start, fit=fit), request, runner, seed
         )
 
-    if (found and (len(found.modes) > 1 or found.unweighed)) or exact.has_other_mode(start):
+    if (found and (len(found.modes) > 1 or found.unweighed)) or start.has_other_mode:
         say(
             "The posterior has several modes, which Stan's chains cannot weigh. The exact sampler takes over."
         )
@@ -121,7 +123,5 @@ def peaks_of_whole(warmed: list[ChainRequest], density: FullDensity, seed: int) 
 def _find_peaks(model: Model, warmed: list[ChainRequest], rng: np.random.Generator) -> list[Peak]:
     ends = np.array([request.start for request in warmed])
     fit = Mixture.gaussian(ends[0], np.diag(np.asarray(warmed[0].inverse_metric)))
-    far = rng.uniform(-2, 2, (_CLIMBS, model.dim))
-    return find_peaks(
-        fit, [ClimbStart(None, x, False) for x in (*ends[1:], -ends[0], *far, *-far)], model.density
-    )
+    starts = at([*ends[1:], -ends[0]]) + random_starts(model.dim, rng, _CLIMBS)
+    return find_peaks(fit, starts + bumps(model.density, fit, _LINES, rng), model.density)

@@ -12,8 +12,9 @@ import numpy as np
 
 from consensus_bary.core.draws import Layout
 from consensus_bary.core.groups import Groups
-from consensus_bary.core.numerics import Array, Density
+from consensus_bary.core.numerics import Array, Density, Mixture
 from consensus_bary.core.numerics.peaks import curvature
+from consensus_bary.core.search.starts import Proposed, Start
 
 
 class Model(ABC):
@@ -81,8 +82,12 @@ class Model(ABC):
         """What the model computes from its parameters, or None if that cannot be done here."""
         return Layout()
 
-    def other_modes(self, known: Array, rng: np.random.Generator) -> list[Array]:
-        """Local maxima away from the `known` point, if the model's form says where to look."""
+    def far_starts(self, known: Array, rng: np.random.Generator) -> Proposed:
+        """Where a mode may be, away from the `known` global coordinates, if the model's form says so."""
+        return Proposed()
+
+    def outlying_starts(self, fit: Mixture, most: int) -> list[Start]:
+        """The same, where a few of its own rows could make one. They are the likeliest first."""
         return []
 
 

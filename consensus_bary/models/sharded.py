@@ -24,7 +24,7 @@ class Properties:
     """What a model states about itself. Each claim spares a run some work, so the defaults claim nothing."""
 
     is_additive: bool = False  # its shards add up to the whole by construction, and need no check
-    has_known_form: bool = False  # each prior has one peak, and `Model.other_modes` replaces a blind search
+    has_known_form: bool = False  # each prior has one peak, and `Model.far_starts` replaces a blind search
     is_unimodal: bool = False  # by a theorem
     is_log_concave: bool = False  # by a theorem, once the `scales` and any correlations are fixed
     is_batched: bool = False  # a point costs far less in a large batch, and its models have a `log_density`

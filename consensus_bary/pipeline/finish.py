@@ -22,7 +22,6 @@ from consensus_bary.diagnostics.verdict import judge_shards, judge_solver
 from consensus_bary.finish.draw import draws_at, quantities_of, reported_by, result_points, target_of
 from consensus_bary.finish.exact import sample_exactly
 from consensus_bary.finish.fit import CheckedFit, Hints, check_fit, survey_fit
-from consensus_bary.finish.hints import peaks_of_prior, shards_starts, stated_modes
 from consensus_bary.finish.integrated.integration import Integration, IntegrationError
 from consensus_bary.finish.mcmc.flat.adaptation import NoStartError
 from consensus_bary.finish.mcmc.independence.adaptation import NoProposalError
@@ -32,6 +31,7 @@ from consensus_bary.finish.posterior import Posterior
 from consensus_bary.finish.precision_weighting import weigh_precisions
 from consensus_bary.finish.refine import refine, round_points
 from consensus_bary.finish.reshape import reshape
+from consensus_bary.finish.starts import models_starts, peaks_of_prior, shards_starts
 from consensus_bary.finish.subsampling import Subsampling
 from consensus_bary.finish.whole import MOST_GLOBALS, peaks_of_whole, sample_whole
 from consensus_bary.merge.whitened import Merged
@@ -218,7 +218,7 @@ def _check(
     seed, rng, search = settings.seed, session.stream("refine"), session.stream("search")
 
     def hints(fit: Mixture, peaks: Mixture | None = None) -> Hints:
-        return Hints(shards_starts(shards.sampled, density, seed) + stated_modes(fit, density, seed), peaks)
+        return Hints(shards_starts(shards.sampled, density, seed) + models_starts(fit, density, seed), peaks)
 
     # With the groups integrated out, chains cost no more than a new shape would, and only that needs
     # gradients.

@@ -7,10 +7,11 @@ import numpy as np
 from consensus_bary.core import RunError
 from consensus_bary.core.draws import sampler_stats
 from consensus_bary.core.numerics import Array, covariance, derive_seed, stream, symmetric
+from consensus_bary.core.search.modes import weighty
 from consensus_bary.models.model import Model
 from consensus_bary.models.stan.model import StanBackedModel
 from consensus_bary.sampling.engines.engine import FULL_WARMUP, ChainRequest, Engine, EngineOutput
-from consensus_bary.sampling.modes import Mode, find_modes, is_bell_shaped, is_gaussian
+from consensus_bary.sampling.modes import Mode, is_bell_shaped, is_gaussian, modes_of
 
 CHAINS = 4
 _SHORT_WARMUP = 25
@@ -18,8 +19,6 @@ _SHORT_WARMUP = 25
 # would take seven smaller ones for no more effective draws. Past this many parameters, too few are accepted.
 _HALF_TURN_STEP, _HALF_TURN_DIMENSIONS, _HALF_TURN_WARMUP = 1.02, 16, 10
 _RETUNING_WARMUP = 100
-# A mode this many nats lighter than the best gets no chain. The verdict still weighs it on all the data.
-_NEGLIGIBLE_MASS = 25.0
 _VALUES_PER_PIECE = 10_000_000
 _FIRST_PIECE = 20
 
@@ -47,8 +46,8 @@ def plan_chains(shard: StanBackedModel, draws_per_chain: int, seed: int, search_
     """Chains spread around the modes with their curvature as metric, or else Stan's own warm-up."""
     model = shard.as_sampled
     rng = stream(seed, "starts")
-    modes = find_modes(model, rng, search_far)
-    heavy = [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE_MASS]
+    modes = modes_of(model, rng, search_far)
+    heavy = weighty(modes)  # The others get no chain, but the verdict still weighs them on all the data.
     requests = [ChainRequest(seed, FULL_WARMUP, draws_per_chain, chain=index) for index in range(CHAINS)]
     if heavy and all(is_bell_shaped(model, mode, rng) for mode in heavy):
         requests = [_from_mode(model, heavy[i % len(heavy)], plain, rng) for i, plain in enumerate(requests)]

@@ -4,13 +4,11 @@ from importlib import import_module
 
 import numpy as np
 
-from consensus_bary.core.numerics import Array, climb
-from consensus_bary.core.numerics.peaks import Mode, polish
+from consensus_bary.core.numerics import Array
+from consensus_bary.core.numerics.peaks import Mode
+from consensus_bary.core.search.modes import find_modes
+from consensus_bary.core.search.starts import random_starts
 from consensus_bary.models.model import Model
-
-_START_RADIUS = 2.0  # as Stan's own
-_FAR_RADIUS = 50.0
-_CLIMB_EVALUATIONS = 600
 
 
 def get_ready() -> None:
@@ -19,20 +17,9 @@ def get_ready() -> None:
     import_module("scipy.optimize")
 
 
-def find_modes(model: Model, rng: np.random.Generator, search_far: bool = False) -> list[Mode]:
-    """The distinct local maxima reached from random starts, heaviest first. Empty if there is none."""
-    radii = np.array([_START_RADIUS] * 2 + [_FAR_RADIUS] * search_far)
-    half = radii[:, None] * rng.uniform(-1, 1, (len(radii), model.dim))
-    modes: list[Mode] = []
-    # Mirrored starts are sure to find both signs of a parameter whose sign the data leave open.
-    for start in np.concatenate([half, -half]):
-        point = climb(model.density, start, _CLIMB_EVALUATIONS)
-        if any(known.is_near(point) for known in modes):
-            continue
-        mode = polish(model.density, point)
-        if mode and not any(known.is_near(mode.point) for known in modes):
-            modes.append(mode)
-    return sorted(modes, key=lambda mode: -mode.log_mass)
+def modes_of(model: Model, rng: np.random.Generator, search_far: bool = False) -> list[Mode]:
+    """Those that are reached from random starts, the heaviest first."""
+    return find_modes(model.density, random_starts(model.dim, rng, far=int(search_far)))
 
 
 def is_bell_shaped(model: Model, mode: Mode, rng: np.random.Generator) -> bool:

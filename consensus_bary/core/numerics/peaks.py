@@ -37,9 +37,9 @@ class Mode:
         """In nats. A low mode may be wide enough to matter, so this is the lesser of two gaps."""
         return float(min(other.log_density - self.log_density, other.log_mass - self.log_mass))
 
-    def is_near(self, point: Array, distance: float = 1.0) -> bool:
-        """Whether the point is within so many standard deviations."""
-        return bool(np.linalg.norm(self._whitening @ (point - self.point)) < distance)
+    def distance_to(self, point: Array) -> float:
+        """In standard deviations."""
+        return float(np.linalg.norm(self._whitening @ (point - self.point)))
 
     @cached_property
     def _whitening(self) -> Array:

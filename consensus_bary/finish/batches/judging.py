@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from consensus_bary.core.numerics import Array
+from consensus_bary.core.search.modes import negligible_gap
 from consensus_bary.diagnostics.evidence import Finding
 from consensus_bary.diagnostics.importance import smooth_weights
 from consensus_bary.finish.batches.batch import CHECKED_POINTS, Answered
 from consensus_bary.finish.batches.profiles import (
     MOST_SCALES,
     NARROWEST_PEAK,
-    NEGLIGIBLE_GAP,
     dispersion_slopes,
     highest_other_peak,
     is_left_unanswered,
@@ -35,7 +35,7 @@ def judged(
 ) -> Posterior:
     findings, family, last = list(posterior.findings), regression.family, history[-1]
     other = highest_other_peak(last, draws, regression.labels)
-    other = other if other and other.log_density_gap < NEGLIGIBLE_GAP else None
+    other = other if other and other.log_density_gap < negligible_gap() else None
     if other:
         reason = (
             f"The pooled posterior has a second mode along `{other.parameter}`, which a study cannot weigh. "

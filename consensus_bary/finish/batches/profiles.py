@@ -18,12 +18,12 @@ from typing import NamedTuple
 import numpy as np
 
 from consensus_bary.core.numerics import Array, Indices, Mixture, symmetric
+from consensus_bary.core.search.modes import negligible_gap
 from consensus_bary.diagnostics.evidence import OtherMode
 from consensus_bary.finish.batches.batch import PROBE_STEP, SCATTERED, Answered
 from consensus_bary.models.regression.families.weibull import ExtremeValueTails
 from consensus_bary.models.regression.regression import Regression
 
-NEGLIGIBLE_GAP = 12.0  # nats
 _NEWTON_STEPS = 2  # before the profiles are believed
 MOST_SCALES = 8
 _STOPS, _REACH, _ENDS = 16, 3.0, (-5.0, 3.0)  # on the log scale of a standardised regression
@@ -189,7 +189,7 @@ def _open_climbs(answered: Answered) -> list[_Top]:
             # Towards narrower outcomes, only a Gaussian's guess at a height can be believed.
             is_narrower = narrowing * (top.point[scale] - middle.point[scale]) > 0
             is_believed = regression.family.is_normal or not is_narrower
-            if not (is_believed and top.height < _known_height(regression, middle) - NEGLIGIBLE_GAP):
+            if not (is_believed and top.height < _known_height(regression, middle) - negligible_gap()):
                 found.append(top)
     return found
 
@@ -219,7 +219,7 @@ def far_better_place(answered: Answered) -> Mixture | None:
     """At the highest stop, if that is far along a scale. Newton's steps would be half a unit at most."""
     tops, bulk = _tops(answered), answered.batch.bulk
     heights = np.array([_known_height(answered.regression, top) for top in tops])
-    if not tops or not heights.max() > answered.sample.values.max() + NEGLIGIBLE_GAP:
+    if not tops or not heights.max() > answered.sample.values.max() + negligible_gap():
         return None
     top, scale = tops[best := int(heights.argmax())], answered.batch.held[best]
     if abs(top.point[scale] - bulk.mean[scale]) < _FAR:

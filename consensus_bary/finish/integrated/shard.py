@@ -6,8 +6,10 @@ from functools import partial
 from consensus_bary.core.draws import Layout
 from consensus_bary.core.numerics import Mixture, stream
 from consensus_bary.core.numerics.peaks import laplace_approximation
+from consensus_bary.core.search.climbs import other_tops
+from consensus_bary.core.search.modes import find_peaks
+from consensus_bary.core.search.starts import at
 from consensus_bary.diagnostics.importance import ImportanceSample
-from consensus_bary.diagnostics.other_modes import ClimbStart, find_peaks
 from consensus_bary.finish.fit import CheckedFit
 from consensus_bary.finish.integrated.nodes import NodeChoice
 from consensus_bary.finish.mcmc.driver import Driver
@@ -46,8 +48,8 @@ def sample_integrated(
     points = fit.sample(_TRIAL_POINTS, rng)
     if ImportanceSample(fit, points, *log_density(points)).ess < _GOOD_SHARE * _TRIAL_POINTS:
         fit = refine(fit, rough, layout.labels, rng)[0]
-    tops = model.other_modes(fit.mean, rng, rule) if is_whole else []
-    peaks = find_peaks(fit, [ClimbStart(None, top, False) for top in tops], density) if tops else []
+    tops = other_tops(density, fit.mean, model.far_starts(fit.mean, rng)) if is_whole else []
+    peaks = find_peaks(fit, at(tops), density) if tops else []
     start = CheckedFit(fit, peaks, Mixture.empty(fit.dim), [], {})
     target = Target(density, layout.labels, layout, model.constrain, rough, log_density)
     adaptation = IndependenceAdaptation.from_fit(start, target, rng).for_draws(draws)

@@ -11,6 +11,7 @@ import numpy as np
 from consensus_bary.core import RunError
 from consensus_bary.core.draws import Layout
 from consensus_bary.core.numerics import Mixture, stream
+from consensus_bary.core.search.modes import weighty
 from consensus_bary.diagnostics.health import measure_health, symptoms
 from consensus_bary.finish.mcmc.chains import CHAINS, end_to_end
 from consensus_bary.finish.mcmc.driver import Adaptation, Attempt, Driver, Starts
@@ -27,7 +28,7 @@ from consensus_bary.finish.mcmc.segment import joined, pooled, run_segment
 from consensus_bary.finish.posterior import Target
 from consensus_bary.models.model import Model
 from consensus_bary.output.folder.shard_files import Finished, file_of
-from consensus_bary.sampling.modes import find_modes
+from consensus_bary.sampling.modes import modes_of
 from consensus_bary.sampling.sampled import Sampled
 
 SHARD_CHAINS = 20  # A shard needs few draws, so more chains would mostly be warming up.
@@ -85,8 +86,9 @@ def _multilevel(model: Model, layout: Layout, seed: int) -> tuple[Adaptation, St
 
 def _flat(model: Model, layout: Layout, seed: int) -> tuple[Adaptation, Starts, Attempt]:
     rng, nothing = stream(seed, "starts"), Mixture.empty(model.dim)
-    fits = [mode.laplace for mode in find_modes(model, rng)]
+    fits = [mode.laplace for mode in weighty(modes_of(model, rng))]
     fit = fits[0] if fits else Mixture.gaussian(np.zeros(model.dim), np.eye(model.dim))
+    others = Mixture.joined(fits, np.ones(len(fits))) if len(fits) > 1 else nothing
     target = Target(model.density, layout.labels, layout, model.constrain)
-    adaptation = MixtureAdaptation(Proposal.of(fit, nothing, nothing), ModeSurvey([], True), target, rng)
+    adaptation = MixtureAdaptation(Proposal.of(fit, others, nothing), ModeSurvey([], True), target, rng)
     return *adaptation.with_starts(SHARD_CHAINS), ATTEMPTS[0]

@@ -14,6 +14,7 @@ from scipy.special import softmax
 from consensus_bary.core.numerics import Array, Density, Mixture, climb, covariance
 from consensus_bary.core.numerics.error_rays import ErrorRays
 from consensus_bary.core.numerics.low_modes import LowMode
+from consensus_bary.core.search.modes import negligible_gap
 from consensus_bary.diagnostics.evidence import Finding
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.loading.regression.stand_in import StandIn
@@ -27,7 +28,6 @@ _MOST_BEYOND = 0.1  # the share of the draws that may lie where nothing was meas
 _FAILED_EXCESS = 2.0  # times as far as was measured
 _JUDGED_DRAWS = 2_000
 _FEW_DIMENSIONS = 6
-_NEGLIGIBLE_GAP = 10.0  # nats, on top of one for each dimension
 _LEAST_LIFT = 0.01  # nats
 _CLIMB_EVALUATIONS = 100
 _CURE = "Fit all the rows with `run`, or with `study` if they may not meet."
@@ -175,7 +175,7 @@ def _low_modes(earlier: Sequence[Inherited], density: Density | None, about: Mix
         has_slid = sum(one.lift(top)[0][0] for one in earlier) < _LEAST_LIFT
         point = mode.point[None] if has_slid else top
         height = float(lifted(point)[0][0] - level)
-        if not has_slid or height < -_NEGLIGIBLE_GAP - about.dim:
+        if not has_slid or height < -negligible_gap() - about.dim:
             moved.append(replace(mode, point=point[0], height=height))
     return moved
 
@@ -190,7 +190,7 @@ def _judge_low_modes(
     reason = f"The earlier rows allow a second mode, which differs most in `{name}`"
     if not are_weighed:
         return [Finding("warning", f"{reason}, and which could not be weighed. {_CURE}")]
-    if -best.height > _NEGLIGIBLE_GAP + about.dim:
+    if -best.height > negligible_gap() + about.dim:
         return []
     reason = f"{reason}. All the rows may prefer it, but the result lacks it. {_CURE}"
     return [Finding("warning" if best.height < 0 else "failed", reason)]

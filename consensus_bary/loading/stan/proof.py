@@ -18,7 +18,7 @@ from consensus_bary.models.stan.rewrite.dependence import tying_statement
 from consensus_bary.models.stan.rewrite.hoist import Generate
 from consensus_bary.models.stan.rewrite.rows import Rows, shape
 from consensus_bary.models.stan.syntax.editing import code
-from consensus_bary.sampling.modes import find_modes
+from consensus_bary.sampling.modes import modes_of
 
 Proven = tuple[Cut, ShardedModel]
 # A second set of rows stays whole in every shard. If it is this much smaller, there is nothing to ask.
@@ -100,7 +100,7 @@ def _prove(cut: Cut, pool: Pool) -> ShardedModel:
     check_before_sampling(model, pool)
     if model.is_rewritten:
         # Far from the posterior, a prior that is counted wrongly is lost in the likelihood's rounding.
-        for mode in pool.submit(cut.resident(0), find_modes, stream(0), False).result()[:1]:
+        for mode in pool.submit(cut.resident(0), modes_of, stream(0), False).result()[:1]:
             near = mode.point + stream(0).standard_normal((_NEAR_POINTS, len(mode.point))) @ mode.factor.T
             check_at_draws(model, pool, [near], must_run=False)
     return model

@@ -9,9 +9,9 @@ import numpy as np
 
 from consensus_bary.core.groups import Groups
 from consensus_bary.core.numerics import Array, Mixture
+from consensus_bary.core.search.starts import Proposed, Start
 from consensus_bary.models.regression.curvature import effect_curvature, flat_curvature
 from consensus_bary.models.regression.density import Density
-from consensus_bary.models.regression.modes import distinct_tops, far_starts
 from consensus_bary.models.regression.normal_sums import RowSums
 from consensus_bary.models.regression.predictors import Columns
 from consensus_bary.models.regression.regression import Regression
@@ -25,6 +25,7 @@ from consensus_bary.models.regression.remainders import (
 )
 from consensus_bary.models.regression.rows import Rows
 from consensus_bary.models.regression.single_precision import MOST_ROUNDING, roughly
+from consensus_bary.models.regression.starts import far_starts, outlying_starts
 from consensus_bary.models.stan.model import StanBackedModel, StanModel
 from consensus_bary.models.stan.program import Program
 
@@ -124,9 +125,11 @@ class RegressionModel(StanBackedModel):
     def effect_curvature(self, points: Array) -> Any:
         return effect_curvature(self._density, points, self._power)
 
-    def other_modes(self, known: Array, rng: np.random.Generator) -> list[Array]:
-        starts = far_starts(self.density, self.regression, self._rows, known, rng)
-        return distinct_tops(self.density, known, starts)
+    def far_starts(self, known: Array, rng: np.random.Generator) -> Proposed:
+        return far_starts(self.regression, self._rows, known, rng)
+
+    def outlying_starts(self, fit: Mixture, most: int) -> list[Start]:
+        return outlying_starts(self.regression, self._rows, fit, most)
 
     def prior(self, points: Array) -> tuple[Array, Array]:
         return self._density(points, 0.0)

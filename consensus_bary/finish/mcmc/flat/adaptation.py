@@ -7,6 +7,7 @@ import numpy as np
 
 from consensus_bary.core import RunError
 from consensus_bary.core.numerics import Array, Density, Mixture, covariance
+from consensus_bary.core.search.modes import survey
 from consensus_bary.diagnostics.chains import MAX_MISSING_VARIANCE
 from consensus_bary.diagnostics.evidence import ChainEvidence
 from consensus_bary.diagnostics.far_tails import find_tail_components, measure_far_tail
@@ -15,7 +16,7 @@ from consensus_bary.diagnostics.spreads import MAX_SPREAD_ERROR, spread_deficits
 from consensus_bary.finish.fit import CheckedFit
 from consensus_bary.finish.mcmc.chains import IN_LOCKSTEP
 from consensus_bary.finish.mcmc.driver import QUARTER_TURN, Attempt, Starts
-from consensus_bary.finish.mcmc.flat.modes import ModeSurvey, fit_modes, survey_modes
+from consensus_bary.finish.mcmc.flat.modes import ModeSurvey, fit_modes
 from consensus_bary.finish.mcmc.flat.proposal import Proposal
 from consensus_bary.finish.mcmc.flat.transform import MixtureTransform
 from consensus_bary.finish.mcmc.kernel import Trace
@@ -48,10 +49,11 @@ class MixtureAdaptation:
 
     @classmethod
     def from_fit(cls, start: CheckedFit, target: Target, rng: np.random.Generator) -> Self:
-        survey, fits = survey_modes(start.fit, start.peaks, target.density, rng), Mixture.empty(start.fit.dim)
+        found = ModeSurvey(*survey([peak.mode for peak in start.peaks], target.density, rng))
+        fits = Mixture.empty(start.fit.dim)
         if len(start.peaks) > 1:  # even if only one matters, for it may be another than the fit's
-            fits = fit_modes(survey.modes, target.density, target.labels, rng)
-        return cls(Proposal.of(start.fit, fits, start.tails), survey, target, rng)
+            fits = fit_modes(found.modes, target.density, target.labels, rng)
+        return cls(Proposal.of(start.fit, fits, start.tails), found, target, rng)
 
     def with_starts(self, chains: int = IN_LOCKSTEP) -> tuple[Self, Starts]:
         """Reweighted by importance."""

@@ -1,4 +1,4 @@
-"""Several modes: find them all, fit each, and compare their masses by two routes."""
+"""Several modes: fit each, and compare their masses by two routes."""
 
 import itertools
 from dataclasses import dataclass
@@ -6,18 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from consensus_bary.core.numerics import Array, Density, Mixture
-from consensus_bary.core.numerics.peaks import Mode, polish
+from consensus_bary.core.numerics.peaks import Mode
 from consensus_bary.diagnostics.chains import FEWEST_EFFECTIVE_POINTS, seem_neglected
 from consensus_bary.diagnostics.evidence import ModeMass, SeveralModes
 from consensus_bary.diagnostics.importance import ImportanceSample, weigh
 from consensus_bary.diagnostics.mixing import visit_shares
-from consensus_bary.diagnostics.other_modes import ClimbStart, Peak, find_peaks
-from consensus_bary.diagnostics.verdict import NEGLIGIBLE_MODE_GAP
 from consensus_bary.finish.posterior import Target
 from consensus_bary.finish.refine import refine
 
-MAX_MODES = 32
-_SEARCHES, _GUESSES = 4, 24
 _SAME_LOG_DENSITY = 0.15  # nats
 
 
@@ -46,37 +42,6 @@ class ModeSurvey:
         return SeveralModes(
             masses, target.labels[int(gaps.argmax())], self.found_all, relabelled, int(unweighed)
         )
-
-
-def survey_modes(fit: Mixture, peaks: list[Peak], density: Density, rng: np.random.Generator) -> ModeSurvey:
-    """Where there are two there may be more, so it goes on from guesses between and around those found."""
-    modes = [peak.mode for peak in peaks]
-    if len(modes) < 2:
-        return ModeSurvey(modes, True)
-    modes = _weighty([polish(density, modes[0].point) or modes[0], *modes[1:]])
-    for _ in range(_SEARCHES):
-        places = np.array([mode.point for mode in modes])
-        best = modes[0].laplace
-        blends = rng.normal(size=(_GUESSES, len(modes))) @ (places - places.mean(0)) / np.sqrt(len(modes))
-        shuffles = places[rng.integers(len(modes), size=(_GUESSES, fit.dim)), np.arange(fit.dim)]
-        guesses = (
-            np.vstack([places.mean(0) + 1.5 * blends, shuffles]) + best.sample(2 * _GUESSES, rng) - places[0]
-        )
-        found = find_peaks(best, [ClimbStart(None, guess, False) for guess in guesses], density, known=modes)
-        before, modes = modes, _weighty([peak.mode for peak in found])
-        if len(modes) > MAX_MODES:
-            break
-        if all(any(mode is old for old in before) for mode in modes):
-            return ModeSurvey(modes, True)
-    return ModeSurvey(modes[:MAX_MODES], False)
-
-
-def _weighty(modes: list[Mode]) -> list[Mode]:
-    best = max(modes, key=lambda mode: mode.log_density)
-    return sorted(
-        (mode for mode in modes if mode.gap_below(best) < NEGLIGIBLE_MODE_GAP + len(best.point)),
-        key=lambda mode: -mode.log_density,
-    )
 
 
 def fit_modes(modes: list[Mode], density: Density, labels: list[str], rng: np.random.Generator) -> Mixture:

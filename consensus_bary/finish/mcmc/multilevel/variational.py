@@ -168,7 +168,9 @@ class VariationalFit:
     def _without_vague(self, conditional: Conditional, factor: Array) -> Conditional:
         """Without the sensitivities to a covariance that the data leave vague. No line holds over its range."""
         prior = conditional.prior
-        of_covariances = prior.powers[prior.pairs[:2].ravel()].any(0) | np.isin(np.arange(len(factor)), prior.pairs[2])
+        of_covariances = prior.powers[prior.pairs[:2].ravel()].any(0) | np.isin(
+            np.arange(len(factor)), prior.pairs[2]
+        )
         is_vague = of_covariances & (np.linalg.norm(factor, axis=1) > _VAGUE)
         return replace(conditional, sensitivities=conditional.sensitivities * ~is_vague[:, None])
 

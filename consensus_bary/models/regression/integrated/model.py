@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from consensus_bary.core.numerics import Array, Indices, Mixture
+from consensus_bary.core.search.starts import Proposed, Start
 from consensus_bary.models.model import Model
 from consensus_bary.models.regression.integrated.closed_form import ClosedForm
 from consensus_bary.models.regression.integrated.group_remainders import group_remainders
@@ -16,12 +17,12 @@ from consensus_bary.models.regression.integrated.nested_rows import nest_rows
 from consensus_bary.models.regression.integrated.quadrature import Quadrature
 from consensus_bary.models.regression.integrated.second_peaks import second_peak_odds
 from consensus_bary.models.regression.model import RowsOrReader
-from consensus_bary.models.regression.modes import Start, distinct_tops, far_starts
 from consensus_bary.models.regression.prior import Prior
 from consensus_bary.models.regression.regression import Regression
 from consensus_bary.models.regression.remainders import Probes, Quota, WeightedRows, sampling_weights
 from consensus_bary.models.regression.rows import Rows
 from consensus_bary.models.regression.single_precision import roughly
+from consensus_bary.models.regression.starts import far_starts, outlying_starts
 
 _PART_ROWS, _PART_GROUPS = 8_000, 2_000  # for quadrature, and for the closed form
 _SEARCHED_ROWS = 2_000
@@ -104,12 +105,11 @@ class IntegratedModel(Model):
     def constrain(self, points: Array, names: list[str] | None = None, seed: int = 0) -> Array:
         return self._regression.constrain(points, names or self._regression.global_layout.names)
 
-    def other_modes(self, known: Array, rng: np.random.Generator, rule: Rule = _CLOSED_FORM) -> list[Array]:
-        return distinct_tops(partial(self.density, rule=rule), known, self.far_starts(known, rng, rule))
+    def far_starts(self, known: Array, rng: np.random.Generator) -> Proposed:
+        return far_starts(self._regression, self._some_rows, known, rng)
 
-    def far_starts(self, known: Array, rng: np.random.Generator, rule: Rule) -> list[Start]:
-        """From which to climb to other modes."""
-        return far_starts(partial(self.log_density, rule=rule), self._regression, self._some_rows, known, rng)
+    def outlying_starts(self, fit: Mixture, most: int) -> list[Start]:
+        return outlying_starts(self._regression, Rows.stack([part.rows for part in self._nested]), fit, most)
 
     def sample_units(self, fit: Mixture, quota: Quota, rng: np.random.Generator) -> WeightedRows | None:
         """This shard's part of a working sample, or None if that would be too large."""

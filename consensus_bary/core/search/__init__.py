@@ -1,0 +1,1 @@
+"""The search for modes: where to start, how to climb, and which modes matter."""
