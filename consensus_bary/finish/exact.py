@@ -1,6 +1,7 @@
 """The answer by Markov chains on the full-data density, which start from the merged fit."""
 
 from dataclasses import asdict, replace
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from consensus_bary.finish.mcmc.run import Request, Run
 from consensus_bary.finish.mcmc.runner import Runner
 from consensus_bary.finish.mcmc.segment import pooled
 from consensus_bary.finish.posterior import Posterior
+from consensus_bary.finish.starts import starts_given_effects
 from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.model import Model
 from consensus_bary.models.sharded import ShardedModel
@@ -94,11 +96,12 @@ def find_group_modes(guess: Mixture, runner: Runner, seed: int) -> FoundModes | 
     """None for a flat model."""
     if not (model := runner.density.model).grouped:
         return None
+    propose = partial(starts_given_effects, density=runner.density, seed=seed)
     runner.is_single = model.rows >= _COSTLY_ROWS and model.properties.is_log_concave
-    found = search_modes(guess, model.properties, runner.map, seed)
+    found = search_modes(guess, model.properties, propose, runner.map, seed)
     if runner.is_single and not runner.map(_rounds_well, [(found, seed)])[0]:
         runner.is_single = False
-        found = search_modes(guess, model.properties, runner.map, seed)
+        found = search_modes(guess, model.properties, propose, runner.map, seed)
     return found
 
 

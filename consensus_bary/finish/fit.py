@@ -8,6 +8,7 @@ import numpy as np
 
 from consensus_bary.core.numerics import Array, Mixture
 from consensus_bary.core.numerics.expansion import Expansion
+from consensus_bary.core.numerics.peaks import Mode
 from consensus_bary.core.search.modes import Peak, find_peaks, is_negligible
 from consensus_bary.core.search.starts import Start, at, scattered_starts
 from consensus_bary.diagnostics.evidence import Finding, Refinement, UncertainSpread
@@ -52,6 +53,12 @@ class CheckedFit:
     @property
     def has_other_mode(self) -> bool:
         return not all(is_negligible(peak.mode, self.peaks[0].mode) for peak in self.peaks[1:])
+
+    @property
+    def far_better_mode(self) -> Mode | None:
+        """One beside which the fit's own is negligible."""
+        best = max((peak.mode for peak in self.peaks), key=lambda mode: mode.log_mass, default=None)
+        return best if best and is_negligible(self.peaks[0].mode, best) else None
 
 
 def survey_fit(batch: ImportanceSample, refinement: Refinement, hints: Hints, target: Target) -> CheckedFit:

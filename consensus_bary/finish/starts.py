@@ -10,19 +10,18 @@ import numpy as np
 from consensus_bary.core.numerics import Array, Density, Mixture, in_units, stream
 from consensus_bary.core.numerics.peaks import curvature
 from consensus_bary.core.search.climbs import other_tops
-from consensus_bary.core.search.screening import LINE_POINTS, best_of, bumps
+from consensus_bary.core.search.screening import LINES, WORK, best_of, bumps, lines_for
 from consensus_bary.core.search.starts import Proposed, Start, at, scattered_starts
 from consensus_bary.diagnostics.prior_peaks import prior_peaks
 from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.model import Model
-from consensus_bary.models.sharded import ShardedModel, ask
+from consensus_bary.models.sharded import ask
 from consensus_bary.sampling.modes import modes_of
 from consensus_bary.sampling.sampled import Sampled
 
 _SEARCHED_ROWS = 20_000
 _GROUPS_TO_STAND_FOR_ALL = 500  # in a shard
-_SCREENING_WORK = 1e8  # points times data values
-_LINES, _OUTLYING_ROWS = (4, 60), (64, 2_000)  # that are screened, as far as that work allows
+_OUTLYING_ROWS = (64, 2_000)  # that are screened, as far as the work allows
 _MOST_OUTLYING, _OUTLYING_GAP = 16, 30.0  # that are climbed from, and how many nats below the fit they may be
 
 
@@ -48,9 +47,9 @@ def models_starts(fit: Mixture, density: FullDensity, seed: int) -> list[Start]:
     if model.properties.is_unimodal:
         return []
     if not model.properties.has_known_form:
-        if _lines(model) > _LINES[0]:
-            return bumps(density.under(), fit, _lines(model), rng)
-        lines = _lines(model, model.weights[0])
+        if (lines := lines_for(values := model.rows * model.values_per_row)) > LINES[0]:
+            return bumps(density.under(), fit, lines, rng)
+        lines = lines_for(values * model.weights[0])
         return density.pool.submit(model.resident(0), _bumps, fit, lines, rng).result()
     if model.integrated and model.integrated.outermost_levels * model.weights[0] < _GROUPS_TO_STAND_FOR_ALL:
         proposed = density.pool.submit(model.resident(0), ask, "far_starts", fit.mean, rng).result()
@@ -64,8 +63,6 @@ def models_starts(fit: Mixture, density: FullDensity, seed: int) -> list[Start]:
 def starts_given_effects(fit: Mixture, density: FullDensity, seed: int) -> Proposed:
     """Of a joint model's global parameters, as its form suggests them."""
     model = density.model
-    if not model.properties.has_known_form:
-        return Proposed()
     arguments = "far_starts", fit.mean, stream(seed, "far starts")
     own = density.pool.submit(model.summands[0].resident, ask, *arguments).result()
     return Proposed(own.starts, [*own.candidates, *_outlying(fit, density)])
@@ -81,17 +78,12 @@ def peaks_of_prior(
     return density.pool.submit(density.model.resident(0), _prior_peaks, *arguments).result()
 
 
-def _lines(model: ShardedModel, share: float = 1.0) -> int:
-    """How many can be screened, on this share of the rows."""
-    return int(np.clip(_SCREENING_WORK / (share * model.rows * model.values_per_row * LINE_POINTS), *_LINES))
-
-
 def _outlying(fit: Mixture, density: FullDensity) -> list[Start]:
     """From all the rows, as a rare level is in few shards."""
     model = density.model
     if model.properties.is_log_concave:
         return []
-    most = np.clip(_SCREENING_WORK / model.rows, *_OUTLYING_ROWS)
+    most = np.clip(WORK / model.rows, *_OUTLYING_ROWS)
     tasks = [
         density.pool.submit(one.resident, ask, "outlying_starts", fit, 4 + int(one.weight * most))
         for one in model.summands

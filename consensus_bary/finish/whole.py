@@ -10,7 +10,7 @@ import numpy as np
 
 from consensus_bary.core.numerics import Mixture, covariance, derive_seed, stream
 from consensus_bary.core.search.modes import Peak, find_peaks
-from consensus_bary.core.search.screening import bumps
+from consensus_bary.core.search.screening import LINES, bumps
 from consensus_bary.core.search.starts import at, random_starts
 from consensus_bary.diagnostics.chains import shortfalls
 from consensus_bary.diagnostics.evidence import ChainEvidence, Verdict
@@ -29,7 +29,7 @@ from consensus_bary.sampling.engines.engine import ChainRequest
 from consensus_bary.sampling.whole import MOST_FITTED
 
 MOST_GLOBALS = 20  # of a multilevel program whose modes are searched for along its scales
-_CLIMBS, _LINES = 4, 60  # random ones, and their mirror images; and lines that are screened
+_CLIMBS = 4  # and their mirror images
 _FEW_DIVERGENCES = (
     0.0005  # a share below the verdict's limit, from which the exact sampler tries all the same
 )
@@ -124,4 +124,4 @@ def _find_peaks(model: Model, warmed: list[ChainRequest], rng: np.random.Generat
     ends = np.array([request.start for request in warmed])
     fit = Mixture.gaussian(ends[0], np.diag(np.asarray(warmed[0].inverse_metric)))
     starts = at([*ends[1:], -ends[0]]) + random_starts(model.dim, rng, _CLIMBS)
-    return find_peaks(fit, starts + bumps(model.density, fit, _LINES, rng), model.density)
+    return find_peaks(fit, starts + bumps(model.density, fit, LINES[1], rng), model.density)

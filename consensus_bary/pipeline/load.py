@@ -24,8 +24,9 @@ from consensus_bary.loading.regression.finished import FinishedFit
 from consensus_bary.loading.regression.run_folders import load_runs
 from consensus_bary.models.sharded import Unsplit
 from consensus_bary.models.stan.checks import UnshardableError
+from consensus_bary.output.session import Session
 from consensus_bary.output.split_folder import Levels
-from consensus_bary.pipeline.session import Session, preload_library, preload_workers
+from consensus_bary.pipeline.session import preload_library, preload_workers
 from consensus_bary.sampling.sampled import Shards
 
 _FORMULA_OPTIONS = tuple(fields_dict(RegressionSettings))

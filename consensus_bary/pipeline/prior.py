@@ -8,7 +8,7 @@ from consensus_bary.core.settings import RunSettings
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.loading.regression.prior_draws import draw_prior
 from consensus_bary.models.sharded import ShardedModel
-from consensus_bary.pipeline.session import Session
+from consensus_bary.output.session import Session
 
 JUDGEMENT = {
     "verdict": "ok",

@@ -19,7 +19,7 @@ from consensus_bary.loading.tempering import with_prior_once
 from consensus_bary.models.model import Model
 from consensus_bary.models.sharded import ShardedModel
 from consensus_bary.output.folder.shard_files import Finished, file_of, reuse_sampled, review, save_file
-from consensus_bary.pipeline.session import Session
+from consensus_bary.output.session import Session
 from consensus_bary.pipeline.split import Plan
 from consensus_bary.sampling.chains import CHAINS, Chain, plan_chains, run_chains
 from consensus_bary.sampling.engines.engine import ChainRequest

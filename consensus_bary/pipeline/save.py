@@ -21,8 +21,8 @@ from consensus_bary.output.folder.fit_file import Fit
 from consensus_bary.output.folder.run_folder import FORMAT_VERSION, MODEL, REPORT, SHARD_MODEL, read_folder
 from consensus_bary.output.report.page import write_report
 from consensus_bary.output.result import Result
+from consensus_bary.output.session import Session
 from consensus_bary.pipeline.judge import health_metrics
-from consensus_bary.pipeline.session import Session
 from consensus_bary.predictive.checks import REPLICATES, check_model
 from consensus_bary.predictive.curves import conditional_curves
 from consensus_bary.predictive.fitted import Fitted, JointDraws

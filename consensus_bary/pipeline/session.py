@@ -1,52 +1,25 @@
-"""What a job has while it runs: workers, a progress display, its warnings and, once claimed, its folder."""
+"""Open a job's session, and have its slow imports made early."""
 
 import contextlib
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
 from importlib import import_module
-from pathlib import Path
-from typing import Any
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from consensus_bary.core.errors import collecting_warnings
 from consensus_bary.core.memory import keep_freed_memory
-from consensus_bary.core.numerics import stream
 from consensus_bary.core.settings import NEURAL_METHOD, NEURAL_MODULE, Placement, Settings
 from consensus_bary.execution.background_import import is_in_background
 from consensus_bary.execution.pool import Pool, open_pool
 from consensus_bary.merge.methods import check_method
 from consensus_bary.models.libraries.model import import_library
-from consensus_bary.output.folder.claim import claim_folder
-from consensus_bary.output.folder.run_folder import RunFolder
 from consensus_bary.output.progress import ProgressDisplay
+from consensus_bary.output.session import Session
 from consensus_bary.sampling.modes import get_ready
 
 _EARLY_WORKERS = 4  # even the smallest run has work for so many
-
-
-@dataclass
-class Session:
-    settings: Settings
-    placement: Placement
-    display: ProgressDisplay
-    warnings: list[str]
-    pool: Pool
-    _exits: ExitStack
-    folder: RunFolder = field(init=False)
-    _streams: dict[str, np.random.Generator] = field(default_factory=dict)
-
-    def stream(self, label: str) -> np.random.Generator:
-        """The job's random numbers under this label. A later step goes on where an earlier one stopped."""
-        return self._streams.setdefault(label, stream(self.settings.seed, label))
-
-    def claim_folder(self, name: str, record: dict[str, Any]) -> None:
-        out = None if self.placement.out is None else Path(self.placement.out)
-        claim = claim_folder(out, name, record, self.placement.force)
-        self.folder = self._exits.enter_context(claim)
 
 
 @contextmanager

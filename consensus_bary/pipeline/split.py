@@ -16,7 +16,7 @@ from consensus_bary.models.sharded import ShardedModel, StanPrograms, Unsplit
 from consensus_bary.models.sharding import choose_shard_count
 from consensus_bary.output.folder.record import new_record
 from consensus_bary.output.folder.shard_files import file_of, save_file
-from consensus_bary.pipeline.session import Session
+from consensus_bary.output.session import Session
 from consensus_bary.sampling.engines.choice import choose_engine
 from consensus_bary.sampling.engines.cmdstan import build_engine
 from consensus_bary.sampling.engines.engine import Engine

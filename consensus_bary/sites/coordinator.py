@@ -28,7 +28,8 @@ from consensus_bary.output.folder.files import as_saved
 from consensus_bary.output.folder.record import new_record
 from consensus_bary.output.folder.run_folder import METRICS, RECORD, read_folder
 from consensus_bary.output.result import Result
-from consensus_bary.pipeline.session import Session, open_session
+from consensus_bary.output.session import Session
+from consensus_bary.pipeline.session import open_session
 from consensus_bary.sites.comparison import by_value, check_alike, named, unmatched_levels
 from consensus_bary.sites.folder import CURRENT, EXCHANGES, INBOX, STATE, State, StudyFolder
 from consensus_bary.sites.knowledge import Knowledge

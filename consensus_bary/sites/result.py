@@ -16,10 +16,10 @@ from consensus_bary.merge.whitened import Merged
 from consensus_bary.output.folder.run_folder import shard_file
 from consensus_bary.output.folder.shard_files import file_of, save_file
 from consensus_bary.output.result import Result
+from consensus_bary.output.session import Session
 from consensus_bary.pipeline.judge import judge
 from consensus_bary.pipeline.merge import merge
 from consensus_bary.pipeline.save import save
-from consensus_bary.pipeline.session import Session
 from consensus_bary.sampling.sampled import Shards
 from consensus_bary.sites.comparison import unmatched_levels
 from consensus_bary.sites.knowledge import Knowledge

@@ -24,8 +24,9 @@ from consensus_bary.models.regression.integrated.integral import Rule
 from consensus_bary.models.regression.integrated.model import IntegratedModel
 from consensus_bary.models.regression.surrogate import Quadratic
 from consensus_bary.output.folder.record import new_record
+from consensus_bary.output.session import Session
 from consensus_bary.pipeline.sample import sample
-from consensus_bary.pipeline.session import Session, open_session
+from consensus_bary.pipeline.session import open_session
 from consensus_bary.pipeline.split import Plan, fewest_draws
 from consensus_bary.sampling.engines.embedded import EmbeddedEngine
 from consensus_bary.sites.payloads import OwnFit

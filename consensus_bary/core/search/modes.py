@@ -18,6 +18,8 @@ from consensus_bary.core.search.starts import Start, starts_among, worth_followi
 MAX_MODES = 32
 _SEARCHES = 4
 _NEGLIGIBLE = 10.0  # nats
+# A rough width is the widest of these, in the fit's standard deviations, that loses so few nats.
+_WIDTHS, _FALL = 3.0 ** np.arange(-7, 3), 1.5
 _STOPS = np.array([0, 0.02, 0.1, 0.25, 0.4, 0.5, 0.6, 0.75, 0.9, 0.98, 1])
 
 
@@ -87,9 +89,27 @@ def _with_new(
         elif np.isfinite(value) and not _is_known(top, peaks, density):
             if mode := polish(density, top):
                 peaks += [] if _is_known(mode.point, peaks, density) else [Peak(mode, start)]
-            elif fit and start.is_visited:  # An optimiser alone may have run down a funnel's empty neck.
+            elif fit and start.is_visited:
                 peaks.append(Peak(Mode(top, float(value), fit.factor), start))
+            elif fit and (rough := _if_heavy(top, float(value), peaks[0].mode, density)):
+                peaks.append(Peak(rough, start))
     return peaks
+
+
+def _if_heavy(top: Array, value: float, home: Mode, density: Density) -> Mode | None:
+    """A top that has no curvature to go by, if its widths along the axes show that it holds mass.
+
+    It may be a kink, or be blurred by a quadrature. But an optimiser may also run down a funnel's empty neck.
+    """
+    if value < home.log_density - negligible_gap() - len(top):
+        return None
+    steps = _WIDTHS[:, None] * np.linalg.norm(home.factor, axis=1)
+    falls = np.empty(steps.shape)
+    for fall, moves in zip(falls, map(np.diag, steps), strict=True):
+        fall[:] = value - np.minimum(density(top + moves)[0], density(top - moves)[0])
+    widths = np.where(np.logical_and.accumulate(falls < _FALL), steps, steps[0] / 1e6).max(0)
+    mode = Mode(top, value, np.diag(widths))
+    return mode if home.log_mass - mode.log_mass < negligible_gap() else None
 
 
 def _is_known(top: Array, peaks: list[Peak], density: Density) -> bool:

@@ -1,6 +1,6 @@
 """Many cheap points in one batch, of which only the most promising are climbed from.
 
-A narrow peak has a small basin, which a few climbs miss. But it shows as a bump on a line that passes near it.
+A narrow peak has a small basin, which a few climbs miss. But it shows as a bump on a line near it.
 """
 
 from collections.abc import Sequence
@@ -10,12 +10,18 @@ import numpy as np
 from consensus_bary.core.numerics import Array, Density, Mixture
 from consensus_bary.core.search.starts import Start
 
-LINE_POINTS = 96
-_SHARES = (np.arange(LINE_POINTS) + 0.5) / LINE_POINTS
+WORK, LINES = 1e8, (4, 60)  # points times data values; and the fewest and the most
+_LINE_POINTS = 96
+_SHARES = (np.arange(_LINE_POINTS) + 0.5) / _LINE_POINTS
 _REACH = (3.0, 3_000.0)  # in standard deviations
 _LARGEST_MOVE = 4.0  # on a log or logit scale
 _VALLEY = 0.5  # nats
 _MOST_BUMPS, _BUMPS_PER_AXIS = 12, 4
+
+
+def lines_for(values: float) -> int:
+    """How many are worth screening, if a point visits so many values of the data."""
+    return int(np.clip(WORK / (values * _LINE_POINTS), *LINES))
 
 
 def best_of(density: Density, starts: Sequence[Start], most: int, least: float = -np.inf) -> list[Start]:
@@ -58,10 +64,10 @@ def _line(centre: Array, sds: Array, axis: int, lap: int, rng: np.random.Generat
         sizes = np.exp(rng.uniform(np.log(_REACH[0] * sds), np.log(np.maximum(_LARGEST_MOVE, 30 * sds))))
         base += sizes * rng.choice([-1, 1], len(base)) * (rng.random(len(base)) < min(0.6, 2 / len(base)))
     if not lap:  # ever further out
-        steps = np.geomspace(_REACH[0] / 3, _REACH[1], LINE_POINTS // 2)
+        steps = np.geomspace(_REACH[0] / 3, _REACH[1], _LINE_POINTS // 2)
         places = centre[axis] + sds[axis] * np.r_[-steps[::-1], steps]
     elif lap % 2:  # evenly between a parameter's bounds, if it has two
-        shares = _SHARES + rng.uniform(-0.49, 0.49) / LINE_POINTS
+        shares = _SHARES + rng.uniform(-0.49, 0.49) / _LINE_POINTS
         places = np.log(shares / (1 - shares))
     else:
         places = centre[axis] + sds[axis] * np.exp(rng.uniform(*np.log([20, _REACH[1]]))) * (2 * _SHARES - 1)

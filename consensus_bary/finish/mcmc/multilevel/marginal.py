@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.special import ndtri
 
-from consensus_bary.core.numerics import Array
+from consensus_bary.core.numerics import Array, Mixture
 from consensus_bary.finish.mcmc.multilevel.skew import MOST_SKEW, SkewTransform
 
 _DRAWS_PER_GLOBAL = 3  # what the earlier factor counts for, against a pilot's draws
@@ -38,6 +38,10 @@ class Marginal:
     def near(cls, theta: Array) -> "Marginal":
         """Where nothing is known of the spread."""
         return cls.gaussian(theta, 0.01 * np.eye(len(theta)))
+
+    @property
+    def fit(self) -> Mixture:
+        return Mixture(np.ones(1), self.mean[None], self.factor[None])
 
     def place(self, t: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
         """θ, the log Jacobian, and the way from a gradient in θ to one in t, with the Jacobian's."""

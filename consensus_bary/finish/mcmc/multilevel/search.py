@@ -14,8 +14,11 @@ import numpy as np
 
 from consensus_bary.core import RunError
 from consensus_bary.core.numerics import Array, Mixture, stream
+from consensus_bary.core.search.modes import negligible_gap
+from consensus_bary.core.search.starts import Proposed, Start, holding, random_starts
 from consensus_bary.finish.mcmc.multilevel.adaptation import Map
 from consensus_bary.finish.mcmc.multilevel.effect_modes import EffectPeak, effect_peaks
+from consensus_bary.finish.mcmc.multilevel.given_effects import tops_given_effects
 from consensus_bary.finish.mcmc.multilevel.marginal import Marginal
 from consensus_bary.finish.mcmc.multilevel.mixture import ModeMixture
 from consensus_bary.finish.mcmc.multilevel.transform import GroupTransform
@@ -26,15 +29,15 @@ from consensus_bary.models.sharded import Properties
 MAX_MODES = 8
 _SMALL, _LARGE = -3.0, 2.0  # from a log scale or from zero, whichever goes further
 _MOST_SCALES = 12  # that are moved alone
+_FEW_ENDS, _SETTLING = 8, 15  # More than so many are screened, with so many evaluations while they are held.
 _RETREATS = 3  # of a start whose climb stalls, each time halfway back
 _RANDOM_STARTS = 2  # and their mirror images
 _SAME_GLOBALS, _SAME_EFFECTS = 3.0, 4.0  # standard deviations
-_NEGLIGIBLE = 10.0  # nats below the heaviest mode, on top of what its distance adds to a variance
 _MOST_EFFECT_PEAKS = 3  # that are climbed from one mode. Their combinations are modes too.
 _WORTH_NAMING = -6.0  # the log odds of a peak that was not climbed
 
 
-class Start(NamedTuple):
+class GroupStart(NamedTuple):
     guess: Marginal
     effects: Array | None = None
     held: tuple[int, ...] = ()
@@ -54,8 +57,12 @@ class FoundModes:
         )
 
 
-def search_modes(guess: Mixture, properties: Properties, run: Map, seed: int) -> FoundModes:
-    def climb(starts: list[Start]) -> list[GroupMode | None]:
+def search_modes(
+    guess: Mixture, properties: Properties, propose: Callable[[Mixture], Proposed], run: Map, seed: int
+) -> FoundModes:
+    """`propose` gives the starts that the model would have without its groups, around a fit."""
+
+    def climb(starts: list[GroupStart]) -> list[GroupMode | None]:
         settled = [mode for mode in known if mode.is_settled]
         return [
             settled[end] if isinstance(end, int) else end
@@ -63,16 +70,27 @@ def search_modes(guess: Mixture, properties: Properties, run: Map, seed: int) ->
         ]
 
     rng, is_blind = stream(seed, "far starts"), not properties.has_known_form
-    far = rng.uniform(-2, 2, (_RANDOM_STARTS * is_blind, guess.dim))
-    starts = [Start(Marginal.gaussian(guess.mean, guess.factor))]
+    far = random_starts(guess.dim, rng, _RANDOM_STARTS * is_blind)
+    starts = [GroupStart(Marginal.gaussian(guess.mean, guess.factor))]
     known: list[GroupMode] = []
     known = _with_new(known, climb(starts))
-    known = _with_new(known, climb([Start(Marginal.near(theta)) for theta in (*far, *-far)]))
+    known = _with_new(known, climb([GroupStart(Marginal.near(start.point)) for start in far]))
     if not known:
         raise RunError(NO_START)
     if is_blind:  # zero effects may be a saddle, as in a product of two of them
         known = _with_new(known, climb(_random_starts(_weighty(known)[0].transform, rng)))
-    found, stalled = _climb_from_scales(_weighty(known)[0].transform, properties.scales, climb)
+    home = _weighty(known)[0].transform
+    proposed = None if is_blind else propose(home.marginal.fit)
+    if not proposed or proposed.candidates or not all(start.held for start in proposed.starts):
+        (tops,) = run(tops_given_effects, [(home, proposed, seed)])
+        known = _with_new(
+            known, climb([GroupStart(Marginal.near(theta), effects) for theta, effects in tops])
+        )
+    home = _weighty(known)[0].transform
+    ends = list(_far_scales(home, properties.scales))
+    if properties.is_log_concave and len(ends) > _FEW_ENDS:
+        ends = [end for some in run(_straying, [(home, ends[k::2], seed) for k in (0, 1)]) for end in some]
+    found, stalled = _climb_from_scales(home, ends, climb)
     known = _with_new(known, found)
     known = _with_new(known, climb(_peak_starts(_weighty(known)[0].transform, properties)))
 
@@ -96,7 +114,7 @@ def search_modes(guess: Mixture, properties: Properties, run: Map, seed: int) ->
     return FoundModes(_weighty(known), False, unweighed, stalled)
 
 
-def _climb(model: Model, start: Start, seed: int, known: list[GroupMode]) -> GroupMode | int | None:
+def _climb(model: Model, start: GroupStart, seed: int, known: list[GroupMode]) -> GroupMode | int | None:
     """The mode that is reached, or its number if it is known. A rough climb shows that for far less work."""
 
     def matches(mode: GroupMode) -> list[int]:
@@ -121,34 +139,37 @@ def _group_scales(transform: GroupTransform) -> tuple[int, ...]:
 
 
 def _climb_from_scales(
-    transform: GroupTransform, scales: Sequence[int], climb: Callable[[list[Start]], list[GroupMode | None]]
+    transform: GroupTransform, ends: list[Start], climb: Callable[[list[GroupStart]], list[GroupMode | None]]
 ) -> tuple[list[GroupMode | None], list[int]]:
     """The modes that are reached, and the scales from which none was. Far out, a likelihood may overflow."""
-    ends, found = list(_far_scales(transform, scales)), []
+    found = []
     for _ in range(1 + _RETREATS):
-        found += (modes := climb([_rescaled_start(transform, held, theta) for held, theta in ends]))
+        found += (modes := climb([_rescaled_start(transform, end.held, end.point) for end in ends]))
         ends = [
-            (held, (theta + transform.marginal.mean) / 2)
-            for (held, theta), mode in zip(ends, modes, strict=True)
+            end._replace(point=(end.point + transform.marginal.mean) / 2)
+            for end, mode in zip(ends, modes, strict=True)
             if not (mode and mode.is_settled)
         ]
-    return found, sorted({index for held, _ in ends for index in held})
+    return found, sorted({index for end in ends for index in end.held})
 
 
-def _far_scales(
-    transform: GroupTransform, declared: Sequence[int]
-) -> Iterator[tuple[tuple[int, ...], Array]]:
-    """The coordinates that are moved, and the θ that results: the group scales together, and each alone."""
+def _far_scales(transform: GroupTransform, declared: Sequence[int]) -> Iterator[Start]:
+    """With the group scales together, and each alone."""
     together = _group_scales(transform)
     alone = list(dict.fromkeys([*together, *declared]))[:_MOST_SCALES]
     for held in dict.fromkeys([together, *((index,) for index in alone)]):
         for shift, further in ((_SMALL, np.minimum), (_LARGE, np.maximum)) if held else ():
-            theta = transform.marginal.mean.copy()
-            theta[list(held)] = further(theta[list(held)], 0) + shift
-            yield held, theta
+            theta = transform.marginal.mean
+            yield holding(theta, held, further(theta[list(held)], 0) + shift, _SETTLING)
 
 
-def _rescaled_start(transform: GroupTransform, held: tuple[int, ...], theta: Array) -> Start:
+def _straying(model: Model, home: GroupTransform, ends: list[Start], seed: int) -> list[Start]:
+    """The ends from which the mode's own lower bound does not lead back to it. One batch climbs from all."""
+    distances = VariationalFit(model, seed, lambda _: False).distances_left(home, ends, _SAME_GLOBALS)
+    return [end for end, distance in zip(ends, distances, strict=True) if not distance < _SAME_GLOBALS]
+
+
+def _rescaled_start(transform: GroupTransform, held: tuple[int, ...], theta: Array) -> GroupStart:
     """The effects shrink with a scale, and stay where they are if it grows."""
     (before, effects), prior, terms = (
         _centre(transform),
@@ -159,12 +180,12 @@ def _rescaled_start(transform: GroupTransform, held: tuple[int, ...], theta: Arr
     growths = np.exp(prior.powers @ (theta - before))
     is_centred = np.isin(np.arange(len(terms)), list(prior.centrings))
     factors = np.minimum(np.where(is_centred, growths, 1 / growths), 1)
-    return Start(
+    return GroupStart(
         replace(transform.marginal, mean=theta), origins + terms.spread(factors) * (effects - origins), held
     )
 
 
-def _peak_starts(transform: GroupTransform, properties: Properties) -> list[Start]:
+def _peak_starts(transform: GroupTransform, properties: Properties) -> list[GroupStart]:
     """With each coefficient held at the peak of its heavy-tailed prior."""
     theta = transform.marginal.mean
     peaks = list(properties.prior_peaks(theta).items())[:_MOST_SCALES]
@@ -174,22 +195,26 @@ def _peak_starts(transform: GroupTransform, properties: Properties) -> list[Star
     ]
 
 
-def _random_starts(transform: GroupTransform, rng: np.random.Generator) -> list[Start]:
+def _random_starts(transform: GroupTransform, rng: np.random.Generator) -> list[GroupStart]:
     origins, units = transform.conditional.prior.standardising(transform.conditional.terms)
     noises = rng.standard_normal((_RANDOM_STARTS, len(units)))
-    return [Start(transform.marginal, origins + units * noise) for noise in noises]
+    return [GroupStart(transform.marginal, origins + units * noise) for noise in noises]
 
 
-def _mirror_starts(transform: GroupTransform) -> list[Start]:
+def _mirror_starts(transform: GroupTransform) -> list[GroupStart]:
     """With the signs reversed: of the effects, of the global parameters other than scales, and of both."""
     theta, effects = _centre(transform)
     mirrored = Marginal.near(
         np.where(np.isin(np.arange(len(theta)), _group_scales(transform)), theta, -theta)
     )
-    return [Start(transform.marginal, -effects), Start(mirrored, effects), Start(mirrored, -effects)]
+    return [
+        GroupStart(transform.marginal, -effects),
+        GroupStart(mirrored, effects),
+        GroupStart(mirrored, -effects),
+    ]
 
 
-def _moved_start(transform: GroupTransform, peaks: list[EffectPeak]) -> Start:
+def _moved_start(transform: GroupTransform, peaks: list[EffectPeak]) -> GroupStart:
     """With some effects at their other peaks, and the scales that go with that."""
     (theta, effects), prior, terms = (
         _centre(transform),
@@ -205,7 +230,7 @@ def _moved_start(transform: GroupTransform, peaks: list[EffectPeak]) -> Start:
             growth = np.sqrt(max(1 + added[span].mean(), 0.01))
             theta = theta + np.log(growth) * powers / powers.dot(powers)
             effects[span] /= 1 if term in prior.centrings else growth
-    return Start(replace(transform.marginal, mean=theta), effects)
+    return GroupStart(replace(transform.marginal, mean=theta), effects)
 
 
 def _with_new(known: list[GroupMode], found: list[GroupMode | None]) -> list[GroupMode]:
@@ -223,12 +248,10 @@ def _with_new(known: list[GroupMode], found: list[GroupMode | None]) -> list[Gro
 def _weighty(modes: list[GroupMode]) -> list[GroupMode]:
     """A climb that never settled counts only if it went highest."""
     best, *others = sorted(modes, key=lambda mode: -mode.log_mass)
-    others = [mode for mode in others if mode.is_settled]
-    reach = [2 * np.log(np.clip(_distances(best, mode).max(), 1, 1e4)) for mode in others]
     return [best] + [
         mode
-        for mode, nats in zip(others, reach, strict=True)
-        if best.log_mass - mode.log_mass < _NEGLIGIBLE + nats
+        for mode in others
+        if mode.is_settled and best.log_mass - mode.log_mass < negligible_gap(_distances(best, mode).max())
     ]
 
 

@@ -7,12 +7,15 @@ few fixed points ξ = ±1, which is exact for cubics. The climb is local, and en
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import hadamard
 
 from consensus_bary.core.numerics import Array, batches, climb, stream, symmetric
+from consensus_bary.core.search.climbs import climb_all
+from consensus_bary.core.search.starts import Start
 from consensus_bary.finish.mcmc.multilevel.conditional import Conditional
 from consensus_bary.finish.mcmc.multilevel.curvature import Curvature
 from consensus_bary.finish.mcmc.multilevel.marginal import Marginal
@@ -80,6 +83,25 @@ class VariationalFit:
         places = self._places(transform.conditional, marginal.mean, 0.0)
         return self._fit(marginal, places, _ROUNDS_AFTER_A_PILOT, moves=False).transform
 
+    def distances_left(self, home: GroupTransform, starts: list[Start], near: float) -> Array:
+        """How far from home each climb on its lower bound ends, in standard deviations. They stop once `near`."""
+        marginal, dim = home.marginal, len(home.marginal.mean)
+        padding = (0, 0), (0, home.dim - dim)
+        places = np.pad(marginal.fit.standardised(np.array([start.point for start in starts])), padding)
+
+        def distance(place: Array) -> float:
+            return max(np.linalg.norm(place[:dim]), np.abs(place[dim:]).max())
+
+        with np.errstate(all="ignore"):
+            tops = climb_all(
+                partial(self._in_units, home.conditional, marginal.mean, marginal.factor),
+                [start._replace(point=place) for start, place in zip(starts, places, strict=True)],
+                np.pad(marginal.factor, padding),
+                3 * _EVALUATIONS,
+                lambda place: distance(place) < near,
+            )
+        return np.array(list(map(distance, tops)))
+
     def _fit(
         self, marginal: Marginal, places: Array, rounds: int, moves: bool, held: Sequence[int] = ()
     ) -> GroupMode:
@@ -131,12 +153,22 @@ class VariationalFit:
     ) -> tuple[Array, Array, Array]:
         """At each θ: the lower bound, its gradient in θ, and the gradient in ξ at each fixed point."""
         repeated, shape = thetas.repeat(len(self._noises), 0), (len(thetas), len(self._noises), -1)
-        placed = conditional.place(repeated, np.tile(shift + self._noises, (len(thetas), 1)))
+        noises = np.zeros((len(thetas), 1, 1)) + shift + self._noises
+        placed = conditional.place(repeated, noises.reshape(len(repeated), -1))
         values, gradients = self._density(self._terms.point(repeated, placed.effects))
         in_thetas, in_noise = placed.pull_back(gradients.take(self._terms.effects, axis=1))
         in_thetas += gradients[:, self._terms.globals]
         values = (values + placed.log_jacobians).reshape(shape[:2])
         return values.mean(1), in_thetas.reshape(shape).mean(1), in_noise.reshape(shape)
+
+    def _in_units(
+        self, conditional: Conditional, theta: Array, factor: Array, places: Array
+    ) -> tuple[Array, Array]:
+        """The lower bound as a density of a move of θ, in the factor's units, and a shift of ξ."""
+        moves, shifts = np.split(places, [len(theta)], axis=1)
+        values, in_thetas, in_noise = self._bounds(conditional, theta + moves @ factor.T, shifts[:, None])
+        gradients = np.hstack([in_thetas @ factor, in_noise.mean(1)])
+        return np.where(np.isfinite(values + gradients.sum(1)), values, -np.inf), np.nan_to_num(gradients)
 
     def _sensitivities(self, conditional: Conditional, factor: Array) -> tuple[Conditional, Array]:
         """How the data's linear term and weight move with θ; and θ's precision, in the factor's units."""
@@ -166,7 +198,7 @@ class VariationalFit:
         return self._without_vague(conditional, factor), -symmetric(own) - lags @ lags.T
 
     def _without_vague(self, conditional: Conditional, factor: Array) -> Conditional:
-        """Without the sensitivities to a covariance that the data leave vague. No line holds over its range."""
+        """Without the sensitivities to a covariance that is vague, as no line holds over its range."""
         prior = conditional.prior
         of_covariances = prior.powers[prior.pairs[:2].ravel()].any(0) | np.isin(
             np.arange(len(factor)), prior.pairs[2]
@@ -184,12 +216,10 @@ class VariationalFit:
         """A better θ, the shift of ξ that goes with it, and the bound before and after."""
         theta, log_densities = conditional.prior.reference, []
 
-        def bound(points: Array) -> tuple[Array, Array]:
-            t, shift = np.split(points[0], [len(theta)])
-            (value,), (in_theta,), (in_noise,) = self._bounds(conditional, (theta + factor @ t)[None], shift)
-            gradient = np.concatenate([in_theta @ factor, in_noise.mean(0)])
-            log_densities.append(value if np.isfinite(value + gradient.sum()) else -np.inf)
-            return np.array(log_densities[-1:]), np.nan_to_num(gradient)[None]
+        def bound(places: Array) -> tuple[Array, Array]:
+            values, gradients = self._in_units(conditional, theta, factor, places)
+            log_densities.append(values[0])
+            return values, gradients
 
         best = climb(
             bound,
