@@ -121,7 +121,6 @@ def own_program(parameters, prior, mean):
 def shorten_chains(monkeypatch, draws):
     """Let each chain stop at so many draws, if the result asks for no more, and start no second attempt."""
     monkeypatch.setattr("consensus_bary.finish.mcmc.run.FEWEST_DRAWS", draws)
-    monkeypatch.setattr("consensus_bary.finish.mcmc.driver._TRIAL_DRAWS", draws)
     monkeypatch.setattr("consensus_bary.finish.mcmc.driver._MOST_GRADIENTS", 0)
 
 

@@ -69,13 +69,15 @@ class FullDensity:
 
         here = self.model.integrated.constrain if self.model.integrated else self.model.columns
         constrain = (lambda points, *_: here(points)) if here else delegate("constrain")
-        return CallableModel(
+        model = CallableModel(
             self.model.groups,
             density,
             delegate("prior"),
             constrain,
             partial(self._summed, "effect_curvature"),
         )
+        model.is_log_concave = self.model.properties.is_log_concave
+        return model
 
     def curvature(self, points: Array) -> Array:
         return self._summed("curvature", points)

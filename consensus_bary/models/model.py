@@ -18,9 +18,9 @@ from consensus_bary.core.search.starts import Proposed, Start
 
 
 class Model(ABC):
-    difference_step = (
-        1e-4  # in standard deviations, over which a change of the gradient outweighs its rounding
-    )
+    # In standard deviations, over which a change of the gradient outweighs its rounding.
+    difference_step = 1e-4
+    is_log_concave = False  # as in `Properties`
 
     @property
     @abstractmethod

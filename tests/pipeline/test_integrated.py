@@ -64,7 +64,7 @@ def test_a_group_with_two_peaks_is_named_and_left_to_chains(monkeypatch):
     def stop(start, density, session):
         raise InterruptedError(density.model.grouped.obstacle)
 
-    monkeypatch.setattr("consensus_bary.pipeline.finish._by_chains", stop)
+    monkeypatch.setattr("consensus_bary.finish.finishers.finisher.Finisher.by_chains", stop)
     with pytest.raises(InterruptedError, match="has a second peak"):
         cb.run(table, **options)
 

@@ -4,7 +4,7 @@ import statsmodels.api as sm
 
 from consensus_bary.models.stan.model import StanModel
 from consensus_bary.sampling.chains import plan_chains
-from consensus_bary.sampling.modes import find_modes
+from consensus_bary.sampling.modes import modes_of
 from tests.oracles import converged
 from tests.regressions import load
 
@@ -29,7 +29,7 @@ def test_the_mode_is_found_however_large_the_data_that_a_shard_stands_for(width,
     model = StanModel(program, data | priors)
     oracle = converged(sm.GLM(y, x, sm.families.Poisson()).fit(tol=1e-12))
 
-    (mode,) = find_modes(model, rng)
+    (mode,) = modes_of(model, rng)
     assert np.abs((mode.point - oracle.params) / oracle.bse).max() * np.sqrt(power) < 0.5
     np.testing.assert_allclose(np.linalg.norm(mode.factor, axis=1) * np.sqrt(power), oracle.bse, rtol=0.01)
     assert all(request.warmup < 100 for request in plan_chains(model, 100, seed=0).requests)

@@ -41,7 +41,7 @@ def bumps(density: Density, fit: Mixture, lines: int, rng: np.random.Generator) 
 
     The first lines pass through the fit. The others pass beside it, as another mode may need another width.
     """
-    sds, axes = np.sqrt(np.diag(fit.cov)), np.resize(rng.permutation(fit.dim), lines)
+    sds, axes = np.sqrt(np.diag(fit.cov)), np.resize(rng.permutation(fit.dim), lines).tolist()
     points = np.array([_line(fit.mean, sds, axis, k // fit.dim, rng) for k, axis in enumerate(axes)])
     values = np.maximum(density(points.reshape(-1, fit.dim))[0], -1e300).reshape(lines, -1)
     is_divided = has_valley(values)
@@ -53,7 +53,7 @@ def bumps(density: Density, fit: Mixture, lines: int, rng: np.random.Generator) 
         spacing = max(after[axis] - before[axis], _REACH[0] * sds[axis])
         if len(taken[axis]) <= _BUMPS_PER_AXIS and np.abs(point[axis] - taken[axis]).min() > spacing:
             taken[axis].append(point[axis])
-            starts.append(Start(point, (int(axis),), settling=30))
+            starts.append(Start(point, (axis,), settling=30))
     return starts[:_MOST_BUMPS]
 
 

@@ -52,7 +52,7 @@ class Finisher(ABC):
 
     @contextmanager
     def counted(self, name: str, description: str, expected: int) -> Iterator[None]:
-        """A stage whose progress is the density's evaluations. Past the `expected`, it expects twice as many."""
+        """A stage whose progress is the density's evaluations. It doubles what it expects as needed."""
         done = 0.0
 
         def advance(points: float) -> None:

@@ -116,7 +116,7 @@ class FlatFinisher(Finisher):
         with self.counted("check", "Searching the tails and for other modes", SEARCH_POINTS):
             peaks, target, rng = None, target_of(density), self.session.stream("search")
             if not model.properties.has_known_form:
-                # Its working sample was not chosen with the rows in view, and could lack those that make a mode.
+                # Its working sample was chosen blindly, and could lack the rows that make a mode.
                 target = replace(target, density=density.under(), rough_density=None, log_density=None)
                 target = replace(target, reported=reported_by(model, density.pool, self.settings.out_draws))
                 affordable = int(_CHECK_WORK / (model.rows * model.values_per_row))

@@ -76,7 +76,8 @@ def _trajectories(
             over, goes_on = moving[is_over], ~is_over
             ends[over], taken[over] = states[is_over], step
             after[over] = np.where(diverges, np.inf, energies)[is_over]
-            moving, states, momenta, kicks = (own[goes_on] for own in (moving, states, momenta, kicks))
+            moving, states = moving[goes_on], states[goes_on]
+            momenta, kicks = momenta[goes_on], kicks[goes_on]
             if not len(moving):
                 break
     return ends, after, taken

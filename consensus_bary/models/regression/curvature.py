@@ -44,7 +44,8 @@ def flat_curvature(density: Density, points: Array, power: float) -> Array:
 
 def effect_curvature(density: Density, points: Array, power: float) -> Any:
     """As `Model.effect_curvature`."""
-    some, rows = points[:_POINTS_FOR_EFFECTS], density.rows
+    rows, is_smooth = density.rows, density.regression.family.is_log_concave
+    some = points[:_POINTS_FOR_EFFECTS] if is_smooth else points
     blocks, effects = density.effects_at(some)
     if density.products:
         in_effects = density.products.of_effects / density.extras_at(points)[0][0, 0] ** 2

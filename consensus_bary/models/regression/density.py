@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,7 +93,7 @@ class Density:
             # Each row's offset is needed only once, so its derivative takes its place.
             values = self._given_offsets(offsets, points, gradients, power, kind, in_offsets=offsets)
             by_mean = zip(self.effect_columns(kind), offsets, strict=True)
-            in_effects = sum(columns.T @ in_offsets.T for columns, in_offsets in by_mean).T
+            in_effects = reduce(np.add, (columns.T @ in_offsets.T for columns, in_offsets in by_mean)).T
         for own in blocks:
             own.pull_back(power * in_effects[:, own.block.z], gradients, gradients[:, self._sds])
         return values

@@ -11,7 +11,7 @@ from consensus_bary.models.regression.rows import Rows
 
 def effect_columns(regression: Regression, rows: Rows, kind: Any = np.float64, mean: int = 0) -> Any:
     """(rows, coordinates), with an entry in each row for every term that adds to this mean."""
-    places = np.empty(rows.terms.shape, np.int32)
+    places: Any = np.empty(rows.terms.shape, np.int32)
     for block in regression.blocks:
         starts = np.arange(block.z.start, block.z.stop, len(regression.factors[block.factor].levels))
         places[:, block.terms] = starts + rows.codes[:, [block.factor]]

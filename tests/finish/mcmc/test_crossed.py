@@ -1,7 +1,5 @@
 """Large crossed terms, against the dense precision matrix that they avoid."""
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,8 +8,10 @@ from consensus_bary.finish.mcmc.multilevel import elimination
 from consensus_bary.finish.mcmc.multilevel.conditional import Conditional
 from consensus_bary.finish.mcmc.multilevel.curvature import Curvature
 from consensus_bary.finish.mcmc.multilevel.marginal import Marginal
+from consensus_bary.finish.mcmc.multilevel.mixture import ModeMixture
 from consensus_bary.finish.mcmc.multilevel.prior import Prior
 from consensus_bary.finish.mcmc.multilevel.variational import VariationalFit
+from tests.finish.mcmc.maps import states_at
 from tests.regressions import whole_model
 
 FORMULAS = [
@@ -45,13 +45,14 @@ def test_the_effects_given_the_globals_are_close_to_standard_normal(formula):
     precision = Curvature(model).measure(theta, zeros[None], zeros + 1)
     prior = Prior.measure(model.density, groups.terms, groups.variance, theta)
     conditional = Conditional.around(groups.terms, prior, precision, zeros)
-    root = np.array([conditional.place(theta, noise).effects for noise in np.eye(count)])
+    placed = conditional.place(np.tile(theta, (count, 1)), np.eye(count))
+    root = placed.effects
     white = root @ precision @ root.T
     assert conditional.deflation.scales.max() > 2
     assert np.abs(np.log(np.linalg.eigvalsh(white))).max() < 0.6
     if "school" in formula:  # its few effects have their exact marginal law
         np.testing.assert_allclose(white[:6], np.eye(6, count), atol=0.01)
-    assert conditional.place(theta, zeros).log_jacobian == pytest.approx(np.linalg.slogdet(root)[1])
+    assert placed.log_jacobians[0] == pytest.approx(np.linalg.slogdet(root)[1])
 
 
 @pytest.mark.slow
@@ -60,9 +61,12 @@ def test_the_gradient_and_the_inverse_are_those_of_the_map():
     transform = (
         VariationalFit(model, 0).start(Marginal.near(np.full(len(model.groups.globals), -0.5))).transform
     )
-    state_at, position = partial(transform.state_at, model.density), rng.standard_normal(model.dim)
-    state = state_at(position)
-    np.testing.assert_allclose(transform.locate(state.point), position, atol=1e-6)
-    for step in 1e-6 * rng.standard_normal((5, model.dim)):
-        rise = state_at(position + step).log_density - state_at(position - step).log_density
-        assert rise / 2 == pytest.approx(state.gradient @ step, rel=1e-3)
+    mixture, position = ModeMixture((transform,), np.zeros(1)), rng.standard_normal(model.dim)
+    steps = 1e-6 * rng.standard_normal((5, model.dim))
+    state, ups, downs = (
+        states_at(mixture, model.density, position + h) for h in (0 * steps[:1], steps, -steps)
+    )
+    np.testing.assert_allclose(transform.locate(state.points)[0][0], position, atol=1e-6)
+    np.testing.assert_allclose(
+        (ups.log_densities - downs.log_densities) / 2, steps @ state.forces[0], rtol=1e-3
+    )

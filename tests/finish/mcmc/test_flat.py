@@ -1,7 +1,7 @@
 """The exact sampler on densities with known answers, from a start that knows little."""
 
 from dataclasses import replace
-from types import SimpleNamespace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,17 +10,19 @@ from scipy import stats
 from consensus_bary.core.draws import Layout, Variable
 from consensus_bary.core.groups import Groups
 from consensus_bary.core.numerics import Mixture
+from consensus_bary.core.search.starts import Start
 from consensus_bary.diagnostics.chains import judge_chains
 from consensus_bary.diagnostics.importance import weigh
-from consensus_bary.diagnostics.other_modes import ClimbStart
 from consensus_bary.finish.fit import Hints, check_fit
-from consensus_bary.finish.mcmc.chains import stacked
-from consensus_bary.finish.mcmc.driver import Driver
+from consensus_bary.finish.mcmc.chains import Chains
+from consensus_bary.finish.mcmc.driver import Driver, Starts
 from consensus_bary.finish.mcmc.flat.adaptation import ATTEMPTS, MixtureAdaptation
+from consensus_bary.finish.mcmc.flat.modes import ModeSurvey
+from consensus_bary.finish.mcmc.flat.proposal import Proposal
 from consensus_bary.finish.mcmc.flat.transform import MixtureTransform
-from consensus_bary.finish.mcmc.nuts import NUTS
+from consensus_bary.finish.mcmc.kernel import STATS
 from consensus_bary.finish.mcmc.run import Request, Run
-from consensus_bary.finish.mcmc.segment import STATS, Segment, run_segment
+from consensus_bary.finish.mcmc.segment import Segment, run_segment
 from consensus_bary.finish.posterior import Target
 from consensus_bary.models.model import CallableModel
 from tests.densities import among_normals, labels, log_gamma, normal_mixture, rotation, student
@@ -34,10 +36,10 @@ def sample(odd, odd_dim=1, dim=4, count=4_000, run_one=run_segment, constrain=la
     rng, density = np.random.default_rng(0), among_normals(odd, odd_dim, rotation(dim))
     target = Target(density, labels(dim), Layout(tuple(map(Variable, labels(dim)))), constrain)
     fit = Mixture.gaussian(np.zeros(dim), np.eye(dim))
-    hints = Hints([ClimbStart(1, fit.mean, True)], Mixture.empty(dim))
+    hints = Hints([Start(fit.mean, shard=1, is_visited=True)], Mixture.empty(dim))
     checked = check_fit(weigh(fit, density, rng), fit.sample(1_000, rng), None, hints, target, rng)
     model, adaptation = model_of(density, dim, constrain), MixtureAdaptation.from_fit(checked, target, rng)
-    driver = Driver(*adaptation.with_starts(), lambda asked: stacked([run_one(model, s) for s in asked]), 0)
+    driver = Driver(*adaptation.with_starts(), partial(run_one, model), 0)
     run, evidence = driver.sample(Request(count, target.labels, target.layout), ATTEMPTS)
     return run.points() @ rotation(dim), evidence
 
@@ -47,13 +49,34 @@ def assert_follows(values, cdf):
     assert stats.kstest(values, cdf).statistic < 2 / np.sqrt(len(values) / 4)
 
 
-def test_any_transform_leaves_the_density_as_it_is():
+@pytest.mark.parametrize(("turn", "has_proposal"), [(1.7, True), (1.7, False), (0.0, True)])
+def test_any_transform_leaves_the_density_as_it_is(turn, has_proposal):
+    """Each of 4,000 chains starts at an exact draw, so their ends are independent and exact too."""
     wrong = Mixture(np.array([0.8, 0.2]), np.array([[2.0], [-2.0]]), np.array([[[0.7]], [[2.0]]]))
     proposal = Mixture(np.array([0.5, 0.5]), np.array([[0.0], [1.0]]), np.array([[[3.0]], [[0.3]]]))
-    segment = Segment(NUTS, MixtureTransform.of(wrong, proposal), 0, np.zeros(1), np.full(2, 0.6), 8_000, 0)
+    transform, law = MixtureTransform(wrong, proposal if has_proposal else None), stats.loggamma(2)
+    starts = law.rvs((4_000, 1), np.random.default_rng(0))
+    segment = Segment(transform, np.zeros(4_000, int), starts, np.array([0.6, 0.2]), turn, 20, 0)
     trace = run_segment(model_of(log_gamma, 1), segment)
-    assert stats.kstest(trace["point"][::4, 0], stats.loggamma(2).cdf).statistic < 2 / np.sqrt(2_000)
-    np.testing.assert_allclose(trace["lp"], log_gamma(trace["point"])[0])
+    assert stats.kstest(trace["end"][:, 0], law.cdf).statistic < 2 / np.sqrt(4_000)
+    assert abs(np.corrcoef(starts[:, 0], trace["end"][:, 0])[0, 1]) < 0.2
+    np.testing.assert_allclose(trace["lp"][:, -1], log_gamma(trace["end"])[0])
+
+
+def test_a_chain_that_starts_where_it_cannot_move_does_not_spoil_the_run():
+    def with_a_trap(points):
+        is_trapped = points[:, 0] > 50
+        return -np.where(is_trapped, 1e12, 1) * (
+            points[:, 0] - 60 * is_trapped
+        ) ** 2 / 2 - 1e4 * is_trapped, -points
+
+    nothing, fit = Mixture.empty(1), Mixture.gaussian(np.zeros(1), np.eye(1) / 100)
+    target, rng = Target(with_a_trap, ["x"], Layout((Variable("x"),)), np.copy), np.random.default_rng(0)
+    adaptation = MixtureAdaptation(Proposal.of(fit, nothing, nothing), ModeSurvey([], True), target, rng)
+    starts = Starts(np.zeros(40, int), np.r_[60.0, rng.normal(size=39)][:, None])
+    driver = Driver(adaptation, starts, partial(run_segment, model_of(with_a_trap, 1)), 0)
+    driver.warm_up(ATTEMPTS[0])
+    assert np.abs(driver.chains.points).max() < 5
 
 
 @pytest.mark.slow
@@ -96,12 +119,10 @@ def test_chains_that_never_cross_between_modes_are_not_ok(monkeypatch):
     monkeypatch.setattr("consensus_bary.finish.mcmc.driver._MOST_GRADIENTS", 0)
 
     def without_jumps(model, segment):
-        here = Mixture.gaussian(segment.start, np.eye(4))
-        alone = replace(
-            segment, transform=MixtureTransform.of(here, here), component=0, steps=np.full(1, 0.9)
-        )
-        trace = run_segment(model, replace(alone, target_acceptance=None))
-        return trace | {"steps": segment.steps, "visits": np.ones(len(segment.steps))}
+        here = MixtureTransform(Mixture.gaussian(np.zeros(4), np.eye(4)), None)
+        alone = replace(segment, transform=here, components=0 * segment.components, steps=np.full(1, 0.1))
+        trace = run_segment(model, replace(alone, turn=0.3, target_acceptance=None))
+        return trace | {"steps": segment.steps[None], "visits": np.ones((1, len(segment.steps)))}
 
     modes = normal_mixture([0.2, 0.8], [0, 20], np.ones(2))
     assert "failed" in [finding.status for finding in judge_chains(sample(modes, run_one=without_jumps)[1])]
@@ -117,13 +138,18 @@ def test_a_wall_that_is_not_declared_is_not_ok():
     assert "non-centred" in finding.reason
 
 
-@pytest.mark.parametrize(("count", "chains"), [(4_000, 4), (1_000, 4), (10, 1), (999, 1)])
-def test_thinning_keeps_the_size_and_hides_no_divergence(count, chains):
-    numbers, nothing = np.arange(4_000.0).reshape(4, 1_000), np.empty((4, 0, 0))
-    trace = dict.fromkeys(STATS, numbers) | {"diverging": numbers == 1_234, "parameters": numbers[..., None]}
-    run = Run(Request(count, ["x"], Layout((Variable("x"),))))
-    trace |= {"effects": nothing, "derived": nothing}
-    run.extend(SimpleNamespace(advance=lambda *_, **__: [trace]), 1_000)
+@pytest.mark.parametrize(("count", "chains"), [(4_000, 4), (1_000, 4), (500, 4), (10, 1), (999, 1)])
+def test_thinning_keeps_the_size_and_the_order_and_hides_no_divergence(count, chains):
+    numbers, nothing = np.arange(4_000.0).reshape(40, 100), np.empty((40, 0, 0))
+    trace = dict.fromkeys(STATS, numbers) | {"diverging": numbers == 1_934, "parameters": numbers[..., None]}
+    trace |= {"effects": nothing, "derived": nothing, "component": np.zeros((40, 100), int)}
+    trace |= dict.fromkeys(("batch_means", "batch_variances"), np.empty((40, 1, 0)))
+    trace |= {"batch_sizes": np.ones((40, 1)), "end": nothing, "steps": np.ones(1), "visits": np.ones(1)}
+    many = Chains(np.zeros(40, int), np.zeros((40, 1)), None, 0)
+    many.advance = lambda *_, **__: [trace]
+    run = Run(Request(count, ["x"], Layout((Variable("x"),))), many)
+    run.extend(100)
     kept = run.draws()
-    assert (len(np.unique(kept.values)), kept.chain_lengths) == (count, (count // chains,) * chains)
+    assert (len(kept), kept.chain_lengths) == (count, (count // chains,) * chains)
+    assert (np.diff(kept.values[:, 0]) > 0).all()
     assert kept.stats["diverging"].sum() == 1

@@ -1,10 +1,11 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
 from consensus_bary.core.draws import Layout
 from consensus_bary.diagnostics.chains import judge_chains
 from consensus_bary.diagnostics.quantities import Quantities
-from consensus_bary.finish.mcmc.chains import stacked
 from consensus_bary.finish.mcmc.driver import Attempt, Driver
 from consensus_bary.finish.mcmc.multilevel.adaptation import ATTEMPTS, GroupAdaptation
 from consensus_bary.finish.mcmc.multilevel.marginal import Marginal
@@ -22,9 +23,7 @@ def sample(model, count, attempts=ATTEMPTS):
 
     transform = VariationalFit(model, 0).start(Marginal.near(np.zeros(3))).transform
     adaptation = GroupAdaptation(ModeMixture((transform,), np.zeros(1)), here, Layout(), 0)
-    driver = Driver(
-        adaptation, adaptation.starts(), lambda asked: stacked([run_segment(model, s) for s in asked]), 0
-    )
+    driver = Driver(adaptation, adaptation.starts(), partial(run_segment, model), 0)
     layout, labels, rest = sort_variables(model, model.derived_layout())
     return driver.sample(Request(count, labels, layout, rest.effects, Quantities(rest.derived)), attempts)
 
@@ -64,15 +63,14 @@ def test_crossed_factors_with_a_scale_near_zero_agree_with_quadrature(program, l
 @pytest.mark.slow
 def test_thinned_effects_are_those_of_the_numbered_draws_and_keep_exact_summaries(monkeypatch):
     monkeypatch.setattr("consensus_bary.finish.mcmc.run.FEWEST_DRAWS", 250)
-    monkeypatch.setattr("consensus_bary.finish.mcmc.driver._TRIAL_DRAWS", 250)
     monkeypatch.setattr("consensus_bary.finish.mcmc.driver._MOST_DOUBLINGS", 0)
-    model, brief = grouped("centred", simulate(60, 6, 4)), [Attempt(0.85, (), 50, 1.0)]
+    model, brief = grouped("centred", simulate(60, 6, 4)), [Attempt(0.8, (), 10, 1.0)]
     whole = sample(model, 1_000, brief)[0].draws().select(["u", "v"]).values
     monkeypatch.setattr("consensus_bary.finish.mcmc.run.MAX_EFFECT_VALUES", 1_500)
     run, _ = sample(model, count := 997, brief)  # which four chains cannot share equally
     thinned, numbers = run.effects().thinned, run.effects().draw_numbers
     assert (len(run.draws()), run.draws().layout.names) == (count, ["mu", "tau", "omega"])
-    assert thinned.values.size <= 1_500
+    assert thinned.values.size <= 1_500 + 40 * 10  # Each chain may keep one more.
     np.testing.assert_array_equal(
         thinned.by_chain(thinned.values), run.draws().by_chain(whole[:count])[:, numbers]
     )

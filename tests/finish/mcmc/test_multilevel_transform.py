@@ -1,13 +1,18 @@
-from functools import partial
-
 import numpy as np
 import pytest
 
 from consensus_bary.finish.mcmc.multilevel.marginal import Marginal
+from consensus_bary.finish.mcmc.multilevel.mixture import ModeMixture
 from consensus_bary.finish.mcmc.multilevel.variational import VariationalFit
 from consensus_bary.finish.mcmc.split_hmc import transition
+from consensus_bary.finish.mcmc.states import Landscape
 from consensus_bary.models.group_search.variance import find_variance_parameters
+from tests.finish.mcmc.maps import check_map, states_at
 from tests.finish.mcmc.programs import grouped, simulate
+
+
+def alone(transform):
+    return ModeMixture((transform,), np.zeros(1))
 
 
 def fitted(model, guess=0.0):
@@ -35,22 +40,10 @@ def test_the_jacobian_the_gradient_and_the_inverse_are_those_of_the_map(program,
     transform = fit.adapted(
         transform, transform.marginal.mean + 0.3 * noise - 0.1 * noise**2 * (noise[0] != noise[0, 0])
     )
-    state_at, steps = partial(transform.state_at, model.density), 1e-5 * np.eye(model.dim)
-    constants = []
     for position in rng.standard_normal((2, model.dim)):
-        state, pairs = (
-            state_at(position),
-            [(state_at(position + h), state_at(position - h)) for h in steps],
-        )
-        gradient = [(up.log_density - down.log_density) / 2e-5 for up, down in pairs]
-        np.testing.assert_allclose(state.gradient, gradient, atol=1e-4, rtol=1e-5)
-        np.testing.assert_allclose(transform.locate(state.point), position, atol=1e-7)
-        log_volume = np.linalg.slogdet([(up.point - down.point) / 2e-5 for up, down in pairs])[1]
-        constants.append(state.log_density - state.point_log_density - log_volume)
-        assert transform.log_prob(state.point) == pytest.approx(
-            -position @ position / 2 - log_volume, abs=1e-4
-        )
-    np.testing.assert_allclose(constants, -transform.log_volume, atol=1e-5)
+        assert check_map(alone(transform), model.density, position) == pytest.approx(0, abs=1e-5)
+        points, (log_jacobian,), _ = transform.place(position[None])
+        assert transform.locate(points)[1][0] == pytest.approx(-position @ position / 2 - log_jacobian)
 
 
 @pytest.mark.parametrize(
@@ -84,9 +77,7 @@ def test_scales_and_correlations_are_told_from_the_gradient(program, multipliers
 def test_a_thousand_groups_take_two_steps_for_a_fresh_draw_from_a_start_far_off(program, nested):
     model, rng = grouped(program, simulate(4_000, 1_000, 100, (0.8, 0.8), nested)), np.random.default_rng(1)
     transform = fitted(model, guess=2.0)[1]
-    state_at, acceptances = partial(transform.state_at, model.density), []
-    state = state_at(rng.standard_normal(model.dim))
-    for _ in range(60):
-        state, stats = transition(state_at, state, 1.1, rng)
-        acceptances.append(stats.acceptance_rate)
-    assert np.mean(acceptances) > 0.75
+    states = states_at(alone(transform), model.density, rng.standard_normal((10, model.dim)))
+    landscape = Landscape(model.density, alone(transform))
+    rates = [transition(landscape, states, np.full(10, 1.1), 1.7, rng).acceptance_rate for _ in range(6)]
+    assert np.mean(rates) > 0.75

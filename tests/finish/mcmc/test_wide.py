@@ -7,6 +7,7 @@ from scipy.special import softmax
 import consensus_bary as cb
 from consensus_bary.core.numerics import Mixture
 from consensus_bary.finish.mcmc.wide import WideTransform
+from tests.finish.mcmc.maps import check_map
 from tests.support import matrix
 
 SHAPES = np.array([1.0, 3.0, 50.0])
@@ -17,29 +18,17 @@ def log_gammas(points):
 
 
 def test_each_axis_is_mapped_to_its_own_skewed_law():
-    transform = WideTransform.around(Mixture.gaussian(np.log(SHAPES), np.diag(1 / SHAPES)), log_gammas)
+    transform = WideTransform(Mixture.gaussian(np.log(SHAPES), np.diag(1 / SHAPES)), log_gammas)
     for score in (-2.5, 0.3, 2.5):
-        point = transform.point(transform.maps.apply(np.full(3, score))[0])
+        (point,) = transform.place(np.zeros(1, int), np.full((1, 3), score)).points
         np.testing.assert_allclose(stats.norm.ppf(stats.loggamma.cdf(point, SHAPES)), score, atol=0.08)
 
 
 @pytest.mark.parametrize("position", [[0.1, -1.0, 2.2], [-5.0, 3.7, 0.0]], ids=["inside", "beyond the knots"])
 def test_the_jacobian_the_gradient_and_the_inverse_are_those_of_the_map(position):
-    transform = WideTransform.around(Mixture.gaussian(np.log(SHAPES), 0.1 + np.diag(1 / SHAPES)), log_gammas)
-    walker, position = transform.walker(log_gammas, 0, np.zeros(3)), np.array(position)
-    state, ups, downs = (
-        walker.state_at(position),
-        *([walker.state_at(position + h) for h in side * np.eye(3)] for side in (1e-6, -1e-6)),
-    )
-    pairs = list(zip(ups, downs, strict=True))
-    np.testing.assert_allclose(
-        state.gradient, [(a.log_density - b.log_density) / 2e-6 for a, b in pairs], atol=1e-5
-    )
-    volume = np.linalg.det([(a.point - b.point) / 2e-6 for a, b in pairs]) / np.linalg.det(transform.factor)
-    assert state.log_density - state.point_log_density == pytest.approx(np.log(volume), abs=1e-6)
-    np.testing.assert_allclose(
-        transform.walker(log_gammas, 0, state.point).state.position, position, atol=1e-9
-    )
+    fit = Mixture.gaussian(np.log(SHAPES), 0.1 + np.diag(1 / SHAPES))
+    excess = check_map(WideTransform(fit, log_gammas), log_gammas, np.array(position), 1e-6, 1e-5)
+    assert excess == pytest.approx(-np.linalg.slogdet(fit.factor)[1], abs=1e-6)
 
 
 @pytest.mark.slow

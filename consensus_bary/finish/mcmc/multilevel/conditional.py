@@ -89,7 +89,8 @@ class PlacedEffects:
         changes, log_weights = offsets @ conditional.sensitivities
         linear, weights = changes + conditional.linear_term, np.exp(log_weights)
         given = self._standardised(given) if inverse else conditional.deflated(given)
-        self._z, self._b = np.empty(given.shape), np.zeros(given.shape)
+        self._z: Array = np.empty(given.shape)
+        self._b: Array = np.zeros(given.shape)
         self._steps = [self._place_block(one, linear, weights, given, inverse) for one in conditional.blocks]
 
         self.effects = self._z.copy() if self._centred else self._z  # as the model holds them
@@ -144,7 +145,7 @@ class PlacedEffects:
         span, scales, b = block.span, block.scales(self._mixings), self._b
         linear = linear[:, span]
         if partners := self._partners(block):
-            z = self._z[:, partners[1]].reshape(len(b), -1, len(block.data))
+            z = self._z[:, partners[1]].reshape(len(self._z), -1, len(block.data))
             b[:, span] = (self._mixings[:, block.sources[0], None, partners[0]] @ z)[:, 0]
             linear = linear - block.data * block.into_basis(b[:, span])
         if span.start:
@@ -164,7 +165,7 @@ class PlacedEffects:
         in_noise, in_linear, in_weights, in_scales = product.pull_back(in_z[:, span] + through_b)
         if block.entries:
             in_scales += in_own[..., None] * product.z[:, None]
-            np.add.at(in_mixings, (slice(None), *block.sources), in_scales[:, *block.entries])
+            np.add.at(in_mixings.transpose(1, 2, 0), block.sources, in_scales[:, *block.entries].T)
         else:
             in_mixings[:, *block.sources] += in_scales + np.vecdot(in_own, product.z)
         if partners := self._partners(block):

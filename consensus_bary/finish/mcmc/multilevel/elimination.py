@@ -12,7 +12,7 @@ from consensus_bary.core.numerics import Array, Indices, symmetric
 from consensus_bary.finish.mcmc.multilevel.blocks import Block
 from consensus_bary.finish.mcmc.multilevel.crossed import CrossedTerms, Deflation
 
-_FEW_LEVELS, _MOST_TOGETHER = 30, 100
+_FEW_LEVELS, _MOST_TOGETHER = 20, 60
 _FLATTEST = 0.25  # of the prior's precision, where the likelihood curves the wrong way
 _SMALL_ENOUGH_TO_BE_DENSE = 10_000
 MOST_DENSE_LEVELS = 400  # of a term whose block is diagonalised

@@ -21,7 +21,7 @@ _MOST_TOPS, _HOPELESS = 4, 50.0  # for each value of the effects; and in nats be
 def tops_given_effects(
     model: Model, home: GroupTransform, proposed: Proposed | None, seed: int
 ) -> list[tuple[Array, Array]]:
-    """Pairs of θ and effects, with those at the mode's or at zero. A model of unknown form proposes nothing."""
+    """Pairs of θ and effects, with those at the mode's or at zero. An unknown form proposes nothing."""
     groups, centre, found = model.groups, home.centre, []
     terms, scales = groups.terms, groups.variance.coordinates
     theta, own = centre[terms.globals], centre[terms.effects]

@@ -2,7 +2,7 @@
 
 The variational family is the transform's image of a standard normal, so that the effects depend on the global
 parameters, as in reparametrised variational Bayes (Tan, 2021). Expectations over the effects are taken at a
-few fixed points ξ = ±1, which is exact for cubics. The climb is local, and ends in the mode where it starts.
+few fixed points ξ, which are exact for cubics. The climb is local, and ends in the mode where it starts.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,7 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import hadamard
+from scipy.special import ndtri
 
+from consensus_bary.core.groups import Terms
 from consensus_bary.core.numerics import Array, batches, climb, stream, symmetric
 from consensus_bary.core.search.climbs import climb_all
 from consensus_bary.core.search.starts import Start
@@ -35,6 +37,7 @@ _MOST_PASSES, _ROUGH_PASSES, _ROUGH_ROUNDS = 4, 1, 6
 _RADIUS = 3.0  # of the effects' skews: near enough a parabola, where the draws are
 _MOST_GROWTH, _MOST_SHRINKAGE = 30.0, 1e4  # of a standard deviation, in one round
 _WIDEST_SCALE = 2.0  # standard deviation of a log scale
+_PAIRS, _WORK = (4, 16), 2e5  # of points where the density may be bumpy, as far as rows times globals allow
 _VAGUE = 0.2  # that of a log scale or an angle
 
 
@@ -51,12 +54,11 @@ class VariationalFit:
         rng, groups = stream(seed, "coordinates"), model.groups
         self._density, self._terms, self._variance = model.density, groups.terms, groups.variance
         self._curvature = Curvature(model)
-        # Terms flip against each other, so that what a row's effects share cancels from the averages.
-        count = len(self._terms)
-        flips = hadamard(1 if count == 1 or is_known else 2 if count == 2 else 4)
-        signs = rng.choice([-1.0, 1.0], len(self._terms.effects))
-        patterns = signs * self._terms.spread(flips[:, np.arange(count) % len(flips)])
-        self._noises = np.array([sign * pattern for pattern in patterns for sign in (1, -1)])
+        if model.is_log_concave or is_known:
+            self._noises = _signs(self._terms, rng, is_rough=bool(is_known))
+        else:
+            work = len(groups.factors[0].rows) * len(groups.globals)
+            self._noises = _quantiles(len(self._terms.effects), int(np.clip(_WORK / work, *_PAIRS)), rng)
 
     def start(
         self, guess: Marginal, effects: Array | None = None, held: Sequence[int] = ()
@@ -84,13 +86,13 @@ class VariationalFit:
         return self._fit(marginal, places, _ROUNDS_AFTER_A_PILOT, moves=False).transform
 
     def distances_left(self, home: GroupTransform, starts: list[Start], near: float) -> Array:
-        """How far from home each climb on its lower bound ends, in standard deviations. They stop once `near`."""
+        """How many standard deviations from home each climb on its bound ends. They stop once `near`."""
         marginal, dim = home.marginal, len(home.marginal.mean)
         padding = (0, 0), (0, home.dim - dim)
         places = np.pad(marginal.fit.standardised(np.array([start.point for start in starts])), padding)
 
         def distance(place: Array) -> float:
-            return max(np.linalg.norm(place[:dim]), np.abs(place[dim:]).max())
+            return float(max(np.linalg.norm(place[:dim]), np.abs(place[dim:]).max()))
 
         with np.errstate(all="ignore"):
             tops = climb_all(
@@ -132,10 +134,15 @@ class VariationalFit:
         """The skews that cancel each effect's own third derivative."""
         dim, thirds = len(self._terms.globals), np.zeros(len(self._terms.effects))
         for span in (block.span for block in transform.conditional.blocks if block.basis is None):
-            moves = np.zeros((3, transform.dim))
-            moves[:, dim:][:, span] = np.outer([1, -1, 0], self._noises[0, span])
+            moves = np.zeros((1 + len(self._noises), transform.dim))
+            moves[1:, dim:][:, span] = self._noises[:, span]
             points, _, pull_back = transform.place(moves)
-            thirds[span] = np.dot([1, 1, -2], pull_back(self._density(points)[1])[:, dim:][:, span])
+            forces, squares = (
+                pull_back(self._density(points)[1])[:, dim:][:, span],
+                moves[:, dim:][:, span] ** 2,
+            )
+            squares -= squares.mean(0)
+            thirds[span] = 2 * (forces * squares).sum(0) / (squares**2).sum(0)
         skews = np.clip(np.nan_to_num(thirds * _RADIUS / 3), -MOST_SKEW, MOST_SKEW)
         return SkewTransform(skews, _RADIUS) if np.abs(skews).max() > 1e-3 else None
 
@@ -234,3 +241,21 @@ def _holding(factor: Array, held: Sequence[int]) -> Array:
     """A factor of the covariance, given the `held` coordinates."""
     rows = factor[list(held)]
     return factor - factor @ np.linalg.pinv(rows) @ rows if held else factor
+
+
+def _signs(terms: Terms, rng: np.random.Generator, is_rough: bool) -> Array:
+    """Terms flip against each other, so that what a row's effects share cancels from the averages."""
+    count = len(terms)
+    flips = hadamard(1 if count == 1 or is_rough else 2 if count == 2 else 4)
+    patterns = rng.choice([-1.0, 1.0], len(terms.effects)) * terms.spread(
+        flips[:, np.arange(count) % len(flips)]
+    )
+    return np.array([sign * pattern for pattern in patterns for sign in (1, -1)])
+
+
+def _quantiles(effects: int, pairs: int, rng: np.random.Generator) -> Array:
+    """A mirrored Latin hypercube. Heavy tails leave bumps in a density, on which two points could land."""
+    sizes = ndtri(0.5 + (np.arange(pairs) + 0.5) / (2 * pairs))
+    half = rng.permuted(np.tile(sizes[:, None] / np.sqrt(np.mean(sizes**2)), effects), axis=0)
+    half *= rng.choice([-1.0, 1.0], half.shape)
+    return np.stack([half, -half], 1).reshape(2 * pairs, effects)
