@@ -138,6 +138,7 @@ def with_groups(
         posterior.evidence | {"groups": groups},
         Mixture.gaussian(thetas.mean(0), covariance(thetas) + 1e-12 * np.diag(np.diag(posterior.fit.cov))),
         run.effects(),
+        run.points(),
     )
 
 

@@ -21,7 +21,7 @@ class Posterior:
     evidence: dict[str, Any]  # the measurements behind those, for metrics.json
     fit: Mixture  # that the draws came from, or that the chains' transform rests on
     effects: Effects | None = None  # of a multilevel model
-    points: Array | None = None  # the draws on the unconstrained scale, for a model that needs no more
+    points: Array | None = None  # the draws' global coordinates, on the unconstrained scale
     expansion: Expansion | None = None  # of a regression's log posterior, for an update to reach past the fit
     density: FullDensity | None = None  # that the `points` are from, for as long as the workers hold the rows
     other_modes: tuple[Mode, ...] = ()  # all that were found, however low

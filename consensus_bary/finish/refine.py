@@ -10,6 +10,7 @@ import numpy as np
 
 from consensus_bary.core.numerics import Array, Density, Mixture, matrix_power, symmetric
 from consensus_bary.core.numerics.peaks import Curvature
+from consensus_bary.core.numerics.scores import ScoreLine
 from consensus_bary.diagnostics.evidence import Refinement, Round
 
 _MAX_ROUNDS, _FEW_PAIRS = 60, 128
@@ -137,15 +138,15 @@ def _evaluate(
         towards = base[finite].mean(0) if finite.any() else np.zeros(dim)
         return _State(mean, factor, rejected, -np.inf, 16 * towards, np.full(dim, 16.0), np.eye(dim))
     if curvature:
-        coefficients = np.vstack([gradients.mean(0), -factor.T @ curvature(points) @ factor])
+        score, precision = gradients.mean(0), symmetric(factor.T @ curvature(points) @ factor)
     else:
-        regressors = np.column_stack([np.ones(finite.sum()), base[finite]])
-        coefficients = np.linalg.lstsq(regressors, gradients[finite], rcond=None)[0]
-    curvatures, axes = np.linalg.eigh(symmetric(-coefficients[1:]))
+        line = ScoreLine.through(base[finite], gradients[finite])
+        score, precision = line.score, line.precision
+    curvatures, axes = np.linalg.eigh(precision)
     # Where the density curves upwards, step uphill as if it curved down as much.
     curvatures = np.clip(np.abs(curvatures), *_CURVATURE_RANGE)
     bound = np.where(finite, values, values[finite].min()).mean() + np.linalg.slogdet(factor)[1]
-    return _State(mean, factor, rejected, float(bound), coefficients[0], curvatures, axes)
+    return _State(mean, factor, rejected, float(bound), score, curvatures, axes)
 
 
 def _restless(state: _State) -> int:

@@ -1,8 +1,6 @@
 """The working sample of a run: where it is drawn, and its test against all the rows.
 
-To first order, an error Δ in the log density moves the posterior mean of any quantity by at most sd(Δ) of
-that quantity's standard deviations. A few draws would miss an error in a tail, so the extreme ones are tested
-too.
+A few draws would miss an error in a tail, so the extreme ones are tested too.
 """
 
 from dataclasses import dataclass, replace
@@ -10,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from consensus_bary.core.numerics import Array, Density, Mixture, stream
+from consensus_bary.core.numerics.scores import MAX_ERROR, stand_in_error
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.model import Model
@@ -19,7 +18,6 @@ from consensus_bary.models.remote import RemoteModel
 from consensus_bary.models.sharded import ask
 from consensus_bary.models.working_sample import Region, WorkingSample
 
-MAX_ERROR = 0.05  # posterior standard deviations
 _TAIL_ERROR, _TAIL_ERROR_SHARE = 0.1, 0.05  # nats, and of the fall in the log density
 _TESTED, _MOST_EXTREMES, _STRETCH = 32, 64, 1.5
 _MOST_ROWS, _SPARE_ROWS, _MOST_SHARE = 100_000, 5_000, 0.25  # in all, in a summand beyond its share, of all
@@ -155,6 +153,6 @@ class Subsampling:
             falls = np.maximum(np.median(values[:_TESTED]) - np.maximum(values, own_values), 0)
             tails = np.abs(gaps - gaps[:_TESTED].mean()) / (_TAIL_ERROR + _TAIL_ERROR_SHARE * falls)
             slopes = (own_gradients - gradients)[:_TESTED] @ fit.factor
-            error = np.maximum(gaps[:_TESTED].std(ddof=1), np.linalg.norm(slopes.mean(0)))
+            error = stand_in_error(gaps[:_TESTED], slopes)
         found = error, tails[_TESTED:].max(), np.sqrt(np.vecdot(slopes, slopes).mean())
         return Errors(*np.nan_to_num(found, nan=np.inf, posinf=np.inf).tolist())

@@ -6,6 +6,7 @@ import numpy as np
 
 from consensus_bary.core import InputError
 from consensus_bary.core.numerics import Array, covariance, symmetric
+from consensus_bary.core.numerics.scores import ScoreLine
 
 PriorGradient = Callable[[Array], Array]
 _LEAST_PRECISION = 0.25
@@ -60,12 +61,11 @@ def temper_whole_prior(
     factor = np.linalg.cholesky(np.linalg.inv(precision(shard)))
     white = np.linalg.solve(factor, (shard - mean).T).T
     some = slice(None, None, max(1, count // (100 + 10 * dim)))
-    design = np.column_stack([np.ones(count), white])[some]
-    score, *change = np.linalg.lstsq(design, prior(shard[some]) @ factor)[0]
+    line = ScoreLine.through(white[some], prior(shard[some]) @ factor)
     # The prior's share of the shard's precision, along each axis. Only noise or a poor fit puts it above 1.
-    shares, axes = np.linalg.eigh(-symmetric(np.array(change)))
+    shares, axes = np.linalg.eigh(line.precision)
     tempered = np.maximum(1 + surplus * np.maximum(1 - shares, least_share), _LEAST_PRECISION)
-    moved = white @ axes / np.sqrt(tempered) - surplus * score @ axes / tempered
+    moved = white @ axes / np.sqrt(tempered) - surplus * line.score @ axes / tempered
     return mean + moved @ (factor @ axes).T
 
 

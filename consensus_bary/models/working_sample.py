@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from consensus_bary.core.numerics import Array, Density, Mixture, symmetric
+from consensus_bary.core.numerics import Array, Density, Mixture
+from consensus_bary.core.numerics.scores import ScoreLine
 from consensus_bary.models.model import Model
 
 _REACH = 6.0  # standard deviations beyond those of a typical draw
@@ -64,8 +65,8 @@ class WorkingSample(Model):
         (values, gradients), (z, slopes) = surplus(points), region.features(points)
         if not np.isfinite(values + gradients.sum(1) + z.sum(1)).all():
             return None
-        line = np.linalg.lstsq(np.column_stack([np.ones(len(z)), z]), gradients / slopes @ fit.factor)[0]
-        linear, quadratic = line[0], symmetric(line[1:])
+        line = ScoreLine.through(z, gradients / slopes @ fit.factor)
+        linear, quadratic = line.score, -line.precision
         constant = np.mean(values - np.vecdot(z, linear + z @ quadratic / 2))
         return cls(sample, region, float(constant), linear, quadratic)
 

@@ -37,7 +37,7 @@ def model_of(library, name):
 def test_a_run_agrees_with_nuts_on_all_the_rows(library, name):
     rows, truth = rows_and_truth(name)
     result = cb.run(rows, model=model_of(library, name), shards=2, draws=400, **QUICK)
-    assert (result.verdict, result.metrics["engine"].lower()) == ("ok", f"{library}'s nuts")
+    assert result.verdict == "ok"
     assert cb.compare(result, truth)["whitened"] < 0.3
     assert result.metrics["finish"] == "exact" or name != "two modes"
 

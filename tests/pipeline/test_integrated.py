@@ -61,8 +61,8 @@ def test_a_group_with_two_peaks_is_named_and_left_to_chains(monkeypatch):
         fit = cb.run(table, **options, finish="fit")
     assert fit.verdict == "failed" and "`r_g[0]` has a second peak" in fit.reasons[0]
 
-    def stop(start, density, session):
-        raise InterruptedError(density.model.grouped.obstacle)
+    def stop(finisher, start):
+        raise InterruptedError(finisher.model.grouped.obstacle)
 
     monkeypatch.setattr("consensus_bary.finish.finishers.finisher.Finisher.by_chains", stop)
     with pytest.raises(InterruptedError, match="has a second peak"):

@@ -31,11 +31,11 @@ def test_a_formula_gives_labelled_effects_and_a_report_of_them(multilevel_run):
 def test_an_interrupted_run_resumes_to_the_same_draws_on_other_workers(multilevel_run, monkeypatch):
     run_segment, calls = Runner._run, []
 
-    def counted(self, segments):
-        calls.append(segments[0].seed)
+    def counted(self, segment):
+        calls.append(segment.seed)
         if len(calls) == 5:
             raise KeyboardInterrupt
-        return run_segment(self, segments)
+        return run_segment(self, segment)
 
     monkeypatch.setattr(Runner, "_run", counted)
     with pytest.raises(KeyboardInterrupt):

@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from consensus_bary.core.numerics import Array
+from consensus_bary.core.numerics.scores import MAX_ERROR, stand_in_error
 from consensus_bary.core.search.modes import negligible_gap
 from consensus_bary.diagnostics.evidence import Finding
 from consensus_bary.diagnostics.importance import smooth_weights
@@ -18,7 +17,6 @@ from consensus_bary.finish.batches.profiles import (
     is_left_unanswered,
     is_searched,
 )
-from consensus_bary.finish.integrated.nodes import MAX_ERROR
 from consensus_bary.finish.integrated.second_peaks import NEGLIGIBLE_ODDS
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.models.regression.regression import Regression
@@ -68,8 +66,6 @@ def judged(
 
 
 def _quadrature_error(answered: Answered) -> float:
-    """The sd of the error in the log density, which bounds the shift in any mean. See integrated/nodes.py."""
     sample, first = answered.sample, slice(CHECKED_POINTS)
     weights = smooth_weights(sample.values[first] - sample.fit.log_prob(sample.points[first]))[0]
-    weights, errors = weights[weights > 1e-6], answered.total.node_errors[weights > 1e-6]
-    return float(np.sqrt(weights @ (errors - weights @ errors) ** 2)) if np.isfinite(errors).all() else np.inf
+    return stand_in_error(answered.total.node_errors[weights > 1e-6], weights=weights[weights > 1e-6])

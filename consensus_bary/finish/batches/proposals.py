@@ -7,6 +7,7 @@ import numpy as np
 
 from consensus_bary.core.numerics import Array, Mixture, symmetric
 from consensus_bary.core.numerics.expansion import Expansion
+from consensus_bary.core.numerics.scores import ScoreLine
 from consensus_bary.diagnostics.importance import pooled_log_weights, smooth_weights
 from consensus_bary.finish.batches.batch import MOST_POINTS, SCATTERED, Answered, Batch
 from consensus_bary.finish.batches.conditionals import mixture_of_conditionals, scattered_stops
@@ -117,17 +118,16 @@ class Planner:
         points, scores = every_points[best], every_gradients[best] @ bulk.factor
         if len(points) < 2 * bulk.dim + 2:
             return replace(bulk, factors=_BACKTRACKING * size * bulk.factors), False
-        design = np.column_stack([np.ones(len(points)), bulk.standardised(points)])
-        line = np.linalg.lstsq(design, scores)[0]
-        sizes, axes = np.linalg.eigh(-symmetric(line[1:]))
-        is_smooth = np.sum((scores - design @ line) ** 2) < _SMOOTH * len(scores) * scores.var(0).sum()
+        line = ScoreLine.through(bulk.standardised(points), scores)
+        sizes, axes = np.linalg.eigh(line.precision)
+        is_smooth = np.sum(line.residuals**2) < _SMOOTH * len(scores) * scores.var(0).sum()
         may_expand = size == 1 and sizes[0] > _LEAST_CURVATURE
         expansion = Expansion.of(bulk, points, every_gradients[best]) if may_expand else None
         if expansion and expansion.residual < _MOST_RESIDUAL:
             found = refine(bulk, expansion, self.regression.labels, rng)[0]
             return Mixture.gaussian(found.mean, found.cov), True
         sizes = 1 - size + size * np.clip(np.abs(sizes), _LEAST_CURVATURE, 1e8)
-        shift, axes = size * axes.T @ line[0] / sizes, bulk.factor @ axes
+        shift, axes = size * axes.T @ line.score / sizes, bulk.factor @ axes
         return Mixture.gaussian(bulk.mean + axes @ shift, symmetric((axes / sizes) @ axes.T)), bool(is_smooth)
 
 

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 
 from consensus_bary.core.numerics import Mixture
+from consensus_bary.core.numerics.scores import MAX_ERROR
 from consensus_bary.diagnostics.evidence import Finding, Refinement
 from consensus_bary.finish.finishers.batched import BatchedFinisher
 from consensus_bary.finish.finishers.finisher import GivesWay
@@ -14,6 +16,8 @@ from consensus_bary.finish.integrated.integration import Integration, Integratio
 from consensus_bary.finish.mcmc.independence.adaptation import NoProposalError
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.models.full_density import FullDensity
+
+_COSTLY_NODES, _SMALL_VALUES = 20, 1_000_000
 
 
 class IntegratedFinisher(BatchedFinisher):
@@ -47,7 +51,18 @@ class IntegratedFinisher(BatchedFinisher):
         with self._giving_way():
             return super().draw(checked, doubts)
 
+    def by_chains(self, start: CheckedFit) -> Posterior:
+        """On the effects too, if a few gradients cost less than all the nodes and a worker can hold the rows."""
+        is_small = self.model.rows * self.model.values_per_row <= _SMALL_VALUES and not self.density.working
+        if not is_small or self._integration.nodes < _COSTLY_NODES or start.has_other_mode:
+            return super().by_chains(start)
+        return self._joint("that costs less than quadrature").by_chains(CheckedFit.unchecked(start.fit))
+
     def completed(self, posterior: Posterior) -> Posterior | None:
+        if posterior.effects and posterior.points is not None:
+            # The quadrature then serves only to measure a stand-in, for later fits to build on.
+            is_precise = self._integration.error_at(posterior.points) < MAX_ERROR
+            return posterior if is_precise else replace(posterior, density=None)
         if not (recorded := super().completed(posterior)):
             return None
         with self._giving_way():
@@ -63,6 +78,9 @@ class IntegratedFinisher(BatchedFinisher):
             yield
         except (IntegrationError, NoProposalError) as error:
             self.display.say(f"Chains on all the parameters take over, as {error}.")
-            assert self.model.integrated
-            joint = FullDensity(self.model.integrated.joint(str(error)), self.density.pool)
-            raise GivesWay(JointFinisher(joint, self.shards, self.session), self._fit) from None
+            raise GivesWay(self._joint(str(error)), self._fit) from None
+
+    def _joint(self, reason: str) -> JointFinisher:
+        assert self.model.integrated
+        density = FullDensity(self.model.integrated.joint(reason), self.density.pool)
+        return JointFinisher(density, self.shards, self.session)

@@ -5,12 +5,13 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from consensus_bary.core import RunError
-from consensus_bary.core.numerics import Mixture, stream
+from consensus_bary.core.numerics import Array, Mixture, stream
+from consensus_bary.core.numerics.scores import MAX_ERROR
 from consensus_bary.diagnostics.chains import judge_effect_spreads
 from consensus_bary.diagnostics.evidence import Finding
 from consensus_bary.finish.exact import note_thinning
 from consensus_bary.finish.integrated.effects import draw_effects
-from consensus_bary.finish.integrated.nodes import MAX_ERROR, NodeChoice
+from consensus_bary.finish.integrated.nodes import NodeChoice
 from consensus_bary.finish.integrated.second_peaks import group_with_two_peaks
 from consensus_bary.finish.mcmc.run import Request
 from consensus_bary.finish.posterior import Posterior
@@ -46,6 +47,15 @@ class Integration:
         density.given = (self._rule,)
         self._must_succeed, self._may_repeat = must_succeed, True
         self._error, self._faults = 0.0, list[str]()
+
+    @property
+    def nodes(self) -> int:
+        """At which each row is visited."""
+        return self._choice.count(self._rule.nodes)
+
+    def error_at(self, points: Array) -> float:
+        """As `NodeChoice.error`, for the draws of chains."""
+        return self._choice.error(self._rule, points, None)
 
     def suit(self, fit: Mixture) -> None:
         """Anchor the nodes at this fit, with as many as it needs, and no fewer than before."""

@@ -1,9 +1,7 @@
 """How many nodes a quadrature needs, and the error that they leave.
 
 Importance weights see only the approximate density, so it is compared with a finer rule that is adapted anew
-at each point. To first order, their difference Δ moves the posterior mean of any quantity by at most sd(Δ) of
-that quantity's standard deviations. That holds for all the groups together, however their errors add up.
-Refinement follows the gradient, so the shift that its error causes is measured too.
+at each point. The error is that of all the groups together, however their own errors add up.
 """
 
 import math
@@ -14,11 +12,11 @@ from functools import cache
 import numpy as np
 
 from consensus_bary.core.numerics import Array, Density, Mixture
+from consensus_bary.core.numerics.scores import stand_in_error
 from consensus_bary.models.regression.integrated.integral import Rule
 from consensus_bary.models.sharded import NodeLimits
 
 Nodes = tuple[int, ...]
-MAX_ERROR = 0.05  # posterior standard deviations
 _AIM = 0.03  # at points from a widened fit, which leaves room for tails that it does not have yet
 _WIDENING, _CHOOSING_POINTS = 1.2, 24
 _LADDER = (3, 5, 7, 9, 11, 15, 21, 29, 41, 57, 81, 115)
@@ -46,7 +44,7 @@ class NodeChoice:
         evaluate = cache(lambda rule: self.under(rule)(points))
 
         def error(trial: Nodes, reference: Rule) -> float:
-            return max(_errors(evaluate(Rule(trial, anchor)), evaluate(reference), fit.factor))
+            return _error(evaluate(Rule(trial, anchor)), evaluate(reference), fit.factor)
 
         while raised := self._each_raised(nodes):
             # An anchored rule is the cheaper reference, so it is asked first.
@@ -64,10 +62,10 @@ class NodeChoice:
         """
         if not rule.nodes:
             return 0.0
-        count = int(np.clip(_WORK / (self.rows * self._count(rule.nodes)), *_CHECKED_POINTS))
+        count = int(np.clip(_WORK / (self.rows * self.count(rule.nodes)), *_CHECKED_POINTS))
         some = draws[:: max(len(draws) // count, 1)]
         used, finer = (self.under(one)(some) for one in (rule, finer_than(rule)))
-        return max(_errors(used, finer, fit.factor if fit else np.zeros((draws.shape[1], 1))))
+        return _error(used, finer, fit.factor if fit else np.zeros((draws.shape[1], 1)))
 
     def raised(self, rule: Rule) -> Rule | None:
         """The next rule up, with more nodes for as many factors as can be afforded."""
@@ -81,10 +79,10 @@ class NodeChoice:
         return [
             trial
             for trial in raised
-            if max(trial) <= _LADDER[-1 - _FINER] and self._count(trial) <= self.limits.most
+            if max(trial) <= _LADDER[-1 - _FINER] and self.count(trial) <= self.limits.most
         ]
 
-    def _count(self, nodes: Nodes) -> int:
+    def count(self, nodes: Nodes) -> int:
         return math.prod(count**terms for count, terms in zip(nodes, self.limits.terms, strict=True))
 
 
@@ -101,9 +99,6 @@ def _finer(nodes: Nodes) -> Nodes:
     return tuple(_up(count, _FINER) for count in nodes)
 
 
-def _errors(used: tuple[Array, Array], finer: tuple[Array, Array], factor: Array) -> tuple[float, float]:
-    """Of the values and of the gradient. Infinite if a rule has no value somewhere, as that is no check."""
-    if not (np.isfinite(used[0]).all() and np.isfinite(finer[0]).all()):
-        return math.inf, math.inf
-    shift = (used[1] - finer[1]).mean(0) @ factor
-    return float(np.std(used[0] - finer[0], ddof=1)), float(np.linalg.norm(shift))
+def _error(used: tuple[Array, Array], finer: tuple[Array, Array], factor: Array) -> float:
+    with np.errstate(invalid="ignore"):
+        return stand_in_error(used[0] - finer[0], (used[1] - finer[1]) @ factor)

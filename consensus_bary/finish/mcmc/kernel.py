@@ -54,13 +54,13 @@ class Team:
                 log_weights = states.values - proposal.log_prob(states.points)
             if target_acceptance is not None:
                 self._tune(stats.acceptance_rate, target_acceptance)
-            yield self._traced(stats) | {"gradient": states.gradients[:, transform.globals]}
+            yield self._traced(stats) | {"gradient": states.gradients.take(transform.globals, axis=1)}
 
     def _traced(self, stats: Stats) -> Trace:
         states, kept = self.states, self._landscape.transform.globals
         own = {
             "component": states.components.copy(),
-            "point": states.points[:, kept],
+            "point": states.points.take(kept, axis=1),
             "lp": states.values.copy(),
         }
         return own | stats._asdict()

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from consensus_bary.core.numerics import Array, Density, matrix_power, symmetric
+from consensus_bary.core.numerics import Array, Density, matrix_power
 from consensus_bary.core.numerics.gaussian import covariance
+from consensus_bary.core.numerics.scores import ScoreLine
 from consensus_bary.models.model import Model
 from consensus_bary.models.regression.conversion import Conversion
 from consensus_bary.models.regression.prior import Prior
@@ -28,10 +29,9 @@ class Quadratic:
         weights = np.full(len(points), 1 / len(points)) if weights is None else weights / weights.sum()
         centre, score = weights @ points, weights @ gradients
         factor = np.linalg.cholesky(covariance(points))
-        roots, white = np.sqrt(weights[:, None]), np.linalg.solve(factor, (points - centre).T).T
-        slopes = np.linalg.lstsq(roots * white, roots * (gradients - score) @ factor)[0]
         inverse = np.linalg.inv(factor)
-        return cls(centre, score, inverse.T @ matrix_power(symmetric(-slopes), 1) @ inverse)
+        line = ScoreLine.through((points - centre) @ inverse.T, gradients @ factor, weights)
+        return cls(centre, score, inverse.T @ matrix_power(line.precision, 1) @ inverse)
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         offsets = points - self.centre

@@ -12,6 +12,7 @@ import numpy as np
 from consensus_bary.core.numerics import Array, Mixture, matrix_power, symmetric
 from consensus_bary.core.numerics.directions import embed
 from consensus_bary.core.numerics.mixture_fit import ImaginaryPoints, fit_mixture
+from consensus_bary.core.numerics.scores import ScoreLine
 from consensus_bary.diagnostics.importance import ImportanceSample, pooled_log_weights, smooth_weights
 from consensus_bary.finish.mcmc.flat.proposal import Proposal
 from consensus_bary.finish.mcmc.independence.heavy_tails import HeavyTailed, SinhAxes
@@ -68,16 +69,13 @@ def _bulk_and_axes(
     """
     mean, kept = weights @ points, weights > 1e-12
     rough = Mixture.gaussian(mean, ((points - mean).T * weights) @ (points - mean) + 1e-3 * earlier.cov)
-    roots = np.sqrt(weights[kept, None])
-    design = roots * np.pad(rough.standardised(points[kept]), ((0, 0), (0, 1)), constant_values=1)
-    scores = roots * gradients[kept] @ rough.factor
-    line = np.linalg.lstsq(design, scores)[0]
-    sizes, axes = np.linalg.eigh((scores - design @ line).T @ (scores - design @ line))
+    line = ScoreLine.through(rough.standardised(points[kept]), gradients[kept] @ rough.factor, weights[kept])
+    sizes, axes = np.linalg.eigh(line.residuals.T @ line.residuals)
     size, axes = int(np.clip(np.sum(sizes > _NONLINEAR), 1, _MOST_DIRECTIONS)), axes[:, ::-1]
-    slopes, rest = -axes.T @ line[:-1].T @ axes, slice(size, None)
+    slopes, rest = -axes.T @ line.slopes.T @ axes, slice(size, None)
     white, shift = np.eye(rough.dim), np.zeros(rough.dim)
     if (np.linalg.eigvalsh(precision := symmetric(slopes[rest, rest])) > _LEAST_PRECISION).all():
-        white[rest, rest], shift[rest] = matrix_power(precision, -0.5), (line[-1] @ axes)[rest]
+        white[rest, rest], shift[rest] = matrix_power(precision, -0.5), (line.score @ axes)[rest]
         white[rest, :size] = -np.linalg.solve(precision, slopes[rest, :size])
         shift[rest] = np.linalg.solve(precision, shift[rest])
     basis, centre = rough.factor @ axes @ white, mean + rough.factor @ axes @ shift
