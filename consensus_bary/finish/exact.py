@@ -17,7 +17,7 @@ from consensus_bary.finish.mcmc.driver import Driver
 from consensus_bary.finish.mcmc.flat import adaptation as flat
 from consensus_bary.finish.mcmc.independence import adaptation as independence
 from consensus_bary.finish.mcmc.multilevel import adaptation as multilevel
-from consensus_bary.finish.mcmc.multilevel.search import FoundModes, search_modes
+from consensus_bary.finish.mcmc.multilevel.search import FoundModes, only_mode, search_modes
 from consensus_bary.finish.mcmc.run import Request, Run
 from consensus_bary.finish.mcmc.runner import Runner
 from consensus_bary.finish.mcmc.segment import pooled
@@ -40,7 +40,7 @@ def request_for(density: FullDensity, count: int, seed: int) -> Request:
 
 def sample_exactly(start: CheckedFit, runner: Runner, count: int, seed: int) -> Posterior:
     request = request_for(runner.density, count, seed)
-    if found := find_group_modes(start.fit, runner, seed):
+    if found := find_group_modes(start, runner, seed):
         return sample_groups(found, start.fit, request, runner, seed)
     return sample_without_groups(start, request, runner, seed)
 
@@ -92,16 +92,19 @@ def _sample_wide(fit: Mixture, request: Request, runner: Runner, seed: int) -> P
     return replace(posterior, points=run.points())
 
 
-def find_group_modes(guess: Mixture, runner: Runner, seed: int) -> FoundModes | None:
+def find_group_modes(start: CheckedFit, runner: Runner, seed: int) -> FoundModes | None:
     """None for a flat model."""
     if not (model := runner.density.model).grouped:
         return None
     propose = partial(starts_given_effects, density=runner.density, seed=seed)
+    search = partial(search_modes, start.fit, model.properties, propose, runner.map, seed)
+    if len(start.peaks) and not start.has_other_mode:  # It was searched with its groups integrated out.
+        search = partial(only_mode, start.fit, runner.map, seed)
     runner.is_single = model.rows >= _COSTLY_ROWS and model.properties.is_log_concave
-    found = search_modes(guess, model.properties, propose, runner.map, seed)
+    found = search()
     if runner.is_single and not runner.map(_rounds_well, [(found, seed)])[0]:
         runner.is_single = False
-        found = search_modes(guess, model.properties, propose, runner.map, seed)
+        found = search()
     return found
 
 

@@ -43,7 +43,7 @@ def sample_whole(
     model = runner.density.model
     request = exact.request_for(runner.density, count, seed)
     is_few = start.fit.dim <= (MOST_GLOBALS if model.grouped else MOST_FITTED)
-    found = exact.find_group_modes(start.fit, runner, seed) if is_few else None
+    found = exact.find_group_modes(start, runner, seed) if is_few else None
 
     def by_exact_sampler(fit: Mixture) -> Posterior:
         if found:

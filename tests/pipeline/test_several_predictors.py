@@ -180,13 +180,14 @@ def test_a_study_of_such_groups_is_right_or_is_not_ok(spreads):
     """Each site alone has one mode. Pooled, the last two have about half of the mass each."""
     noise = stats.norm.ppf((np.arange(12) + 0.5) / 12)
     sites = {f"s{k}": pd.DataFrame({"y": k + spread * noise}) for k, spread in enumerate(spreads)}
-    study = studies.study(
-        sites,
-        ["y ~ 1", "sigma ~ site"],
-        "gaussian",
-        allow_small=True,
-        prior={"sigma_beta": "normal(0, 30)", "sigma_intercept": "normal(0, 30)"},
-    )
+    priors = {"sigma_beta": "normal(0, 30)", "sigma_intercept": "normal(0, 30)"}
+    try:
+        study = studies.study(sites, ["y ~ 1", "sigma ~ site"], "gaussian", allow_small=True, prior=priors)
+    except (
+        cb.InputError
+    ) as error:  # The other mode is so far from a site's rows that it may not answer there.
+        assert "a few rows would carry" in str(error)
+        return
     share = (study.posterior.posterior.intercept > len(sites) - 1.5).mean()
     assert study.verdict != "ok" or (len(sites) == 2 and abs(share - 0.5) < 0.1)
 

@@ -52,11 +52,11 @@ class IntegratedFinisher(BatchedFinisher):
             return super().draw(checked, doubts)
 
     def by_chains(self, start: CheckedFit) -> Posterior:
-        """On the effects too, if a few gradients cost less than all the nodes and a worker can hold the rows."""
+        """On the effects too, if a few gradients cost less than all the nodes, and the rows are few."""
         is_small = self.model.rows * self.model.values_per_row <= _SMALL_VALUES and not self.density.working
         if not is_small or self._integration.nodes < _COSTLY_NODES or start.has_other_mode:
             return super().by_chains(start)
-        return self._joint("that costs less than quadrature").by_chains(CheckedFit.unchecked(start.fit))
+        return self._joint("that costs less than quadrature").by_chains(start)
 
     def completed(self, posterior: Posterior) -> Posterior | None:
         if posterior.effects and posterior.points is not None:

@@ -114,6 +114,14 @@ def search_modes(
     return FoundModes(_weighty(known), False, unweighed, stalled)
 
 
+def only_mode(guess: Mixture, run: Map, seed: int) -> FoundModes:
+    """Of a model that is known to have no other."""
+    (mode,) = run(_climb, [(GroupStart(Marginal.gaussian(guess.mean, guess.factor)), seed, [])])
+    if not mode:
+        raise RunError(NO_START)
+    return FoundModes([mode], False, [], [])
+
+
 def _climb(model: Model, start: GroupStart, seed: int, known: list[GroupMode]) -> GroupMode | int | None:
     """The mode that is reached, or its number if it is known. A rough climb shows that for far less work."""
 
