@@ -126,6 +126,7 @@ def with_rows(
     if fitted := (training.specification or {}).get("summary", {}).get("fitted_outcome"):
         labels.append(fitted)  # It sets the scale, so a run on another scale is not this one.
     data_digest = digest(summary.digest, structure.column_names, tuple(regression.priors.values()), *labels)
+    model_digest = digest(family.name, family.is_censored, structure.to_json(), training.encoding.weights)
     properties = Properties(
         is_additive=True,
         has_known_form=True,
@@ -141,7 +142,7 @@ def with_rows(
     def sharded(build: Build, sizes: list[int], rows_of: Callable[[int], Any], key: Any) -> ShardedModel:
         return ShardedModel(
             name=program.name,
-            hashes={"data": data_digest, "model": program.digest},
+            hashes={"data": data_digest, "model": model_digest},
             layout=regression.global_layout,
             labels=globals_only.labels,
             shard_rows=sizes,

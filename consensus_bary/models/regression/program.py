@@ -11,8 +11,7 @@ from consensus_bary.models.regression.stated import OnPositive
 from consensus_bary.models.stan.program import Program
 
 _BLOCKS = ("data", "transformed data", "parameters", "model")
-# A run is known by the digest of its program, so even the spacing here must stay as it is.
-_SHARED_DATA = """
+_SHARED_DATA = """\
 // The data that every built-in regression takes. The predictors arrive standardised.
 int<lower=0> N;
 int<lower=1> K;  // columns of x, counting the column of ones if there is an intercept
@@ -21,10 +20,7 @@ int<lower=0, upper=1> has_offset;
 vector[has_offset * N] row_offset;
 vector[{size}] prior_location;
 vector<lower=0>[{size}] prior_scale;
-real<lower=0> likelihood_power;
-
-
-"""
+real<lower=0> likelihood_power;"""
 _CORRELATED_PRIOR = """\
 // A factor's levels are exchangeable, so its contrasts are correlated.
 if (D > 0) {
@@ -36,8 +32,8 @@ def stan_program(regression: Regression, is_weighted: bool) -> Program:
     family, stan = regression.family, regression.family.stan
     code: dict[str, list[str]] = defaultdict(list)
     size = "P" if family.predicted or family.is_nominal else "K"
-    shared = "  int<lower=1> P;  // coefficients\n" * (size == "P") + _SHARED_DATA.format(size=size)
-    code["data"] = [stan.data, *["real<lower=0> noise_prior_scale;"] * bool(family.extras)]
+    code["data"] = ["int<lower=1> P;  // coefficients" * (size == "P"), _SHARED_DATA.format(size=size)]
+    code["data"] += [stan.data, *["real<lower=0> noise_prior_scale;"] * bool(family.extras)]
     code["data"] += ["vector<lower=0>[N] weight;"] * is_weighted
     code["parameters"] = [
         f"vector[{size}] theta;",
@@ -70,7 +66,7 @@ def stan_program(regression: Regression, is_weighted: bool) -> Program:
     source = f"// {stan.title}\n"
     for block in _BLOCKS:
         if body := "".join(f"  {line}\n" for piece in code[block] for line in piece.splitlines()):
-            source += f"{block} {{\n" + shared * (block == "data") + body + "}\n"
+            source += f"{block} {{\n" + body + "}\n"
     return Program.read(Path(f"the {family.name} model"), source)
 
 

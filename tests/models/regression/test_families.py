@@ -242,9 +242,12 @@ def test_a_run_agrees_with_nuts_on_all_the_rows(case):
         np.testing.assert_allclose(cutpoints.mean(("chain", "draw")), mean, atol=0.05)
 
 
-@pytest.mark.parametrize(
-    ("name", "digest"),
-    {"poisson": "82d48fa2", "negbin": "31c9f337", "bernoulli": "5e9062dd", "gaussian": "7ab2555c"}.items(),
-)
-def test_released_programs_keep_the_text_by_which_their_folders_are_known(name, digest):
-    assert load(Case(name).simulate(30), "y ~ x", name).split(2).stan.whole.digest.startswith(digest)
+def test_a_run_is_known_by_what_it_specifies_and_not_by_its_programs_text(monkeypatch):
+    def hashes(formula, family):
+        return load(Case("poisson").simulate(30), formula, family).split(2).hashes
+
+    others = [hashes("y ~ x", "negbin"), hashes(["y ~ x", "phi ~ x"], "negbin"), hashes("y ~ 1", "poisson")]
+    before = hashes("y ~ x", "poisson")
+    monkeypatch.setattr("consensus_bary.models.regression.program._SHARED_DATA", "// Reworded.\nint N, K;")
+    assert hashes("y ~ x", "poisson") == before
+    assert len({one["model"] for one in (before, *others)}) == 4

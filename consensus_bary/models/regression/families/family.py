@@ -47,7 +47,7 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Stan:
-    """Pieces of a program. Its text identifies a run, so rewording one orphans the folders that it wrote."""
+    """Pieces of a program."""
 
     title: str
     data: str  # declares `y`
