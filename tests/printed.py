@@ -9,7 +9,15 @@ NUMBER = re.compile(r"(\(?)(-?\d+(?:,\d{3})*(?:\.(\d+))?)([%.,;:)]*)")
 # In the row's sds: three to four standard errors of the gap between two runs of 1,000 effective draws.
 # The barycenter rests on short runs of the shards.
 IN_SDS = {"mean": 0.15, "sd": 0.1, "5%": 0.3, "95%": 0.3, "barycenter": 2, "full data": 0.15, "full sd": 0.1}
-ABSOLUTE = {"R-hat": 0.01, "E-BFMI": 0.2, "divergent": 8, "at max depth": 8, "y_lower": 1, "y_upper": 1}
+ABSOLUTE = {
+    "R-hat": 0.01,
+    "E-BFMI": 0.2,
+    "divergent": 8,
+    "at max depth": 8,
+    "cut short": 8,
+    "y_lower": 1,
+    "y_upper": 1,
+}
 FACTORS = {"bulk ESS": 2, "tail ESS": 2, "seconds": 20}
 LAST_DIGITS = 3  # for any other decimal. Any other whole number is exact.
 

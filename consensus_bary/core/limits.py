@@ -11,7 +11,7 @@ MAX_ORDERED_LEVELS, MAX_CLASSES = 200, 50
 MAX_CROSSED_LEVELS = 10_000
 MAX_SHARDS = 2_000
 MAX_TREE_DEPTH = 10  # of NUTS, as in Stan
-MAX_SPLIT_HMC_STEPS = 256  # in one transition of a multilevel chain
+MAX_SPLIT_HMC_STEPS = 256  # in one transition of the exact sampler
 # Draws times columns in one set of draws: 4 GB of doubles.
 MAX_VALUES = 500_000_000
 

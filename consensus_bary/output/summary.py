@@ -9,7 +9,6 @@ import numpy as np
 
 from consensus_bary.core import counted, listing
 from consensus_bary.core.draws import Draws
-from consensus_bary.core.limits import MAX_SPLIT_HMC_STEPS
 from consensus_bary.core.numerics import Array
 from consensus_bary.output.folder.contents import Contents
 
@@ -162,11 +161,10 @@ def chains_table(metrics: dict[str, Any]) -> Table | None:
         known = {"draws": health["draws"] if joint else None, "rhat": effects["rhat"]}
         known |= {"ess_bulk": effects["ess"]}
         rows.append(["its group effects", *_health_cells(dict.fromkeys(health) | known)])
-    if joint and not is_stan:
-        titles[titles.index("at max depth")] = f"at {MAX_SPLIT_HMC_STEPS}-step cap"
-    elif (effects and not joint) or metrics["chains"].get(
-        "is_independence"
-    ):  # no trajectories, to diverge or be cut short
+    if not is_stan:
+        titles[titles.index("at max depth")] = "cut short"
+    if (effects and not joint) or metrics["chains"].get("is_independence"):
+        # They have no trajectories, to diverge or be cut short.
         titles, rows = titles[:4], [row[:5] for row in rows]
     return Table(["", *titles], rows)
 

@@ -83,6 +83,8 @@ def plan_run(
             else _STARTING_ROWS // model.properties.row_cost
         )
         few = min(len(model.shards), max(rows // min(model.shard_rows), _FEWEST_STARTING_SHARDS))
+        if model.grouped:  # The cost of such a shard lies in its transform, and not in its rows.
+            few = min(few, _FEWEST_STARTING_SHARDS)
         plan = replace(plan, sampled_shards=few, draws_per_shard=filled.draws or fewest)
     if model.properties.is_wide and filled.refine:
         plan = replace(plan, is_laplace=True, draws_per_shard=filled.draws or _round_up(_LAPLACE_DRAWS * dim))

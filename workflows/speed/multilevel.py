@@ -25,9 +25,10 @@ CONTESTANTS = ("ours", "lme4", "gpboost", "nuts")
 # The most that our time may be, as a multiple of a rival's.
 TARGETS = {(name, "lme4"): 3 for name in ("sleepstudy", "Hsb82", "egsingle", "rwm5yr")}
 TARGETS |= {
-    ("binary", "lme4"): 5,
+    ("binary", "lme4"): 2,
+    ("crossed", "lme4"): 2,
     (MILLION, "gpboost"): 2.5,
-    ("InstEval", "lme4"): 2,
+    ("InstEval", "lme4"): 0.8,
     ("flights", "lme4"): 1 / 3,
 }
 _SCALING_TARGET = 12  # of ten million rows against one
@@ -161,7 +162,16 @@ def _summary(draws: np.ndarray) -> Row:
 
 def main() -> None:
     parser = command_line(__doc__, out="results/multilevel")
-    tables = [*PUBLIC, "binary", "flights", "100000-ratings", "1000000-ratings", MILLION, TEN_MILLION]
+    tables = [
+        *PUBLIC,
+        "binary",
+        "crossed",
+        "flights",
+        "100000-ratings",
+        "1000000-ratings",
+        MILLION,
+        TEN_MILLION,
+    ]
     parser.add_argument(
         "--tables", nargs="+", default=tables, help="names, ROWS, ROWS.parquet or ROWS-ratings"
     )

@@ -15,6 +15,7 @@ PUBLIC = {
     "InstEval": ("y ~ service + (1 | s) + (1 | d)", "gaussian"),
 }
 _BINARY = "y ~ age + urban + (1 + urban | district)", "bernoulli"
+_CROSSED = "y ~ x + (1 | person) + (1 | item)", "bernoulli"
 _COUNTS = "y ~ x1 + x2 + x3 + (1 | g)", "poisson"
 _FLIGHTS = "late ~ hr + dist + origin + (1 | carrier) + (1 | dest) + (1 | tailnum)", "bernoulli"
 _RATINGS = "y ~ x + (1 | person) + (1 | item)", "gaussian"
@@ -33,6 +34,10 @@ def table_and_model(name: str, out: Path) -> tuple[Path, str, str]:
         if not (path := out / f"{name}.csv").exists():
             _ratings(int(name.removesuffix("-ratings"))).to_csv(path, index=False)
         return path, *_RATINGS
+    if name == "crossed":
+        if not (path := out / "crossed.csv").exists():
+            _crossed().to_csv(path, index=False)
+        return path, *_CROSSED
     if name in PUBLIC:
         return Path(os.environ["CONSENSUS_BARY_CORPUS"], "multilevel", f"{name}.csv"), *PUBLIC[name]
     is_folder = name.endswith(".parquet")
@@ -64,6 +69,14 @@ def _ratings(rows: int) -> pd.DataFrame:
     liking = 3.4 + 0.1 * x + rng.normal(0, 0.45, people)[person] + rng.normal(0, 0.5, items)[item]
     stars = np.rint(rng.normal(liking, 0.85)).clip(1, 5).astype(int)
     return pd.DataFrame({"person": person, "item": item, "x": x, "y": stars})
+
+
+def _crossed() -> pd.DataFrame:
+    """Like lme4's VerbAgg: 7,500 yes-or-no answers, by 300 people to 24 items."""
+    rng, rows = np.random.default_rng(0), 7_500
+    person, item, x = np.arange(rows) // 25, np.arange(rows) % 24, rng.normal(size=rows).round(3)
+    chances = expit(0.2 + 0.4 * x + rng.normal(0, 1.3, 300)[person] + rng.normal(0, 1, 24)[item])
+    return pd.DataFrame({"y": rng.binomial(1, chances), "x": x, "person": person, "item": item})
 
 
 def _binary() -> pd.DataFrame:

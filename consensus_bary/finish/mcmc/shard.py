@@ -78,7 +78,8 @@ def _multilevel(model: Model, layout: Layout, seed: int) -> tuple[Adaptation, St
     # The scales wait for the rest. With few groups they would absorb a far intercept, and run away.
     groups = model.groups
     guess = Marginal.near(np.zeros(len(groups.globals)))
-    if not (mode := VariationalFit(model, seed).start(guess, held=groups.variance.coordinates)):
+    fit = VariationalFit(model, seed, is_rough=model.is_log_concave)
+    if not (mode := fit.start(guess, held=groups.variance.coordinates)):
         raise RunError(NO_START)
     adaptation = GroupAdaptation(ModeMixture((mode.transform,), np.zeros(1)), here, layout, seed)
     return adaptation, adaptation.starts(SHARD_CHAINS), _SHORT_WARM_UP

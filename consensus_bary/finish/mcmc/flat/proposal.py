@@ -62,7 +62,10 @@ class Proposal:
         """A proposal fitted to these draws, and its gain in nats per draw, less what fitting noise gives."""
         stride = -(-len(points) // _MOST_PILOT_DRAWS)
         points, weights = points[::stride], np.full(len(points[::stride]), 1 / len(points[::stride]))
-        bulk = fit_to_scores(self.bulk, points, gradients[::stride])
+        try:
+            bulk = fit_to_scores(self.bulk, points, gradients[::stride])
+        except np.linalg.LinAlgError:  # Chains in a spike and around it can span more than a covariance can.
+            return self, np.inf
         new = replace(
             self, bulk=bulk, mixture=Mixture.joined([bulk, self.modes, self.tails], np.array([8.0, 1, 1]))
         )

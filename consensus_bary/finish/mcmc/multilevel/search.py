@@ -130,7 +130,7 @@ def _climb(model: Model, start: GroupStart, seed: int, known: list[GroupMode]) -
 
     if (
         known
-        and (rough := VariationalFit(model, seed, lambda mode: bool(matches(mode))).start(*start))
+        and (rough := VariationalFit(model, seed, True, lambda mode: bool(matches(mode))).start(*start))
         and (numbers := matches(rough))
     ):
         return numbers[0]
@@ -173,7 +173,7 @@ def _far_scales(transform: GroupTransform, declared: Sequence[int]) -> Iterator[
 
 def _straying(model: Model, home: GroupTransform, ends: list[Start], seed: int) -> list[Start]:
     """The ends from which the mode's own lower bound does not lead back to it. One batch climbs from all."""
-    distances = VariationalFit(model, seed, lambda _: False).distances_left(home, ends, _SAME_GLOBALS)
+    distances = VariationalFit(model, seed, is_rough=True).distances_left(home, ends, _SAME_GLOBALS)
     return [end for end, distance in zip(ends, distances, strict=True) if not distance < _SAME_GLOBALS]
 
 

@@ -48,14 +48,20 @@ class GroupMode(NamedTuple):
 
 
 class VariationalFit:
-    def __init__(self, model: Model, seed: int, is_known: Callable[[GroupMode], bool] | None = None) -> None:
-        """With `is_known`, the climb is a rough one, and stops as soon as it comes to such a mode."""
-        self._is_known, self._step = is_known, model.difference_step
+    def __init__(
+        self,
+        model: Model,
+        seed: int,
+        is_rough: bool = False,
+        is_known: Callable[[GroupMode], bool] = lambda _: False,
+    ) -> None:
+        """A rough climb takes fewer points and rounds. A climb stops as soon as it comes to a known mode."""
+        self._is_rough, self._is_known, self._step = is_rough, is_known, model.difference_step
         rng, groups = stream(seed, "coordinates"), model.groups
         self._density, self._terms, self._variance = model.density, groups.terms, groups.variance
         self._curvature = Curvature(model)
-        if model.is_log_concave or is_known:
-            self._noises = _signs(self._terms, rng, is_rough=bool(is_known))
+        if model.is_log_concave or is_rough:
+            self._noises = _signs(self._terms, rng, is_rough)
         else:
             work = len(groups.factors[0].rows) * len(groups.globals)
             self._noises = _quantiles(len(self._terms.effects), int(np.clip(_WORK / work, *_PAIRS)), rng)
@@ -72,7 +78,7 @@ class VariationalFit:
                 transform = self._fit(guess, places, _ROUNDS_WHILE_HELD, moves=True, held=held).transform
                 guess = transform.marginal
                 places = self._places(transform.conditional, guess.mean, 0.0)
-            mode = self._fit(guess, places, _ROUGH_ROUNDS if self._is_known else _MOST_ROUNDS, moves=True)
+            mode = self._fit(guess, places, _ROUGH_ROUNDS if self._is_rough else _MOST_ROUNDS, moves=True)
         except np.linalg.LinAlgError:  # the way led through overflow
             return None
         return mode if np.isfinite(mode.log_mass) else None
@@ -122,11 +128,9 @@ class VariationalFit:
                 linear_term = conditional.linear_term + conditional.linear_change(shift)
                 transform = GroupTransform(marginal, replace(conditional, linear_term=linear_term), None)
                 mode = GroupMode(transform, bounds[1] + marginal.log_volume, is_settled)
-                if (is_settled and (done or not moves)) or (
-                    self._is_known and not held and self._is_known(mode)
-                ):
+                if (is_settled and (done or not moves)) or (not held and self._is_known(mode)):
                     break
-            if self._is_known:
+            if self._is_rough:
                 return mode
             return mode._replace(transform=replace(transform, skew=self._skew(transform)))
 
@@ -189,7 +193,7 @@ class VariationalFit:
 
         thetas = np.vstack([theta, theta + self._step * factor.T])
         linear, weights = np.zeros((2, len(theta), len(total)))
-        for done in range(_ROUGH_PASSES if self._is_known else _MOST_PASSES):
+        for done in range(_ROUGH_PASSES if self._is_rough else _MOST_PASSES):
             found = np.vstack([moments(thetas[rows]) for rows in batches(len(thetas), self._noises.size)])
             changes = (found[1:] - found[0]) / self._step
             lags, growths, own = np.split(
