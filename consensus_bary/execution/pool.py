@@ -51,6 +51,7 @@ class _Task:
     parts: list[Part] = field(default_factory=list)  # known once it has been tried
     awaits: list[Future[Any]] = field(default_factory=list)  # the tasks that make them
     postponements: int = 0
+    step: object = None  # Tasks of one step differ only in their residents.
 
 
 @dataclass(eq=False)
@@ -93,6 +94,17 @@ class Pool:
         task = _Task(resident, function, arguments, long)
         self._enqueue(task, first=False)
         return task.future
+
+    def submit_step(
+        self, residents: Iterable[Resident], function: Callable[..., T], *arguments: Any
+    ) -> list[TimedFuture[T]]:
+        """As `submit`, for each resident. A worker is sent one message for all of those that it holds."""
+        step = object()
+        tasks = [_Task(resident, function, arguments, long=False, step=step) for resident in residents]
+        with self._changed:
+            for task in tasks:
+                self._enqueue(task, first=False)
+        return [task.future for task in tasks]
 
     @property
     def size(self) -> int:
@@ -176,6 +188,9 @@ class Pool:
         try:
             while taken := self._take(name, seat):
                 task, needs_builder = taken
+                if not needs_builder and (others := self._take_rest_of_step(seat, task)):
+                    self._run_step(seat, [task, *others])
+                    continue
                 try:
                     task.future.set_result(self._run(name, seat, task, needs_builder))
                 except WorkerLostError as loss:
@@ -208,6 +223,32 @@ class Pool:
                     return task, needs_builder
                 self._changed.wait()
         return None
+
+    def _take_rest_of_step(self, seat: _Seat, first: _Task) -> list[_Task]:
+        with self._changed:
+            same = [task for task in self._queue if first.step and task.step is first.step]
+            held = [task for task in same if task.resident and task.resident.key in seat.holds]
+            self._queue = [task for task in self._queue if task not in held]
+            return held
+
+    def _run_step(self, seat: _Seat, tasks: list[_Task]) -> None:
+        """If that fails, they go again one by one, so that each has its own error and its own retries."""
+        first, *others = (task.resident.key for task in tasks if task.resident)
+        call = Call(tasks[0].function, tasks[0].arguments, first, None, seat.local_rank, tuple(others))
+        try:
+            assert seat.worker
+            replies = read_reply(seat.worker.call(pickled(call)[0], [])).value
+        except Exception as error:
+            for task in tasks:
+                task.step = None
+            if isinstance(error, WorkerLostError):
+                self._retry(seat, tasks.pop(0), error)
+            for task in reversed(tasks):
+                self._enqueue(task, first=True)
+            return
+        for task, reply in zip(tasks, replies, strict=True):
+            task.future.seconds = reply.seconds
+            task.future.set_result(reply.value)
 
     def _choose(self, seat: _Seat) -> _Task | None:
         ready = [task for task in self._queue if all(future.done() for future in task.awaits)]

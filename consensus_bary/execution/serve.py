@@ -42,6 +42,7 @@ class Call:
     key: Hashable | None = None  # the loaded object to pass as the first argument
     builder: Callable[[], Any] | None = None  # builds that object, if this worker lacks it
     local_rank: int = 0
+    more_keys: tuple[Hashable, ...] = ()  # If given, it is called on each, and the value is a reply for each.
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,11 @@ def _listen(incoming: IO[bytes], requests: "queue.SimpleQueue[bytes]", scratch: 
         os._exit(1)
 
 
+def _timed(request: Call, *resident: Any) -> Reply:
+    started = time.perf_counter()
+    return Reply(request.function(*resident, *request.arguments), time.perf_counter() - started)
+
+
 def _answer(message: bytes, loaded: dict[Hashable, Any]) -> Reply:
     try:
         pickled_call, parts = pickle.loads(message)
@@ -121,9 +127,9 @@ def _answer(message: bytes, loaded: dict[Hashable, Any]) -> Reply:
         _local_rank.set(request.local_rank)
         if request.builder is not None:
             loaded[request.key] = request.builder()
-        resident = () if request.key is None else (loaded[request.key],)
-        started = time.perf_counter()
-        return Reply(request.function(*resident, *request.arguments), time.perf_counter() - started)
+        if request.more_keys:
+            return Reply([_timed(request, loaded[key]) for key in (request.key, *request.more_keys)])
+        return _timed(request) if request.key is None else _timed(request, loaded[request.key])
     except ConsensusBaryError as error:
         return Reply(error=error)
     except (MemoryError, OSError) as error:

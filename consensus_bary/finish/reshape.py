@@ -8,14 +8,13 @@ import numpy as np
 
 from consensus_bary.core.numerics import Array, Density, Mixture, symmetric
 from consensus_bary.core.numerics.directions import embed, least_gaussian_first
-from consensus_bary.core.numerics.mixture_fit import ImaginaryPoints, fit_mixture, sure_gain
+from consensus_bary.core.numerics.mixture_fit import best_shape, fit_components
 from consensus_bary.diagnostics.evidence import Round
 from consensus_bary.diagnostics.importance import ImportanceSample, MomentShift, smooth_weights, weigh
 
 _MAX_PASSES = 3
 _MAX_DIRECTIONS = 3
 _COMPONENTS = (3, 6)
-_PRIOR = ImaginaryPoints(number=3, variance=1, shrinks_means=True)
 _FEWEST_EFFECTIVE_POINTS = 100
 # Nats per dimension: about 0.03% of whitened BW-UVP.
 _GAIN_WORTH_A_PASS = 3e-4
@@ -59,14 +58,10 @@ def _propose(fit: Mixture, batches: list[ImportanceSample], rng: np.random.Gener
     shapes = [fit, Mixture.gaussian(mean, cov)]
     for directions in range(1, min(_MAX_DIRECTIONS, fit.dim) + 1):
         for components in _COMPONENTS:
-            part = _fit_mixture(standard[trained, :directions], weights[trained], components, rng)
+            part = fit_components(standard[trained, :directions], weights[trained], components, rng)
             shapes.append(embed(part, np.eye(fit.dim, directions)).affine(basis, fit.mean))
     candidates = [shape.with_moments(mean, cov) for shape in shapes]
-    held_out = weights[~trained] / weights[~trained].sum()
-    gains = [
-        sure_gain(shape.log_prob(points[~trained]) - log_fit[~trained], held_out) for shape in candidates
-    ]
-    return candidates[int(np.argmax(gains))] if max(gains) > _GAIN_WORTH_A_PASS * fit.dim else None
+    return best_shape(fit, candidates, points[~trained], weights[~trained], _GAIN_WORTH_A_PASS * fit.dim)
 
 
 def _corrected_moments(shift: MomentShift) -> tuple[Array, Array]:
@@ -79,10 +74,3 @@ def _corrected_moments(shift: MomentShift) -> tuple[Array, Array]:
     cov = np.eye(len(mean)) + denoised(shift.cov, shift.cov_noise) - np.outer(mean, mean)
     variances, axes = np.linalg.eigh(symmetric(cov))
     return mean, (axes * np.maximum(variances, 0.1)) @ axes.T
-
-
-def _fit_mixture(points: Array, weights: Array, components: int, rng: np.random.Generator) -> Mixture:
-    means = points[rng.choice(len(points), components, p=weights / weights.sum())]
-    factors = np.tile(np.eye(points.shape[1]), (components, 1, 1))
-    start = Mixture(np.full(components, 1 / components), means, factors)
-    return fit_mixture(points, start, _PRIOR, counts=weights * weights.sum() / np.sum(weights**2))

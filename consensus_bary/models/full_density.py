@@ -14,6 +14,7 @@ from consensus_bary.models.sharded import ShardedModel, ask
 from consensus_bary.models.working_sample import WorkingSample
 
 _VALUES_PER_REQUEST = 20_000_000  # gradients from all shards that are in flight at once
+_STEP_POINTS = 64  # More take long enough to be worth a message for each shard, which shows their progress.
 
 
 class FullDensity:
@@ -101,9 +102,11 @@ class FullDensity:
 
     def _evaluate(self, points: Array, method: str, *given: Any) -> tuple[Array, Array]:
         weights = [summand.weight for summand in self._summands]
-        futures = [
-            self.pool.submit(summand.resident, ask, method, points, *given) for summand in self._summands
-        ]
+        residents, arguments = [summand.resident for summand in self._summands], (method, points, *given)
+        if len(points) <= _STEP_POINTS:
+            futures = self.pool.submit_step(residents, ask, *arguments)
+        else:
+            futures = [self.pool.submit(resident, ask, *arguments) for resident in residents]
         values, gradients = np.zeros(len(points)), np.zeros(points.shape)
         # Summed in shard order, so that rounding does not depend on which worker finishes first.
         for shard, future in enumerate(futures):

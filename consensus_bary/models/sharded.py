@@ -158,6 +158,11 @@ class ShardedModel:
         return bool(self.grouped or self.integrated)
 
     @property
+    def needs_no_shape(self) -> bool:
+        """Whether chains or weights would take over from a skewed fit, so that a Gaussian start is enough."""
+        return self.is_multilevel or self.properties.is_wide or bool(self.training and not self.stan)
+
+    @property
     def is_batched(self) -> bool:
         return bool(self.integrated) or self.properties.is_batched
 

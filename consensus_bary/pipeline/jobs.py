@@ -1,7 +1,6 @@
 """The ways from input to a run folder."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +29,7 @@ def run(data: Any, settings: RunSettings, placement: Placement) -> Result:
         plan = plan_run(data, settings, filled, split(unsplit, filled, session), session)
         if earlier := earlier_result(session):
             return earlier
-        if not plan.model.why_whole:
+        if not plan.is_whole:
             preload_client(settings.method)
         shards = sample(plan, session)
         barycenter = merge(shards, session)
@@ -59,10 +58,6 @@ def update(earlier: FinishedFit, data: Any, settings: RunSettings, placement: Pl
         plan = plan_run(
             data, settings, settings, split(new.unsplit, settings, session), session, earlier.path
         )
-        is_simple = plan.model.properties.is_log_concave and not plan.model.is_multilevel
-        if settings.refine and is_simple:
-            # These shards only start the refinement, and no Stan program could sample them quickly.
-            plan = replace(plan, is_laplace=True)
         if saved := earlier_result(session):
             return saved
         preload_client(settings.method)

@@ -24,11 +24,8 @@ def merge(shards: Shards, session: Session) -> Merged:
         arguments = shards.points, shards.weights, settings.method, shards.labels
         options: dict[str, Any] = {"seed": derive_seed(settings.seed, "merge"), "device": settings.device}
         options["is_final"] = model is None
-        is_only_a_start = model and (
-            model.is_multilevel or model.properties.is_wide or (model.training and not model.stan)
-        )
-        if is_only_a_start and settings.refine and settings.finish != "fit":
-            options["family"] = "gaussian"  # chains or weights would take over from a skewed fit
+        if model and model.needs_no_shape and settings.refine and settings.finish != "fit":
+            options["family"] = "gaussian"
         if is_in_background(NEURAL_MODULE):
             return call_in_background(NEURAL_MODULE, partial(merge_shards, **options), *arguments)
         return merge_shards(*arguments, **options, progress=update)

@@ -8,22 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from consensus_bary.core import InputError, RunError, counted, listing
+from consensus_bary.core import InputError, RunError, counted
 from consensus_bary.core.draws import Layout
 from consensus_bary.core.hashing import digest
 from consensus_bary.core.numerics import derive_seed
 from consensus_bary.execution.pool import Resident, TimedFuture
-from consensus_bary.finish.integrated.shard import sample_integrated
-from consensus_bary.finish.mcmc.shard import sample_shard
+from consensus_bary.loading.plan import Plan, Task
 from consensus_bary.loading.tempering import with_prior_once
 from consensus_bary.models.model import Model
 from consensus_bary.models.sharded import ShardedModel
 from consensus_bary.output.folder.shard_files import Finished, file_of, reuse_sampled, review, save_file
 from consensus_bary.output.session import Session
-from consensus_bary.pipeline.split import Plan
 from consensus_bary.sampling.chains import CHAINS, Chain, plan_chains, run_chains
-from consensus_bary.sampling.engines.engine import ChainRequest
-from consensus_bary.sampling.laplace import draw_from_laplace
+from consensus_bary.sampling.engines.engine import ChainRequest, Engine
 from consensus_bary.sampling.remedies import Attempts
 from consensus_bary.sampling.sampled import Sampled, Shards
 from consensus_bary.sampling.whole import pilot_of, plan_pilot, pooled_tuning
@@ -32,27 +29,20 @@ Shard = int | None  # its number from zero. None stands for all the data.
 
 
 def sample(plan: Plan, session: Session) -> Shards:
-    if plan.model.why_whole:
+    if plan.is_whole:
         return _warm_up_whole(plan, session)
     model, display, count = plan.model, session.display, plan.sampled_shards
-    engine = plan.engine.name if plan.engine else "multilevel HMC" if model.grouped else "HMC"
-    engine = "independence Metropolis" if model.integrated else engine
-    engine = "Laplace's method" if plan.is_laplace else engine
-    display.say(f"{_described(model)}. Engine: {engine}.")
-    if model.integrated:
-        how = "by quadrature" if model.integrated.limits.terms else "in closed form"
-        display.say(f"The group effects are integrated out {how}.")
-    elif model.grouped and model.grouped.obstacle:
-        display.say(f"Chains sample the group effects too, as {model.grouped.obstacle}.")
+    for note in (f"{plan.notes[0]}. Engine: {plan.name}.", *plan.notes[1:]):
+        display.say(note)
     if unsampled := len(model.shards) - count:
         display.say(f"{count} of the {len(model.shards)} shards start the fit. All the rows then finish it.")
-    scheduler = Scheduler(plan, range(count), plan.draws_per_shard, session)
+    scheduler = Scheduler(model, plan.sampler, range(count), plan.draws_per_shard, session)
     sampled = scheduler.sample("sample", f"Sampling {counted(count, 'shard')}")
     if scheduler.reused:
         display.say(f"Reused {scheduler.reused} of {count} shards from {session.folder.path}.")
-    origin = {"engine": engine, "reused_shards": scheduler.reused, "unsampled_shards": unsampled}
+    origin = {"engine": plan.name, "reused_shards": scheduler.reused, "unsampled_shards": unsampled}
     points, weights = [shard.points for shard in sampled], model.weights[:count]
-    if model.grouped or (model.stan and not model.stan.is_tempered):
+    if not plan.is_tempered:
         points = with_prior_once(points, weights, model, session.pool)
     return Shards(
         sampled, points, weights / weights.sum() if unsampled else weights, model, model.columns, origin
@@ -61,8 +51,8 @@ def sample(plan: Plan, session: Session) -> Shards:
 
 def _warm_up_whole(plan: Plan, session: Session) -> Shards:
     """It is never reused, as a shard's file does not hold what its chains have learnt."""
-    model, engine, pool = plan.model, plan.engine, session.pool
-    assert engine
+    model, engine, pool = plan.model, plan.sampler, session.pool
+    assert not callable(engine)
     session.display.say(f"Stan samples {model.name} whole, as {model.why_whole}. Engine: {engine.name}.")
     whole, chains = replace(model.resident(None), is_small=True), list[Chain]()
     with session.display.stage("sample", "Warming up") as update:
@@ -82,23 +72,15 @@ def _warm_up_whole(plan: Plan, session: Session) -> Shards:
     return Shards([pilot], [pilot.points], np.ones(1), model, None, origin | {"method": "gaussian"}, warmed)
 
 
-def _described(model: ShardedModel) -> str:
-    if not (groups := model.grouped or model.integrated):
-        return f"{model.rows:,} rows, {counted(len(model.labels), 'parameter')}"
-    levels = listing(f"{counted(size, 'level')} of {name}" for name, size in groups.levels.items())
-    return f"{model.rows:,} rows, {counted(len(model.labels), 'global parameter')}, effects for {levels}"
-
-
 def sample_reference(plan: Plan, session: Session) -> Sampled | None:
-    if not plan.reference_draws:
+    if not (plan.reference_draws and plan.reference_sampler):
         return None
-    return Scheduler(plan, [None], plan.reference_draws, session).sample(
-        "reference", "Sampling the full data"
-    )[0]
+    scheduler = Scheduler(plan.model, plan.reference_sampler, [None], plan.reference_draws, session)
+    return scheduler.sample("reference", "Sampling the full data")[0]
 
 
-def _approximate(model: Model, layout: Layout, draws: int, seed: int, key: str) -> Finished:
-    sampled = draw_from_laplace(model, layout, draws, seed)
+def _with_its_file(model: Model, task: Task, key: str, layout: Layout, draws: int, seed: int) -> Finished:
+    sampled = task(model, layout, draws, seed)
     return Finished(sampled, file_of(sampled, key))
 
 
@@ -111,8 +93,16 @@ class _Step:
 
 
 class Scheduler:
-    def __init__(self, plan: Plan, shards: Sequence[Shard], draws: int, session: Session) -> None:
-        self._plan, self._shards, self._draws, self._session = plan, shards, draws, session
+    def __init__(
+        self,
+        model: ShardedModel,
+        sampler: Engine | Task,
+        shards: Sequence[Shard],
+        draws: int,
+        session: Session,
+    ) -> None:
+        self._model, self._sampler, self._shards = model, sampler, shards
+        self._draws, self._session = draws, session
         self._pool, self._key = session.pool, digest(session.folder.record["inputs_key"], draws)
         self._events: queue.SimpleQueue[tuple[Shard, Any]] = queue.SimpleQueue()
         self._residents: dict[Shard, Resident] = {}
@@ -121,7 +111,7 @@ class Scheduler:
         self.reused = 0
 
     def sample(self, stage: str, description: str) -> list[Sampled]:
-        folder, model, shards = self._session.folder, self._plan.model, self._shards
+        folder, model, shards = self._session.folder, self._model, self._shards
         with self._session.display.stage(stage, description) as update:
             done = {k: found for k in shards if (found := reuse_sampled(folder, k, self._key, model.layout))}
             self.reused, waiting = len(done), [shard for shard in shards if shard not in done]
@@ -140,30 +130,26 @@ class Scheduler:
         return [done[shard] for shard in shards]
 
     def _start(self, shard: Shard) -> None:
-        model, seed = self._plan.model, self._seed(shard)
+        model, seed = self._model, self._seed(shard)
         resident = self._residents[shard] = model.resident(shard)
-        if self._plan.is_laplace and shard is not None:
-            task = self._pool.submit(resident, _approximate, model.layout, self._draws, seed, self._key)
-            self._await(shard, [task], lambda _, results, __: results[0])
-        elif not self._plan.engine:  # one task runs all its chains
-            sampler: Callable[..., Finished] = sample_integrated if model.integrated else sample_shard
-            own = (model.integrated.limits, shard is None) if model.integrated else ()
-            task = self._pool.submit(resident, sampler, *own, model.layout, self._draws, seed, self._key)
+        if callable(self._sampler):  # One task runs all its chains.
+            task = self._pool.submit(
+                resident, _with_its_file, self._sampler, self._key, model.layout, self._draws, seed
+            )
             self._await(shard, [task], lambda _, results, __: results[0])
         else:
             arguments = math.ceil(self._draws / CHAINS), seed, not model.properties.has_known_form
             self._await(shard, [self._pool.submit(resident, plan_chains, *arguments)], self._planned)
 
     def _planned(self, shard: Shard, results: list[Any], seconds: float) -> None:
-        self._attempts[shard] = Attempts(
-            self._plan.model.layout, self._seed(shard), results[0].modes, seconds
-        )
+        self._attempts[shard] = Attempts(self._model.layout, self._seed(shard), results[0].modes, seconds)
         self._run(shard, results[0].requests)
 
     def _run(self, shard: Shard, requests: list[ChainRequest]) -> None:
-        engine, resident = self._plan.engine, self._residents[shard]
+        engine, resident = self._sampler, self._residents[shard]
+        assert not callable(engine)
         # The draws are the same either way. Chains go apart where that keeps more workers busy.
-        together = engine and engine.is_slow_to_start and len(self._shards) >= self._pool.size
+        together = engine.is_slow_to_start and len(self._shards) >= self._pool.size
         teams = [requests] if together else [[request] for request in requests]
         tasks = [self._pool.submit(resident, run_chains, engine, team, long=True) for team in teams]
         self._await(shard, tasks, self._ran)

@@ -1,17 +1,15 @@
 """Settle what will be sampled and by which engine, and claim a folder under that description."""
 
-import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from consensus_bary.core import path_of, warn
+from consensus_bary.core import path_of
 from consensus_bary.core.hashing import digest
 from consensus_bary.core.settings import CombineSettings, RunSettings
+from consensus_bary.loading.plan import Plan, plan_for, usual_draws
 from consensus_bary.models.sharded import ShardedModel, StanPrograms, Unsplit
 from consensus_bary.models.sharding import choose_shard_count
 from consensus_bary.output.folder.record import new_record
@@ -21,26 +19,6 @@ from consensus_bary.sampling.engines.choice import choose_engine
 from consensus_bary.sampling.engines.cmdstan import build_engine
 from consensus_bary.sampling.engines.engine import Engine
 from consensus_bary.sampling.sampled import Shards
-
-# Draws over all shards. The least puts the barycenter's Monte Carlo error near 0.2%, which refinement
-# removes. Small data get more, as far as a few seconds allow: the work is draws times data values.
-_POOLED_DRAWS, _WORK = (4_000, 20_000), 3e9
-_FEWEST_DRAWS_PER_SHARD = 400  # for R-hat and ESS to mean something
-_DRAWS_PER_PARAMETER, _LAPLACE_DRAWS = 10, 4  # for a covariance matrix, and if they are independent
-# A regression needs the barycenter only as a start, which a few short shards give.
-_STARTING_ROWS, _FEWEST_STARTING_SHARDS = 40_000, 2
-_QUADRATURE_COST = 10  # of a row, against a flat model's
-_REFERENCE_DRAWS = (10_000, 40_000)
-
-
-@dataclass(frozen=True)
-class Plan:
-    model: ShardedModel
-    engine: Engine | None  # if None, the shards are sampled by the chains of `finish/mcmc`
-    sampled_shards: int  # the first so many
-    draws_per_shard: int
-    reference_draws: int | None
-    is_laplace: bool = False  # whether the shards' draws are from their Laplace approximations
 
 
 def split(unsplit: Unsplit, settings: RunSettings, session: Session) -> ShardedModel:
@@ -57,43 +35,8 @@ def plan_run(
     updated: Path | None = None,
 ) -> Plan:
     """`filled` has a preset's own settings, and `typed` only the user's. `updated` is an earlier run."""
-    engine = (
-        _engine(model.stan, filled, session)
-        if model.stan and (model.why_whole or not model.is_multilevel)
-        else None
-    )
-    if model.grouped and filled.reference:
-        warn("This model's result is itself sampled on the full data, so there is no other reference.")
-    affordable, dim = _WORK / (model.rows * model.values_per_row), len(model.labels)
-    # A multilevel barycenter only starts the exact sampler.
-    share = 0 if model.grouped else float(np.clip(affordable, *_POOLED_DRAWS)) / len(model.shards)
-    fewest = fewest_draws(dim)
-    draws = filled.draws or max(_round_up(share), fewest)
-    reference = filled.reference_draws or _round_up(np.clip(2 * affordable, *_REFERENCE_DRAWS))
-    has_reference = filled.reference and not model.grouped
-    plan = Plan(model, engine, len(model.shards), draws, reference if has_reference else None)
-    if (
-        (model.properties.has_known_form or (model.library and not model.grouped))
-        and filled.refine
-        and not filled.shards
-    ):
-        rows = (
-            _STARTING_ROWS // _QUADRATURE_COST
-            if model.integrated and model.integrated.limits.terms
-            else _STARTING_ROWS // model.properties.row_cost
-        )
-        few = min(len(model.shards), max(rows // min(model.shard_rows), _FEWEST_STARTING_SHARDS))
-        if model.grouped:  # The cost of such a shard lies in its transform, and not in its rows.
-            few = min(few, _FEWEST_STARTING_SHARDS)
-        plan = replace(plan, sampled_shards=few, draws_per_shard=filled.draws or fewest)
-    if model.properties.is_wide and filled.refine:
-        plan = replace(plan, is_laplace=True, draws_per_shard=filled.draws or _round_up(_LAPLACE_DRAWS * dim))
-    sampling = (
-        model.split_digest,
-        len(model.shards),
-        draws,
-        "Laplace" if plan.is_laplace else engine and engine.name,
-    )
+    plan = plan_for(model, filled, partial(_engine, settings=filled, session=session))
+    sampling = model.split_digest, len(model.shards), usual_draws(model, filled), plan.name
     sources = {"data": path_of(data)} | ({"run": str(updated)} if updated else {})
     result = plan.reference_draws, plan.sampled_shards, plan.draws_per_shard
     # The new rows may be few enough to guess, so they are hashed with the earlier draws, which stay behind.
@@ -114,10 +57,6 @@ def _folder_name(data: Any, typed: RunSettings) -> str:
         "."
     )[0]
     return re.sub(r"[^\w-]+", "-", stem).strip("-") or "table"
-
-
-def fewest_draws(dim: int) -> int:
-    return _round_up(max(_FEWEST_DRAWS_PER_SHARD, _DRAWS_PER_PARAMETER * dim))
 
 
 def _engine(stan: StanPrograms, settings: RunSettings, session: Session) -> Engine:
@@ -143,7 +82,3 @@ def plan_combine(
     session.claim_folder("combined", new_record("combine", named, settings, hashes, meaning))
     for shard, sampled in enumerate([] if session.folder.holds_this_result() else shards.sampled):
         save_file(session.folder, shard, file_of(sampled, session.folder.record["inputs_key"]))
-
-
-def _round_up(draws: float) -> int:
-    return 100 * math.ceil(draws / 100)

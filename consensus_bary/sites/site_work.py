@@ -18,6 +18,7 @@ from consensus_bary.finish.batches.batch import CHECKED_POINTS, Batch, Evaluatio
 from consensus_bary.finish.integrated.integration import Integration
 from consensus_bary.finish.integrated.nodes import NodeChoice, finer_than
 from consensus_bary.finish.posterior import Posterior
+from consensus_bary.loading.plan import fewest_draws, full_plan
 from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.model import Model
 from consensus_bary.models.regression.integrated.integral import Rule
@@ -27,7 +28,6 @@ from consensus_bary.output.folder.record import new_record
 from consensus_bary.output.session import Session
 from consensus_bary.pipeline.sample import sample
 from consensus_bary.pipeline.session import open_session
-from consensus_bary.pipeline.split import Plan, fewest_draws
 from consensus_bary.sampling.engines.embedded import EmbeddedEngine
 from consensus_bary.sites.payloads import OwnFit
 from consensus_bary.sites.points import PointGuard
@@ -53,7 +53,7 @@ def _session(site: SiteRows, progress: bool) -> Iterator[Session]:
 def own_fit(site: SiteRows, guard: PointGuard, progress: bool) -> OwnFit | None:
     """None if the site's rows alone have no posterior that can be sampled, or one that singles rows out."""
     model, local = site.model, site.model.builder(0)()
-    plan = Plan(model, None if model.integrated else EmbeddedEngine(), 1, fewest_draws(local.dim), None)
+    plan = full_plan(model, lambda _: EmbeddedEngine(), fewest_draws(local.dim))
     try:
         with _session(site, progress) as session:
             (sampled,) = sample(plan, session).sampled

@@ -50,3 +50,7 @@ def rank_once_all_are_busy(folder, workers):
     while len(list(folder.iterdir())) < workers:
         time.sleep(0.01)
     return local_rank()
+
+
+def crash_with(resident, path):
+    return crash(path, 1)

@@ -8,9 +8,9 @@ import pytest
 
 import consensus_bary as cb
 from consensus_bary.execution.backend import LocalBackend
-from consensus_bary.execution.parts import Part, Source
+from consensus_bary.execution.parts import Part, Source, pickled
 from consensus_bary.execution.pool import Resident, open_pool
-from tests.execution.tasks import count_use, crash, fetch, numbered_parts, standard_input
+from tests.execution.tasks import count_use, crash, crash_with, fetch, numbered_parts, standard_input
 from tests.support import CONJUGATE_OPTIONS, matrix, wait_until
 
 
@@ -90,3 +90,26 @@ def test_the_number_of_workers_does_not_change_the_draws(conjugate_json):
     for part in ("posterior", "barycenter"):
         np.testing.assert_array_equal(matrix(getattr(one, part)), matrix(getattr(three, part)))
     assert not np.array_equal(matrix(one.posterior), matrix(reseeded.posterior))
+
+
+def test_a_step_is_one_message_for_a_worker_and_keeps_each_residents_answer(monkeypatch):
+    residents, messages = [Resident(k, lambda k=k: partial(list, range(k))) for k in range(1, 6)], []
+    monkeypatch.setattr(
+        "consensus_bary.execution.pool.pickled", lambda call: messages.append(call) or pickled(call)
+    )
+    with open_pool(1) as pool:
+        for _ in range(2):  # The first loads them.
+            assert [future.result() for future in pool.submit_step(residents, len)] == [1, 2, 3, 4, 5]
+    assert len(messages) == 5 + 1
+
+
+def test_a_step_that_fails_for_one_resident_or_loses_its_worker_still_answers_for_the_rest(tmp_path):
+    residents = [Resident(k, lambda k=k: partial(list, range(k))) for k in range(3)]
+    with open_pool(1) as pool:
+        assert [future.result() for future in pool.submit_step(residents, len)] == [0, 1, 2]
+        empty, *others = pool.submit_step(residents, max)
+        assert [future.result() for future in others] == [0, 1]
+        with pytest.raises(cb.RunError, match="empty"):
+            empty.result()
+        futures = pool.submit_step(residents, crash_with, tmp_path / "once")
+        assert [future.result() for future in futures] == ["done"] * 3

@@ -19,6 +19,9 @@ class ImaginaryPoints(NamedTuple):
     shrinks_means: bool  # towards the origin
 
 
+GENTLE_PRIOR = ImaginaryPoints(number=3, variance=1, shrinks_means=True)
+
+
 def fit_mixture(
     points: Array, start: Mixture | Array, prior: ImaginaryPoints, counts: Array | float = 1.0
 ) -> Mixture:
@@ -32,6 +35,31 @@ def fit_mixture(
         shares = np.exp(np.maximum(logits - logits.max(axis=0), -50))
         mixture = _maximise(shares / shares.sum(axis=0) * counts @ features, dim, prior)
     return mixture
+
+
+def fit_components(
+    points: Array,
+    weights: Array,
+    count: int,
+    rng: np.random.Generator,
+    prior: ImaginaryPoints = GENTLE_PRIOR,
+    known: Mixture | None = None,
+) -> Mixture:
+    """So many, which start at random points, beside any that are `known`. Only effective points count."""
+    weights = weights / weights.sum()
+    means = points[rng.choice(len(points), count, replace=False, p=weights)]
+    start = Mixture(np.full(count, 1 / count), means, np.tile(np.eye(points.shape[1]), (count, 1, 1)))
+    start = Mixture.joined([start, known], np.ones(2)) if known else start
+    return fit_mixture(points, start, prior, weights / (weights @ weights))
+
+
+def best_shape(
+    baseline: Mixture, candidates: list[Mixture], points: Array, weights: Array, least_gain: float = 0.0
+) -> Mixture | None:
+    """The one that surely gains most on these held-out points, in nats for each, if that is enough."""
+    weights, logs = weights / weights.sum(), baseline.log_prob(points)
+    gains = [sure_gain(candidate.log_prob(points) - logs, weights) for candidate in candidates]
+    return candidates[int(np.argmax(gains))] if max(gains) > least_gain else None
 
 
 def sure_gain(gains: Array, weights: Array, standard_errors: float = 1) -> float:

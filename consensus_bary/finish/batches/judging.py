@@ -17,7 +17,6 @@ from consensus_bary.finish.batches.profiles import (
     is_left_unanswered,
     is_searched,
 )
-from consensus_bary.finish.integrated.second_peaks import NEGLIGIBLE_ODDS
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.models.regression.regression import Regression
 
@@ -53,7 +52,7 @@ def judged(
     for cause in [cause for cause, holds in causes.items() if holds][:1]:
         reason = f"{cause}, and a few exchanges cannot search for other modes. All the other checks have run."
         findings.append(Finding("unverified", reason))
-    if last.total.second_peak > NEGLIGIBLE_ODDS:
+    if last.total.second_peak > -negligible_gap(1):
         reason = "Some group's effect has a second peak, which quadrature misses. Look for outlying groups."
         findings.append(Finding("failed", reason))
     if not (error := _quadrature_error(last)) < MAX_ERROR:

@@ -7,12 +7,12 @@ mode there. So the scan also runs along each scale, and weighs what it finds aga
 import numpy as np
 
 from consensus_bary.core.numerics import Array, Mixture
+from consensus_bary.core.search.modes import negligible_gap
 from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.sharded import ask
 
 _DRAWS, _WORK = (6, 100), 50_000  # as far as so many rows times draws allow
 _STEPS, _FURTHEST = np.array([2.0, 4, 8, 16, 32]), 4.0  # in standard deviations, and on the log scale
-NEGLIGIBLE_ODDS = -9.0  # log odds
 
 
 def group_with_two_peaks(fit: Mixture, density: FullDensity, rng: np.random.Generator) -> int | None:
@@ -27,7 +27,7 @@ def group_with_two_peaks(fit: Mixture, density: FullDensity, rng: np.random.Gene
     fall = np.clip(np.median(values[: 1 + draws]) - values, 0, None)
     fall[: 1 + draws] = np.maximum(fall[: 1 + draws] - fit.dim, 0)  # some draws lie where there is no mass
     scores = np.nan_to_num(np.minimum(odds, 0) + gains.sum(0) - fall, nan=-np.inf)
-    return int(levels.flat[scores.argmax()]) if scores.max() > NEGLIGIBLE_ODDS else None
+    return int(levels.flat[scores.argmax()]) if scores.max() > -negligible_gap(1) else None
 
 
 def _along(scale: int, fit: Mixture) -> Array:

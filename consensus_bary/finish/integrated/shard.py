@@ -15,14 +15,14 @@ from consensus_bary.finish.integrated.nodes import NodeChoice
 from consensus_bary.finish.mcmc.driver import Driver
 from consensus_bary.finish.mcmc.independence.adaptation import ATTEMPTS, IndependenceAdaptation
 from consensus_bary.finish.mcmc.segment import run_segment
-from consensus_bary.finish.mcmc.shard import MOST_DOUBLINGS, SHARD_CHAINS, draw_shard
+from consensus_bary.finish.mcmc.shard import SHARD_CHAINS, draw_shard
 from consensus_bary.finish.posterior import Target
 from consensus_bary.finish.refine import refine
-from consensus_bary.models.model import CallableModel
+from consensus_bary.models.model import CallableModel, Model
 from consensus_bary.models.regression.integrated.integral import Rule
 from consensus_bary.models.regression.integrated.model import IntegratedModel
 from consensus_bary.models.sharded import NodeLimits
-from consensus_bary.output.folder.shard_files import Finished
+from consensus_bary.sampling.sampled import Sampled
 
 _FIRST_NODES = 5
 _TRIAL_POINTS, _GOOD_SHARE = 50, 0.9  # at which a Laplace approximation needs no refinement
@@ -30,15 +30,10 @@ _SHARD_SLACK = 4.0  # on the quadrature's error. The shards' scatter is larger b
 
 
 def sample_integrated(
-    model: IntegratedModel,
-    limits: NodeLimits,
-    is_whole: bool,
-    layout: Layout,
-    draws: int,
-    seed: int,
-    key: str,
-) -> Finished:
+    model: Model, layout: Layout, draws: int, seed: int, limits: NodeLimits, is_whole: bool = False
+) -> Sampled:
     """The chains of all the rows are a reference, so they also cover any other modes."""
+    assert isinstance(model, IntegratedModel)
     started, rng = time.perf_counter(), stream(seed, "start")
     choice = NodeChoice(lambda rule: partial(model.density, rule=rule), limits, model.rows)
     fit = laplace_approximation(choice.under(Rule((_FIRST_NODES,) * len(limits.terms))), model.start)
@@ -56,4 +51,4 @@ def sample_integrated(
     without_gradients = CallableModel(model.groups, log_density, model.prior, model.constrain)
     driver = Driver(*adaptation.with_starts(SHARD_CHAINS), partial(run_segment, without_gradients), seed)
     driver.warm_up(ATTEMPTS[0])
-    return draw_shard(driver, model, layout, draws, MOST_DOUBLINGS, started, key)
+    return draw_shard(driver, layout, draws, started)

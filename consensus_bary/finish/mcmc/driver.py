@@ -5,7 +5,7 @@ adapted to their draws, and a new attempt takes smaller steps. The transform is 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
@@ -129,14 +129,21 @@ class Driver(Generic[A]):
             chains.turn = float(np.clip(turn, attempt.turn, _LONGEST_TURN))
         return trace
 
-    def _run_until_precise(self, run: Run) -> tuple[ChainEvidence, A]:
+    def lengthening(self, run: Run) -> Iterator[None]:
+        """Completes the run, and doubles it each time that it is asked for more, within the budget."""
         for doublings in range(1 + _MOST_DOUBLINGS):
             if doublings:
                 run.double()
             run.extend(run.length)
+            yield
+            if not self._is_affordable:
+                return
+
+    def _run_until_precise(self, run: Run) -> tuple[ChainEvidence, A]:
+        for _ in self.lengthening(run):
             check, informed = self.adaptation.cross_check(run)
             evidence = run.assess(check)
-            if shortfalls(evidence) != {"length"} or not self._is_affordable:
+            if shortfalls(evidence) != {"length"}:
                 break
         return evidence, informed
 

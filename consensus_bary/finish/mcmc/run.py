@@ -12,7 +12,7 @@ import numpy as np
 from consensus_bary.core.draws import Draws, Effects, Layout
 from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.diagnostics.effects import batch_spread_errors, effects_health, summarise_batches
-from consensus_bary.diagnostics.evidence import ChainEvidence, FarTail, SeveralModes
+from consensus_bary.diagnostics.evidence import ChainEvidence, FarTail, Health, SeveralModes
 from consensus_bary.diagnostics.health import measure_health
 from consensus_bary.diagnostics.quantities import Quantities, uncertain_quantities
 from consensus_bary.diagnostics.spreads import uncertain_spreads
@@ -59,21 +59,17 @@ def evenly_spaced(length: int, count: int) -> Indices:
     return np.arange(count) * length // count
 
 
-def as_draws(layout: Layout, values: Array, trace: Trace) -> Draws:
-    """From (chain, draw, column) values."""
-    stats = {name: pooled(trace[name]) for name in STATS}
-    return Draws(layout, pooled(values), (values.shape[1],) * CHAINS, stats)
-
-
 class Run:
     """Effects and derived quantities may be large, so they go straight to their place in the result."""
 
-    def __init__(self, request: Request, chains: Chains) -> None:
+    def __init__(self, request: Request, chains: Chains, is_final: bool = True) -> None:
+        """A final run takes whole segments, and enough of them to be judged however few draws it keeps."""
         self._request, self._chains, self._segments = request, chains, list[Trace]()
         self._batches: Trace = {}
         each, size = len(chains) // CHAINS, chains.segment_iterations
         self._slots = math.ceil(request.per_chain / each)  # that each chain fills, of the result's draws
-        self.length = size * math.ceil(max(self._slots, FEWEST_DRAWS / each) / size)  # in iterations
+        segments = math.ceil(max(self._slots, FEWEST_DRAWS / each) / size)
+        self.length = size * segments if is_final else self._slots  # in iterations
         effects = request.effects if request.stride == 1 else ()
         self._layout = Layout((*request.parameters, *effects, *request.derived.layout))
         self._values = np.empty((len(chains), self._slots, self._layout.size))
@@ -126,6 +122,12 @@ class Run:
             for chain in stored:
                 chain[: self._filled[name]] = chain[::2]
 
+    def health(self) -> Health:
+        trace = self.trace
+        stats = {name: pooled(trace[name]) for name in STATS}
+        lengths = (trace["lp"].shape[1],) * CHAINS
+        return measure_health(Draws(self._request.parameters, pooled(trace["parameters"]), lengths, stats))
+
     def assess(self, check: CrossCheck) -> ChainEvidence:
         request, trace, judged = self._request, self.trace, self.judged
         if derive := request.derived.values:
@@ -138,7 +140,7 @@ class Run:
             derived, request.derived, math.sqrt(derived.shape[1] / judged.shape[1])
         )
         evidence = ChainEvidence(
-            health=measure_health(as_draws(request.parameters, trace["parameters"], trace)),
+            health=self.health(),
             spread_error=float(check.spread_errors.max()),
             spread_parameter=request.labels[int(check.spread_errors.argmax())],
             far_tail=check.far_tail,

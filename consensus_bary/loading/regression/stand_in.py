@@ -9,7 +9,7 @@ from consensus_bary.core.numerics import Array, Density, Mixture, covariance
 from consensus_bary.core.numerics.directions import embed, non_gaussian_directions
 from consensus_bary.core.numerics.error_rays import ErrorRays
 from consensus_bary.core.numerics.low_modes import LowMode
-from consensus_bary.core.numerics.mixture_fit import ImaginaryPoints, fit_mixture, sure_gain
+from consensus_bary.core.numerics.mixture_fit import GENTLE_PRIOR, best_shape, fit_components, fit_mixture
 from consensus_bary.loading.regression.finished import FinishedFit
 from consensus_bary.loading.regression.measuring import DRAWS_PER_DIMENSION
 from consensus_bary.models.regression.normal_sums import NormalSums
@@ -17,7 +17,7 @@ from consensus_bary.models.regression.regression import Regression
 from consensus_bary.models.regression.saved_stand_in import SavedStandIn, StandInDensity
 
 _MOST_RESIDUAL = 0.055  # of an expansion's gradient, for each parameter
-_COMPONENTS, _PRIOR = (2, 4, 8), ImaginaryPoints(number=3, variance=1, shrinks_means=True)
+_COMPONENTS = (2, 4, 8)
 _REACH = 0.999  # the share of its draws that mark how far a stand-in holds, if it was not measured
 
 
@@ -77,15 +77,10 @@ def _mixture_of(points: Array, rng: np.random.Generator) -> Mixture:
     if not (size := directions.shape[1]):
         return gaussian
     along, best = white @ directions, Mixture.gaussian(np.zeros(size), np.eye(size))
-    is_trained = (
-        np.arange(len(along)) * 10 // len(along) % 2 == 0
-    )  # in runs, as a chain's neighbours are alike
+    # In runs, as a chain's neighbours are alike.
+    is_trained = np.arange(len(along)) * 10 // len(along) % 2 == 0
     trained, held_out = along[is_trained], along[~is_trained]
-    for count in _COMPONENTS:
-        means = trained[rng.choice(len(trained), count, replace=False)]
-        start = Mixture(np.full(count, 1 / count), means, np.tile(np.eye(size), (count, 1, 1)))
-        candidate = fit_mixture(trained, start, _PRIOR)
-        gains = candidate.log_prob(held_out) - best.log_prob(held_out)
-        best = candidate if sure_gain(gains, np.full(len(gains), 1 / len(gains))) > 0 else best
-    shape = embed(fit_mixture(along, best, _PRIOR), directions)
+    candidates = [fit_components(trained, np.ones(len(trained)), count, rng) for count in _COMPONENTS]
+    best = best_shape(best, candidates, held_out, np.ones(len(held_out))) or best
+    shape = embed(fit_mixture(along, best, GENTLE_PRIOR), directions)
     return shape.affine(gaussian.factor, gaussian.mean).with_moments(gaussian.mean, gaussian.cov)

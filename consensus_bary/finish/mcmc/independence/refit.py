@@ -11,7 +11,7 @@ import numpy as np
 
 from consensus_bary.core.numerics import Array, Mixture, matrix_power, symmetric
 from consensus_bary.core.numerics.directions import embed
-from consensus_bary.core.numerics.mixture_fit import ImaginaryPoints, fit_mixture
+from consensus_bary.core.numerics.mixture_fit import ImaginaryPoints, fit_components
 from consensus_bary.core.numerics.scores import ScoreLine
 from consensus_bary.diagnostics.importance import ImportanceSample, pooled_log_weights, smooth_weights
 from consensus_bary.finish.mcmc.flat.proposal import Proposal
@@ -50,13 +50,11 @@ def _mixture_of(
 ) -> Mixture:
     effective, size = 1 / (weights @ weights), axes.size
     count = int(np.clip(effective / (_POINTS_PER_ENTRY * size**2 / 2 + 20), 1, _MOST_COMPONENTS))
-    means = y[rng.choice(len(y), count, replace=False, p=weights)]
-    start = Mixture(np.full(count, 1 / count), means, np.tile(np.eye(size), (count, 1, 1)))
-    if len(modes.weights) > 1:
-        means, slopes = axes.compress(modes.means)
-        factors = np.linalg.solve(axes.basis, modes.factors) / slopes[:, :, None]
-        start = Mixture.joined([start, Mixture(modes.weights, means, factors)], np.ones(2))
-    return fit_mixture(y, start, _PRIOR, counts=weights * effective)
+    if len(modes.weights) < 2:
+        return fit_components(y, weights, count, rng, _PRIOR)
+    means, slopes = axes.compress(modes.means)
+    factors = np.linalg.solve(axes.basis, modes.factors) / slopes[:, :, None]
+    return fit_components(y, weights, count, rng, _PRIOR, Mixture(modes.weights, means, factors))
 
 
 def _bulk_and_axes(

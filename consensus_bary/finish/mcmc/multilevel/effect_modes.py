@@ -10,12 +10,12 @@ import numpy as np
 from scipy.integrate import cumulative_simpson
 
 from consensus_bary.core.numerics import Array, Density, batches
+from consensus_bary.core.search.second_peaks import DISTANCES, beyond_valleys
 from consensus_bary.finish.mcmc.multilevel.transform import GroupTransform
 from consensus_bary.models.model import Model
 
-_DISTANCES = 2.5 * np.sinh(0.1 * np.arange(81))  # in conditional standard deviations, out to 3,700
 # In nats. Chains cross a shallower valley unaided, and the checks on their mixing then apply.
-_DEEP_VALLEY, _RISE = 4.0, 0.5
+_DEEP_VALLEY = 4.0
 _LOWEST = -30.0  # the other global parameters may adapt to a peak, and raise it by much
 _STEP = 1e-4
 
@@ -37,14 +37,16 @@ def effect_peaks(model: Model, transform: GroupTransform) -> list[EffectPeak]:
         for term, span in enumerate(terms.spans):
             widths = _conditional_sds(density, transform, theta, effects, span, units[span])
             for sign in (1, -1):
-                path = effects[span] + sign * np.outer(_DISTANCES, widths)
+                path = effects[span] + sign * np.outer(DISTANCES, widths)
                 gradients = _gradients(density, transform, theta, effects, span, path)
                 path, outwards = path[: len(gradients)], sign * widths
-                peaks += _beyond_valleys(gradients * outwards, path, span.start, is_certain=True)
+                peaks += _peaks(gradients * outwards, effects[span], outwards, span.start, is_certain=True)
                 if transform.conditional.prior.powers[term].any():
                     z = (path - origins[span]) / units[span]
                     gradients += _gradients_from_scale(z, (widths / units[span]) ** 2) / units[span]
-                    peaks += _beyond_valleys(gradients * outwards, path, span.start, is_certain=False)
+                    peaks += _peaks(
+                        gradients * outwards, effects[span], outwards, span.start, is_certain=False
+                    )
     certain = {peak.effect for peak in peaks if peak.is_certain}
     highest = {peak.effect: peak._replace(is_certain=peak.effect in certain) for peak in sorted(peaks)}
     return sorted(highest.values(), reverse=True)
@@ -81,20 +83,14 @@ def _gradients_from_scale(z: Array, variances: Array) -> Array:
     return z - len(squares) * z / (squares.sum() - squares + z**2)
 
 
-def _beyond_valleys(gradients: Array, path: Array, first: int, is_certain: bool) -> list[EffectPeak]:
-    """Each column's highest peak past a deep valley. The gradients are with respect to the distances."""
-    if len(path) < 3:
+def _peaks(slopes: Array, origins: Array, outwards: Array, first: int, is_certain: bool) -> list[EffectPeak]:
+    """Each level's highest past a deep valley. The slopes are with respect to the distances."""
+    if len(slopes) < 3:
         return []
-    distances = _DISTANCES[: len(path)]
-    profiles = cumulative_simpson(gradients, x=distances, axis=0, initial=0)[:-1]
-    floors = np.minimum.accumulate(profiles, axis=0)
-    # Far out, a peak is narrower than a step. It is where the line between two gradients crosses zero.
-    shares = gradients[:-1] / (gradients[:-1] - gradients[1:])
-    tops = profiles + gradients[:-1] * shares * np.diff(distances)[:, None] / 2
-    is_peak = (gradients[:-1] > 0) & (gradients[1:] <= 0) & (floors < -_DEEP_VALLEY) & (tops > floors + _RISE)
-    tops, places = np.where(is_peak, tops, -np.inf), path[:-1] + shares * np.diff(path, axis=0)
+    profiles = cumulative_simpson(slopes, x=DISTANCES[: len(slopes)], axis=0, initial=0)
+    heights, distances = beyond_valleys(profiles, slopes, _DEEP_VALLEY)
+    places = origins + distances * outwards
     return [
-        EffectPeak(float(tops[row, level]), first + level, float(places[row, level]), is_certain)
-        for level, row in enumerate(tops.argmax(0).tolist())
-        if tops[row, level] > _LOWEST
+        EffectPeak(float(heights[level]), first + level, float(places[level]), is_certain)
+        for level in np.flatnonzero(heights > _LOWEST).tolist()
     ]
