@@ -1,6 +1,7 @@
 """Finished shards' draws, on a scale on which they can be merged."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from consensus_bary.core.numerics import Array
 from consensus_bary.core.settings import CombineSettings
 from consensus_bary.diagnostics.health import measure_health
 from consensus_bary.execution.pool import Pool
+from consensus_bary.finish.without_model.saved_densities import radial_trend
 from consensus_bary.merge.free_columns import find_rules
 from consensus_bary.models.sharded import ShardedModel, ask
 from consensus_bary.output.folder.files import read_json
@@ -22,6 +24,8 @@ from consensus_bary.readers.draws.read import read_draws
 from consensus_bary.sampling.sampled import Sampled
 
 _FEWEST_DRAWS = 10
+_LOG_DENSITIES = {"lp", "logp", "log_prob", "log_density", "log_posterior", "potential_energy"}
+_CLEAR_TREND = 0.3
 
 
 def shard_labels(sources: Sequence[Any]) -> list[str]:
@@ -69,7 +73,8 @@ def _with_a_chain(source: Any, layout: Layout) -> Any:
 def load_without_model(
     sources: Sequence[Any], labels: list[str], settings: CombineSettings
 ) -> tuple[list[Sampled], ColumnMap]:
-    sets = _mergeable(match_draws(_read(sources, labels, settings.vars), labels), labels)
+    sets = _with_log_densities(match_draws(_read(sources, labels, settings.vars), labels))
+    sets = _mergeable(sets, labels)
     layout = sets[0].layout
     cure = "Name the parameters with --vars, leaving out per-row quantities."
     check_limit(layout.size, MAX_PARAMETERS, "Columns to merge", cure)
@@ -145,6 +150,18 @@ def _shards_combined_in(source: Any) -> list[Draws]:
         return read_folder(folder).shards if read_json(folder / RECORD).get("command") == "combine" else []
     except ValueError:  # it is some other file, or no file
         return []
+
+
+def _with_log_densities(sets: list[Draws]) -> list[Draws]:
+    """A variable that is named as one, and that changes with a draw's distance as one does, is no parameter."""
+    layout = sets[0].layout
+    for name in [name for name in layout.names if name.lower() in _LOG_DENSITIES and layout[name].size == 1]:
+        others = [other for other in layout.names if other != name]
+        values = [draws.select([name]).values[:, 0] for draws in sets]
+        if others and abs(radial_trend(sets[0].select(others).values, values[0])) > _CLEAR_TREND:
+            pairs = zip(sets, values, strict=True)
+            return [replace(draws.select(others), stats={"lp": own, **draws.stats}) for draws, own in pairs]
+    return sets
 
 
 def _mergeable(sets: list[Draws], labels: list[str]) -> list[Draws]:

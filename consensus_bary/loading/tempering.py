@@ -6,7 +6,7 @@ import numpy as np
 
 from consensus_bary.core import InputError
 from consensus_bary.core.draws import ColumnMap
-from consensus_bary.core.numerics import Array
+from consensus_bary.core.numerics import Array, Mixture
 from consensus_bary.core.settings import CombineSettings
 from consensus_bary.execution.pool import Pool
 from consensus_bary.merge.precision import (
@@ -30,7 +30,11 @@ def temper(shards: Shards, settings: CombineSettings, pool: Pool) -> Shards:
         points = with_prior_once(points, weights, shards.model, pool)
     elif settings.prior_draws and shards.columns:
         prior = _drawn_prior(settings.prior_draws, shards.columns, points)
-        points = [temper_whole_prior(part, w, prior) for part, w in zip(points, weights, strict=True)]
+        points = [
+            temper_whole_prior(part, w, lambda at: prior.density(at)[1])
+            for part, w in zip(points, weights, strict=True)
+        ]
+        shards = replace(shards, surplus_prior=prior)
     elif settings.tempering != "likelihood":
         points = list(map(to_likelihood_tempered, points, weights))
     return replace(shards, points=points)
@@ -55,8 +59,8 @@ def with_own_prior_once(shard: Array, weight: float, prior: PriorGradient) -> Ar
         return to_likelihood_tempered(shard, weight)
 
 
-def _drawn_prior(source: str, columns: ColumnMap, shards: list[Array]) -> PriorGradient:
-    """That of the Gaussian with the draws' moments, on the scale on which the shards are merged."""
+def _drawn_prior(source: str, columns: ColumnMap, shards: list[Array]) -> Mixture:
+    """The Gaussian with the draws' moments, on the scale on which the shards are merged."""
     from consensus_bary.loading.draws import load_like
 
     points = load_like(source, columns)
@@ -65,8 +69,7 @@ def _drawn_prior(source: str, columns: ColumnMap, shards: list[Array]) -> PriorG
             f"{source}: `{columns.labels[wider.argmax()]}` varies much less here than in the shards, so "
             "these are not draws from their prior. Sample the model with no data to get some."
         )
-    mean, curvature = points.mean(0), precision(points)
-    return lambda at: (mean - at) @ curvature
+    return Mixture.gaussian(points.mean(0), np.linalg.inv(precision(points)))
 
 
 def shard_weights(sampled: list[Sampled], settings: CombineSettings, shares_of_rows: Array | None) -> Array:

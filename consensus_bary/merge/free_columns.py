@@ -39,7 +39,7 @@ def find_rules(shards: Sequence[Array]) -> tuple[Indices, tuple[Rule, ...]]:
 
 
 def _linear_rules(pooled: Array, columns: Indices) -> tuple[list[int], list[Rule]]:
-    rounding = np.array([_rounding_error(column) for column in pooled.T])
+    rounding = np.array([rounding_error(column) for column in pooled.T])
     centred = pooled - pooled.mean(0)
     basis = np.empty((len(columns), len(pooled)))
     independent: list[int] = []
@@ -59,7 +59,7 @@ def _linear_rules(pooled: Array, columns: Indices) -> tuple[list[int], list[Rule
     return independent, rules
 
 
-def _rounding_error(values: Array) -> float:
+def rounding_error(values: Array) -> float:
     """The standard deviation of the error with which a column was stored."""
     sample = values[:: max(1, len(values) // 40)].tolist()
     largest = float(np.abs(values).max())

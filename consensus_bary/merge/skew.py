@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from consensus_bary.core.numerics import Array, covariance, matrix_power, pool
+from consensus_bary.core.numerics import Array, Mixture, covariance, matrix_power, pool
 
 _POOLED_DRAWS = 100_000
 _BLOCKS = 32  # of neighbouring draws, as those of a Markov chain are not independent
@@ -64,6 +64,26 @@ def skew_shift(shards: Sequence[Array], weights: Array, mean: Array, cov: Array)
             break
         point += _DAMPING * step / max(1.0, length)
     return factor @ point
+
+
+def skew_error(shards: Sequence[Array], mean: Array, cov: Array) -> float:
+    """The whitened BW-UVP that their skews leave in the product of wide shards, beyond Monte Carlo noise.
+
+    To first order in a shard's third moments, its score at δ is −δ + E[z·((z·δ)² − |z|²)]/2.
+    """
+    factor, blocks = np.linalg.cholesky(cov), np.zeros((_BLOCKS, len(mean)))
+    for shard in shards:
+        about = Mixture.gaussian(shard.mean(0), covariance(shard))
+        white, offset = about.standardised(shard), about.standardised(mean[None])
+        # What is left out has a mean of zero, and would carry most of the noise.
+        radial = white * (np.vecdot(white, white) - len(mean) - 2)[:, None]
+        for block, rows in zip(blocks, np.array_split(np.arange(len(white)), _BLOCKS), strict=True):
+            if len(rows):
+                score = _nonlinearities(white[rows], offset)[0] - radial[rows].mean(0)
+                block += score / 2 @ np.linalg.solve(about.factor, factor)
+    noise = blocks.var(0, ddof=1).sum() / _BLOCKS
+    excess = np.sum(blocks.mean(0) ** 2) - noise * (1 + _NOISE_MULTIPLE * np.sqrt(2 / len(mean)))
+    return float(100 * max(excess, 0) / len(mean))
 
 
 def _nonlinearities(white: Array, offsets: Array) -> Array:

@@ -10,7 +10,7 @@ from consensus_bary.diagnostics.evidence import Finding
 from consensus_bary.diagnostics.verdict import judge_shards, judge_solver
 from consensus_bary.finish.finishers.finisher import Finisher, GivesWay
 from consensus_bary.finish.posterior import Posterior
-from consensus_bary.finish.precision_weighting import weigh_precisions
+from consensus_bary.finish.without_model.finish import finish_without_model
 from consensus_bary.loading.finisher import finisher_for
 from consensus_bary.merge.whitened import Merged
 from consensus_bary.output.session import Session
@@ -26,7 +26,9 @@ def finish(barycenter: Merged, shards: Shards, session: Session) -> Posterior:
     doubts += judge_solver(barycenter.converged, barycenter.info)
     if not model:
         assert shards.columns
-        posterior = weigh_precisions(barycenter.fit, shards, shards.columns, cast(CombineSettings, settings))
+        posterior = finish_without_model(
+            barycenter.fit, shards, shards.columns, cast(CombineSettings, settings)
+        )
         return replace(posterior, findings=posterior.findings + doubts)
     posterior = _until_it_holds(finisher_for(model, shards, session), barycenter.fit, doubts)
     prior_warning = model.properties.prior_warning

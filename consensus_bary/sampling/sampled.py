@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from consensus_bary.core.draws import ColumnMap, Draws
-from consensus_bary.core.numerics import Array
+from consensus_bary.core.numerics import Array, Mixture
 from consensus_bary.diagnostics.evidence import Health
 from consensus_bary.models.sharded import ShardedModel
 from consensus_bary.sampling.engines.engine import ChainRequest, Engine
@@ -34,6 +34,7 @@ class Shards:
     columns: ColumnMap | None  # the model's; without one, all that is known
     origin: dict[str, Any] = field(default_factory=lambda: {"engine": None})  # for metrics.json
     warmed: tuple[Engine, list[ChainRequest]] | None = None  # a whole program's chains, ready to go on
+    surplus_prior: Mixture | None = None  # which every shard had, and which the user has given draws of
 
     @property
     def labels(self) -> list[str]:

@@ -47,6 +47,11 @@ class Bounds:
             between = self.lower + (self.upper - self.lower) / (1 + np.exp(-points))
             return self._by_kind(between, self.lower + np.exp(points), self.upper - np.exp(points), points)
 
+    def log_jacobian(self, points: Array) -> Array:
+        """Of `constrain`, but for a constant."""
+        between = -np.logaddexp(0, points) - np.logaddexp(0, -points)
+        return self._by_kind(between, points, points, 0 * points).sum(-1)
+
     def log_jacobian_gradient(self, point: Array) -> Array:
         return self._by_kind(-np.tanh(point / 2), np.ones_like(point), np.ones_like(point), 0 * point)
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 _STAT_TYPES = {"diverging": bool, "tree_depth": np.int64, "n_steps": np.int64}
-# ArviZ's name for each statistic, then what Stan, PyMC3, NumPyro and Turing call it.
+# ArviZ's name for each statistic, then what Stan, PyMC3, nutpie, NumPyro and Turing call it.
 _STAT_SPELLINGS = {
-    "lp": ("lp__",),
+    "lp": ("lp__", "logp"),
     "diverging": ("divergent__", "n_divergent__", "divergent", "numerical_error"),
     "energy": ("energy__", "hamiltonian_energy"),
     "tree_depth": ("treedepth__", "treedepth", "depth"),

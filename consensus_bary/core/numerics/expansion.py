@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import combinations_with_replacement, permutations
 from typing import Any
 
 import numpy as np
 
 from consensus_bary.core.numerics.arrays import Array, checked_array
 from consensus_bary.core.numerics.mixture import Mixture
+from consensus_bary.core.numerics.polynomial import Monomials, Polynomial, monomials_of
 
 MOST_SAVED_DIMENSIONS = 30  # of one that a run folder keeps
 _POINTS_PER_TERM, _MOST_POINTS_PER_TERM = 1.3, 3
@@ -19,12 +18,9 @@ _MOST_CORRECTION = 0.5  # as a share of the quadratic term, so that the density 
 
 
 @dataclass(frozen=True, eq=False)
-class Expansion:
-    """A polynomial in z, where a point is centre + factor · z."""
+class Expansion(Polynomial):
+    """Its higher terms level off far out, so that it is a density."""
 
-    centre: Array
-    factor: Array
-    tensors: list[Array]  # symmetric. The k-th, from one, adds its product with k copies of z, over k.
     residual: float  # the typical length of the gradient in z that it leaves unexplained
 
     @staticmethod
@@ -50,13 +46,13 @@ class Expansion:
             return None
         some = slice(max(_MOST_POINTS_PER_TERM * needed, 500))
         z, scores = about.standardised(points[some]), gradients[some] @ about.factor
-        degrees = [np.array([*combinations_with_replacement(range(dim), k)], np.intp) for k in range(order)]
-        terms = np.hstack([z[:, monomials].prod(-1) for monomials in degrees])
+        degrees = [monomials_of(dim, degree) for degree in range(1, order)]
+        terms = np.hstack([np.ones((len(z), 1)), *(monomials.at(z) for monomials in degrees)])
         with np.errstate(all="ignore"):
             fitted = np.linalg.solve(terms.T @ terms, terms.T @ scores)
             residual = np.sqrt(np.sum((scores - terms @ fitted) ** 2) / (len(z) - len(fitted)))
-        parts = np.split(fitted, np.cumsum([len(monomials) for monomials in degrees])[:-1])
-        tensors = list(map(_symmetric_tensor, degrees, parts))
+        (score,), *parts = np.split(fitted, np.cumsum([1, *(len(one.variables) for one in degrees)])[:-1])
+        tensors = [score, *map(_tensor_of_slopes, degrees, parts)]
         if not (np.isfinite(residual) and np.linalg.eigvalsh(tensors[1])[-1] < 0):
             return None
         return cls(about.mean, about.factor, tensors, float(residual))
@@ -69,9 +65,7 @@ class Expansion:
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """The log density but for a constant, and its gradient. Far out, the higher terms level off."""
-        inverse = self._whitening
-        z = (points - self.centre) @ inverse.T
-        linear, *higher = (_contracted(tensor, z) for tensor in self.tensors[1:])
+        z, (_, linear, *higher) = self.slopes(points)
         quadratic = np.vecdot(z, linear)[:, None] / 2
         correction = sum(np.vecdot(z, part)[:, None] / order for order, part in enumerate(higher, start=3))
         ratio = correction / np.minimum(_MOST_CORRECTION * quadratic, -1e-300)
@@ -79,28 +73,14 @@ class Expansion:
         slope = 1 - limited**2
         values = z @ self.tensors[0] + (quadratic * (1 + _MOST_CORRECTION * limited))[:, 0]
         gradients = linear * (1 + _MOST_CORRECTION * (limited - ratio * slope)) + slope * sum(higher)
-        return values, (self.tensors[0] + gradients) @ inverse
-
-    @cached_property
-    def _whitening(self) -> Array:
-        return np.linalg.inv(self.factor)
+        return values, (self.tensors[0] + gradients) @ self._whitening
 
     def gradient_error(self, distances: Array) -> Array:
         """In z. What is left out grows with the distance, to the power of the expansion's order."""
         return self.residual * np.maximum(distances**2 / len(self.centre), 1.0) ** (len(self.tensors) / 2)
 
 
-def _symmetric_tensor(monomials: np.ndarray, coefficients: Array) -> Array:
+def _tensor_of_slopes(monomials: Monomials, coefficients: Array) -> Array:
     """From each monomial's coefficient in each coordinate of the gradient."""
-    rank = monomials.shape[1] + 1
-    tensor = np.zeros([coefficients.shape[1]] * rank)
-    tensor[(*monomials.T, Ellipsis)] = coefficients if rank > 1 else coefficients[0]
-    return sum(map(tensor.transpose, permutations(range(rank))), np.zeros(())) / math.factorial(rank)
-
-
-def _contracted(tensor: Array, z: Array) -> Array:
-    """With each z along all its axes but one."""
-    rest = z @ tensor.reshape(len(tensor), -1)
-    for _ in range(tensor.ndim - 2):
-        rest = (z[:, None] @ rest.reshape(len(z), len(tensor), rest.shape[1] // len(tensor)))[:, 0]
-    return rest
+    tensor = np.array([monomials.spread(own) for own in coefficients.T])
+    return monomials_of(len(tensor), tensor.ndim).symmetrised(tensor)

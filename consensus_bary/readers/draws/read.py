@@ -64,10 +64,9 @@ def _read_container(source: Any, request: DrawsRequest) -> Draws:
         nested = isinstance(source.get("posterior"), Mapping)
         return _read(source["posterior"], request) if nested else array_draws.from_mapping(source, request)
     if hasattr(source, "get_samples") and hasattr(source, "get_extra_fields"):  # NumPyro's MCMC
-        stats = {f"{name}__": own for name, own in source.get_extra_fields(group_by_chain=True).items()}
-        stats = {
-            name.replace("diverging", "divergent"): own for name, own in stats.items() if "diverging" in name
-        }
+        fields = source.get_extra_fields(group_by_chain=True)
+        stats = {"divergent__": fields["diverging"]} if "diverging" in fields else {}
+        stats |= {"lp__": -fields["potential_energy"]} if "potential_energy" in fields else {}
         return _read(source.get_samples(group_by_chain=True) | stats, request)
     if hasattr(source, "posterior"):
         return _read(source.posterior, request)

@@ -1,0 +1,1 @@
+"""Shards as CmdStan, PyMC and NumPyro save them, merged from their files alone."""
