@@ -1,4 +1,4 @@
-"""`combine` from real samplers' files alone, beside consensus Monte Carlo and SwISS, against NUTS on all the rows.
+"""`combine` from real samplers' files alone, beside consensus Monte Carlo and SwISS.
 
 It needs CmdStan, PyMC and NumPyro. The shards are kept, so a second run only merges.
 """
@@ -14,10 +14,10 @@ import pandas as pd
 
 import consensus_bary as cb
 from workflows.accuracy.finished_runs.problems import COUNT, Problem, problem
+from workflows.accuracy.finished_runs.reference import reference_moments
 from workflows.accuracy.finished_runs.samplers import SAMPLERS, by_embedded_stan
-from workflows.harness import Row, command_line, print_table, save_rows
+from workflows.harness import Row, command_line, matrix, print_table, save_rows
 
-_REFERENCE_DRAWS = 20_000
 _MERGES: dict[str, dict[str, Any]] = {
     "ours": {},
     "consensus": {"method": "consensus", "refine": False},
@@ -26,18 +26,23 @@ _MERGES: dict[str, dict[str, Any]] = {
 
 
 def sampled(known: Problem, folder: Path, is_embedded: bool) -> list[str]:
-    """The shards' paths. The folder also gets the reference, and draws of the prior."""
+    """The shards' paths. The folder also gets the posterior's moments, and draws of the prior."""
     if not (index := folder / "shards.json").exists():
         folder.mkdir(parents=True, exist_ok=True)
-        fits = {"reference.nc": by_embedded_stan(known.data(None), _REFERENCE_DRAWS, seed=99)}
-        if is_embedded:
-            fits |= {f"shard-{k}.nc": by_embedded_stan(known.data(k), 4_000, k) for k in range(known.shards)}
-        fits["prior.nc"] = known.prior_draws(20_000, np.random.default_rng(0))
-        for name, fit in fits.items():
-            cb.read_draws(fit).to_netcdf(folder / name)
-        paths = sorted(folder.glob("shard-*.nc")) if is_embedded else SAMPLERS[known.sampler](known, folder)
+        rng = np.random.default_rng(0)
+        np.save(folder / "moments.npy", np.vstack(reference_moments(known.data(None), rng)))
+        cb.read_draws(known.prior_draws(20_000, rng)).to_netcdf(folder / "prior.nc")
+        paths = (by_embedded_stan if is_embedded else SAMPLERS[known.sampler])(known, folder)
         index.write_text(json.dumps([path.name for path in paths]))
     return [str(folder / name) for name in json.loads(index.read_text())]
+
+
+def error(result: cb.Result, folder: Path) -> float:
+    """BW-UVP needs only moments, so any points that have the posterior's will do."""
+    (mean,), cov = np.split(np.load(folder / "moments.npy"), [1])
+    axes = np.sqrt((2 * len(mean) - 1) / 2) * np.linalg.cholesky(cov).T
+    names = [name for name in ("beta", "scale", "share") if name in result.posterior.posterior]
+    return cb.bw_uvp(matrix(result.posterior, *names), mean + np.vstack([axes, -axes]), whitened=True)
 
 
 def compare(known: Problem, folder: Path, is_embedded: bool) -> Row:
@@ -49,7 +54,7 @@ def compare(known: Problem, folder: Path, is_embedded: bool) -> Row:
     for name, own in _MERGES.items():
         started = time.perf_counter()
         result = cb.combine(shards, out=folder / "merged", **options, **own)
-        row[name] = cb.compare(result, folder / "reference.nc")["whitened"]
+        row[name] = error(result, folder)
         if name == "ours":
             said = result.metrics["without_model"]
             row |= {"estimated": said["estimated_error"], "from": said["from"], "verdict": result.verdict}

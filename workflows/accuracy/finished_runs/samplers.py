@@ -1,4 +1,4 @@
-"""Each sampler on its usual settings, saving a problem's shards in its own way. Each returns the shards' paths."""
+"""Each sampler on its usual settings, saving a problem's shards in its own way."""
 
 import json
 import shutil
@@ -8,15 +8,22 @@ from typing import Any
 import numpy as np
 import stanli
 
-from workflows.accuracy.finished_runs.problems import Data, Problem
+import consensus_bary as cb
+from workflows.accuracy.finished_runs.problems import Problem
 
 PROGRAM = Path(__file__).resolve().parents[2] / "models" / "sharded_regressions.stan"
 _CHAINS, _DRAWS, _WARM_UP = 4, 1_000, 500
 
 
-def by_embedded_stan(data: Data, draws: int, seed: int) -> Any:
-    model = stanli.Model(stan_file=str(PROGRAM), data=json.dumps(data, default=np.ndarray.tolist))
-    return model.sample(chains=_CHAINS, warmup=_WARM_UP, samples=draws // _CHAINS, seed=seed + 1, refresh=0)
+def by_embedded_stan(problem: Problem, folder: Path) -> list[Path]:
+    paths = [folder / f"shard-{k}.nc" for k in range(problem.shards)]
+    for k, path in enumerate(paths):
+        model = stanli.Model(
+            stan_file=str(PROGRAM), data=json.dumps(problem.data(k), default=np.ndarray.tolist)
+        )
+        fit = model.sample(chains=_CHAINS, warmup=_WARM_UP, samples=_DRAWS, seed=k + 1, refresh=0)
+        cb.read_draws(fit).to_netcdf(path)
+    return paths
 
 
 def by_cmdstan(problem: Problem, folder: Path) -> list[Path]:
