@@ -66,13 +66,15 @@ def skew_shift(shards: Sequence[Array], weights: Array, mean: Array, cov: Array)
     return factor @ point
 
 
-def skew_error(shards: Sequence[Array], mean: Array, cov: Array) -> float:
-    """The whitened BW-UVP that their skews leave in the product of wide shards, beyond Monte Carlo noise.
+def skew_error(shards: Sequence[Array], weights: Array, mean: Array, cov: Array, is_tempered: bool) -> float:
+    """The whitened BW-UVP that the skews of shards, as they were sampled, leave in their product.
 
-    To first order in a shard's third moments, its score at δ is −δ + E[z·((z·δ)² − |z|²)]/2.
+    To first order in a shard's third moments, its score at δ is −δ + E[z·((z·δ)² − |z|²)]/2. Where Monte Carlo
+    noise hides that, the shards' curvatures still show it: they differ with their places. Half of what that
+    moves the product from the shards' average is then error, as far as the noise leaves room for it.
     """
     factor, blocks = np.linalg.cholesky(cov), np.zeros((_BLOCKS, len(mean)))
-    for shard in shards:
+    for shard, weight in zip(shards, weights, strict=True):
         about = Mixture.gaussian(shard.mean(0), covariance(shard))
         white, offset = about.standardised(shard), about.standardised(mean[None])
         # What is left out has a mean of zero, and would carry most of the noise.
@@ -80,10 +82,11 @@ def skew_error(shards: Sequence[Array], mean: Array, cov: Array) -> float:
         for block, rows in zip(blocks, np.array_split(np.arange(len(white)), _BLOCKS), strict=True):
             if len(rows):
                 score = _nonlinearities(white[rows], offset)[0] - radial[rows].mean(0)
-                block += score / 2 @ np.linalg.solve(about.factor, factor)
+                block += (weight if is_tempered else 1) * score / 2 @ np.linalg.solve(about.factor, factor)
     noise = blocks.var(0, ddof=1).sum() / _BLOCKS
-    excess = np.sum(blocks.mean(0) ** 2) - noise * (1 + _NOISE_MULTIPLE * np.sqrt(2 / len(mean)))
-    return float(100 * max(excess, 0) / len(mean))
+    excess, margin = np.sum(blocks.mean(0) ** 2) - noise, _NOISE_MULTIPLE * noise * np.sqrt(2 / len(mean))
+    moved = np.linalg.solve(factor, weights @ np.array([shard.mean(0) for shard in shards]) - mean)
+    return float(100 * max(np.clip(moved @ moved / 4, excess - margin, excess + margin), 0) / len(mean))
 
 
 def _nonlinearities(white: Array, offsets: Array) -> Array:

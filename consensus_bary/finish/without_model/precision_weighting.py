@@ -13,6 +13,7 @@ from consensus_bary.merge.skew import skew_error, skew_shift
 from consensus_bary.sampling.sampled import Shards
 
 _DRAWS_PER_DIMENSION = 10
+_ROUGH_ALLOWANCE = 0.1  # the share of the error from a skew that is taken to remain once it is allowed for
 _LARGE_SHIFT = 1.0  # standard deviations
 _PILE_SHARE, _PILE_GAP = 0.02, 0.1  # so many draws are within so much of the median's distance from a bound
 _SKEWED = "The shards are too skewed for their moments to be multiplied. Give the model, or use fewer shards."
@@ -31,16 +32,17 @@ def by_moments(fit: Mixture, shards: Shards, columns: ColumnMap, settings: Combi
     except InputError as error:
         reason = f"{error} The result keeps the barycenter's mean and covariance, which may be far off."
         return Estimate(fit, None, "", [Finding("warning", reason), *findings], {"from": "barycenter"})
-    noises, skewed = _noises(shards, mean, cov), 0.0
-    if settings.tempering == "likelihood":
+    noises, is_tempered = _noises(shards, mean, cov), settings.tempering == "likelihood"
+    skewed = skew_error([shard.points for shard in shards.sampled], shards.weights, mean, cov, is_tempered)
+    if is_tempered:
         shift = skew_shift(shards.points, shards.weights, mean, cov)
         mean, findings = mean + shift, findings + _judge_skew(shift, cov, columns.labels)
-    else:
-        skewed = skew_error([shard.points for shard in shards.sampled], mean, cov)
-        if not settings.prior_draws:
-            # On the unconstrained scale each shard carries a whole Jacobian, and their product needs one.
-            jacobian = columns.bounds.select(columns.free).log_jacobian_gradient(mean)
-            mean = mean - (len(shards.points) - 1) * cov @ jacobian
+        allowed_for = 100 * shift @ np.linalg.solve(cov, shift) / len(mean)
+        skewed = max(skewed - allowed_for, _ROUGH_ALLOWANCE * allowed_for)
+    elif not settings.prior_draws:
+        # On the unconstrained scale each shard carries a whole Jacobian, and their product needs one.
+        jacobian = columns.bounds.select(columns.free).log_jacobian_gradient(mean)
+        mean = mean - (len(shards.points) - 1) * cov @ jacobian
     noisy = f"That is mostly Monte Carlo error. Sample more from each shard, starting with shard {noises.argmax() + 1}."
     findings += _judge_place(shards, mean, columns.labels)
     advice = _SKEWED if skewed > noises.sum() else noisy

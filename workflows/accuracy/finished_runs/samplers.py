@@ -44,7 +44,7 @@ def by_cmdstan(problem: Problem, folder: Path) -> list[Path]:
             "parallel_chains": 1,
             "show_progress": False,
         }
-        model.sample(problem.data(k), _CHAINS, seed=k, **options).save_csvfiles(path)
+        model.sample(problem.data(k), chains=_CHAINS, seed=k, output_dir=path, **options)
     return paths
 
 
