@@ -41,7 +41,8 @@ def regression(
 
     `program` is the `program.stan` of a run of that family.
     """
-    outcome, design = (np.asarray(side, float) for side in formulaic.model_matrix(formula, table))
+    sides = formulaic.model_matrix(formula, table)
+    outcome, design = (np.asarray(side, float) for side in sides)
     y, width = outcome[:, -1], design.shape[1]
     centre = np.r_[0, design[:, 1:].mean(0)]
     scale = np.where(np.isin(design, (0, 1)).all(0), 1, design.std(0, ddof=1))
@@ -59,6 +60,13 @@ def regression(
         "noise_prior_scale": 1,
         "likelihood_power": 1,
     }
+    correlation = np.eye(width)
+    for span in [] if unit_priors else sides.rhs.model_spec.term_slices.values():
+        if "[T." in sides.rhs.columns[span.start]:  # A factor's contrasts share their reference level.
+            count = span.stop - span.start
+            correlation[span, span] = (1 + np.eye(count)) / 2
+            data["prior_scale"][span] *= max(count / 10, 1) ** 0.25
+    data |= {"D": width, "prior_whitening": np.linalg.inv(np.linalg.cholesky(correlation))}
 
     def from_rows(rows: np.ndarray) -> np.ndarray:
         slopes = rows[:, :width] / scale

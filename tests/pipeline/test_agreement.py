@@ -51,7 +51,7 @@ def combined(source, parts, tempering, data=None, **options):
             stan_code=source.replace("SHARE", str(share)), data=part | {"likelihood_power": power}
         )
         fit = model.sample(chains=2, parallel_chains=1, seed=seed, warmup=300, samples=600, refresh=0)
-        shards.append(fit.to_arviz())
+        shards.append(fit)
     options |= {"method": "gaussian", "workers": 1, "out_draws": 2_000}
     with warnings.catch_warnings(action="ignore"):
         return cb.combine(shards, tempering=tempering, model="m.stan", data=data or parts, **options)

@@ -100,7 +100,7 @@ def split_and_sample(data, shards=4):
     for k in range(1, shards + 1):
         model = stanli.Model("s/shard.stan", f"s/shard-{k}/data.json")
         fit = model.sample(chains=2, parallel_chains=1, seed=k, warmup=200, samples=500, refresh=0)
-        fit.to_arviz().to_netcdf(f"s/shard-{k}/draws.nc")
+        cb.read_draws(fit).to_netcdf(f"s/shard-{k}/draws.nc")
     return [f"s/shard-{k}" for k in range(1, shards + 1)]
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import consensus_bary as cb
 from consensus_bary.core.settings import RunSettings
@@ -27,7 +28,7 @@ def groups(name, count, sd, rng):
 
 def check_closed_form(result, rows):
     """The effects must be those that the rows give, at the result's own global draws."""
-    draws = result.posterior.posterior.squeeze()
+    draws = xr.Dataset(dict(result.posterior.posterior.data_vars)).squeeze()
     for name, own in rows.groupby("g"):
         variance = 1 / (len(own) / draws.sigma**2 + 1 / draws.sd_g**2)
         mean = (

@@ -122,5 +122,15 @@ def _has_same_inputs(saved: dict[str, Any], record: dict[str, Any]) -> bool:
         return saved["inputs_key"] == record["inputs_key"]
     then, now = saved.get("settings", {}), record["settings"]
     is_same = all(then.get(name) == now.get(name) for name in _SAMPLING_SETTINGS)
-    is_same &= all(saved.get(name) == record[name] for name in ("command", "hashes"))
+    is_same &= saved.get("command") == record["command"]
+    hashes = dict(saved.get("hashes", {}))
+    if (
+        "model" in hashes
+        and all(then.get(name) == now.get(name) for name in ("model", "formula", "family"))
+        and not now["model"]
+    ):
+        hashes["model"] = record["hashes"].get(
+            "model"
+        )  # A built-in regression is what these settings specify.
+    is_same &= hashes == record["hashes"]
     return is_same or saved["inputs_key"] == record["inputs_key"]

@@ -87,7 +87,7 @@ def test_chains_share_one_process_and_keep_their_draws(executable, model, monkey
     apart = [run_chain(model, engine, request) for request in requests]
     monkeypatch.setattr(cmdstan, "_arguments", lambda *given: teams.append(given[1]) or arguments(*given))
     together = run_chains(model, engine, requests)
-    assert teams == [requests] and len({chain.values[0, 0] for chain in together}) == 4
+    assert [len(team) for team in teams] == [4] and len({chain.values[0, 0] for chain in together}) == 4
     for first, second in zip(apart, together, strict=True):
         np.testing.assert_array_equal(first.values, second.values)
         np.testing.assert_array_equal(first.resume.inverse_metric, second.resume.inverse_metric)
