@@ -153,7 +153,7 @@ def _shards_combined_in(source: Any) -> list[Draws]:
 
 
 def _with_log_densities(sets: list[Draws]) -> list[Draws]:
-    """A variable that is named as one, and that changes with a draw's distance as one does, is no parameter."""
+    """A variable that is named as one, and falls away from the mean as one does, is no parameter."""
     layout = sets[0].layout
     for name in [name for name in layout.names if name.lower() in _LOG_DENSITIES and layout[name].size == 1]:
         others = [other for other in layout.names if other != name]

@@ -69,9 +69,9 @@ def skew_shift(shards: Sequence[Array], weights: Array, mean: Array, cov: Array)
 def skew_error(shards: Sequence[Array], weights: Array, mean: Array, cov: Array, is_tempered: bool) -> float:
     """The whitened BW-UVP that the skews of shards, as they were sampled, leave in their product.
 
-    To first order in a shard's third moments, its score at δ is −δ + E[z·((z·δ)² − |z|²)]/2. Where Monte Carlo
-    noise hides that, the shards' curvatures still show it: they differ with their places. Half of what that
-    moves the product from the shards' average is then error, as far as the noise leaves room for it.
+    To first order in a shard's third moments, its score at δ is −δ + E[z·((z·δ)² − |z|²)]/2. Where Monte
+    Carlo noise hides that, the shards' curvatures still show it, as they differ with their places. Half of
+    what that moves the product from the shards' average is then error, as far as the noise leaves room.
     """
     factor, blocks = np.linalg.cholesky(cov), np.zeros((_BLOCKS, len(mean)))
     for shard, weight in zip(shards, weights, strict=True):

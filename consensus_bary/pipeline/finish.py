@@ -29,7 +29,7 @@ def finish(barycenter: Merged, shards: Shards, session: Session) -> Posterior:
         posterior = finish_without_model(
             barycenter.fit, shards, shards.columns, cast(CombineSettings, settings)
         )
-        return replace(posterior, findings=posterior.findings + doubts)
+        return replace(posterior, findings=doubts + posterior.findings)
     posterior = _until_it_holds(finisher_for(model, shards, session), barycenter.fit, doubts)
     prior_warning = model.properties.prior_warning
     if prior_warning and not posterior.findings and (warning := prior_warning(_moments_of(posterior))):

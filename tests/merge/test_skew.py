@@ -53,6 +53,7 @@ def test_noise_is_not_taken_for_skew_even_in_slow_chains(memory):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::consensus_bary.ConsensusBaryWarning")
 def test_without_a_model_the_solver_keeps_a_mild_skew():
     shards = np.random.default_rng(0).gamma(SHAPES, size=(8_000, len(SHAPES))).T
     levels = np.array([0.01, 0.5, 0.99])
@@ -62,13 +63,15 @@ def test_without_a_model_the_solver_keeps_a_mild_skew():
 
     result = combine(shards)
     found, exact = np.quantile(matrix(result.posterior), levels), EXACT.ppf(levels)
-    assert result.verdict == "unverified"
+    error = cb.bw_uvp(matrix(result.posterior), (EXACT.mean(), EXACT.var()))
+    assert error < result.metrics["without_model"]["estimated_error"] < 10
     assert abs(found[1] - exact[1]) < 0.2 * EXACT.std()
     assert lopsidedness(found) == pytest.approx(lopsidedness(exact), rel=0.5)
 
 
-def test_shards_pressed_against_a_bound_get_a_warning():
+def test_shards_pressed_against_a_bound_are_flagged():
     places = np.array([-4, -2, -1, 0.5, 1.5, 3, 4, 6])
     shards = [stats.truncnorm.rvs(-place, np.inf, place, size=4_000, random_state=0) for place in places]
-    with pytest.warns(cb.ConsensusBaryWarning, match="so skewed"):
-        assert combine(shards, method="gaussian").verdict == "warning"
+    with pytest.warns(cb.ConsensusBaryWarning, match="too skewed"):
+        result = combine(shards, method="gaussian")
+    assert result.verdict == "failed" and any("piles up at a bound" in reason for reason in result.reasons)

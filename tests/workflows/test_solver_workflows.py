@@ -86,6 +86,11 @@ def test_combining_without_a_model(quick):
     assert errors["gaussian"] < errors["swiss, unrefined"] / 2
 
 
+def test_finished_runs_are_merged_better_than_by_the_rivals(quick):
+    (row,) = quick("accuracy.finished_runs.__main__", "finished")
+    assert row["from"] == "log densities" and row["ours"] < min(row["consensus"], row["SwISS"], 0.5)
+
+
 def test_paper_preset(quick):
     rows = quick("paper.preset", "preset")
     assert [row["epsilon"] for row in rows] == [0.1, 1.0]

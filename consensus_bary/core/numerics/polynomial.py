@@ -52,7 +52,7 @@ class Monomials(NamedTuple):
         return (coefficients / np.bincount(self.of_entries.ravel()))[self.of_entries]
 
     def symmetrised(self, tensor: Array) -> Array:
-        return self.spread(np.bincount(self.of_entries.ravel(), tensor.ravel()))
+        return self.spread(np.bincount(self.of_entries.ravel(), tensor.ravel()).astype(float))
 
 
 @cache

@@ -39,5 +39,5 @@ def stand_in_error(gaps: Array, score_gaps: Array | None = None, weights: Array 
     """
     if not np.isfinite(gaps).all():
         return np.inf
-    spread = np.sqrt(np.cov(gaps, aweights=weights, ddof=int(weights is None)))
-    return float(spread if score_gaps is None else max(spread, np.linalg.norm(score_gaps.mean(0))))
+    spread = float(np.sqrt(np.cov(gaps, aweights=weights, ddof=int(weights is None))))
+    return spread if score_gaps is None else max(spread, float(np.linalg.norm(score_gaps.mean(0))))

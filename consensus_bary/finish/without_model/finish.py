@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from consensus_bary.core import warn
+from consensus_bary.core import listing, warn
 from consensus_bary.core.draws import ColumnMap
 from consensus_bary.core.numerics import Mixture, stream
 from consensus_bary.core.settings import CombineSettings
@@ -15,7 +15,8 @@ from consensus_bary.finish.without_model.precision_weighting import by_moments
 from consensus_bary.finish.without_model.saved_densities import UnusableError
 from consensus_bary.sampling.sampled import Shards
 
-_WARNING_ERROR, _FAILED_ERROR = 2.0, 100.0  # whitened BW-UVP, in percent
+_WARNING_ERROR, _FAILED_ERROR = 1.5, 100.0  # whitened BW-UVP, in percent
+_NEAR_ZERO = 10.0  # standard deviations
 _CHECK_IT = "Give --model and --data to refine and check the result."
 _GAUSSIAN_PRIOR = "The surplus prior was divided out as a Gaussian. That is rough for other shapes."
 
@@ -39,11 +40,12 @@ def finish_without_model(
         Finding("unverified", f"The shards were merged from {how}{said} {_CHECK_IT}"),
         *estimate.findings,
     ]
-    if error_size is not None and not error_size < _WARNING_ERROR:
-        reason = f"The result may be far from the posterior, by {_percent(error_size)}. {estimate.advice}"
-        findings.append(Finding("warning" if error_size < _FAILED_ERROR else "failed", reason))
     findings += judge_scatter(shards, fit, columns.labels) + judge_signs(shards.draws, draws)
     findings += judge_modes(shards.sampled, columns.labels, stream(settings.seed, "modes"))
+    if error_size is not None and not error_size < _WARNING_ERROR:
+        reason = f"The result may be far from the posterior, by {_percent(error_size)}. {estimate.advice}"
+        reason += _of_signs(shards, columns)
+        findings.append(Finding("warning" if error_size < _FAILED_ERROR else "failed", reason))
     evidence = {"finish": "fit", "without_model": estimate.evidence | {"estimated_error": error_size}}
     return Posterior(draws, findings, evidence, fit)
 
@@ -60,6 +62,18 @@ def _better(by_densities: Estimate, by_draws: Estimate) -> Estimate:
     ):
         return by_densities
     raise UnusableError(f"Their log densities would not have done better. {by_densities.advice}")
+
+
+def _of_signs(shards: Shards, columns: ColumnMap) -> str:
+    """A scale is far closer to Gaussian once its logarithm is taken."""
+    bounds, values = (
+        columns.bounds.select(columns.free),
+        np.vstack([shard.points for shard in shards.sampled]),
+    )
+    is_near_zero = (values.min(0) > 0) & (values.mean(0) < _NEAR_ZERO * values.std(0))
+    names = np.array(columns.labels)[is_near_zero & np.isinf(bounds.lower) & np.isinf(bounds.upper)]
+    said = f" If {listing(f'`{name}`' for name in names)} must be above zero, say so with --positive."
+    return said * bool(len(names))
 
 
 def _percent(error: float) -> str:

@@ -47,9 +47,9 @@ def judge_modes(shards: list[Sampled], labels: list[str], rng: np.random.Generat
             gap := _between_modes(shard.points[:: -(-len(shard.points) // _SEARCHED_DRAWS)], rng)
         ) is not None:
             reason = (
-                f"Shard {number} has several modes, which differ most in `{labels[int(np.abs(gap).argmax())]}`. The "
-                "result has one, and may lie between them or miss the right one. Give the model, or identify it "
-                "with a constraint."
+                f"Shard {number} has several modes, which differ most in `{labels[np.abs(gap).argmax()]}`. "
+                "The result has one, and may lie between them or miss the right one. Give the model, or "
+                "identify it with a constraint."
             )
             return [Finding("warning", reason)]
     return []

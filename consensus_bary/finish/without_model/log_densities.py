@@ -12,7 +12,12 @@ from consensus_bary.diagnostics.importance import check_weights, weigh
 from consensus_bary.finish.refine import refine
 from consensus_bary.finish.reshape import reshape
 from consensus_bary.finish.without_model.estimate import Estimate
-from consensus_bary.finish.without_model.saved_densities import UnusableError, saved_densities, stray_slope
+from consensus_bary.finish.without_model.saved_densities import (
+    MORE_DIGITS,
+    UnusableError,
+    saved_densities,
+    stray_slope,
+)
 from consensus_bary.finish.without_model.shard_density import ShardDensity
 from consensus_bary.sampling.sampled import Shards
 
@@ -68,7 +73,7 @@ def by_log_densities(
         before, (fit, refinement) = fit, refine(fit, density, columns.labels, rng)
         if not refinement.converged:
             raise UnusableError(
-                "The shards' log densities were not used, as their sum has no peak where the draws can show it."
+                "The log densities were not used, as their sum has no peak where the draws can show it."
             )
         is_local = any(one is not own.overall for one, own in zip(fits, saved, strict=True))
         if not is_local or np.abs(before.standardised(fit.mean[None])).max() < _SETTLED:
@@ -80,7 +85,7 @@ def by_log_densities(
     rounding = max(one.rounding for one in saved)
     advice = "Give the model, or use fewer shards or more draws."
     if rounding > max(_NOTABLE_ROUNDING, np.median([one.residual for one in fits])):
-        advice = f"The log densities are rounded by {rounding:.1g} nats: save more digits, as CmdStan's sig_figs=18 does."
+        advice = f"The log densities are rounded by {rounding:.1g} nats. {MORE_DIGITS}"
     evidence = {
         "from": "log densities",
         "orders": [one.order for one in fits],

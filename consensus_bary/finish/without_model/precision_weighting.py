@@ -37,13 +37,13 @@ def by_moments(fit: Mixture, shards: Shards, columns: ColumnMap, settings: Combi
     if is_tempered:
         shift = skew_shift(shards.points, shards.weights, mean, cov)
         mean, findings = mean + shift, findings + _judge_skew(shift, cov, columns.labels)
-        allowed_for = 100 * shift @ np.linalg.solve(cov, shift) / len(mean)
+        allowed_for = 100 * float(shift @ np.linalg.solve(cov, shift)) / len(mean)
         skewed = max(skewed - allowed_for, _ROUGH_ALLOWANCE * allowed_for)
     elif not settings.prior_draws:
         # On the unconstrained scale each shard carries a whole Jacobian, and their product needs one.
         jacobian = columns.bounds.select(columns.free).log_jacobian_gradient(mean)
         mean = mean - (len(shards.points) - 1) * cov @ jacobian
-    noisy = f"That is mostly Monte Carlo error. Sample more from each shard, starting with shard {noises.argmax() + 1}."
+    noisy = f"That is mostly Monte Carlo error. Sample more, starting with shard {noises.argmax() + 1}."
     findings += _judge_place(shards, mean, columns.labels)
     advice = _SKEWED if skewed > noises.sum() else noisy
     return Estimate(

@@ -21,6 +21,7 @@ _TESTED_DRAWS = 4_000
 _WRONG_SCALE = 0.2
 _SURE = 3.5  # standard errors
 _SMALLER_PARTS, _MOST_LOCAL_DIMENSIONS, _FEWEST_LOCAL = (4, 16), 8, 300
+MORE_DIGITS = "Save more digits, as CmdStan does with sig_figs=18."
 
 
 class UnusableError(Exception):
@@ -94,14 +95,15 @@ def stray_slope(
     )
     names = listing(f"`{columns.labels[k]}`" for k in suspects)
     reason = (
-        f"The log densities do not quite match the draws in {names}, as when they hold the Jacobian of another "
-        "constraint than was given. That was allowed for roughly. Give the model's own with --positive or --bounds."
+        f"The log densities do not quite match the draws in {names}, as when they hold the Jacobian of "
+        "another constraint than was given. That was allowed for roughly. Give the model's own with "
+        "--positive or --bounds."
     )
     return slope, float(np.trace(noise @ cov)), reason
 
 
 def radial_trend(points: Array, values: Array) -> float:
-    """The correlation of some values with the squared distance from the mean. For a log density it is near −1."""
+    """How some values correlate with the squared distance from the mean. For a log density, near −1."""
     with np.errstate(all="ignore"):
         offsets = np.nan_to_num((points - points.mean(0)) / points.std(0), posinf=0, neginf=0)
         radii = np.vecdot(offsets @ np.linalg.pinv(offsets.T @ offsets, rcond=1e-12, hermitian=True), offsets)
@@ -123,12 +125,10 @@ def _of_shard(number: int, shard: Sampled, bounds: Bounds, terms: float) -> Save
     if not (fit := ShardDensity.fitted(points, values, rounding, terms)):
         needed = dim * (dim + 3) / 2
         if needed > terms:
-            raise UnusableError(
-                f"With {dim} parameters, the log densities would need too many terms to be used."
-            )
+            raise UnusableError(f"With {dim} parameters, the log densities would need too many terms.")
         raise UnusableError(
-            f"To use the log densities, {counted(dim, 'parameter')} need {needed / most_terms(1):,.0f} distinct "
-            f"draws in each shard, and shard {number} has {len(points):,}."
+            f"To use the log densities, {counted(dim, 'parameter')} need {needed / most_terms(1):,.0f} "
+            f"distinct draws in each shard, and shard {number} has {len(points):,}."
         )
     tested = shard.points[:: -(-len(shard.points) // _TESTED_DRAWS)]
     scores = fit.polynomial(tested)[1] + bounds.log_jacobian_gradient(tested)
@@ -138,9 +138,9 @@ def _of_shard(number: int, shard: Sampled, bounds: Bounds, terms: float) -> Save
         2 / dim / effective
     ):
         raise UnusableError(
-            f"The log density of shard {number} was not used, as the merged variables do not explain it: a fit "
-            f"leaves {np.hypot(fit.residual, rounding):.2g} nats. It may depend on variables that were not saved "
-            "or not chosen, have too few digits, or have bounds that --positive or --bounds should give."
+            f"The log density of shard {number} was not used, as a fit to the merged variables leaves "
+            f"{np.hypot(fit.residual, rounding):.2g} nats of it. It may depend on variables that were not "
+            "saved or not chosen, have too few digits, or have bounds that were not given."
         )
     return SavedDensity(
         points, values, rounding, terms, fit, scores.mean(0), 1 / (1 / effective + fit.residual**4)

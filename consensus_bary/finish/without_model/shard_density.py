@@ -6,11 +6,12 @@ choose how many blocks to keep, and each block is shrunk by its share of noise.
 
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from consensus_bary.core.numerics import Array, Mixture, covariance
+from consensus_bary.core.numerics import Array, Indices, Mixture, covariance
 from consensus_bary.core.numerics.polynomial import Polynomial
 from consensus_bary.finish.without_model.terms import Block, blocks_for
 
@@ -24,6 +25,48 @@ ROUGH = 0.5  # nats. One variable that was not saved leaves 0.7.
 
 def most_terms(draws: int) -> float:
     return draws * (1 - 1 / _HELD_OUT) / _DRAWS_PER_TERM[0]
+
+
+class _Regression(NamedTuple):
+    """On orthonormal terms. The blocks are numbered by degree, with the constant as block 0."""
+
+    factor: Array  # of the terms' cross products
+    coefficients: Array
+    sizes: Indices  # of the blocks
+    draws: int  # that it was trained on
+    order: int  # up to which the blocks help on held-out draws
+    noise: float  # the variance that they leave there
+
+    @classmethod
+    def of(cls, design: Array, values: Array, sizes: Indices) -> "_Regression":
+        is_held = np.arange(len(values)) % _HELD_OUT == 0
+        trained = design[~is_held]
+        products = trained.T @ trained
+        factor = np.linalg.cholesky(products + _RIDGE * np.diag(products.diagonal()))
+        coefficients = solve_triangular(factor, values[~is_held] @ trained, lower=True)
+        # Each column leaves out the blocks beyond one order, from the second up.
+        nested = coefficients[:, None] * (np.arange(sizes.sum())[:, None] < sizes.cumsum()[2:])
+        predicted = design[is_held] @ solve_triangular(factor, nested, lower=True, trans=1)
+        errors = np.mean((predicted - values[is_held, None]) ** 2, axis=0)
+        return cls(
+            factor, coefficients, sizes, len(trained), 2 + int(errors.argmin()), max(errors.min(), 1e-20)
+        )
+
+    @property
+    def signals(self) -> Array:
+        """The mean square of each block's coefficients, less their noise."""
+        squares = np.add.reduceat(self.coefficients**2, self.sizes.cumsum() - self.sizes) / self.sizes
+        return np.maximum(squares - self.noise, 0)
+
+    @property
+    def parts(self) -> Array:
+        """The variance of each block over the draws."""
+        return np.maximum(self.signals * self.sizes / self.draws, 1e-300)
+
+    @property
+    def shrinkage(self) -> Array:
+        degrees = np.arange(len(self.sizes))
+        return np.where(degrees <= 2, 1, self.signals / (self.signals + self.noise)) * (degrees <= self.order)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,41 +88,25 @@ class ShardDensity:
         if not (blocks := blocks_for(about.factor, min(terms, most_terms(len(points))))):
             return None
         sizes = np.array([1, *(block.size for block in blocks)])
-        used = np.linspace(
-            0, len(points) - 1, min(len(points), _PLENTY + int(_DRAWS_PER_TERM[1] * sizes.sum()))
-        )
-        used = used.astype(int)
-        design, values = _design(blocks, about.standardised(points[used])), values[used] - values.mean()
-        is_held = np.arange(len(used)) % _HELD_OUT == 0
-        trained = design[~is_held]
-        products = trained.T @ trained
-        factor = np.linalg.cholesky(products + _RIDGE * np.diag(products.diagonal()))
-        coefficients = solve_triangular(factor, values[~is_held] @ trained, lower=True)
+        count = min(len(points), _PLENTY + int(_DRAWS_PER_TERM[1] * sizes.sum()))
+        used = np.arange(count) * len(points) // count
+        design = _design(blocks, about.standardised(points[used]))
+        fit = _Regression.of(design, values[used] - values.mean(), sizes)
 
-        nested = coefficients[:, None] * (np.arange(sizes.sum())[:, None] < sizes.cumsum()[2:])
-        predicted = design[is_held] @ solve_triangular(factor, nested, lower=True, trans=1)
-        errors = np.mean((predicted - values[is_held, None]) ** 2, axis=0)
-        order, noise = 2 + int(errors.argmin()), max(float(errors.min()), 1e-20)
-
-        squares = np.add.reduceat(coefficients**2, sizes.cumsum() - sizes) / sizes
-        signals = np.maximum(squares - noise, 0)
-        shrinkage = np.where(np.arange(len(sizes)) <= 2, 1, signals / (signals + noise))
-        shrinkage[order + 1 :] = 0
-        variances, parts = noise * shrinkage, signals * sizes / len(trained)
-        unexplained = max(noise - rounding**2, 0)
-        last = blocks[order - 1]
-        most = np.inf
-        if order > 2 and last.is_complete and unexplained < ROUGH**2:
-            most = _SLOWEST_DECAY * parts[order] ** 2 / max(parts[order - 1], 1e-300)
-        left_out = unexplained if most == np.inf else min(unexplained, most)
-        if order < len(blocks) and blocks[order].is_complete and unexplained < ROUGH**2:
+        order, parts, variances = fit.order, fit.parts, fit.noise * fit.shrinkage
+        unexplained = max(fit.noise - rounding**2, 0)
+        is_smooth, most = unexplained < ROUGH**2, np.inf
+        if is_smooth and order > 2 and blocks[order - 1].is_complete:
+            most = _SLOWEST_DECAY * parts[order] ** 2 / parts[order - 1]  # of the next degree's variance
+        left_out = min(unexplained, most)
+        next_share = min(left_out / parts[order], 1) if order > 2 else 0.0
+        if is_smooth and order < len(blocks) and blocks[order].is_complete:
             # The next block was lost in the noise, which may yet hide so much of it.
-            hidden = signals[order + 1] + noise * np.sqrt(2 / sizes[order + 1])
-            variances[order + 1], left_out = min(hidden, most * len(trained) / sizes[order + 1]), 0.0
-        next_share = min(unexplained, most) / max(parts[order], 1e-300) if order > 2 else 0.0
-        shrunk, variances = coefficients * shrinkage.repeat(sizes), variances.repeat(sizes)
+            hidden = fit.signals[order + 1] + fit.noise * np.sqrt(2 / sizes[order + 1])
+            variances[order + 1], left_out = min(hidden, most * fit.draws / sizes[order + 1]), 0.0
+        shrunk, variances = fit.coefficients * fit.shrinkage.repeat(sizes), variances.repeat(sizes)
         return cls(
-            about, blocks, order, factor, shrunk, variances, unexplained**0.5, left_out, min(next_share, 1)
+            about, blocks, order, fit.factor, shrunk, variances, unexplained**0.5, left_out, next_share
         )
 
     @property

@@ -1,4 +1,4 @@
-"""The terms that a shard's log density is regressed on: blocks of ever higher degree, as far as is affordable.
+"""What a shard's log density is regressed on: blocks of terms of ever higher degree, while affordable.
 
 Where a degree has too many monomials, only those are kept that likelihoods mostly have: a change of every
 width along some direction, as a noise scale or an intercept makes, and a skew in a single parameter.

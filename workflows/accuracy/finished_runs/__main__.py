@@ -6,6 +6,7 @@ It needs CmdStan, PyMC and NumPyro. The shards are kept, so a second run only me
 import json
 import time
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -62,12 +63,12 @@ def compare(known: Problem, folder: Path, is_embedded: bool) -> Row:
     return row
 
 
-def main() -> None:
+def main(arguments: Sequence[str] | None = None) -> None:
     parser = command_line(__doc__, out="results/finished")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--problems", type=int, nargs="+", default=range(COUNT), help="their numbers, from 0")
     parser.add_argument("--embedded", action="store_true", help="sample every shard with the embedded Stan")
-    asked, rows = parser.parse_args(), []
+    asked, rows = parser.parse_args(arguments), []
     with warnings.catch_warnings(action="ignore"):
         for number in [0] if asked.quick else asked.problems:
             folder = asked.out / f"{asked.seed}-{number}"

@@ -104,6 +104,7 @@ def by_numpyro(problem: Problem, folder: Path) -> list[Path]:
         with scale(scale=first["likelihood_power"]):
             numpyro.sample("y", outcome, obs=y)
 
+    numpyro.enable_validation(False)  # A rate may underflow at a start, which is then drawn again.
     # In single precision, as NumPyro runs by default.
     chains = MCMC(
         NUTS(model),
