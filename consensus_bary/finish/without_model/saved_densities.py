@@ -54,7 +54,7 @@ class SavedDensity:
 
 def saved_densities(shards: list[Sampled], bounds: Bounds) -> list[SavedDensity]:
     if lacking := [k for k, shard in enumerate(shards, 1) if not _has_values(shard)]:
-        who = "The shards have" if len(lacking) == len(shards) else f"Shard {listing(lacking)} has"
+        who = "The shards have" if len(lacking) == len(shards) else f"Shard {lacking[0]} has"
         raise UnusableError(
             f"{who} no log density for each draw, which would allow far better: keep Stan's lp__, PyMC's lp, "
             "or NumPyro's potential_energy."
@@ -112,11 +112,13 @@ def radial_trend(points: Array, values: Array) -> float:
 
 def _has_values(shard: Sampled) -> bool:
     values = shard.draws.stats.get("lp")
-    return values is not None and bool(np.isfinite(values).all() and np.ptp(values) > 0)
+    return values is not None and bool(np.isfinite(values).all() and values.any())
 
 
 def _of_shard(number: int, shard: Sampled, bounds: Bounds, terms: float) -> SavedDensity:
     saved, dim = np.asarray(shard.draws.stats["lp"], float), shard.points.shape[1]
+    if not np.ptp(saved):
+        raise UnusableError(f"Every draw of shard {number} has the same log density. {MORE_DIGITS}")
     distinct = np.r_[True, np.diff(shard.points, axis=0).any(1)]
     points, rounding = shard.points[distinct], rounding_error(saved)
     # Some converters call the potential energy lp, without reversing its sign.

@@ -102,7 +102,7 @@ def test_a_log_density_that_is_not_of_these_variables_is_not_used(fault):
 
 
 @pytest.mark.filterwarnings("ignore::consensus_bary.ConsensusBaryWarning")
-@pytest.mark.parametrize("digits", [17, 7, 6])
+@pytest.mark.parametrize("digits", [17, 7, 6, 3])
 def test_rounding_that_matters_far_from_the_shards_is_never_passed_over(digits):
     """The counts are overdispersed, so the narrow shards lie tens of their own sds from the answer."""
     rng, shards = np.random.default_rng(0), []
