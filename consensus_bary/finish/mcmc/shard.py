@@ -18,8 +18,8 @@ from consensus_bary.finish.mcmc.driver import Attempt, Driver
 from consensus_bary.finish.mcmc.flat.adaptation import ATTEMPTS, MixtureAdaptation
 from consensus_bary.finish.mcmc.flat.modes import ModeSurvey
 from consensus_bary.finish.mcmc.flat.proposal import Proposal
+from consensus_bary.finish.mcmc.marginal import Marginal
 from consensus_bary.finish.mcmc.multilevel.adaptation import GroupAdaptation
-from consensus_bary.finish.mcmc.multilevel.marginal import Marginal
 from consensus_bary.finish.mcmc.multilevel.mixture import ModeMixture
 from consensus_bary.finish.mcmc.multilevel.variational import NO_START, VariationalFit
 from consensus_bary.finish.mcmc.run import Request, Run

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from consensus_bary.finish.mcmc.marginal import Marginal
 from consensus_bary.finish.mcmc.multilevel import elimination
 from consensus_bary.finish.mcmc.multilevel.conditional import Conditional
 from consensus_bary.finish.mcmc.multilevel.curvature import Curvature
-from consensus_bary.finish.mcmc.multilevel.marginal import Marginal
 from consensus_bary.finish.mcmc.multilevel.mixture import ModeMixture
 from consensus_bary.finish.mcmc.multilevel.prior import Prior
 from consensus_bary.finish.mcmc.multilevel.variational import VariationalFit

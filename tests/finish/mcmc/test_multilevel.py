@@ -7,8 +7,8 @@ from consensus_bary.core.draws import Layout
 from consensus_bary.diagnostics.chains import judge_chains
 from consensus_bary.diagnostics.quantities import Quantities
 from consensus_bary.finish.mcmc.driver import Attempt, Driver
+from consensus_bary.finish.mcmc.marginal import Marginal
 from consensus_bary.finish.mcmc.multilevel.adaptation import ATTEMPTS, GroupAdaptation
-from consensus_bary.finish.mcmc.multilevel.marginal import Marginal
 from consensus_bary.finish.mcmc.multilevel.mixture import ModeMixture
 from consensus_bary.finish.mcmc.multilevel.variational import VariationalFit
 from consensus_bary.finish.mcmc.run import Request

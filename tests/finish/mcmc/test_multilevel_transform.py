@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from consensus_bary.finish.mcmc.multilevel.marginal import Marginal
+from consensus_bary.finish.mcmc.marginal import Marginal
 from consensus_bary.finish.mcmc.multilevel.mixture import ModeMixture
 from consensus_bary.finish.mcmc.multilevel.variational import VariationalFit
 from consensus_bary.finish.mcmc.split_hmc import transition

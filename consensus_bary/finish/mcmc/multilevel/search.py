@@ -16,10 +16,10 @@ from consensus_bary.core import RunError
 from consensus_bary.core.numerics import Array, Mixture, stream
 from consensus_bary.core.search.modes import negligible_gap
 from consensus_bary.core.search.starts import Proposed, Start, holding, random_starts
+from consensus_bary.finish.mcmc.marginal import Marginal
 from consensus_bary.finish.mcmc.multilevel.adaptation import Map
 from consensus_bary.finish.mcmc.multilevel.effect_modes import EffectPeak, effect_peaks
 from consensus_bary.finish.mcmc.multilevel.given_effects import tops_given_effects
-from consensus_bary.finish.mcmc.multilevel.marginal import Marginal
 from consensus_bary.finish.mcmc.multilevel.mixture import ModeMixture
 from consensus_bary.finish.mcmc.multilevel.transform import GroupTransform
 from consensus_bary.finish.mcmc.multilevel.variational import NO_START, GroupMode, VariationalFit

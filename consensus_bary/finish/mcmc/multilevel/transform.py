@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from consensus_bary.core.numerics import Array
+from consensus_bary.finish.mcmc.marginal import Marginal
 from consensus_bary.finish.mcmc.multilevel.conditional import Conditional
-from consensus_bary.finish.mcmc.multilevel.marginal import Marginal
-from consensus_bary.finish.mcmc.multilevel.skew import SkewTransform
+from consensus_bary.finish.mcmc.skew import SkewTransform
 from consensus_bary.finish.mcmc.transform import Placed
 
 

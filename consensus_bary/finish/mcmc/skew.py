@@ -16,6 +16,13 @@ class SkewTransform:
     skews: Array
     radius: float
 
+    @classmethod
+    def through(cls, scores: Array, quantiles: Array, radius: float) -> tuple[Array, Array, "SkewTransform"]:
+        """The centres, widths and skews that take standard normal scores closest to each column."""
+        terms = np.column_stack([np.ones(len(scores)), scores, cls(np.zeros(0), radius).curve(scores)])
+        centres, widths, bends = np.linalg.lstsq(terms, quantiles)[0]
+        return centres, widths, cls(np.clip(bends / np.maximum(widths, 1e-9), -MOST_SKEW, MOST_SKEW), radius)
+
     def curve(self, x: Array) -> Array:
         return np.hypot(self.radius, x) - np.hypot(self.radius, 1)
 

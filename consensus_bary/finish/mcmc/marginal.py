@@ -13,7 +13,7 @@ from scipy.optimize import nnls
 from scipy.special import ndtri
 
 from consensus_bary.core.numerics import Array, Mixture
-from consensus_bary.finish.mcmc.multilevel.skew import MOST_SKEW, SkewTransform
+from consensus_bary.finish.mcmc.skew import SkewTransform
 
 _DRAWS_PER_GLOBAL = 3  # what the earlier factor counts for, against a pilot's draws
 _LEAST_FIXED_SHARE = 0.05  # of a variance
@@ -86,8 +86,7 @@ class Marginal:
         scores = ndtri((np.arange(count) + 0.5) / count)
         curve = self.skew.curve(scores)
         quantiles = np.sort(white / np.sqrt(shares @ squares.T), axis=1)
-        _, slopes, skews = np.linalg.lstsq(np.column_stack([np.ones(count), scores, curve]), quantiles.T)[0]
-        skews = np.clip(skews / np.maximum(slopes, 1e-9), -MOST_SKEW, MOST_SKEW)
+        skews = SkewTransform.through(scores, quantiles.T, self.skew.radius)[2].skews
         # A skew within the noise of so few draws is left out.
         skews *= np.abs(skews) > np.where(np.arange(dim) < len(first), 4, 10) / np.sqrt(count)
         factor = factor / np.sqrt(1 + skews**2 * curve.var())
