@@ -17,7 +17,8 @@ from consensus_bary.finish.mcmc.independence.adaptation import NoProposalError
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.models.full_density import FullDensity
 
-_COSTLY_NODES, _SMALL_VALUES = 20, 1_000_000
+_COSTLY_NODES = 20
+_FEW_ROWS = 5_000  # More may mean thousands of thin groups, whose effects mix slowly with their scale.
 
 
 class IntegratedFinisher(BatchedFinisher):
@@ -53,7 +54,7 @@ class IntegratedFinisher(BatchedFinisher):
 
     def by_chains(self, start: CheckedFit) -> Posterior:
         """On the effects too, if a few gradients cost less than all the nodes, and the rows are few."""
-        is_small = self.model.rows * self.model.values_per_row <= _SMALL_VALUES and not self.density.working
+        is_small = self.model.rows <= _FEW_ROWS and not self.density.working
         if not is_small or self._integration.nodes < _COSTLY_NODES or start.has_other_mode:
             return super().by_chains(start)
         return self._joint("that costs less than quadrature").by_chains(start)
