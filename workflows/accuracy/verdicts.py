@@ -21,7 +21,7 @@ import pandas as pd
 
 import consensus_bary as cb
 from workflows.accuracy import known_answers, known_multilevel, known_tall, known_updates
-from workflows.accuracy.known_marginal import SD_LIMIT
+from workflows.accuracy.known_multilevel.marginal import SD_LIMIT
 from workflows.harness import cache_folder
 
 Problem = (

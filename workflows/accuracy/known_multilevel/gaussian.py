@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from workflows.accuracy.known_answers.laws import Array
-from workflows.accuracy.known_marginal import Marginal
 from workflows.accuracy.known_multilevel.grid import Answer, Axis, log_axis, on_axes, scale_axis
+from workflows.accuracy.known_multilevel.marginal import Marginal
 from workflows.accuracy.known_multilevel.regression import Regression
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import softmax
 
 from workflows.accuracy.known_answers.laws import Array
-from workflows.accuracy.known_marginal import Marginal
+from workflows.accuracy.known_multilevel.marginal import Marginal
 
 Answer = dict[str, Marginal]
 _NEGLIGIBLE = 1e-9  # of the mass

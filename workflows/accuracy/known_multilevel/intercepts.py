@@ -7,8 +7,8 @@ import numpy as np
 from scipy import stats
 
 from workflows.accuracy.known_answers.laws import Array
-from workflows.accuracy.known_marginal import Marginal
 from workflows.accuracy.known_multilevel.grid import Answer, Axis, log_axis, on_axes, real_axis, scale_axis
+from workflows.accuracy.known_multilevel.marginal import Marginal
 from workflows.accuracy.known_multilevel.regression import Regression
 
 _LEAST_LOG = -300  # so that no product underflows

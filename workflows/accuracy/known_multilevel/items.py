@@ -14,8 +14,8 @@ from scipy import stats
 from scipy.special import softmax
 
 from workflows.accuracy.known_answers.laws import Array
-from workflows.accuracy.known_marginal import Marginal
 from workflows.accuracy.known_multilevel.grid import Answer, Axis, log_axis, on_axes, scale_axis
+from workflows.accuracy.known_multilevel.marginal import Marginal
 from workflows.accuracy.known_multilevel.regression import stan_program
 
 
