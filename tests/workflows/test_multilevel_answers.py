@@ -14,11 +14,11 @@ import pytest
 import stanli
 from scipy import stats
 from scipy.special import softmax
-from workflows.accuracy.known_marginal import Marginal
 
 from workflows import harness
 from workflows.accuracy import verdicts
 from workflows.accuracy.known_multilevel import KINDS, grid, kind_of, problem
+from workflows.accuracy.known_multilevel.marginal import Marginal
 
 FAMILIES = {family.__name__: kind for kind, families in KINDS.items() for family in families}
 made = cache(problem)
