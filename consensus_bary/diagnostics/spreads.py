@@ -48,6 +48,16 @@ def spread_deficits(weighed: Array, weights: Array, draws: Array) -> Array:
     return np.expm1(np.clip(np.nan_to_num(gaps), 0, 10))
 
 
+def errors_from_tail(weighed: Array, masses: Array, draws: Array) -> Array:
+    """The Monte Carlo error that a heavy tail gives each column's sd, whether or not the `draws` reached it.
+
+    The tail is given as points, each with its share of the whole posterior's mass.
+    """
+    with np.errstate(all="ignore"):
+        kurtoses = masses @ np.nan_to_num((weighed - draws.mean(0)) / draws.std(0), posinf=0, neginf=0) ** 4
+    return _UNDERSTATEMENT * np.sqrt(kurtoses / len(draws)) / 2
+
+
 def spread_gap(weighed: Array, weights: Array, draws: Array, labels: list[str]) -> SpreadGap:
     """How far the `draws` are from the values that were drawn from the same fit and `weighed`."""
     with np.errstate(all="ignore"):

@@ -71,6 +71,16 @@ def test_an_outlying_group_is_near_or_far_by_its_masses():
     assert_agrees(matrix(result.posterior, "sd_g"), truth["sd_g"])
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::consensus_bary.ConsensusBaryWarning")
+def test_a_shelf_with_no_peak_is_sampled_and_the_spread_that_it_decides_is_flagged():
+    """A thousandth of the mass, where one group is far out, makes a third of the variance of `nu`."""
+    known = known_multilevel.problem(74039)
+    result = cb.run(**known.arguments(Path()), workers=1, seed=1)
+    assert result.verdict == "warning" and "standard deviation of `nu`" in result.reasons[0]
+    assert_share(matrix(result.posterior, "r_g")[:, 0] < 0.9, known.answer["r_g[0]"].below(0.9))
+
+
 def run_program(source, data, **options):
     Path("m.stan").write_text(DATA + source)
     return cb.run(data, model="m.stan", draws=100, **QUICK | options)

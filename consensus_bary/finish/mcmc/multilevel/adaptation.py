@@ -9,6 +9,7 @@ import numpy as np
 
 from consensus_bary.core.draws import Layout
 from consensus_bary.core.numerics import Array, derive_seed, stream
+from consensus_bary.diagnostics.spreads import errors_from_tail
 from consensus_bary.finish.mcmc.chains import IN_LOCKSTEP
 from consensus_bary.finish.mcmc.driver import Attempt, Starts
 from consensus_bary.finish.mcmc.kernel import Trace
@@ -53,6 +54,7 @@ class GroupAdaptation:
         thetas, visited = pooled(trace["point"][:, settled]), pooled(trace["component"][:, settled])
         transforms = list(self.transform.transforms)
         modes = np.flatnonzero(np.bincount(visited) >= _FEWEST_TO_ADAPT_TO)
+        modes = modes[~np.isin(modes, self.transform.shelves)]
         tasks = [(transforms[mode], thetas[visited == mode], self.seed) for mode in modes]
         for mode, transform in zip(modes, self.map(_adapt, tasks), strict=True):
             transforms[mode] = transform
@@ -63,14 +65,20 @@ class GroupAdaptation:
         errors = mixture.spread_errors(run.trace["point"])
         if len(mixture) == 1:
             return CrossCheck(errors), self
+        draws = pooled(run.judged)
         tasks = [
-            (mixture, k, self.layout.names, derive_seed(self.seed, "weigh", k)) for k in range(len(mixture))
+            (mixture, k, self.layout.names, draws.shape[1], derive_seed(self.seed, "weigh", k))
+            for k in range(len(mixture))
         ]
         weighed = self.map(weigh_mode, tasks)
         modes, tail = compare_masses(
             run.trace["component"], weighed, mixture.log_masses, self.layout.labels, self.has_all_modes
         )
-        return CrossCheck(errors, tail, modes), self
+        unsettled = [
+            errors_from_tail(weighed[k].values, modes.masses[k].weighed_mass * weighed[k].weights, draws)
+            for k in mixture.shelves
+        ]
+        return CrossCheck(errors, tail, modes, np.linalg.norm(unsettled, axis=0)), self
 
 
 def _adapt(model: Model, transform: GroupTransform, thetas: Array, seed: int) -> GroupTransform:

@@ -17,6 +17,7 @@ from consensus_bary.models.model import Model
 # In nats. Chains cross a shallower valley unaided, and the checks on their mixing then apply.
 _DEEP_VALLEY = 4.0
 _LOWEST = -30.0  # the other global parameters may adapt to a peak, and raise it by much
+_LEVEL_SLOPE = 1.0  # nats for each standard deviation. Where a fall eases to this, it has a shoulder.
 _STEP = 1e-4
 
 
@@ -89,6 +90,12 @@ def _peaks(slopes: Array, origins: Array, outwards: Array, first: int, is_certai
         return []
     profiles = cumulative_simpson(slopes, x=DISTANCES[: len(slopes)], axis=0, initial=0)
     heights, distances = beyond_valleys(profiles, slopes, _DEEP_VALLEY)
+    if not is_certain:  # The other global parameters may adapt to a shoulder, and make a peak of it.
+        tilt = _LEVEL_SLOPE * DISTANCES[: len(slopes), None]
+        tilted, reaches = beyond_valleys(profiles + tilt, slopes + _LEVEL_SLOPE, depth=0)
+        shoulders = tilted - _LEVEL_SLOPE * reaches
+        is_shoulder = (heights < shoulders) & (shoulders < -_DEEP_VALLEY)
+        heights, distances = np.where(is_shoulder, [shoulders, reaches], [heights, distances])
     places = origins + distances * outwards
     return [
         EffectPeak(float(heights[level]), first + level, float(places[level]), is_certain)

@@ -13,7 +13,8 @@ from consensus_bary.diagnostics.mixing import visit_shares
 from consensus_bary.finish.mcmc.multilevel.mixture import ModeMixture
 from consensus_bary.models.model import Model
 
-_POINTS = 500
+_POINTS, _POINTS_ON_A_SHELF = 500, 2_000
+_WIDENING = 1.2  # of a shelf's global parameters, over the root of their number
 
 
 @dataclass(frozen=True)
@@ -23,20 +24,36 @@ class WeighedMode:
     # Of the mode's approximation, on the user's scale.
     means: Array
     variances: Array
+    # Its first so many variables at each point, and those points' weights within the mode.
+    values: Array
+    weights: Array
 
 
-def weigh_mode(model: Model, mixture: ModeMixture, mode: int, names: list[str], seed: int) -> WeighedMode:
+def weigh_mode(
+    model: Model, mixture: ModeMixture, mode: int, names: list[str], kept: int, seed: int
+) -> WeighedMode:
     rng, transform = np.random.default_rng(seed), mixture.transforms[mode]
-    noise = rng.standard_normal((_POINTS, transform.dim))
-    logs, points = np.vecdot(noise, noise) / 2, np.empty(noise.shape)
+    is_shelf, dim = mode in mixture.shelves, len(mixture.globals)
+    noise = rng.standard_normal((_POINTS_ON_A_SHELF if is_shelf else _POINTS, transform.dim))
+    # A shelf's tails are heavier than its approximation's, and weights cannot count what is never drawn.
+    width = 1 + is_shelf * _WIDENING / np.sqrt(dim)
+    logs, points = np.vecdot(noise, noise) / 2 + dim * np.log(width), np.empty(noise.shape)
+    noise[:, :dim] *= width
     with np.errstate(all="ignore"):
         for rows in batches(*noise.shape):
             points[rows], log_jacobians, _ = transform.place(noise[rows])
             logs[rows] += log_jacobians + mixture.log_shares(points[rows])[:, mode]
         logs = np.nan_to_num(logs + model.density(points)[0], nan=-np.inf, neginf=-1e300)
         values = model.constrain(points, names, seed)
-    effective = 1 / np.sum(softmax(logs) ** 2)
-    return WeighedMode(np.logaddexp.reduce(logs), effective, np.nanmean(values, 0), np.nanvar(values, 0))
+    weights = softmax(logs)
+    return WeighedMode(
+        np.logaddexp.reduce(logs) - np.log(len(logs)),
+        1 / (weights @ weights),
+        np.nanmean(values, 0),
+        np.nanvar(values, 0),
+        values[:, :kept],
+        weights,
+    )
 
 
 def compare_masses(
@@ -46,9 +63,10 @@ def compare_masses(
     shares, errors = visit_shares(visited, len(modes))
     weighed = softmax([mode.log_mass for mode in modes])
     effective = np.array([mode.effective_points for mode in modes])
+    counts = np.array([len(mode.weights) for mode in modes])
     # The delta method, from the relative error of each mode's average weight.
     jacobian = np.diag(weighed) - np.outer(weighed, weighed)
-    weighed_errors = np.sqrt(jacobian**2 @ (1 / effective - 1 / _POINTS).clip(0))
+    weighed_errors = np.sqrt(jacobian**2 @ (1 / effective - 1 / counts).clip(0))
     if effective.min() < FEWEST_EFFECTIVE_POINTS:  # then only a mode that the chains never saw counts
         weighed_errors = np.where(shares * (1 - shares) > 0, 1.0, weighed_errors)
     masses = [ModeMass(*map(float, row)) for row in zip(shares, errors, weighed, weighed_errors, strict=True)]

@@ -21,6 +21,7 @@ from consensus_bary.finish.mcmc.transform import Placed, Transform
 class ModeMixture(Transform):
     transforms: tuple[GroupTransform, ...]
     log_masses: Array  # rough ones, up to a constant
+    shelves: tuple[int, ...] = ()  # which no pilot adapts, as its draws would pull them off
 
     def __post_init__(self) -> None:
         self.globals = self.transforms[0].conditional.terms.globals

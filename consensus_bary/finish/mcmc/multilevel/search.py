@@ -41,6 +41,7 @@ class GroupStart(NamedTuple):
     guess: Marginal
     effects: Array | None = None
     held: tuple[int, ...] = ()
+    lets_go: bool = True  # of the `held` coordinates, once the others have settled
 
 
 @dataclass
@@ -52,9 +53,8 @@ class FoundModes:
 
     @property
     def mixture(self) -> ModeMixture:
-        return ModeMixture(
-            tuple(mode.transform for mode in self.modes), np.array([m.log_mass for m in self.modes])
-        )
+        transforms, log_masses, _, are_shelves = zip(*self.modes, strict=True)
+        return ModeMixture(transforms, np.array(log_masses), tuple(np.flatnonzero(are_shelves).tolist()))
 
 
 def search_modes(
@@ -107,6 +107,8 @@ def search_modes(
         else:
             others = [peak for peak in peaks if peak not in likely][:_MOST_EFFECT_PEAKS]
             starts = [_moved_start(transform, [peak]) for peak in likely + others]
+            if len(explored) == 1:
+                starts += _shelf_starts(transform, [peak for peak in others if not peak.is_certain])
         starts += _mirror_starts(transform) if is_blind else []
         known = _with_new(known, climb(starts))
         if len(_weighty(known)) > MAX_MODES or (unweighed and len(explored) > 1):
@@ -239,6 +241,12 @@ def _moved_start(transform: GroupTransform, peaks: list[EffectPeak]) -> GroupSta
             theta = theta + np.log(growth) * powers / powers.dot(powers)
             effects[span] /= 1 if term in prior.centrings else growth
     return GroupStart(replace(transform.marginal, mean=theta), effects)
+
+
+def _shelf_starts(transform: GroupTransform, peaks: list[EffectPeak]) -> list[GroupStart]:
+    """A free climb slides off a shelf, whose little mass may yet decide a variance. It counts as a mode."""
+    held = _group_scales(transform)
+    return [_moved_start(transform, [peak])._replace(held=held, lets_go=False) for peak in peaks]
 
 
 def _with_new(known: list[GroupMode], found: list[GroupMode | None]) -> list[GroupMode]:

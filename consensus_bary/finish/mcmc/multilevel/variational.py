@@ -45,6 +45,7 @@ class GroupMode(NamedTuple):
     transform: GroupTransform
     log_mass: float  # about, from the lower bound
     is_settled: bool  # if not, the climb stalled or ran out of rounds
+    is_shelf: bool = False  # no top, but where a climb came to rest while a scale was held
 
 
 class VariationalFit:
@@ -67,21 +68,22 @@ class VariationalFit:
             self._noises = _quantiles(len(self._terms.effects), int(np.clip(_WORK / work, *_PAIRS)), rng)
 
     def start(
-        self, guess: Marginal, effects: Array | None = None, held: Sequence[int] = ()
+        self, guess: Marginal, effects: Array | None = None, held: Sequence[int] = (), lets_go: bool = True
     ) -> GroupMode | None:
         """The mode that is reached from a rough idea of θ. The `held` coordinates wait for the others."""
         places = (np.zeros(len(self._terms.effects)) if effects is None else effects)[None]
         if not np.isfinite(self._density(self._terms.point(guess.mean, places[0])[None])[0][0]):
             return None
         try:
-            if held:
+            if held and lets_go:
                 transform = self._fit(guess, places, _ROUNDS_WHILE_HELD, moves=True, held=held).transform
-                guess = transform.marginal
+                guess, held = transform.marginal, ()
                 places = self._places(transform.conditional, guess.mean, 0.0)
-            mode = self._fit(guess, places, _ROUGH_ROUNDS if self._is_rough else _MOST_ROUNDS, moves=True)
+            rounds = _ROUGH_ROUNDS if self._is_rough else _MOST_ROUNDS
+            mode = self._fit(guess, places, rounds, moves=True, held=held)
         except np.linalg.LinAlgError:  # the way led through overflow
             return None
-        return mode if np.isfinite(mode.log_mass) else None
+        return mode._replace(is_shelf=not lets_go) if np.isfinite(mode.log_mass) else None
 
     def adapted(self, transform: GroupTransform, draws: Array) -> GroupTransform:
         """From a pilot's draws of θ. The lower bound's own optimum can be far from their mean."""
