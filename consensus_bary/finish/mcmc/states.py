@@ -7,6 +7,10 @@ import numpy as np
 from consensus_bary.core.numerics import Array, Density, Indices
 from consensus_bary.finish.mcmc.transform import Transform
 
+# A new transform may leave a chain with next to no share. To regain it, the chain would accept any fall in
+# the density, and be stranded far out.
+_LEAST_LOG_SHARE = -30.0
+
 
 @dataclass
 class States:
@@ -53,4 +57,5 @@ class Landscape:
 
     def log_shares(self, states: States) -> Array:
         """Of each chain's own component."""
-        return self.transform.log_shares(states.points)[np.arange(len(states)), states.components]
+        own = self.transform.log_shares(states.points)[np.arange(len(states)), states.components]
+        return np.maximum(own, _LEAST_LOG_SHARE)

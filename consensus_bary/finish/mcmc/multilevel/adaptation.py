@@ -25,6 +25,7 @@ ATTEMPTS = Attempt(0.78, (12, 18), 10, 1.0), Attempt(0.93, (), 15, 0.4), Attempt
 # The shorter turn often takes one step, for a third as many effective draws.
 SHORT_ATTEMPTS = Attempt(0.72, (8, 10), 7, turn=1.15), *ATTEMPTS[1:]
 _FIRST_STEP = 0.5
+_TRIAL_POINTS, _MOST_LOSS = 16, 10.0  # in nats, as a wider transform is rightly lower at most points
 _SETTLING = 0.2  # of a pilot
 _FEWEST_TO_ADAPT_TO = 80  # draws in a mode
 
@@ -82,4 +83,10 @@ class GroupAdaptation:
 
 
 def _adapt(model: Model, transform: GroupTransform, thetas: Array, seed: int) -> GroupTransform:
-    return VariationalFit(model, seed).adapted(transform, thetas)
+    """Where the effects' density is bumpy, a measured curvature can be wild. The old one then stays."""
+    adapted = VariationalFit(model, seed).adapted(transform, thetas)
+    noise = stream(seed, "trial").standard_normal((_TRIAL_POINTS, transform.dim))
+    with np.errstate(all="ignore"):
+        placed = [one.place(noise) for one in (transform, adapted)]
+        before, after = (model.density(points)[0] + log_jacobians for points, log_jacobians, _ in placed)
+        return adapted if np.mean(before - after) < _MOST_LOSS else transform
