@@ -47,6 +47,9 @@ class Here:
         )
         return future
 
+    def submit_step(self, residents, task, *arguments):
+        return [self.submit(resident, task, *arguments) for resident in residents]
+
 
 def random_points(dim, count=4):
     return 0.5 * np.random.default_rng(0).standard_normal((count, dim))

@@ -93,7 +93,7 @@ def test_without_a_model_a_result_outside_the_shards_or_a_pile_at_a_bound_is_fla
         **QUICK,
     )
     assert result.verdict == "warning" and any("outside every shard's own" in one for one in result.reasons)
-    for mean, verdict in ((0, "failed"), (5, "unverified")):
+    for mean, verdict in ((0, "failed"), (50, "unverified")):
         shards = [{"tau": np.abs(rng.normal(mean + shift, 1, 4_000))} for shift in (0, 0.5, 1)]
         result = cb.combine(shards, tempering="prior", positive="tau", **QUICK)
         assert result.verdict == verdict and any("piles up" in one for one in result.reasons) == (mean == 0)

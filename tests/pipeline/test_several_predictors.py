@@ -120,9 +120,7 @@ def test_groups_a_parquet_folder_and_a_study_give_the_same_posterior_as_chains(c
     (tmp_path / "rows").mkdir()
     for name, rows in sites.items():
         rows.to_parquet(tmp_path / "rows" / f"{name}.parquet")
-    monkeypatch.setattr(
-        "consensus_bary.finish.finishers.integrated._SMALL_VALUES", 0
-    )  # or chains may be cheaper
+    monkeypatch.setattr("consensus_bary.finish.finishers.integrated._FEW_ROWS", 0)  # or chains may be cheaper
     integrated = cb.run(tmp_path / "rows", formula=formula, **case.options, **options, **QUICK)
     assert (integrated.verdict, integrated.metrics["groups"]["method"]) == ("ok", "quadrature")
     study = studies.study(sites, formula, case.name, **options)

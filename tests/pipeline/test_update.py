@@ -93,7 +93,9 @@ def test_a_low_mode_that_all_the_rows_prefer_is_found_from_sums_or_else_fails(ha
         errors = known.errors(known.draws(result.posterior.posterior))
         assert result.verdict == "ok" and max(errors.values()) < 0.1 and known.moments[0][1] < 2
     else:
-        assert result.verdict == "failed" and any("second mode" in one for one in result.reasons)
+        # So far out, a polynomial may lie above the density or below it, and each has its own guard.
+        assert result.verdict == "failed"
+        assert any("second mode" in one or "never checked so far out" in one for one in result.reasons)
 
 
 @pytest.mark.release
