@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Literal
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from consensus_bary.diagnostics.evidence import (
     UncertainSpread,
 )
 from consensus_bary.diagnostics.health import MAX_DEPTH_SHARE, MIN_EBFMI
+from consensus_bary.diagnostics.retries import Remedy
 from consensus_bary.diagnostics.spreads import MAX_SPREAD_ERROR
 
 MAX_RHAT, STUCK_RHAT = 1.01, 1.1
@@ -25,8 +25,6 @@ MAX_EFFECT_SPREAD_ERROR = 0.06  # the worst of many estimates, each of which is 
 MAX_MASS_ERROR, MAX_MASS_GAP = 0.012, 0.03
 MAX_MISSING_VARIANCE, HOPELESS_MISSING_VARIANCE = 0.3, 3.0
 
-# Longer chains, better coordinates, or nothing that the sampler can do.
-Remedy = Literal["length", "coordinates", "none"]
 FEWEST_EFFECTIVE_POINTS = 25  # below which importance weights cannot tell their own error
 _WORTH_WEIGHING, _NEGLECT = 0.005, 10  # a share of the mass, and how many times less it was visited
 _RELABELLED = " They are relabellings of one another: an ordering or a sign constraint would leave one."

@@ -9,6 +9,7 @@ from consensus_bary.core.draws import Draws
 from consensus_bary.core.limits import MAX_TREE_DEPTH
 from consensus_bary.diagnostics import mixing
 from consensus_bary.diagnostics.evidence import Health
+from consensus_bary.diagnostics.retries import Remedy
 
 # Looser than the usual 1.01 and 400: each shard is a short run, and the barycenter pools them.
 MAX_RHAT = 1.05
@@ -60,6 +61,10 @@ def _transitions_cut_short(stats: Mapping[str, np.ndarray]) -> int | None:
     if "reached_max_treedepth" in stats:
         return int(np.sum(stats["reached_max_treedepth"]))
     return int(np.sum(stats["tree_depth"] >= MAX_TREE_DEPTH)) if "tree_depth" in stats else None
+
+
+def remedies_for(health: Health) -> set[Remedy]:
+    return {"coordinates" if symptom.needs_retuning else "length" for symptom in symptoms(health)}
 
 
 def symptoms(health: Health) -> list[Symptom]:

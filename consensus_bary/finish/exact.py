@@ -27,6 +27,7 @@ from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.model import Model
 from consensus_bary.models.sharded import ShardedModel
 
+_MOST_PRECISION_IN_SINGLE = 1e6  # of an effect, over that of its prior
 _COSTLY_ROWS = 50_000  # from which a multilevel model's chains save on gradients
 
 
@@ -116,10 +117,23 @@ def sample_groups(
     adaptation = multilevel.GroupAdaptation(
         found.mixture, runner.map, layout, seed, not found.kept_finding_more
     )
+    if _fit_single_precision(found, runner.density.model):
+        request = replace(request, effects_dtype="float32")
     driver = Driver(adaptation, adaptation.starts(), runner.run_segment, derive_seed(seed, "chains"))
     run, evidence = driver.sample(request, attempts)
     posterior = posterior_of(run, evidence, driver.attempts, driver.chains.gradients, guess)
     return with_groups(posterior, run, found, request, runner)
+
+
+def _fit_single_precision(found: FoundModes, model: ShardedModel) -> bool:
+    """Whether the effects can be stored in half the space, with rounding far below their narrowest sd.
+
+    A slope's effects and a program's may be small differences of large numbers, so they never are.
+    """
+    if not model.properties.has_known_form or len(model.groups.terms) > len(model.groups.factors):
+        return False
+    precisions = (mode.transform.conditional.precisions[1] for mode in found.modes)
+    return all(own.max() < _MOST_PRECISION_IN_SINGLE for own in precisions)
 
 
 def with_groups(

@@ -1,5 +1,6 @@
 """Write a result to its folder, or take the one that is already there."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from consensus_bary.diagnostics.distances import noise_floors, uvp_scores
 from consensus_bary.finish.draw import draw_from
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.formula.design.encoding import Encoding
+from consensus_bary.formula.design.training import Training
 from consensus_bary.loading.regression.measuring import with_stand_in
 from consensus_bary.merge.whitened import Merged
 from consensus_bary.models.regression.rows import Rows
@@ -40,39 +42,74 @@ def save(
     session: Session,
 ) -> Result:
     """There is no `barycenter` if the draws are the prior's."""
-    settings, folder, display, model = session.settings, session.folder, session.display, shards.model
-    training = model.training if model else None
-    if training and training.sample and len(training.sample.y) >= _FEWEST_CHECKED:
-        is_prior = judgement.get("finish") == "prior"
-        checks = predictive_checks(training.encoding, training.sample, posterior, is_prior, session)
-        if checks and not barycenter:  # a prior is not meant to fit
-            checks["misfit"] = None
-        judgement = judgement | {"predictive_checks": checks}
-    if training and training.specification and (counts := training.specification["summary"].get("censoring")):
-        judgement = judgement | {"censoring": counts}
-    if training and training.specimen is not None and len(training.specimen) >= _FEWEST_CHECKED:
-        draws = JointDraws(posterior.draws, None)
-        judgement = judgement | {"curves": conditional_curves(training.encoding, training.specimen, draws)}
-    with display.stage("save", "Saving"):
-        merged = _draw_barycenter(barycenter, shards, session) if barycenter else posterior.draws
-        metrics = {"format_version": FORMAT_VERSION, "method": settings.method, **shards.origin, **judgement}
-        metrics |= _scores(posterior.draws, merged, reference) if reference else {}
-        metrics["warnings"] = list(dict.fromkeys(session.warnings))
-        full = reference.draws if reference else None
-        contents = Contents(
-            posterior.draws, merged, full, shards.draws, metrics, folder.record, posterior.effects
-        )
-        contents = replace(contents, encoding=training.saved if training else None)
-        stan = model.stan if model else None
-        programs = {MODEL: stan.whole, SHARD_MODEL: stan.rewritten} if stan else {}
-        sources = {name: program.source for name, program in programs.items() if program}
-        measured = with_stand_in(posterior, model, session.stream("stand-in"))
-        fit = Fit(posterior.fit, shards.columns, measured.expansion, measured.stand_in)
-        folder.finish(contents, fit, sources)
-    contents = replace(contents, metrics=as_saved(metrics | {"seconds": display.times}))
-    folder.mark_finished(contents.metrics)
+    folder = session.folder
+    model = shards.model
+    # The workers measure the stand-in while this process checks the model and writes the draws.
+    with ThreadPoolExecutor(1) as thread:
+        measuring = thread.submit(with_stand_in, posterior, model, session.stream("stand-in"))
+        if model and model.training:
+            judgement = judgement | _described(model.training, posterior, not barycenter, session)
+        with session.display.stage("save", "Saving"):
+            contents = _contents(posterior, judgement, barycenter, shards, reference, session)
+            stan = model.stan if model else None
+            programs = {MODEL: stan.whole, SHARD_MODEL: stan.rewritten} if stan else {}
+            folder.save_draws(
+                contents, {name: program.source for name, program in programs.items() if program}
+            )
+            measured = measuring.result()
+    contents = replace(contents, metrics=as_saved(contents.metrics | {"seconds": session.display.times}))
+    folder.mark_finished(
+        contents.metrics, Fit(posterior.fit, shards.columns, measured.expansion, measured.stand_in)
+    )
     report(contents, session)
     return Result(folder.path, contents)
+
+
+def _described(training: Training, posterior: Posterior, is_prior: bool, session: Session) -> dict[str, Any]:
+    """Return the metrics that a model's own rows give: predictive checks, counts of events, and curves."""
+    metrics: dict[str, Any] = {}
+    if training.sample and len(training.sample.y) >= _FEWEST_CHECKED:
+        checks = predictive_checks(training.encoding, training.sample, posterior, is_prior, session)
+        if checks and is_prior:  # A prior is not meant to fit.
+            checks["misfit"] = None
+        metrics["predictive_checks"] = checks
+    if training.specification and (counts := training.specification["summary"].get("censoring")):
+        metrics["censoring"] = counts
+    if training.specimen is not None and len(training.specimen) >= _FEWEST_CHECKED:
+        draws = JointDraws(posterior.draws, posterior.effects)
+        metrics["curves"] = conditional_curves(training.encoding, training.specimen, draws)
+    return metrics
+
+
+def _contents(
+    posterior: Posterior,
+    judgement: dict[str, Any],
+    barycenter: Merged | None,
+    shards: Shards,
+    reference: Sampled | None,
+    session: Session,
+) -> Contents:
+    merged = _draw_barycenter(barycenter, shards, session) if barycenter else posterior.draws
+    metrics = {
+        "format_version": FORMAT_VERSION,
+        "method": session.settings.method,
+        **shards.origin,
+        **judgement,
+    }
+    if reference:
+        metrics |= _scores(posterior.draws, merged, reference)
+    metrics["warnings"] = list(dict.fromkeys(session.warnings))
+    training = shards.model.training if shards.model else None
+    return Contents(
+        posterior.draws,
+        merged,
+        reference.draws if reference else None,
+        shards.draws,
+        metrics,
+        session.folder.record,
+        posterior.effects,
+        training.saved if training else None,
+    )
 
 
 def _draw_barycenter(barycenter: Merged, shards: Shards, session: Session) -> Draws:

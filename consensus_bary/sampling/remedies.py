@@ -1,4 +1,4 @@
-"""What to do about a run that falls short: tune it again, make it longer, or let it be."""
+"""A shard's chains in a Stan engine, from one try to the next."""
 
 from dataclasses import dataclass, field, replace
 
@@ -6,14 +6,15 @@ import numpy as np
 
 from consensus_bary.core.draws import Draws, Layout
 from consensus_bary.core.numerics import Array, derive_seed
-from consensus_bary.diagnostics.health import measure_health, symptoms
+from consensus_bary.diagnostics.health import measure_health, remedies_for
+from consensus_bary.diagnostics.retries import Retries
 from consensus_bary.sampling.chains import Chain, retune
 from consensus_bary.sampling.engines.engine import ChainRequest
 from consensus_bary.sampling.sampled import Sampled
 
-_MAX_RETUNINGS = 2
-# A shard that falls short is doubled this often, or until its chains are this long.
-_MAX_DOUBLINGS, _LONG_CHAIN = 3, 800
+_RETUNINGS = 2
+_DOUBLINGS = 3
+_LONG_CHAIN = 800  # draws, up to which a short chain is doubled however often that takes
 
 
 @dataclass
@@ -25,24 +26,24 @@ class Attempts:
     modes: Array
     seconds: float
     kept: list[Chain] = field(default_factory=list)
-    retunings: int = 0
-    doublings: int = 0
+    retries: Retries = field(default_factory=lambda: Retries(_RETUNINGS, _DOUBLINGS))
 
     def after(self, chains: list[Chain]) -> Sampled | list[ChainRequest]:
         """The finished posterior, or the chains to run next."""
         self.kept = [old.joined(new) for old, new in zip(self.kept, chains, strict=False)] or chains
-        sampled, length = self._collect(), len(self.kept[0].points)
-        found, seed = symptoms(sampled.health), derive_seed(self.seed, self.retunings, self.doublings)
-        kinds = {symptom.kind for symptom in found}
-        retunings = 1 if "stuck" in kinds else _MAX_RETUNINGS
-        if any(symptom.needs_retuning for symptom in found) and self.retunings < retunings:
-            ended, self.kept, self.retunings = self.kept, [], self.retunings + 1
-            return retune(ended, length, seed)
-        may_grow = self.doublings < _MAX_DOUBLINGS or length < _LONG_CHAIN
-        if "mixing" in kinds and "stuck" not in kinds and may_grow:
-            self.doublings += 1
-            resumed = enumerate(chain.resume for chain in self.kept)
-            return [replace(request, seed=derive_seed(seed, i), draws=length) for i, request in resumed]
+        sampled = self._collect()
+        length = len(self.kept[0].points)
+        retries = self.retries
+        retries.most_doublings = retries.doublings + 1 if length < _LONG_CHAIN else _DOUBLINGS
+        seed = derive_seed(self.seed, retries.retunings, retries.doublings)
+        match retries.choose(remedies_for(sampled.health)):
+            case "coordinates":
+                requests = retune(self.kept, length, seed)
+                self.kept = []
+                return requests
+            case "length":
+                resumed = enumerate(chain.resume for chain in self.kept)
+                return [replace(request, seed=derive_seed(seed, i), draws=length) for i, request in resumed]
         return sampled
 
     def _collect(self) -> Sampled:

@@ -159,7 +159,7 @@ def take(table, rows="rows", out=None, force=False, command="run", is_finished=T
     record = new_record(command, sources, RunSettings(**settings), {"data": rows, "model": "m"}, None)
     with claim_folder(out and Path(out), "data", record, force) as folder:
         if is_finished:
-            folder.mark_finished({})
+            folder.mark_finished({}, None)
     return folder.path.name
 
 

@@ -5,7 +5,7 @@ adapted to their draws, and a new attempt takes smaller steps. The transform is 
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from consensus_bary.core.numerics import Array, Indices, stream
 from consensus_bary.diagnostics.chains import HOPELESS_DIVERGENT_SHARE, diverges, shortfalls
 from consensus_bary.diagnostics.evidence import ChainEvidence
+from consensus_bary.diagnostics.retries import Remedy, Retries
 from consensus_bary.finish.mcmc.chains import Chains, RunSegment
 from consensus_bary.finish.mcmc.kernel import Trace
 from consensus_bary.finish.mcmc.run import CrossCheck, Request, Run
@@ -21,7 +22,8 @@ from consensus_bary.finish.mcmc.transform import Transform
 
 QUARTER_TURN = 1.7  # radians, which is a little more, as the posterior is seldom as narrow as the transform
 _LONGEST_TURN = 5.0
-_MOST_DOUBLINGS, _MOST_GRADIENTS = 2, 1_000_000
+MOST_DOUBLINGS = 2
+_MOST_GRADIENTS = 1_000_000
 _TRIAL_ITERATIONS = 50  # after which divergences end an attempt
 _WORTH_ANOTHER_PILOT = 0.1  # nats per draw
 
@@ -66,21 +68,36 @@ class Driver(Generic[A]):
         self.chains, self.attempts = Chains(*starts, run_segment, seed), 0
 
     def sample(self, request: Request, attempts: Sequence[Attempt]) -> tuple[Run, ChainEvidence]:
-        for attempt in attempts:
-            self.warm_up(attempt)
+        retries = Retries(len(attempts) - 1, MOST_DOUBLINGS)
+        while True:
+            self.warm_up(attempts[retries.retunings])
             run = Run(request, self.chains)
-            run.extend(min(_TRIAL_ITERATIONS, run.length))
-            divergent = run.trace["diverging"].mean()
-            # Smaller steps do not help at a wall. A trial is cheap to repeat, so it gets half the limit.
-            is_hopeless = self.attempts > 1 and divergent > HOPELESS_DIVERGENT_SHARE
-            may_restart = self.attempts < len(attempts) and not is_hopeless
-            if not (may_restart and self._is_affordable and diverges(2 * divergent)):
-                evidence, informed = self._run_until_precise(run)
-                if not (may_restart and self._is_affordable and "coordinates" in shortfalls(evidence)):
-                    break
-                self.adaptation = informed
+            if self._passes_trial(run, retries) and (evidence := self._complete(run, retries)):
+                return run, evidence
             self.adaptation = self.adaptation.adapted(run.trace)[0]
-        return run, evidence
+
+    def _passes_trial(self, run: Run, retries: Retries) -> bool:
+        run.extend(min(_TRIAL_ITERATIONS, run.length))
+        divergent = run.trace["diverging"].mean()
+        if retries.retunings and divergent > HOPELESS_DIVERGENT_SHARE:  # Smaller steps do not help at a wall.
+            retries.most_retunings = 0
+        # A trial is cheap to repeat, so it gets half the limit.
+        return not diverges(2 * divergent) or self._choose(retries, {"coordinates"}) == "none"
+
+    def _complete(self, run: Run, retries: Retries) -> ChainEvidence | None:
+        """Return the evidence on the run at its final length, or None if another attempt should follow."""
+        while True:
+            run.extend(run.length)
+            check, informed = self.adaptation.cross_check(run)
+            evidence = run.assess(check)
+            match self._choose(retries, shortfalls(evidence)):
+                case "length":
+                    run.double()
+                case "coordinates":
+                    self.adaptation = informed
+                    return None
+                case "none":
+                    return evidence
 
     def warm_up(self, attempt: Attempt) -> None:
         """Chains that start in several components are tuned there, and then given time to cross."""
@@ -95,9 +112,8 @@ class Driver(Generic[A]):
             self._starts = Starts(chains.components, chains.points)
             list(chains.advance(2 * attempt.tuning))
 
-    @property
-    def _is_affordable(self) -> bool:
-        return self.chains.gradients < _MOST_GRADIENTS
+    def _choose(self, retries: Retries, wanted: set[Remedy]) -> Remedy:
+        return retries.choose(wanted) if self.chains.gradients < _MOST_GRADIENTS else "none"
 
     def _run_pilots(self, attempt: Attempt) -> None:
         for number, iterations in enumerate(attempt.pilots):
@@ -128,24 +144,6 @@ class Driver(Generic[A]):
             turn = chains.turn / _least_angle(trace["point"][:, iterations // 4 :])
             chains.turn = float(np.clip(turn, attempt.turn, _LONGEST_TURN))
         return trace
-
-    def lengthening(self, run: Run) -> Iterator[None]:
-        """Completes the run, and doubles it each time that it is asked for more, within the budget."""
-        for doublings in range(1 + _MOST_DOUBLINGS):
-            if doublings:
-                run.double()
-            run.extend(run.length)
-            yield
-            if not self._is_affordable:
-                return
-
-    def _run_until_precise(self, run: Run) -> tuple[ChainEvidence, A]:
-        for _ in self.lengthening(run):
-            check, informed = self.adaptation.cross_check(run)
-            evidence = run.assess(check)
-            if shortfalls(evidence) != {"length"}:
-                break
-        return evidence, informed
 
 
 def _least_angle(points: Array) -> float:

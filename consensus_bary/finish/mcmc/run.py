@@ -31,6 +31,7 @@ class Request:
     parameters: Layout
     effects: Layout = field(default_factory=Layout)
     derived: Quantities = field(default_factory=Quantities)
+    effects_dtype: str = "float64"
 
     @property
     def per_chain(self) -> int:
@@ -70,15 +71,11 @@ class Run:
         self._slots = math.ceil(request.per_chain / each)  # that each chain fills, of the result's draws
         segments = math.ceil(max(self._slots, FEWEST_DRAWS / each) / size)
         self.length = size * segments if is_final else self._slots  # in iterations
-        effects = request.effects if request.stride == 1 else ()
-        self._layout = Layout((*request.parameters, *effects, *request.derived.layout))
+        self._layout = Layout((*request.parameters, *request.derived.layout))
         self._values = np.empty((len(chains), self._slots, self._layout.size))
-        ends = request.parameters.size, self._layout.size - request.derived.layout.size
-        _, stored_effects, self._derived = np.split(self._values, ends, axis=2)
-        if request.stride > 1:
-            rows = math.ceil(self._slots / request.stride)
-            stored_effects = np.empty((len(chains), rows, request.effects.size))
-        self._stored = {"effects": stored_effects}
+        self._derived = self._values[:, :, request.parameters.size :]
+        shape = len(chains), math.ceil(self._slots / request.stride), request.effects.size
+        self._stored = {"effects": np.empty(shape, request.effects_dtype)}
         # A flat model's chains may run on a part of the rows, so there `assess` derives the quantities.
         if not request.derived.values:
             self._stored["derived"] = self._derived
@@ -102,7 +99,7 @@ class Run:
             np.isin(np.arange(self.length), rows) for rows in (self._kept[:: request.stride], self._kept)
         )
         derived = request.derived.layout if "derived" in self._stored else Layout()
-        outputs = Outputs(request.parameters, request.effects, derived, *masks)
+        outputs = Outputs(request.parameters, request.effects, derived, *masks, request.effects_dtype)
         for segment in self._chains.advance(length - done, outputs=outputs.after(done)):
             for name, stored in self._stored.items():
                 values, first = segment.pop(name), self._filled[name]
@@ -171,8 +168,6 @@ class Run:
 
     def effects(self) -> Effects:
         request, stored = self._request, self._stored["effects"]
-        if request.stride == 1:
-            return Effects(request.effects, self._summary())
         slots = np.arange(len(stored) * self._slots).reshape(len(stored), -1)[:, :: request.stride].ravel()
         is_kept = np.isin(slots, self._rows)
         lengths = request.chain_lengths(int(is_kept.sum()))

@@ -1,6 +1,5 @@
 """Run the sampler's tasks where the data are, and keep each segment until the run is finished."""
 
-import io
 import math
 import zipfile
 from collections.abc import Callable, Sequence
@@ -13,12 +12,13 @@ import numpy as np
 from consensus_bary.core import RunError
 from consensus_bary.core.hashing import digest
 from consensus_bary.core.numerics import Density, in_lockstep
+from consensus_bary.core.writing import replacing
 from consensus_bary.finish.mcmc.kernel import Trace
 from consensus_bary.finish.mcmc.segment import Segment, joined, run_segment
 from consensus_bary.finish.mcmc.stan_chains import StanMetrics, run_stan_segment
 from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.model import Model
-from consensus_bary.output.folder.files import write_atomically
+from consensus_bary.output.folder.files import RESUME
 from consensus_bary.output.folder.run_folder import RunFolder, segment_file
 from consensus_bary.output.progress import Update
 
@@ -109,9 +109,9 @@ class Runner:
             with np.load(path, allow_pickle=False) as saved:
                 return dict(saved)
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-            trace, buffer = self._run(segment), io.BytesIO()
-            np.savez(buffer, **cast(dict[str, Any], trace))
-            write_atomically(path, buffer.getvalue())
+            trace = self._run(segment)
+            with replacing(path, RESUME) as file:
+                np.savez(file, **cast(dict[str, Any], trace))
             return trace
 
 

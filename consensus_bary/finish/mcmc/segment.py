@@ -23,6 +23,7 @@ class Outputs:
     derived: Layout
     keeps_effects: np.ndarray  # for each iteration
     keeps_derived: np.ndarray
+    effects_dtype: str
 
     def after(self, iterations: int) -> "Outputs":
         return replace(
@@ -37,7 +38,7 @@ class Outputs:
         parameters, effects, derived = np.split(values, ends, axis=2)
         return {
             "parameters": parameters.copy(),
-            "effects": effects[:, self.keeps_effects[:length]],
+            "effects": effects.astype(self.effects_dtype, copy=False)[:, self.keeps_effects[:length]],
             "derived": derived[:, self.keeps_derived[:length]],
             "batch_means": effects.mean(1, keepdims=True),
             "batch_variances": effects.var(1, keepdims=True),

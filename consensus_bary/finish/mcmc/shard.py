@@ -13,8 +13,9 @@ from consensus_bary.core.draws import Layout
 from consensus_bary.core.numerics import Mixture, stream
 from consensus_bary.core.search.modes import weighty
 from consensus_bary.diagnostics.health import symptoms
+from consensus_bary.diagnostics.retries import Retries
 from consensus_bary.finish.mcmc.chains import CHAINS
-from consensus_bary.finish.mcmc.driver import Attempt, Driver
+from consensus_bary.finish.mcmc.driver import MOST_DOUBLINGS, Attempt, Driver
 from consensus_bary.finish.mcmc.flat.adaptation import ATTEMPTS, MixtureAdaptation
 from consensus_bary.finish.mcmc.flat.modes import ModeSurvey
 from consensus_bary.finish.mcmc.flat.proposal import Proposal
@@ -40,9 +41,11 @@ def draw_shard(
     run = Run(
         Request(CHAINS * math.ceil(draws / CHAINS), layout.labels, layout), driver.chains, is_final=False
     )
-    for _ in driver.lengthening(run):
-        if not (symptoms(health := run.health()) and is_judged):
-            break
+    retries = Retries(0, MOST_DOUBLINGS if is_judged else 0)
+    run.extend(run.length)
+    while symptoms(health := run.health()) and retries.choose({"length"}) == "length":
+        run.double()
+        run.extend(run.length)
     points = run.points()
     return Sampled(run.draws(), points, health, points[:0], time.perf_counter() - started)
 

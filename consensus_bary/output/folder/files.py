@@ -8,9 +8,11 @@ import orjson
 from consensus_bary.core import InputError
 from consensus_bary.core.writing import replacing
 
+RESUME = "Put that right and run the same command again: finished shards are kept."
+
 
 def write_atomically(path: Path, content: bytes) -> None:
-    with replacing(path, "Put that right and run the same command again: finished shards are kept.") as file:
+    with replacing(path, RESUME) as file:
         file.write(content)
 
 

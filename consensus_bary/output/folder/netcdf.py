@@ -1,4 +1,8 @@
-"""Draws to and from the netCDF files of a run folder, and to ArviZ objects."""
+"""Draws to and from the netCDF files of a run folder, and to ArviZ objects.
+
+The files are as xarray writes them, but h5netcdf is called directly: importing xarray and making its first
+write adds 0.5 s to a run of 1.7 s.
+"""
 
 import io
 import math

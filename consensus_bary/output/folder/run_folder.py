@@ -50,12 +50,11 @@ class RunFolder:
         saved_key = saved_record(self.path).get("result_key")
         return (self.path / METRICS).exists() and saved_key == self.record["result_key"]
 
-    def finish(self, contents: Contents, fit: Fit, programs: Mapping[str, str]) -> None:
-        """Write all but the metrics. Until `mark_finished`, the folder counts as interrupted."""
+    def save_draws(self, contents: Contents, programs: Mapping[str, str]) -> None:
+        """Write all but the fit and the metrics. Until `mark_finished`, the folder counts as interrupted."""
         for stale in (METRICS, REPORT):
             (self.path / stale).unlink(missing_ok=True)
         write_atomically(self.path / RECORD, json_bytes(self.record))
-        write_atomically(self.path / FIT, fit_bytes(fit))
         if contents.encoding:
             write_atomically(self.path / ENCODING, json_bytes(contents.encoding, indent=False))
         for name, source in programs.items():
@@ -66,7 +65,8 @@ class RunFolder:
         posterior = netcdf_bytes(contents.posterior, contents.verdict_attributes, effects=contents.effects)
         write_atomically(self.path / POSTERIOR, posterior)
 
-    def mark_finished(self, metrics: dict[str, Any]) -> None:
+    def mark_finished(self, metrics: dict[str, Any], fit: Fit) -> None:
+        write_atomically(self.path / FIT, fit_bytes(fit))
         write_atomically(self.path / METRICS, json_bytes(metrics))
         _remove(self.path, _SEGMENTS)
 

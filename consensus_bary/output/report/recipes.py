@@ -17,6 +17,7 @@ from consensus_bary.output.summary import featured_columns, featured_shards, par
 
 _MARGINALS, _SHARD_CURVES = 12, 10
 _PAIRS = 2
+_PLOTTED_DRAWS = 2_000  # behind the interval of an effect
 _EFFECTS, _LEVELS = 8, 200
 
 T = TypeVar("T")
@@ -128,6 +129,7 @@ def _ranked_effects(
     draws, means = effects.thinned or contents.posterior, effects.summary[0, columns]
     ranks = np.unique(np.linspace(0, len(columns) - 1, _LEVELS).round().astype(int))
     chosen = np.argsort(means)[ranks]
-    values = draws.values[:, draws.layout.columns(effects.layout.names)[columns[chosen]]]
+    spaced = draws.values[:: max(len(draws) // _PLOTTED_DRAWS, 1)]
+    values = spaced[:, draws.layout.columns(effects.layout.names)[columns[chosen]]]
     ends = np.quantile(values, [0.05, 0.95], axis=0)
     return ranks + 1, [levels[level] for level in chosen], means[chosen], ends
