@@ -7,13 +7,13 @@ import numpy as np
 
 from consensus_bary.core.settings import RunSettings, TableSettings
 from consensus_bary.execution.pool import TimedFuture
-from consensus_bary.formula.design.design import drop_incomplete
-from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.formula.design.matching import fingerprint
-from consensus_bary.loading.regression.table import load_dataset, load_table
-from consensus_bary.models.regression.rows import Rows
 from consensus_bary.output.folder.files import as_saved
 from consensus_bary.postprocess.prediction_data import Pieces
+from consensus_bary.regression.design.design import drop_incomplete
+from consensus_bary.regression.design.encoding import Encoding
+from consensus_bary.regression.loading.table import load_dataset, load_table
+from consensus_bary.regression.rows import Rows
 
 
 def settings(formula, family="gaussian", **options):

@@ -4,9 +4,9 @@ import pandas as pd
 import consensus_bary as cb
 from consensus_bary.core import resource
 from consensus_bary.core.settings import RunSettings
-from consensus_bary.loading.regression.presets import bike
-from consensus_bary.loading.regression.table import load_table
 from consensus_bary.models.stan.program import COMMENT_OR_STRING
+from consensus_bary.regression.loading.presets import bike
+from consensus_bary.regression.loading.table import load_table
 from tests.support import grouped_table
 
 

@@ -19,7 +19,6 @@ from consensus_bary.core.options import (
     names,
 )
 from consensus_bary.core.settings import MAX_DRAWS, TableSettings
-from consensus_bary.loading.regression.finished import with_formula_guarded
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.progress import ProgressDisplay
 from consensus_bary.output.result import Result
@@ -27,8 +26,9 @@ from consensus_bary.postprocess.average import Average
 from consensus_bary.postprocess.for_arviz import arviz_groups
 from consensus_bary.postprocess.loo import score
 from consensus_bary.postprocess.predict import Prediction, encoding_for_new_rows
-from consensus_bary.predictive.fitted import JointDraws
-from consensus_bary.predictive.loo import ranking
+from consensus_bary.regression.prediction.fitted import JointDraws
+from consensus_bary.regression.prediction.loo import ranking
+from consensus_bary.regression.update.finished import with_formula_guarded
 
 Run = Result | PathLike
 

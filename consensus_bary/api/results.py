@@ -95,8 +95,8 @@ def redraw(
             effects, samples new draws if it has them, and otherwise picks saved ones, with a warning.
         trust_formula: Evaluate the run's formula even if it is not known to be a pure calculation.
     """
-    from consensus_bary.loading.regression.finished import with_formula_guarded
     from consensus_bary.postprocess.redraw import redraw as new_draws
+    from consensus_bary.regression.update.finished import with_formula_guarded
 
     check_count("draws", draws, 1, MAX_DRAWS)
     folder = result.path if isinstance(result, Result) else Path(result)

@@ -23,11 +23,11 @@ from consensus_bary.core.settings import (
     UpdateArguments,
     part_of,
 )
-from consensus_bary.loading.regression.finished import FinishedFit, regression_folder
-from consensus_bary.loading.regression.run_folders import check_combinable
 from consensus_bary.output import split_folder
 from consensus_bary.output.result import Result
 from consensus_bary.pipeline import jobs
+from consensus_bary.regression.update.finished import FinishedFit, regression_folder
+from consensus_bary.regression.update.run_folders import check_combinable
 
 
 @takes(RunArguments)

@@ -1,7 +1,6 @@
 """Messages are written with the command's flags. For a caller in Python, those become its arguments."""
 
 import re
-from functools import cache
 
 # Set by the command line.
 keeps_flags = False
@@ -10,26 +9,8 @@ _TOKEN = re.compile(
     r"`[^`\n]*`|'[^'\n]*--[^'\n]*'|consensus-bary [^\n]*|(?<![\w/.-])--([a-z]+(?:-[a-z]+)*)(?: ([\w-]+))?"
 )
 _SWITCHES = ("force", "refine", "reference", "progress", "trust_formula", "allow_small", "prior_only")
-_OF_OTHER_COMMANDS = ("prob", "at", "by", "groups")
-
-
-@cache
-def _choices() -> dict[str, tuple[str, ...]]:
-    """For each argument, the words that it may take as values."""
-    from attrs import fields
-
-    from consensus_bary.core import settings as s
-
-    kinds = s.RunArguments, s.CombineArguments, s.UpdateArguments, s.StudyArguments, s.AnswerArguments
-    found = {
-        option.name: tuple((option.metadata["metavar"] or "").split("|"))
-        for kind in kinds
-        for option in fields(kind)
-    }
-    found = {name: words if len(words) > 2 else () for name, words in found.items()}
-    listed = {"family": s.FAMILY_NAMES, "method": fields(s.MergeSettings).method.metadata["help"]}
-    found |= {name: tuple(re.findall(r"(?!or\b)\b[a-z][\w-]+", text)) for name, text in listed.items()}
-    return dict.fromkeys(_OF_OTHER_COMMANDS, ()) | found | {"groups": ("own", "none", "new")}
+# For each argument, the words that it may take as values. The settings add their own.
+ARGUMENTS: dict[str, tuple[str, ...]] = {"prob": (), "at": (), "by": (), "groups": ("own", "none", "new")}
 
 
 def for_caller(message: str) -> str:
@@ -50,8 +31,8 @@ def _argument(match: re.Match[str]) -> str:
     rest = f" {word}" * bool(word)
     if name.removeprefix("no_") in _SWITCHES:
         return f"`{name.removeprefix('no_')}={not name.startswith('no_')}`{rest}"
-    if name not in _choices():
+    if name not in ARGUMENTS:
         return match[0]
-    if word in _choices()[name]:
+    if word in ARGUMENTS[name]:
         return f'`{name}="{word}"`'
     return f"`{name}={word}`" if word.isdigit() else f"`{name}`{rest}"

@@ -4,6 +4,7 @@ The functions' signatures, their docstrings and the command line are all made fr
 """
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -31,6 +32,7 @@ from consensus_bary.core.options import (
     text,
 )
 from consensus_bary.core.prior_text import stated_priors
+from consensus_bary.core.python_words import ARGUMENTS
 
 S = TypeVar("S")
 
@@ -47,7 +49,7 @@ TEMPERING_HELP = (
 )
 FAMILY_NAMES = (
     "poisson, negbin, zero-inflated-poisson, zero-inflated-negbin, hurdle-poisson, hurdle-negbin, bernoulli, "
-    "binomial, ordinal, categorical, gaussian, student, lognormal, gamma, weibull, hurdle-lognormal, "
+    "binomial, beta-binomial, ordinal, categorical, gaussian, student, lognormal, gamma, weibull, hurdle-lognormal, "
     "hurdle-gamma or beta"
 )
 
@@ -94,6 +96,7 @@ class FormulaSettings:
         ),
     )
     family: str | None = option(None, f"The likelihood: {FAMILY_NAMES}.", "NAME")
+    link: str | None = option(None, "In place of the family's own: probit, cloglog, log or identity.", "NAME")
     trials: str | None = option(
         None, "For binomial: the column of trials.", "COLUMN", check=must(check_column)
     )
@@ -416,3 +419,17 @@ class RecordArguments:
 def part_of(arguments: Any, kind: type[S]) -> S:
     """Only the fields of one base class, without the data or a Dask client, which must not travel."""
     return kind(**{each.name: getattr(arguments, each.name) for each in fields(kind)})  # type: ignore[arg-type]
+
+
+def _words_of_arguments() -> dict[str, tuple[str, ...]]:
+    """Return the words that each argument may take as values, for messages to callers in Python."""
+    found = {}
+    for kind in (RunArguments, CombineArguments, UpdateArguments, StudyArguments, AnswerArguments):
+        for one in fields(kind):
+            words = tuple((one.metadata["metavar"] or "").split("|"))
+            found[one.name] = words if len(words) > 2 else ()
+    listed = {"family": FAMILY_NAMES, "method": fields(MergeSettings).method.metadata["help"]}
+    return found | {name: tuple(re.findall(r"(?!or\b)\b[a-z][\w-]+", text)) for name, text in listed.items()}
+
+
+ARGUMENTS.update(_words_of_arguments())

@@ -8,24 +8,33 @@ import copyreg
 import io
 import pickle
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from consensus_bary.execution.serve import Call, received_part
 
-if TYPE_CHECKING:
-    from consensus_bary.execution.pool import Resident
+
+@dataclass(frozen=True)
+class Resident:
+    """Something that workers keep loaded. `builder` is called only when a worker lacks it.
+
+    Those whose keys are tuples with the same first item, such as one model's shards, are spread evenly.
+    """
+
+    key: Hashable
+    builder: Callable[[], Callable[[], Any]]
+    is_small: bool = False  # enough to be sent to several workers, even over a network
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
     """`function(loaded resident, *arguments)` gives the parts, and the same ones each time."""
 
-    resident: "Resident"
+    resident: Resident
     function: Callable[..., Iterable[Any]]
     arguments: tuple[Any, ...]
 

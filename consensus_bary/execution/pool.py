@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from consensus_bary.core import RunError, warn
 from consensus_bary.execution.backend import Backend, LocalBackend, Worker, usable_cores
 from consensus_bary.execution.cluster import DaskBackend
-from consensus_bary.execution.parts import Part, Source, pickled, write_parts
+from consensus_bary.execution.parts import Part, Resident, Source, pickled, write_parts
 from consensus_bary.execution.process import WorkerLostError, WorkerRetiredError
 from consensus_bary.execution.serve import Call, read_reply
 
@@ -20,18 +20,6 @@ _ATTEMPTS = 3
 _RETIREMENTS = 10  # a task that outlasts so many workers is longer than their lifetime
 _WATCH_SECONDS = 1.0
 _PATIENCE_SECONDS = 10.0
-
-
-@dataclass(frozen=True)
-class Resident:
-    """Something that workers keep loaded. `builder` is called only when a worker lacks it.
-
-    Those whose keys are tuples with the same first item, such as one model's shards, are spread evenly.
-    """
-
-    key: Hashable
-    builder: Callable[[], Callable[[], Any]]
-    is_small: bool = False  # enough to be sent to several workers, even over a network
 
 
 class TimedFuture(Future[T]):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from consensus_bary.core.draws import Draws, Effects, Layout
 from consensus_bary.core.numerics import Array, Density, Mixture
@@ -11,7 +11,9 @@ from consensus_bary.core.numerics.peaks import Mode
 from consensus_bary.diagnostics.evidence import Finding
 from consensus_bary.diagnostics.quantities import Quantities
 from consensus_bary.models.full_density import FullDensity
-from consensus_bary.models.regression.saved_stand_in import SavedStandIn
+
+if TYPE_CHECKING:
+    from consensus_bary.regression.update.saved_stand_in import SavedStandIn
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Posterior:
     expansion: Expansion | None = None  # of a regression's log posterior, for an update to reach past the fit
     density: FullDensity | None = None  # that the `points` are from, for as long as the workers hold the rows
     other_modes: tuple[Mode, ...] = ()  # all that were found, however low
-    stand_in: SavedStandIn | None = None  # of a regression, for later fits to build on
+    stand_in: "SavedStandIn | None" = None  # of a regression, for later fits to build on
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,7 @@ from consensus_bary.core.numerics import Array, Density, Mixture, stream
 from consensus_bary.core.numerics.scores import MAX_ERROR, stand_in_error
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.models.full_density import FullDensity
-from consensus_bary.models.model import Model
-from consensus_bary.models.regression.remainders import Quota
-from consensus_bary.models.regression.rows import Rows
+from consensus_bary.models.model import Model, Quota
 from consensus_bary.models.remote import RemoteModel
 from consensus_bary.models.sharded import ask
 from consensus_bary.models.working_sample import Region, WorkingSample
@@ -69,9 +67,7 @@ class Subsampling:
         parts = [task.result() for task in tasks]
         self._rows = sum(len(part.weights) for part in parts if part)
         if all(parts) and 0 < self._rows < _MOST_SHARE * density.model.rows:
-            rows, weights = zip(*parts, strict=True)
-            sample = offer.build(Rows.stack(list(rows)), np.concatenate(weights))
-            self._drawn = sample, Region(fit, offer.powers)
+            self._drawn = offer.build(parts), Region(fit, offer.powers)
         return fit
 
     def under(self, *given: object) -> Density:

@@ -18,7 +18,7 @@ _CURES = {
     "cs": "An effect for each level of the outcome is not supported. For a spline, write ns(x, df=4).",
     "me mi": "Measurement error and imputation are not supported. Write the column alone; rows with a "
     "missing value are dropped.",
-    "se": "Known standard errors are not supported in a formula. Write a Stan program, and give --model.",
+    "se": "Put it left of the ~, as in y | se(s) ~ x.",
     "Surv cens": "It is the whole left side, as in Surv(time, event) ~ x or y | cens(kind) ~ x.",
     "trunc": "A truncated outcome is not supported: write a Stan program, and give --model. To drop a "
     "number's decimals, write as.integer(x).",

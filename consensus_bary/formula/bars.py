@@ -34,10 +34,15 @@ def cut_bars(right: str, text: str) -> tuple[str, list[Bar]]:
             )
         effects, bar, groups = (right[start:end][slice(*sides.span(side))].strip() for side in (1, 2, 3))
         bars.append(Bar(effects, groups, bar == "|"))
-        # The first term's place is taken by the intercept, which any later `0` or `- 1` removes.
-        blank = "~1" if term[1] == "~" else ""
-        right = right[: term.start()] + blank.ljust(len(term[0])) + right[term.end() :]
+        right = blanked(right, term)
     return right, bars
+
+
+def blanked(right: str, term: re.Match[str]) -> str:
+    """Return the text without a term, whose match starts at the `~` or the `+` before it."""
+    # The first term's place is taken by the intercept, which any later `0` or `- 1` removes.
+    blank = "~1" if term[1] == "~" else ""
+    return right[: term.start()] + blank.ljust(len(term[0])) + right[term.end() :]
 
 
 def outline(bare: str) -> str:

@@ -14,6 +14,7 @@ from consensus_bary.formula.spelling import as_python, without_quoted_text
 
 _ADDITIONS = "trials|weights|cens|trunc|se|rate|mi|subset|thres|cat|index|dec|vint|vreal"
 _ADDITION = rf"\s*(?:resp_)?({_ADDITIONS})\s*\((_*)\)\s*"
+_TRUTHS = {"TRUE": True, "True": True, "T": True, "FALSE": False, "False": False, "F": False}
 _CONSTANT = r"""-?[\d.]+L?|TRUE|FALSE|"[^"]*"|'[^']*'"""
 
 
@@ -29,16 +30,25 @@ class Censoring:
 
 
 @dataclass(frozen=True)
+class StandardErrors:
+    factor: Factor
+    keeps_sigma: bool
+
+
+@dataclass(frozen=True)
 class LeftSide:
     outcome: Factor
     failures: Factor | None
     trials: Factor | None
     weights: Factor | None
     censoring: Censoring | None
+    errors: StandardErrors | None
 
     @property
     def factors(self) -> list[Factor]:
-        plain = filter(None, (self.outcome, self.failures, self.trials, self.weights))
+        plain = filter(
+            None, (self.outcome, self.failures, self.trials, self.weights, self.errors and self.errors.factor)
+        )
         return [*plain, *(self.censoring.factors if self.censoring else ())]
 
 
@@ -61,7 +71,12 @@ def parse_left(
         raise InputError(
             f"{left} already gives the trials. Leave out {'--trials' if trials else 'trials()'}."
         )
-    return LeftSide(outcome, failures, added.get("trials"), added.get("weights"), censoring)
+    errors = StandardErrors(added["se"], "sigma" in added) if "se" in added else None
+    if errors and censoring:
+        raise InputError(
+            f"The formula {text!r} has both se() and censoring, which cannot go together. Keep one."
+        )
+    return LeftSide(outcome, failures, added.get("trials"), added.get("weights"), censoring, errors)
 
 
 def _additions(left: str, text: str, available: Sequence[str]) -> tuple[str, dict[str, Factor]]:
@@ -71,13 +86,19 @@ def _additions(left: str, text: str, available: Sequence[str]) -> tuple[str, dic
         return left, {}
     for call in re.compile(_ADDITION).finditer(shape, bar.start()):
         role, code = call[1], left[slice(*call.span(2))].strip()
-        if role not in ("trials", "weights", "cens"):
+        if role not in ("trials", "weights", "cens", "se"):
             raise unknown_function(role, text)
         if role in added:
             raise InputError(f"The formula {text!r} has {role}() twice. Keep one.")
         if role == "cens":
             given = _arguments(code, ("x", "y2"), "cens", text)
             added |= {"upper": _in_every_row(given["y2"], available)} if "y2" in given else {}
+            code = given["x"]
+        if role == "se":
+            given = _arguments(code, ("x", "sigma"), "se", text)
+            if given.get("sigma", "FALSE") not in _TRUTHS:
+                raise InputError(f"In the formula {text!r}, the sigma of se() must be TRUE or FALSE.")
+            added |= {"sigma": Factor("sigma")} if _TRUTHS[given.get("sigma", "FALSE")] else {}
             code = given["x"]
         added[role] = _in_every_row(code, available)
         if role == "weights" and added[role].eval_method is not Factor.EvalMethod.LOOKUP:
@@ -109,12 +130,9 @@ def _survival(code: str, text: str, available: Sequence[str]) -> tuple[str, Cens
 
 def _arguments(code: str, names: tuple[str, ...], function: str, text: str) -> dict[str, str]:
     """By name, and the others in order. The first is required."""
-    parts = [
-        code[slice(*part.span())].strip() for part in re.finditer("[^,]+", outline(without_quoted_text(code)))
-    ]
-    pairs = [re.fullmatch(r"(?:(\w+)\s*=(?!=))?\s*(.*)", part, re.DOTALL) for part in parts]
-    given = {pair[1]: pair[2] for pair in pairs if pair and pair[1]}
-    unnamed = (pair[2] for pair in pairs if pair and not pair[1])
+    parts = split_arguments(code)
+    given = {name: value for name, value in parts if name}
+    unnamed = (value for name, value in parts if not name)
     given |= zip([name for name in names if name not in given], unnamed, strict=False)
     if len(given) != len(parts) or not {names[0]} <= set(given) <= set(names) or not all(given.values()):
         raise InputError(
@@ -123,26 +141,33 @@ def _arguments(code: str, names: tuple[str, ...], function: str, text: str) -> d
     return given
 
 
+def split_arguments(code: str) -> list[tuple[str, str]]:
+    """Return each argument's name, which is empty if it has none, and its code."""
+    spans = (part.span() for part in re.finditer("[^,]+", outline(without_quoted_text(code))))
+    matches = (re.fullmatch(r"(?:(\w+)\s*=(?!=))?\s*(.*)", code[a:b].strip(), re.DOTALL) for a, b in spans)
+    return [(match[1] or "", match[2]) for match in matches if match]
+
+
 def _outcomes(left: str, available: Sequence[str]) -> tuple[Factor, Factor | None]:
     """The outcome, and the failures if it is the first half of cbind()."""
     if not (pair := re.fullmatch(r"cbind\s*\((.*)\)", left, re.DOTALL)):
-        return _expression(left, available), None
+        return expression(left, available), None
     halves = re.fullmatch(r"([^,]+),([^,]+)", outline(without_quoted_text(pair[1])))
     if not halves:
         raise InputError(
             f"{left} needs two columns, the successes and the failures, as in cbind(yes, n - yes)."
         )
-    yes, no = (_expression(pair[1][slice(*halves.span(half))].strip(), available) for half in (1, 2))
+    yes, no = (expression(pair[1][slice(*halves.span(half))].strip(), available) for half in (1, 2))
     return yes, no
 
 
 def _in_every_row(code: str, available: Sequence[str]) -> Factor:
     """An expression, or a constant, which trials() repeats for each row."""
     is_constant = re.fullmatch(_CONSTANT, code) and code not in available
-    return _expression(f"trials({code})" if is_constant else code, available)
+    return expression(f"trials({code})" if is_constant else code, available)
 
 
-def _expression(left: str, available: Sequence[str]) -> Factor:
+def expression(left: str, available: Sequence[str]) -> Factor:
     """As in R, the left side is one expression, not a list of terms."""
     if re.fullmatch(r"[\w.]+|`[^`]+`", left):
         return Factor(left.strip("`"), eval_method="lookup")

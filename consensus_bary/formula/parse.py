@@ -4,7 +4,7 @@ import ast
 import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from formulaic import SimpleFormula
 from formulaic.errors import FormulaicError
@@ -15,9 +15,10 @@ from formulaic.parser.types import Factor, Term, Token
 from consensus_bary.core import InputError, suggestion
 from consensus_bary.formula.advice import check_contrasts, check_functions
 from consensus_bary.formula.bars import MISPLACED, Bar, cut_bars
+from consensus_bary.formula.calls import Call, cut_calls
 from consensus_bary.formula.lost_terms import lost_terms
 from consensus_bary.formula.nesting import Nesting
-from consensus_bary.formula.outcome import Censoring, parse_left
+from consensus_bary.formula.outcome import Censoring, StandardErrors, parse_left
 from consensus_bary.formula.purity import impure_part
 from consensus_bary.formula.row_rules import RowRules
 from consensus_bary.formula.saved import R_NESTING, R_VALUES, SYNTAX, SavedFormula, syntax_of
@@ -52,10 +53,20 @@ class GroupTerm:
     effects: SimpleFormula
     groups: tuple[Factor, ...]  # several for a:b
     is_correlated: bool
+    parameter: str = ""  # whose formula it is in, or empty for the outcome's
 
     @property
     def has_intercept(self) -> bool:
         return self.effects[0].degree == 0
+
+
+class Outline(NamedTuple):
+    """What a formula makes of its family."""
+
+    predicted: Sequence[str] = ()  # the parameters that have formulas
+    is_censored: bool = False
+    errors: StandardErrors | None = None
+    varying: Sequence[str] = ()  # the parameters whose formulas have components
 
 
 @dataclass(frozen=True)
@@ -72,6 +83,8 @@ class ModelFormula:
     levels: Sequence[str]  # the order of the outcome's, if the user gave it
     columns: list[str]
     notes: list[str]  # on what was typed and is not in the model
+    errors: StandardErrors | None
+    calls: list[Call]
     has_classes: bool = False  # whether the outcome's values are labels
 
     @property
@@ -102,7 +115,17 @@ class ModelFormula:
         groups = [factor for term in self.group_terms for factor in term.groups]
         counts = [factor for factor in (self.failures, self.trials, self.weights) if factor]
         counts += self.censoring.factors if self.censoring else []
-        return [self.outcome, *self.factors, *self.offsets, *groups, *counts]
+        counts += [self.errors.factor] if self.errors else []
+        return [self.outcome, *self.factors, *self.offsets, *groups, *counts, *self.call_variables]
+
+    @property
+    def call_variables(self) -> list[Factor]:
+        return [factor for call in self.calls for factor in call.variables]
+
+    @property
+    def outline(self) -> Outline:
+        varying = [term.parameter for term in self.group_terms] + [call.parameter for call in self.calls]
+        return Outline(list(self.fixed)[1:], bool(self.censoring), self.errors, list(filter(None, varying)))
 
     @property
     def row_rules(self) -> RowRules:
@@ -150,10 +173,17 @@ def parse_without_table(
             columns.append(error.column)
 
 
-def outline_of(text: str, available: Sequence[str]) -> tuple[list[str], bool]:
-    """The parameters that have formulas, and whether the outcome is censored. No term is looked into."""
+def outline_of(text: str, available: Sequence[str]) -> Outline:
+    """Return `ModelFormula.outline` without looking into any term."""
     first, others = split_formulas(text)
-    return list(others), bool(parse_left(_sides(first)[0], first, available, None, None).censoring)
+    side = parse_left(_sides(first)[0], first, available, None, None)
+    rights = {name: _sides(own)[1] for name, own in others.items()}
+    varying = [
+        name
+        for name, right in rights.items()
+        if cut_bars(right, text)[1] or cut_calls(right, name, available)[1]
+    ]
+    return Outline(list(others), bool(side.censoring), side.errors, varying)
 
 
 def tree_of(factor: Factor, columns: Collection[str]) -> ast.expr:
@@ -194,6 +224,7 @@ class _Parser:
         first, others = split_formulas(self._text)
         left, right = _sides(first)
         right, bars = cut_bars(right, self._text)
+        right, calls = cut_calls(right, "", self._available)
         side = parse_left(left, self._text, self._available, trials, weights)
         self._outcome = side.outcome
         self._reserved = self._columns(side.factors)  # not part of `.`
@@ -205,16 +236,19 @@ class _Parser:
                 f"The formula {self._text!r} has nothing to estimate for the table as a whole. Add a "
                 "predictor or an intercept."
             )
-        terms = [
-            GroupTerm(self._effects(bar), group, bar.is_correlated)
-            for bar, found in zip(bars, groups, strict=True)
-            for group in found
-        ]
+        fixed = {"": predictors}
+        terms = self._group_terms(bars, "")
+        for name, text in others.items():
+            right, bars = cut_bars(_sides(text)[1], text)
+            right, own_calls = cut_calls(right, name, self._available)
+            fixed[name] = self._of_parameter(name, right, text)
+            terms += self._group_terms(bars, name)
+            calls += own_calls
         terms = [term for index, term in enumerate(terms) if term not in terms[:index]]
         formula = ModelFormula(
             self._text,
             self._outcome,
-            {"": predictors} | {name: self._of_parameter(name, text) for name, text in others.items()},
+            fixed,
             offsets,
             terms,
             side.failures,
@@ -224,6 +258,8 @@ class _Parser:
             levels,
             [],
             self._notes,
+            side.errors,
+            calls,
         )
         for factor in formula.all_factors:
             factor.metadata = {_SYNTAX: syntax_of(self._text)}
@@ -244,13 +280,14 @@ class _Parser:
             )
         weigh(factor, column)
 
-    def _of_parameter(self, name: str, text: str) -> SimpleFormula:
-        right, bars = cut_bars(_sides(text)[1], text)
-        if bars:
-            raise InputError(
-                f"The formula {text!r} has a group term, which only the outcome's formula may have. For a "
-                f"{name} of each level, write C({bars[0].groups})."
-            )
+    def _group_terms(self, bars: list[Bar], parameter: str) -> list[GroupTerm]:
+        return [
+            GroupTerm(self._effects(bar), groups, bar.is_correlated, parameter)
+            for bar in bars
+            for groups in self._groups(bar)
+        ]
+
+    def _of_parameter(self, name: str, right: str, text: str) -> SimpleFormula:
         has_dot = any(token.token == "." for token in tokenize(without_quoted_text(right)))
         if has_dot and syntax_of(self._text) >= R_VALUES:
             raise InputError(

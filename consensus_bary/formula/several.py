@@ -19,14 +19,9 @@ def split_formulas(text: str) -> tuple[str, dict[str, str]]:
     first, *others = sorted(parts, key=lambda part: _left(part) in PARAMETERS)
     for number, part in enumerate(others):
         if _left(part) not in PARAMETERS:
-            cure = (
-                "A hurdle's share of zeros is zi here."
-                if _left(part) == "hu"
-                else "Fit one outcome at a time."
-            )
             raise InputError(
                 f"The formulas {first!r} and {part!r} cannot go together. Beside the outcome's, a formula "
-                f"may be for {listing(PARAMETERS)}, as in sigma ~ x. {cure}"
+                f"may be for {listing(PARAMETERS)}, as in sigma ~ x. Fit one outcome at a time."
             )
         if _left(part) in map(_left, others[:number]):
             raise InputError(f"There are two formulas for {_left(part)}. Keep one, with all its terms.")
@@ -34,4 +29,5 @@ def split_formulas(text: str) -> tuple[str, dict[str, str]]:
 
 
 def _left(formula: str) -> str:
-    return formula.partition("~")[0].strip()
+    left = formula.partition("~")[0].strip()
+    return "zi" if left == "hu" else left  # which is brms's name for it in a hurdle

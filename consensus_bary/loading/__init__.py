@@ -1,1 +1,1 @@
-"""From the user's input to a model, or to finished shards."""
+"""Shards that were sampled elsewhere: their draws, and how they were tempered."""

@@ -18,17 +18,22 @@ def deal_groups(groups: Groups, shards: int, settings: RunSettings, is_integrate
     """The shard of each row. There are fewer shards if the groups do not go round."""
     if settings.executable:
         raise InputError("--executable does not apply to a multilevel model. Leave it out.")
-    if settings.flat_only and not is_integrated:
-        raise InputError(
-            f"{settings.flat_only} does not apply to a multilevel model whose effects are sampled by chains, "
-            "as they are for crossed factors and for a Stan program. Leave it out."
-        )
+    if not is_integrated:
+        check_fits_chains(settings)
     factor = factor_to_shard(groups.factors, shards)
     count = levels_present(factor)
     most = count if settings.shards else max(count // GROUPS_PER_SHARD, min(count // 2, 2), 1)
     if settings.shards and shards > most:
         warn(f"{factor.name} has {counted(count, 'group')}, which stay whole, so there are as many shards.")
     return assign_groups(factor.rows, min(shards, most), stream(settings.seed, "split"))
+
+
+def check_fits_chains(settings: RunSettings) -> None:
+    if settings.flat_only:
+        raise InputError(
+            f"{settings.flat_only} does not apply to a multilevel model whose effects are sampled by chains, "
+            "as they are for crossed factors and for a Stan program. Leave it out."
+        )
 
 
 def check_crossed_levels(factors: tuple[Factor, ...]) -> None:

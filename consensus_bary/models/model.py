@@ -6,7 +6,7 @@ unconstrained scale, and values are (count, columns) on the user's.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,14 @@ from consensus_bary.core.groups import Groups
 from consensus_bary.core.numerics import Array, Density, Mixture
 from consensus_bary.core.numerics.peaks import curvature
 from consensus_bary.core.search.starts import Proposed, Start
+
+
+class Quota(NamedTuple):
+    """One summand's part in a working sample."""
+
+    share: float  # of all the rows
+    least_chance: float
+    most_rows: int
 
 
 class Model(ABC):
@@ -41,6 +49,11 @@ class Model(ABC):
         For the global parameters of a multilevel model, the global coordinates are enough.
         """
 
+    @property
+    def start(self) -> Array:
+        """A point at which the density is defined, if the model knows of a better one than the origin."""
+        return np.zeros(self.dim)
+
     def global_prior_gradient(self, thetas: Array) -> Array:
         """Of the global parameters' own log prior. A model with centred effects must override it."""
         point, places, gradients = np.zeros((1, self.dim)), self.groups.globals, np.empty(thetas.shape)
@@ -52,6 +65,14 @@ class Model(ABC):
     def rough_density(self, points: Array) -> tuple[Array, Array]:
         """`density` to a few thousandths of a nat in all, if that is faster. Not for close points."""
         return self.density(points)
+
+    def log_density(self, points: Array) -> tuple[Array, Array]:
+        """Return `rough_density`, with any gradient in place of its own if that saves work."""
+        return self.rough_density(points)
+
+    def sample_units(self, fit: Mixture, quota: Quota, rng: np.random.Generator) -> Any:
+        """Return its part of a working sample, which has `weights`, or None if that would be too large."""
+        return None
 
     def in_single_precision(self) -> "Model":
         """The same model, if it has no faster form."""

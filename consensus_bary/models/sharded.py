@@ -15,8 +15,7 @@ from consensus_bary.models.model import Model
 from consensus_bary.models.stan.program import Program
 
 if TYPE_CHECKING:
-    from consensus_bary.formula.design.training import Training
-    from consensus_bary.models.regression.rows import Rows
+    from consensus_bary.regression.design.training import Training
 
 
 @dataclass(frozen=True)
@@ -93,8 +92,8 @@ class Subsample:
 
     powers: Array  # of the Box–Cox transforms in which a unit's log likelihood is nearly quadratic
     least_chance: float = 0.0  # with which a unit is taken
-    # From the rows that were taken, and their weights. Without it, the first shard is the sample.
-    build: "Callable[[Rows, Array], Model] | None" = None
+    # From each summand's `sample_units`. Without it, the first shard is the sample.
+    build: Callable[[list[Any]], Model] | None = None
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from consensus_bary.diagnostics.verdict import judge_shards, judge_solver
 from consensus_bary.finish.finishers.finisher import Finisher, GivesWay
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.finish.without_model.finish import finish_without_model
-from consensus_bary.loading.finisher import finisher_for
 from consensus_bary.merge.whitened import Merged
 from consensus_bary.output.session import Session
+from consensus_bary.routes.finisher import finisher_for
 from consensus_bary.sampling.sampled import Shards
 
 _MOST_MOVES = 2  # to a mode that outweighs the fit's

@@ -7,8 +7,6 @@ from typing import Any
 from consensus_bary.core.settings import CombineSettings, Placement, RunSettings, SplitSettings
 from consensus_bary.execution.pool import open_pool
 from consensus_bary.finish.draw import warn_of_undefined
-from consensus_bary.loading.regression.finished import FinishedFit
-from consensus_bary.loading.regression.update import load_update
 from consensus_bary.output.result import Result
 from consensus_bary.output.split_folder import Levels, next_steps, write_split
 from consensus_bary.pipeline.finish import finish
@@ -20,6 +18,8 @@ from consensus_bary.pipeline.sample import sample, sample_reference
 from consensus_bary.pipeline.save import earlier_result, save
 from consensus_bary.pipeline.session import open_session, preload_client
 from consensus_bary.pipeline.split import plan_combine, plan_prior, plan_run, split
+from consensus_bary.regression.update.finished import FinishedFit
+from consensus_bary.regression.update.new_rows import load_update
 from consensus_bary.sampling.sampled import Shards
 
 
@@ -69,7 +69,7 @@ def update(earlier: FinishedFit, data: Any, settings: RunSettings, placement: Pl
 
 def write_shards(data: Any, settings: SplitSettings, out: Path) -> str:
     """For an outside sampler. Returns what was chosen, and the commands to go on with."""
-    from consensus_bary.loading.stan.split import split_program
+    from consensus_bary.programs.stan.split import split_program
 
     with open_pool(workers=1) as pool:
         shards = split_program(data, settings, pool)

@@ -20,13 +20,13 @@ from consensus_bary.core.settings import (
 )
 from consensus_bary.execution.pool import Pool
 from consensus_bary.finish.posterior import Posterior
-from consensus_bary.loading.regression.finished import FinishedFit
-from consensus_bary.loading.regression.run_folders import load_runs
 from consensus_bary.models.sharded import Unsplit
 from consensus_bary.models.stan.checks import UnshardableError
 from consensus_bary.output.session import Session
 from consensus_bary.output.split_folder import Levels
 from consensus_bary.pipeline.session import preload_library, preload_workers
+from consensus_bary.regression.update.finished import FinishedFit
+from consensus_bary.regression.update.run_folders import load_runs
 from consensus_bary.sampling.sampled import Shards
 
 _FORMULA_OPTIONS = tuple(fields_dict(RegressionSettings))
@@ -36,7 +36,7 @@ _MODEL_OPTIONS = ("split", "size", "group")
 def load(data: Any, settings: RunSettings, session: Session) -> tuple[Unsplit, RunSettings]:
     """The model and its rows, and the settings with a preset's own filled in."""
     if isinstance(settings.model, ModelFunction):
-        from consensus_bary.loading.libraries.function import load_function
+        from consensus_bary.programs.libraries.function import load_function
 
         _refuse(settings, tuple(fields_dict(FormulaSettings)), "a table and a formula, not with --model")
         if path_of(data) is None:
@@ -56,9 +56,9 @@ def load(data: Any, settings: RunSettings, session: Session) -> tuple[Unsplit, R
 
 
 def load_own_program(data: Any, settings: RunSettings, pool: Pool, say: Callable[[str], None]) -> Unsplit:
-    from consensus_bary.loading.stan import whole
-    from consensus_bary.loading.stan.grouped_program import load_grouped
-    from consensus_bary.loading.stan.program import cut_flat, read_original, rows_of
+    from consensus_bary.programs.stan import whole
+    from consensus_bary.programs.stan.grouped_program import load_grouped
+    from consensus_bary.programs.stan.program import cut_flat, read_original, rows_of
 
     _refuse(settings, _FORMULA_OPTIONS, "a table and a formula, not with --model")
     original, rows = read_original(data, settings, pool), 1
@@ -82,8 +82,8 @@ def load_own_program(data: Any, settings: RunSettings, pool: Pool, say: Callable
 def load_regression(
     data: Any, settings: RunSettings, pool: Pool, on_cluster: bool
 ) -> tuple[Unsplit, RunSettings]:
-    from consensus_bary.loading.regression import presets
-    from consensus_bary.loading.regression.table import load_dataset, load_table
+    from consensus_bary.regression.loading import presets
+    from consensus_bary.regression.loading.table import load_dataset, load_table
 
     source = path_of(data) or "the data"
     _refuse(settings, _MODEL_OPTIONS, "--model")
@@ -126,7 +126,7 @@ def load_finished(
             return combined.shards, combined.completed
         model, columns = None, None
         if isinstance(function := settings.model, ModelFunction):
-            from consensus_bary.loading.libraries.function import load_with_function
+            from consensus_bary.programs.libraries.function import load_with_function
 
             _refuse(settings, ("size", "group"), "a Stan program")
             preload_library(session.pool, function.library)
@@ -134,7 +134,7 @@ def load_finished(
                 function, sources, labels, data, settings, session.pool
             )
         elif settings.model:
-            from consensus_bary.loading.stan.finished import load_with_program
+            from consensus_bary.programs.stan.finished import load_with_program
 
             model, sampled, doubts = load_with_program(sources, labels, data, levels, settings, session.pool)
         else:

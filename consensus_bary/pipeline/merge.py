@@ -9,8 +9,8 @@ from consensus_bary.core.numerics import Array, Mixture, covariance, derive_seed
 from consensus_bary.core.settings import NEURAL_MODULE
 from consensus_bary.execution.background_import import call_in_background, is_in_background
 from consensus_bary.merge.whitened import Merged, merge_shards
-from consensus_bary.models.additivity import check_at_draws
 from consensus_bary.output.session import Session
+from consensus_bary.programs.additivity import check_at_draws
 from consensus_bary.sampling.sampled import Shards
 
 

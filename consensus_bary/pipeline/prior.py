@@ -6,9 +6,9 @@ from consensus_bary.core import InputError
 from consensus_bary.core.numerics import Mixture
 from consensus_bary.core.settings import RunSettings
 from consensus_bary.finish.posterior import Posterior
-from consensus_bary.loading.regression.prior_draws import draw_prior
 from consensus_bary.models.sharded import ShardedModel
 from consensus_bary.output.session import Session
+from consensus_bary.regression.prediction.prior_draws import draw_prior
 
 JUDGEMENT = {
     "verdict": "ok",

@@ -13,12 +13,12 @@ from consensus_bary.core.draws import Layout
 from consensus_bary.core.hashing import digest
 from consensus_bary.core.numerics import derive_seed
 from consensus_bary.execution.pool import Resident, TimedFuture
-from consensus_bary.loading.plan import Plan, Task
 from consensus_bary.loading.tempering import with_prior_once
 from consensus_bary.models.model import Model
 from consensus_bary.models.sharded import ShardedModel
 from consensus_bary.output.folder.shard_files import Finished, file_of, reuse_sampled, review, save_file
 from consensus_bary.output.session import Session
+from consensus_bary.routes.plan import Plan, Task
 from consensus_bary.sampling.chains import CHAINS, Chain, plan_chains, run_chains
 from consensus_bary.sampling.engines.engine import ChainRequest, Engine
 from consensus_bary.sampling.remedies import Attempts

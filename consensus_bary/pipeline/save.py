@@ -12,11 +12,7 @@ from consensus_bary.core.numerics import stream
 from consensus_bary.diagnostics.distances import noise_floors, uvp_scores
 from consensus_bary.finish.draw import draw_from
 from consensus_bary.finish.posterior import Posterior
-from consensus_bary.formula.design.encoding import Encoding
-from consensus_bary.formula.design.training import Training
-from consensus_bary.loading.regression.measuring import with_stand_in
 from consensus_bary.merge.whitened import Merged
-from consensus_bary.models.regression.rows import Rows
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.folder.files import as_saved
 from consensus_bary.output.folder.fit_file import Fit
@@ -25,9 +21,13 @@ from consensus_bary.output.report.page import write_report
 from consensus_bary.output.result import Result
 from consensus_bary.output.session import Session
 from consensus_bary.pipeline.judge import health_metrics
-from consensus_bary.predictive.checks import REPLICATES, check_model
-from consensus_bary.predictive.curves import conditional_curves
-from consensus_bary.predictive.fitted import Fitted, JointDraws
+from consensus_bary.regression.design.encoding import Encoding
+from consensus_bary.regression.design.training import Training
+from consensus_bary.regression.prediction.checks import REPLICATES, check_model
+from consensus_bary.regression.prediction.curves import conditional_curves
+from consensus_bary.regression.prediction.fitted import Fitted, JointDraws
+from consensus_bary.regression.rows import Rows
+from consensus_bary.regression.update.measuring import with_stand_in
 from consensus_bary.sampling.sampled import Sampled, Shards
 
 _FEWEST_CHECKED = 20  # observations. Checks on fewer would say little of the model, and much of each row.

@@ -14,9 +14,9 @@ from consensus_bary.core.settings import NEURAL_METHOD, NEURAL_MODULE, Placement
 from consensus_bary.execution.background_import import is_in_background
 from consensus_bary.execution.pool import Pool, open_pool
 from consensus_bary.merge.methods import check_method
-from consensus_bary.models.libraries.model import import_library
 from consensus_bary.output.progress import ProgressDisplay
 from consensus_bary.output.session import Session
+from consensus_bary.programs.libraries.model import import_library
 from consensus_bary.sampling.modes import get_ready
 
 _EARLY_WORKERS = 4  # even the smallest run has work for so many

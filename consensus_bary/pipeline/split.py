@@ -9,12 +9,12 @@ from typing import Any
 from consensus_bary.core import path_of
 from consensus_bary.core.hashing import digest
 from consensus_bary.core.settings import CombineSettings, RunSettings
-from consensus_bary.loading.plan import Plan, plan_for, usual_draws
 from consensus_bary.models.sharded import ShardedModel, StanPrograms, Unsplit
 from consensus_bary.models.sharding import choose_shard_count
 from consensus_bary.output.folder.record import new_record
 from consensus_bary.output.folder.shard_files import file_of, save_file
 from consensus_bary.output.session import Session
+from consensus_bary.routes.plan import Plan, plan_for, usual_draws
 from consensus_bary.sampling.engines.choice import choose_engine
 from consensus_bary.sampling.engines.cmdstan import build_engine
 from consensus_bary.sampling.engines.engine import Engine

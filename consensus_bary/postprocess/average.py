@@ -15,24 +15,24 @@ from consensus_bary.core.limits import check_limit
 from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.core.options import column_named
 from consensus_bary.core.settings import TableSettings
-from consensus_bary.formula.design.design import drop_incomplete
-from consensus_bary.formula.design.encoding import Encoding
-from consensus_bary.formula.design.seen_labels import (
+from consensus_bary.formula.evaluation import place
+from consensus_bary.formula.row_rules import RowRules
+from consensus_bary.formula.values import as_labels
+from consensus_bary.output.progress import ProgressDisplay
+from consensus_bary.postprocess.predict import NewGroups
+from consensus_bary.postprocess.prediction_data import Pieces
+from consensus_bary.readers.tables.labels import as_codes, has_codes, plain_number
+from consensus_bary.regression.design.design import drop_incomplete
+from consensus_bary.regression.design.encoding import Encoding
+from consensus_bary.regression.design.seen_labels import (
     check_labels,
     check_setting,
     columns_in_expressions,
     holds_words,
 )
-from consensus_bary.formula.evaluation import place
-from consensus_bary.formula.row_rules import RowRules
-from consensus_bary.formula.values import as_labels
-from consensus_bary.models.regression.rows import Rows
-from consensus_bary.output.progress import ProgressDisplay
-from consensus_bary.postprocess.predict import NewGroups
-from consensus_bary.postprocess.prediction_data import Pieces
-from consensus_bary.predictive.fitted import Fitted, JointDraws
-from consensus_bary.predictive.predictions import level_numbers, level_shares
-from consensus_bary.readers.tables.labels import as_codes, has_codes, plain_number
+from consensus_bary.regression.prediction.fitted import Fitted, JointDraws
+from consensus_bary.regression.prediction.predictions import level_numbers, level_shares
+from consensus_bary.regression.rows import Rows
 
 _WORK, _FEWEST_DRAWS = 500_000_000, 1_000  # the work is draws times rows times settings
 _MOST_SETTINGS, _MOST_HELD = 10_000, 50_000_000
@@ -232,7 +232,7 @@ def _block_sums(
         return own, (members @ level_shares(fitted.family, arguments)).transpose(1, 0, 2), len(rows.y)
     return (
         own,
-        (members @ fitted.family.mean(*arguments, trials=rows.trials).T)[..., None],
+        (members @ fitted.family.mean(rows.observed, *arguments).T)[..., None],
         len(rows.y),
     )
 

@@ -11,19 +11,19 @@ import pandas as pd
 from consensus_bary.core import warn
 from consensus_bary.core.numerics import Array, Indices, stream
 from consensus_bary.core.settings import TableSettings
-from consensus_bary.formula.design.encoding import Encoding
-from consensus_bary.loading.regression.prior_draws import draw_prior
-from consensus_bary.models.regression.families.observed import EXACT, RIGHT, Observed
-from consensus_bary.models.regression.rows import Rows
 from consensus_bary.output.arviz_groups import CHAINS, ArvizGroups
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.folder.netcdf import LOG_LIK
 from consensus_bary.postprocess.loo import training_rows
-from consensus_bary.predictive.fitted import Fitted, JointDraws
-from consensus_bary.predictive.integrated_loo import HIGHEST_PLAIN_K, integrated_likelihoods
-from consensus_bary.predictive.predictions import as_reported, predicted_outcomes
-from consensus_bary.predictive.psis import LeaveOneOut
 from consensus_bary.readers.stan_json import read_stan_data
+from consensus_bary.regression.design.encoding import Encoding
+from consensus_bary.regression.families.observed import EXACT, RIGHT, Observed
+from consensus_bary.regression.prediction.fitted import Fitted, JointDraws
+from consensus_bary.regression.prediction.integrated_loo import HIGHEST_PLAIN_K, integrated_likelihoods
+from consensus_bary.regression.prediction.predictions import as_reported, predicted_outcomes
+from consensus_bary.regression.prediction.prior_draws import draw_prior
+from consensus_bary.regression.prediction.psis import LeaveOneOut
+from consensus_bary.regression.rows import Rows
 
 MOST_ROWS, MOST_VALUES = 10_000, 20_000_000  # in a group of draws times rows
 _MOST_PRIOR_DRAWS = 1_000

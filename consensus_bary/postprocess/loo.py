@@ -12,22 +12,22 @@ from attrs import asdict
 from consensus_bary.core import InputError, counted, path_of
 from consensus_bary.core.settings import TableSettings
 from consensus_bary.execution.pool import open_pool
-from consensus_bary.formula.design.design import drop_incomplete
-from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.formula.design.matching import fingerprint
 from consensus_bary.formula.design.row_record import RowRecord
-from consensus_bary.loading.regression.finished import refuse_prior, saved_encoding
-from consensus_bary.models.regression.families.observed import Observed
-from consensus_bary.models.regression.rows import Rows
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.progress import ProgressDisplay
 from consensus_bary.postprocess.loo_program import score_program
 from consensus_bary.postprocess.prediction_data import Pieces
 from consensus_bary.postprocess.redraw import reload_model
-from consensus_bary.predictive.fitted import Fitted, JointDraws
-from consensus_bary.predictive.integrated_loo import HIGHEST_PLAIN_K, integrated_likelihoods
-from consensus_bary.predictive.loo import Outcomes, Score, draws_to_use, leave_out_each
-from consensus_bary.predictive.psis import LeaveOneOut
+from consensus_bary.regression.design.design import drop_incomplete
+from consensus_bary.regression.design.encoding import Encoding
+from consensus_bary.regression.families.observed import Observed
+from consensus_bary.regression.prediction.fitted import Fitted, JointDraws
+from consensus_bary.regression.prediction.integrated_loo import HIGHEST_PLAIN_K, integrated_likelihoods
+from consensus_bary.regression.prediction.loo import Outcomes, Score, draws_to_use, leave_out_each
+from consensus_bary.regression.prediction.psis import LeaveOneOut
+from consensus_bary.regression.rows import Rows
+from consensus_bary.regression.update.finished import refuse_prior, saved_encoding
 
 Parts = Callable[[], Iterable[tuple[pd.Index, Rows]]]
 _FEWEST_DRAWS, _INTEGRATED_DRAWS = 100, 1_000
@@ -78,7 +78,11 @@ def training_rows(
 ) -> tuple[Encoding, int, Parts]:
     encoding, record = saved_encoding(folder, contents), contents.record
     source = record["sources"]["data"] if contents.has_one_table else None
-    can_read = encoding and encoding.is_row_wise and bool(encoding.groups) == bool(contents.effects)
+    can_read = (
+        encoding
+        and encoding.is_row_wise
+        and bool(encoding.groups or encoding.components) == bool(contents.effects)
+    )
     if contents.metrics.get("groups", {}).get("without_effects"):
         raise InputError(
             f"The result in {folder} lacks some groups' effects, so their rows cannot be scored. Fit all the "

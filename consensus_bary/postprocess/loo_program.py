@@ -16,9 +16,9 @@ from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.folder.netcdf import LOG_LIK
 from consensus_bary.output.progress import ProgressDisplay
 from consensus_bary.postprocess.redraw import reload_model
-from consensus_bary.predictive.fitted import JointDraws
-from consensus_bary.predictive.loo import Score, draws_to_use
-from consensus_bary.predictive.psis import LeaveOneOut
+from consensus_bary.regression.prediction.fitted import JointDraws
+from consensus_bary.regression.prediction.loo import Score, draws_to_use
+from consensus_bary.regression.prediction.psis import LeaveOneOut
 
 # Stan gives all the rows at one draw, so each row's largest weights are held until the last draw.
 _HELD_VALUES, _BATCH_VALUES = 50_000_000, 10_000_000

@@ -12,17 +12,22 @@ from consensus_bary.core import InputError, counted, listing, warn
 from consensus_bary.core.limits import MAX_VALUES, check_limit
 from consensus_bary.core.numerics import Array, Indices, stream
 from consensus_bary.core.settings import TableSettings
-from consensus_bary.formula.design.design import drop_incomplete
-from consensus_bary.formula.design.encoding import Encoding
-from consensus_bary.formula.design.seen_labels import check_labels
-from consensus_bary.loading.regression.finished import saved_encoding
-from consensus_bary.models.regression.rows import Rows
 from consensus_bary.output.arviz_groups import ArvizGroups
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.progress import ProgressDisplay
 from consensus_bary.postprocess.prediction_data import Pieces
-from consensus_bary.predictive.fitted import Fitted, JointDraws
-from consensus_bary.predictive.predictions import as_reported, column_names, outcomes_and_means, summaries
+from consensus_bary.regression.design.design import drop_incomplete
+from consensus_bary.regression.design.encoding import Encoding
+from consensus_bary.regression.design.seen_labels import check_labels
+from consensus_bary.regression.prediction.fitted import Fitted, JointDraws
+from consensus_bary.regression.prediction.predictions import (
+    as_reported,
+    column_names,
+    outcomes_and_means,
+    summaries,
+)
+from consensus_bary.regression.rows import Rows
+from consensus_bary.regression.update.finished import saved_encoding
 
 _WORK, _FEWEST_DRAWS = 50_000_000, 500  # the work is draws times rows
 
@@ -53,7 +58,7 @@ class NewGroups:
     def add(self, rows: Rows, new: list[list[str]]) -> None:
         for known, ids in zip(self._found.values(), new, strict=True):
             known |= dict.fromkeys(ids)
-        for met, lacking, codes in zip(self._met, self._lacking, rows.codes.T, strict=True):
+        for met, lacking, codes in zip(self._met, self._lacking, rows.codes.T, strict=False):
             met.update(lacking[np.isin(lacking, codes)].tolist())
 
     def report(self, source: str) -> None:
@@ -93,7 +98,8 @@ class Prediction:
         )
         with self._display.stage("prepare", "Reading the table"):
             self._pieces = self._read(
-                encoding.predictors(groups), optional=encoding.id_columns * (groups == "new")
+                encoding.predictors(groups),
+                optional=encoding.id_columns * (groups == "new") + encoding.error_columns,
             )
         self._index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(self._pieces.rows)
 

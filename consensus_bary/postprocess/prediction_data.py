@@ -9,10 +9,10 @@ import pandas as pd
 
 from consensus_bary.core import InputError, path_of
 from consensus_bary.core.settings import TableSettings
-from consensus_bary.formula.design.encoding import Encoding
-from consensus_bary.loading.regression.presets import bike_table
 from consensus_bary.readers.tables.labels import Labels
 from consensus_bary.readers.tables.read import as_frame, read_table, tidy_frame
+from consensus_bary.regression.design.encoding import Encoding
+from consensus_bary.regression.loading.presets import bike_table
 
 _PIECE_VALUES = 5_000_000  # of the design matrix, at a time
 
@@ -50,8 +50,8 @@ class Pieces:
         elif data == "bike":
             self._table = tidy_frame(bike_table(), self.source, wanted)
         elif "://" in self.source or Path(data).is_dir():
-            from consensus_bary.loading.stores import dataset
             from consensus_bary.readers.tables.parquet_folder import list_contents
+            from consensus_bary.regression.loading import dataset
 
             files, header = list_contents(self.source)
             tidy_frame(pd.DataFrame(columns=header), self.source, wanted)  # names a missing one

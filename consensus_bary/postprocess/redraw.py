@@ -13,17 +13,17 @@ from consensus_bary.execution.pool import Pool, open_pool
 from consensus_bary.finish.draw import draw_from, result_points
 from consensus_bary.finish.exact import sample_exactly
 from consensus_bary.finish.fit import CheckedFit
-from consensus_bary.finish.integrated.integration import Integration
 from consensus_bary.finish.mcmc.runner import Runner
 from consensus_bary.finish.posterior import Posterior
-from consensus_bary.loading.regression.finished import saved_encoding
-from consensus_bary.loading.regression.prior_draws import draw_prior
 from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.sharded import ShardedModel
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.folder.fit_file import read_fit
 from consensus_bary.output.folder.run_folder import FIT, MODEL
 from consensus_bary.pipeline.load import load_own_program, load_regression
+from consensus_bary.regression.integrated.integration import Integration
+from consensus_bary.regression.prediction.prior_draws import draw_prior
+from consensus_bary.regression.update.finished import saved_encoding
 
 
 def redraw(
@@ -86,7 +86,7 @@ def reload_model(folder: Path, contents: Contents, data: Any, pool: Pool) -> Sha
     if any(part is None for part in parts):
         raise InputError(f"The run in {folder} was given its data in Python. Pass them again, as `data`.")
     if saved["model"] and not {"groups", "whole"} & contents.metrics.keys():
-        from consensus_bary.loading.stan.program import load_shard_data
+        from consensus_bary.programs.stan.program import load_shard_data
 
         settings = ModelSettings(model=str(folder / MODEL), split=saved["split"], size=saved["size"])
         model = load_shard_data(parts, len(contents.shards), settings, pool)

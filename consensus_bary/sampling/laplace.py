@@ -2,8 +2,6 @@
 
 import time
 
-import numpy as np
-
 from consensus_bary.core.draws import Draws, Layout
 from consensus_bary.core.numerics import stream
 from consensus_bary.core.numerics.peaks import laplace_approximation
@@ -15,7 +13,7 @@ from consensus_bary.sampling.sampled import Sampled
 
 def draw_from_laplace(model: Model, layout: Layout, draws: int, seed: int) -> Sampled:
     started, length = time.perf_counter(), -(-draws // CHAINS)
-    fit = laplace_approximation(model.density, np.zeros(model.dim), model.curvature)
+    fit = laplace_approximation(model.density, model.start, model.curvature)
     points = fit.sample(CHAINS * length, stream(seed))
     first, count = layout.labels[0], len(points)
     health = Health(count, 1.0, first, count, count, first)  # of draws that are independent

@@ -7,7 +7,7 @@ import numpy as np
 from consensus_bary.core.numerics import Array
 from consensus_bary.core.numerics.peaks import Mode
 from consensus_bary.core.search.modes import find_modes
-from consensus_bary.core.search.starts import random_starts
+from consensus_bary.core.search.starts import at, random_starts
 from consensus_bary.models.model import Model
 
 
@@ -19,7 +19,8 @@ def get_ready() -> None:
 
 def modes_of(model: Model, rng: np.random.Generator, search_far: bool = False) -> list[Mode]:
     """Those that are reached from random starts, the heaviest first."""
-    return find_modes(model.density, random_starts(model.dim, rng, far=int(search_far)))
+    starts = random_starts(model.dim, rng, far=int(search_far))
+    return find_modes(model.density, starts + (at([model.start]) if model.start.any() else []))
 
 
 def is_bell_shaped(model: Model, mode: Mode, rng: np.random.Generator) -> bool:

@@ -13,16 +13,8 @@ from consensus_bary.core import InputError, listing, printable, suggestion, warn
 from consensus_bary.core.limits import MAX_SHARDS, check_limit
 from consensus_bary.core.settings import Placement, RunSettings, StudySettings
 from consensus_bary.diagnostics.evidence import Finding
-from consensus_bary.finish.batches.judging import judged, searched_scales
-from consensus_bary.finish.batches.profiles import can_be_searched, is_left_unanswered, is_searched
-from consensus_bary.finish.batches.proposals import Planner
-from consensus_bary.finish.batches.weighing import Weighing
+from consensus_bary.formula.calls import refuse_calls
 from consensus_bary.formula.parse import parse_without_table
-from consensus_bary.formula.response import check_fits_family, variant_of
-from consensus_bary.loading.regression.prior_names import check_terms
-from consensus_bary.loading.regression.prior_pull import prior_warning
-from consensus_bary.loading.regression.priors import check_options
-from consensus_bary.loading.regression.table import family_of
 from consensus_bary.merge.methods import check_method
 from consensus_bary.output.folder.files import as_saved
 from consensus_bary.output.folder.record import new_record
@@ -30,6 +22,15 @@ from consensus_bary.output.folder.run_folder import METRICS, RECORD, read_folder
 from consensus_bary.output.result import Result
 from consensus_bary.output.session import Session
 from consensus_bary.pipeline.session import open_session
+from consensus_bary.regression.design.response import check_fits_family, variant_of
+from consensus_bary.regression.loading.table import family_of
+from consensus_bary.regression.priors.defaults import check_options
+from consensus_bary.regression.priors.names import check_terms
+from consensus_bary.regression.priors.pull import prior_warning
+from consensus_bary.sites.batches.judging import judged, searched_scales
+from consensus_bary.sites.batches.profiles import can_be_searched, is_left_unanswered, is_searched
+from consensus_bary.sites.batches.proposals import Planner
+from consensus_bary.sites.batches.weighing import Weighing
 from consensus_bary.sites.comparison import by_value, check_alike, named, unmatched_levels
 from consensus_bary.sites.folder import CURRENT, EXCHANGES, INBOX, STATE, State, StudyFolder
 from consensus_bary.sites.knowledge import Knowledge
@@ -102,15 +103,23 @@ def _started(path: Path, given: StudySettings) -> StudyFolder:
     check_method(given.method, "auto")
     formula = parse_without_table(given.formula, given.trials, given.weights, given.levels or ())
     check_fits_family(family_of(given), formula)
-    family = variant_of(family_of(given), list(formula.fixed)[1:], bool(formula.censoring))
+    family = variant_of(family_of(given), formula.outline)
+    refuse_calls(formula.calls, "A study")
     check_options(given, formula.has_intercept and not family.is_ordered, bool(formula.group_terms))
     check_terms(given.prior, (str(term) for term in formula.predictors if term.degree), family)
-    return StudyFolder(path, State(as_saved(asdict(given))))
+    return StudyFolder(path, State(_as_stated(given)))
+
+
+def _as_stated(given: StudySettings) -> dict[str, Any]:
+    """The link goes into the family's name, so that a site whose release has no links refuses the study."""
+    if given.family:
+        given = evolve(given, family=family_of(given).full_name, link=None)
+    return as_saved(asdict(given))
 
 
 def _opened(path: Path, given: StudySettings) -> StudyFolder:
     """The command that started a study may be repeated."""
-    folder, typed, defaults = StudyFolder.open(path), as_saved(asdict(given)), asdict(StudySettings())
+    folder, typed, defaults = StudyFolder.open(path), _as_stated(given), asdict(StudySettings())
     for name, value in typed.items():
         if value not in (defaults[name], folder.state.settings.get(name)):
             cure = "Use --drop to go on without a site" if name == "sites" else "Leave it out"

@@ -15,8 +15,6 @@ from consensus_bary.core.numerics import Array
 from consensus_bary.core.numerics.arrays import checked_array
 from consensus_bary.core.numerics.sketch import Sketch
 from consensus_bary.core.settings import FormulaSettings
-from consensus_bary.formula.design.encoding import Encoding
-from consensus_bary.formula.design.grouping import by_groups, group_keys
 from consensus_bary.formula.design.levels import Levels, levels_of, pooled_kind, pooled_levels
 from consensus_bary.formula.design.matching import column_kind, plain_label
 from consensus_bary.formula.evaluation import evaluate, is_logical
@@ -28,11 +26,13 @@ from consensus_bary.formula.pooled_state import (
     pooled_state,
     written_out,
 )
-from consensus_bary.formula.response import frequency_weights, observed_values, settle_family
 from consensus_bary.formula.spelling import columns_in
 from consensus_bary.formula.values import offset_values, outcome_column
-from consensus_bary.models.regression.families import FAMILIES
 from consensus_bary.readers.tables.labels import meaning
+from consensus_bary.regression.design.encoding import Encoding
+from consensus_bary.regression.design.grouping import by_groups, group_keys
+from consensus_bary.regression.design.response import frequency_weights, observed_values, settle_family
+from consensus_bary.regression.families import family_named
 
 _BUCKETS = 256  # few, so that they say little of any one id
 
@@ -61,7 +61,7 @@ class Description:
         least: int = 1,
     ) -> "Description":
         """Describe a table. No sum over its groups' hashed ids rests on fewer than `least` rows."""
-        fixed, family = written_out(formula, table, source), FAMILIES[family_name]
+        fixed, family = written_out(formula, table, source), family_named(family_name)
         family = settle_family(family, formula, table, source, [])
         # What would stop a later exchange is found now.
         observed_values(formula, family, table, source, None)
@@ -196,7 +196,7 @@ def agree(sites: Mapping[str, Description], settings: FormulaSettings) -> Encodi
         _check_groups_apart(name, {site: one.groups[index] for site, one in sites.items()})
         groups[name.replace("/", "_")] = [list[Any]() for _ in factors]
     classes = pooled_levels([one.outcome_levels for one in every], "the outcome")
-    if FAMILIES[str(settings.family)].is_nominal:
+    if family_named(settings.family).is_nominal:
         check_limit(
             len(classes), MAX_CLASSES, "Levels of the outcome, over all sites", "Have them merge levels."
         )

@@ -5,17 +5,17 @@ from dataclasses import asdict, replace
 from functools import cached_property, reduce
 
 from consensus_bary.core.settings import RunSettings
-from consensus_bary.finish.batches.batch import Answered, Batch
-from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.formula.design.row_record import RowRecord
-from consensus_bary.formula.design.structure import Structure
-from consensus_bary.formula.design.summary import Summary
-from consensus_bary.formula.design.training import Training
-from consensus_bary.loading.regression.known_groups import SITE
-from consensus_bary.loading.regression.specification import Specification
-from consensus_bary.loading.regression.surrogates import PartFit
-from consensus_bary.models.regression.conversion import Conversion
 from consensus_bary.output.folder.files import as_saved
+from consensus_bary.regression.design.encoding import Encoding
+from consensus_bary.regression.design.structure import Structure
+from consensus_bary.regression.design.summary import Summary
+from consensus_bary.regression.design.training import Training
+from consensus_bary.regression.specification import Specification
+from consensus_bary.regression.update.as_shards import PartFit
+from consensus_bary.regression.update.conversion import Conversion
+from consensus_bary.regression.update.known_groups import SITE
+from consensus_bary.sites.batches.batch import Answered, Batch
 from consensus_bary.sites.comparison import check_alike
 from consensus_bary.sites.description import Description, agree
 from consensus_bary.sites.folder import StudyFolder

@@ -12,7 +12,7 @@ import numpy as np
 from consensus_bary.core.numerics import Array, Mixture, symmetric
 from consensus_bary.diagnostics.disagreement import Disagreement, disagreement
 from consensus_bary.diagnostics.importance import smooth_weights
-from consensus_bary.models.regression.surrogate import Quadratic, SurrogateModel
+from consensus_bary.regression.update.surrogate import Quadratic, SurrogateModel
 from consensus_bary.sites.knowledge import Knowledge
 
 _FEWEST_EFFECTIVE = 5  # points for each parameter, for a site's curvature at the result
@@ -44,13 +44,15 @@ def site_disagreements(known: Knowledge, fit: Mixture) -> dict[str, Disagreement
     own = {name: _Line.of(points, part.converted(points)[1]) for name, part in known.fits.items()}
     lines = _near_the_result(known) or own
     count = len(known.owns)
-    tests = _tests(lines, fit.mean, fit.factor, regression.labels, count)
+    tests = _tests(lines, fit.mean, fit.factor, regression.global_labels, count)
     found = {name: test for name, (test, _) in tests.items()}
     if _clear_count(found) < 2:
         return found
     prior = Quadratic.of(points, SurrogateModel(regression, []).prior(points)[1])
     # If the result was dragged far, the rest's own fits say more about them than their curvature there does.
-    retested = (_without_the_worst(one, prior, regression.labels, count) for one in (lines, lines | own))
+    retested = (
+        _without_the_worst(one, prior, regression.global_labels, count) for one in (lines, lines | own)
+    )
     return min([found, *filter(None, retested)], key=_clear_count)
 
 

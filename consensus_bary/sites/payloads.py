@@ -8,9 +8,9 @@ import numpy as np
 from consensus_bary.core.numerics import Array, Mixture, covariance
 from consensus_bary.core.numerics.arrays import checked_array
 from consensus_bary.diagnostics.evidence import Health
-from consensus_bary.finish.batches.batch import CHECKED_POINTS, MOST_POINTS, Batch, Evaluation
 from consensus_bary.finish.mcmc.independence.heavy_tails import HeavyTailed, SinhAxes
-from consensus_bary.models.regression.surrogate import Quadratic
+from consensus_bary.regression.update.surrogate import Quadratic
+from consensus_bary.sites.batches.batch import CHECKED_POINTS, MOST_POINTS, Batch, Evaluation
 
 Json = dict[str, Any]
 _MOST_STOPS = 1_000

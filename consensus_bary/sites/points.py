@@ -10,12 +10,11 @@ from itertools import islice
 import numpy as np
 
 from consensus_bary.core.numerics import Array, Indices
-from consensus_bary.finish.batches.batch import Batch
-from consensus_bary.models.regression.families.observed import LEFT, RIGHT
-from consensus_bary.models.regression.predictors import Columns
-from consensus_bary.models.regression.prior import Prior
-from consensus_bary.models.regression.regression import Regression
-from consensus_bary.models.regression.rows import Rows
+from consensus_bary.regression.families.observed import LEFT, RIGHT
+from consensus_bary.regression.predictors import Columns
+from consensus_bary.regression.regression import Regression
+from consensus_bary.regression.rows import Rows
+from consensus_bary.sites.batches.batch import Batch
 from consensus_bary.sites.disclosure import Refusal
 
 _BLOCK_VALUES = 65_536
@@ -34,7 +33,7 @@ class PointGuard:
         self._regression = regression
         self._family = regression.family
         self._least = least
-        self._extras = Prior(regression).extras
+        self._extras = regression.extras
         rows = rows.take(np.repeat(np.arange(len(sizes)), np.minimum(sizes, least)))
         self._rows = rows = regression.scaling.standardise(rows)
         self._weights = None if rows.weights is None or (sizes > 1).any() else rows.weights.astype(np.float32)

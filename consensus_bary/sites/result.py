@@ -10,8 +10,6 @@ from consensus_bary.diagnostics.evidence import Finding
 from consensus_bary.finish.draw import result_points
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.finish.refine import refine
-from consensus_bary.formula.design.variation import check_variation
-from consensus_bary.loading.regression.surrogates import as_shards
 from consensus_bary.merge.whitened import Merged
 from consensus_bary.output.folder.run_folder import shard_file
 from consensus_bary.output.folder.shard_files import file_of, save_file
@@ -20,6 +18,8 @@ from consensus_bary.output.session import Session
 from consensus_bary.pipeline.judge import judge
 from consensus_bary.pipeline.merge import merge
 from consensus_bary.pipeline.save import save
+from consensus_bary.regression.design.variation import check_variation
+from consensus_bary.regression.update.as_shards import as_shards
 from consensus_bary.sampling.sampled import Shards
 from consensus_bary.sites.comparison import unmatched_levels
 from consensus_bary.sites.knowledge import Knowledge

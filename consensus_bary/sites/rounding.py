@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from consensus_bary.core.numerics import Array
-from consensus_bary.finish.batches.batch import Evaluation
-from consensus_bary.models.regression.surrogate import Quadratic
+from consensus_bary.regression.update.surrogate import Quadratic
+from consensus_bary.sites.batches.batch import Evaluation
 from consensus_bary.sites.payloads import OwnFit
 
 _LOG_STEP = 1e-3  # of a log likelihood, and of its gradient in a standardised coefficient

@@ -15,24 +15,25 @@ from consensus_bary.core import InputError, path_of
 from consensus_bary.core.limits import MAX_STUDY_PARAMETERS, check_limit
 from consensus_bary.core.numerics import Array
 from consensus_bary.core.settings import FormulaSettings, RunSettings, TableSettings
-from consensus_bary.formula.design.encoding import Encoding
-from consensus_bary.formula.design.grouping import by_groups, group_keys
+from consensus_bary.formula.calls import refuse_calls
 from consensus_bary.formula.design.row_record import RowRecord
-from consensus_bary.formula.design.training import Training
 from consensus_bary.formula.evaluation import level_codes, unwrapped
 from consensus_bary.formula.parse import ModelFormula, tree_of
-from consensus_bary.formula.response import frequency_weights
 from consensus_bary.formula.row_wise import is_row_wise
 from consensus_bary.formula.saved import SYNTAX, SavedFormula
 from consensus_bary.formula.values import outcome_column, predictor_values
-from consensus_bary.loading.regression.build import with_rows
-from consensus_bary.loading.regression.known_groups import SITE
-from consensus_bary.loading.regression.prior_names import check_unambiguous
-from consensus_bary.loading.regression.specification import Specification, scaling_from_json
-from consensus_bary.loading.regression.table import family_of, read_and_count_dropped
-from consensus_bary.loading.stores.in_memory import Mix, RowsInMemory
-from consensus_bary.models.regression.rows import Rows
 from consensus_bary.models.sharded import ShardedModel
+from consensus_bary.regression.design.encoding import Encoding
+from consensus_bary.regression.design.grouping import by_groups, group_keys
+from consensus_bary.regression.design.response import frequency_weights
+from consensus_bary.regression.design.training import Training
+from consensus_bary.regression.loading.build import with_rows
+from consensus_bary.regression.loading.in_memory import Mix, RowsInMemory
+from consensus_bary.regression.loading.table import family_of, read_and_count_dropped
+from consensus_bary.regression.priors.names import check_unambiguous
+from consensus_bary.regression.rows import Rows
+from consensus_bary.regression.specification import Specification, scaling_from_json
+from consensus_bary.regression.update.known_groups import SITE
 from consensus_bary.sites.messages import REQUEST, Message, refusing_damage
 
 
@@ -58,7 +59,8 @@ class SiteRows:
     @classmethod
     def read(cls, request: Message, path: Path, data: Any, site: str, reading: TableSettings) -> "SiteRows":
         with refusing_damage(path, REQUEST):
-            given = {name: request["settings"][name] for name in (*fields_dict(FormulaSettings), "seed")}
+            names = {*fields_dict(FormulaSettings), "seed"} - {"link"}  # The family's name has that.
+            given = {name: request["settings"][name] for name in names}
             settings = RunSettings(**given, sheet=reading.sheet, encoding=reading.encoding)
             settings = evolve(settings, formula=untrusted(given["formula"], path))
         family_of(settings)
@@ -67,6 +69,7 @@ class SiteRows:
         table, _, formula, dropped = read_and_count_dropped(
             data, source, settings, constants if is_used else None
         )
+        refuse_calls(formula.calls, "A study")
         # Without the name, so that one table is known again under another.
         record = RowRecord.of(table[[name for name in formula.columns if name != SITE]])
         return cls(

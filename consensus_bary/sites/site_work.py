@@ -14,21 +14,21 @@ from consensus_bary.core.draws import Draws
 from consensus_bary.core.numerics import Array, Density, Mixture, covariance, stream
 from consensus_bary.core.settings import Placement
 from consensus_bary.diagnostics.health import STUCK_RHAT
-from consensus_bary.finish.batches.batch import CHECKED_POINTS, Batch, Evaluation
-from consensus_bary.finish.integrated.integration import Integration
-from consensus_bary.finish.integrated.nodes import NodeChoice, finer_than
 from consensus_bary.finish.posterior import Posterior
-from consensus_bary.loading.plan import fewest_draws, full_plan
 from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.model import Model
-from consensus_bary.models.regression.integrated.integral import Rule
-from consensus_bary.models.regression.integrated.model import IntegratedModel
-from consensus_bary.models.regression.surrogate import Quadratic
 from consensus_bary.output.folder.record import new_record
 from consensus_bary.output.session import Session
 from consensus_bary.pipeline.sample import sample
 from consensus_bary.pipeline.session import open_session
+from consensus_bary.regression.integrated.integral import Rule
+from consensus_bary.regression.integrated.integration import Integration
+from consensus_bary.regression.integrated.model import IntegratedModel
+from consensus_bary.regression.integrated.nodes import NodeChoice, finer_than
+from consensus_bary.regression.update.surrogate import Quadratic
+from consensus_bary.routes.plan import fewest_draws, full_plan
 from consensus_bary.sampling.engines.embedded import EmbeddedEngine
+from consensus_bary.sites.batches.batch import CHECKED_POINTS, Batch, Evaluation
 from consensus_bary.sites.payloads import OwnFit
 from consensus_bary.sites.points import PointGuard
 from consensus_bary.sites.site_rows import SiteRows

@@ -11,17 +11,17 @@ from formulaic.parser.types import Factor
 
 from consensus_bary.core import InputError
 from consensus_bary.core.numerics import Array
-from consensus_bary.formula.design.summary import CENSORING
 from consensus_bary.formula.evaluation import evaluate, is_logical, level_codes, unwrapped
 from consensus_bary.formula.functions import kind_of
 from consensus_bary.formula.parse import ModelFormula, tree_of
 from consensus_bary.formula.pooled_state import argument_values, moment_parts
-from consensus_bary.formula.response import observed_values, settle_family
 from consensus_bary.formula.row_wise import is_row_wise
 from consensus_bary.formula.spelling import as_typed, column_of, columns_in, syntax_tree
-from consensus_bary.models.regression.families import FAMILIES
-from consensus_bary.models.regression.families.family import Family
-from consensus_bary.models.regression.families.observed import Observed
+from consensus_bary.regression.design.response import observed_values, settle_family
+from consensus_bary.regression.design.summary import CENSORING
+from consensus_bary.regression.families import family_named
+from consensus_bary.regression.families.family import Family
+from consensus_bary.regression.families.observed import Observed
 from consensus_bary.sites.site_rows import SiteRows
 
 Columns = dict[str, Array]
@@ -44,7 +44,7 @@ class Summands:
     def of_description(cls, site: SiteRows) -> "Summands":
         """Return those of the first exchange, in which the sites have not yet agreed on any mean."""
         formula = site.formula
-        family = settle_family(FAMILIES[str(site.settings.family)], formula, site.table, site.source, [])
+        family = settle_family(family_named(site.settings.family), formula, site.table, site.source, [])
         seen = observed_values(formula, family, site.table, site.source, None)
         sent = _of_outcome(family, seen) | site.numbers()
         steps, cuts = _steps(formula, site.table, site.source, is_agreed=False)
@@ -95,6 +95,8 @@ def _of_outcome(family: Family, seen: Observed) -> Columns:
     if seen.trials is not None:
         columns["the trials"] = seen.trials
         columns["the share of successes"] = seen.y / np.maximum(seen.trials, 1)
+    if seen.se is not None:
+        columns["the squared standard errors"] = seen.se**2
     if seen.end is not None:
         for name, kind in CENSORING.items():
             columns["the events" if name == "events" else f"{name} censoring"] = seen.censoring == kind

@@ -13,7 +13,7 @@ LOO = """
 import warnings
 import arviz as az, numpy as np, xarray
 from consensus_bary.core import arviz_compat as compat
-from consensus_bary.predictive import psis
+from consensus_bary.regression.prediction import psis
 
 rng = np.random.default_rng(0)
 y = np.append(rng.normal(size=29), 9)

@@ -16,8 +16,8 @@ from distributed.comm import tcp
 import consensus_bary as cb
 from consensus_bary.execution import cluster as cluster_module
 from consensus_bary.execution.pool import Pool, open_pool
-from consensus_bary.loading.regression.table import load_dataset
 from consensus_bary.models.sharded import ask
+from consensus_bary.regression.loading.table import load_dataset
 from consensus_bary.sampling.chains import run_chains
 from tests.regressions import load, settings
 from tests.support import (

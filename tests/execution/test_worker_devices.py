@@ -9,7 +9,7 @@ import torch
 
 from consensus_bary.execution.cluster import rank_on_host
 from consensus_bary.execution.pool import open_pool
-from consensus_bary.models.regression import on_device
+from consensus_bary.regression import on_device
 from tests.execution.tasks import rank_once_all_are_busy
 
 

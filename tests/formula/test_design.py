@@ -8,11 +8,11 @@ import pytest
 
 from consensus_bary.core import InputError
 from consensus_bary.core.errors import collecting_warnings
-from consensus_bary.formula.design.design import Design, drop_incomplete
-from consensus_bary.formula.design.summary import Summary
-from consensus_bary.formula.design.variation import check_variation
 from consensus_bary.formula.parse import parse_formula
-from consensus_bary.models.regression.families import FAMILIES
+from consensus_bary.regression.design.design import Design, drop_incomplete
+from consensus_bary.regression.design.summary import Summary
+from consensus_bary.regression.design.variation import check_variation
+from consensus_bary.regression.families import FAMILIES
 
 pytestmark = pytest.mark.filterwarnings("ignore::consensus_bary.ConsensusBaryWarning")
 

@@ -8,11 +8,11 @@ import pandas as pd
 import pytest
 
 import consensus_bary as cb
-from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.formula.design.matching import fingerprint
 from consensus_bary.output.folder.files import as_saved
 from consensus_bary.readers.tables.labels import level_places
 from consensus_bary.readers.tables.read import read_table
+from consensus_bary.regression.design.encoding import Encoding
 from tests.regressions import load
 
 pytestmark = pytest.mark.filterwarnings("ignore::consensus_bary.ConsensusBaryWarning")

@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from consensus_bary.formula.design.design import Design
 from consensus_bary.formula.parse import parse_formula
-from consensus_bary.models.regression.families import FAMILIES
+from consensus_bary.regression.design.design import Design
+from consensus_bary.regression.families import FAMILIES
 
 NAMES = [
     "area (m²)",

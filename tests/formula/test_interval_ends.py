@@ -9,9 +9,9 @@ import pytest
 
 import consensus_bary as cb
 from consensus_bary.core.settings import TableSettings
-from consensus_bary.loading.regression.common_coding import check_event_codes
-from consensus_bary.loading.regression.run_folders import check_combinable
-from consensus_bary.loading.regression.table import read_as_encoded
+from consensus_bary.regression.loading.table import read_as_encoded
+from consensus_bary.regression.update.common_coding import check_event_codes
+from consensus_bary.regression.update.run_folders import check_combinable
 from tests.formula.test_censoring import INF, TIMES, ends
 from tests.regressions import training_of
 

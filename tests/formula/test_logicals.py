@@ -9,11 +9,11 @@ import pandas as pd
 import pytest
 
 import consensus_bary as cb
-from consensus_bary.formula.design.encoding import Encoding
 from consensus_bary.formula.saved import R_NESTING, SavedFormula
-from consensus_bary.loading.regression.common_coding import common_coding
-from consensus_bary.loading.regression.specification import Specification
 from consensus_bary.output.folder.files import as_saved
+from consensus_bary.regression.design.encoding import Encoding
+from consensus_bary.regression.specification import Specification
+from consensus_bary.regression.update.common_coding import common_coding
 from tests.formula.test_r_habits import from_folder
 from tests.regressions import encode_again, load, training_of
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import consensus_bary as cb
-from consensus_bary.loading.regression.table import load_dataset
+from consensus_bary.regression.loading.table import load_dataset
 from tests.formula.test_encoding import encoded, trained
 from tests.regressions import Here, load, settings
 

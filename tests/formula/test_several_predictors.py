@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import consensus_bary as cb
-from consensus_bary.models.regression.prior import Prior
+from consensus_bary.regression.priors.prior import Prior
 from tests.regressions import assert_same_density, load, random_points, training_of, whole_model
 
 
@@ -22,11 +22,6 @@ def test_the_formulas_may_come_in_any_order_and_have_their_own_names(table):
 @pytest.mark.parametrize(
     ("formulas", "family", "message"),
     [
-        (
-            ["y ~ x", "sigma ~ (1 | dose)"],
-            "gaussian",
-            r"only the outcome's formula may have.* write C\(dose\)",
-        ),
         (["y ~ x", "sigma ~ offset(z)"], "gaussian", "takes no offset"),
         (["y ~ x", "sigma ~ 0"], "gaussian", "needs an intercept or predictors"),
         (["y ~ x", "sigma ~ u"], "gaussian", "has no column `u`"),
@@ -36,7 +31,7 @@ def test_the_formulas_may_come_in_any_order_and_have_their_own_names(table):
             "formula for phi, which the family gaussian lacks. .* one for sigma",
         ),
         (["k ~ x", "zi ~ z"], "poisson", "which the family poisson lacks. Leave it out"),
-        (["k ~ x", "hu ~ z"], "hurdle-poisson", "share of zeros is zi here"),
+        (["k ~ x", "hu ~ z", "zi ~ x"], "hurdle-poisson", "two formulas for zi"),
         (["y ~ x", "z ~ x"], "gaussian", "Fit one outcome at a time"),
         (["y ~ x", "sigma ~ x", "sigma ~ z"], "gaussian", "two formulas for sigma"),
         ("people ~ x", "categorical", "levels of the outcome: 200 is over the limit of 50"),

@@ -13,8 +13,10 @@ from typer.testing import CliRunner
 
 import consensus_bary as cb
 from consensus_bary.cli import app
+from consensus_bary.core.numerics import Mixture
 from consensus_bary.core.settings import CombineSettings, RunSettings
 from consensus_bary.output.folder.claim import claim_folder
+from consensus_bary.output.folder.fit_file import Fit
 from consensus_bary.output.folder.record import new_record
 from tests.support import MODELS, conjugate_data, count_table
 
@@ -159,7 +161,7 @@ def take(table, rows="rows", out=None, force=False, command="run", is_finished=T
     record = new_record(command, sources, RunSettings(**settings), {"data": rows, "model": "m"}, None)
     with claim_folder(out and Path(out), "data", record, force) as folder:
         if is_finished:
-            folder.mark_finished({}, None)
+            folder.mark_finished({}, Fit(Mixture.empty(1), None))
     return folder.path.name
 
 

@@ -10,7 +10,7 @@ import pytest
 from scipy.special import expit
 
 import consensus_bary as cb
-from consensus_bary.finish.integrated import nodes
+from consensus_bary.regression.integrated import nodes
 from tests.support import MULTILEVEL_OPTIONS, grouped_table, long_matrix, matrix
 from workflows.accuracy import known_multilevel
 
@@ -82,7 +82,7 @@ def test_too_few_nodes_are_caught_though_the_weights_cannot_see_them(monkeypatch
     assert right.verdict == "ok" and groups["nodes"]["g"] > 9 and groups["quadrature_error"] < 0.05
     truth = matrix(right.posterior, "sd_g")
 
-    monkeypatch.setattr("consensus_bary.loading.regression.integration._MOST_NODES", 5)
+    monkeypatch.setattr("consensus_bary.regression.integrated.obstacles._MOST_NODES", 5)
     with pytest.warns(cb.ConsensusBaryWarning, match="quadrature with 5 nodes"):
         fit = cb.run(**few_binary_rows(), finish="fit", out="fit")
     assert (

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import consensus_bary as cb
-from consensus_bary.models.regression.families import FAMILIES
+from consensus_bary.regression.families import FAMILIES
 from tests.finish.mcmc.programs import DATA, PROGRAMS, simulate
 from tests.regressions import load
 from tests.support import matrix, shorten_chains

@@ -46,7 +46,7 @@ def test_an_interrupted_run_resumes_to_the_same_draws_on_other_workers(multileve
 
 
 def test_chains_over_shards_that_fit_no_worker_agree_with_the_integrated_model(multilevel_run, monkeypatch):
-    monkeypatch.setattr("consensus_bary.loading.regression.build.obstacle", lambda *_: "a test asks")
+    monkeypatch.setattr("consensus_bary.regression.loading.build.obstacle", lambda *_: "a test asks")
     monkeypatch.setattr("consensus_bary.finish.mcmc.runner.MAX_WHOLE_VALUES", 0)
     monkeypatch.setattr("consensus_bary.finish.mcmc.runner._VALUES_PER_COORDINATE", 0)
     shorten_chains(monkeypatch, 500)
@@ -65,7 +65,7 @@ def test_chains_over_shards_that_fit_no_worker_agree_with_the_integrated_model(m
 @pytest.mark.slow
 @pytest.mark.parametrize("obstacle", [None, "a test asks"])
 def test_thinned_effects_are_announced_saved_and_drawn(obstacle, monkeypatch):
-    monkeypatch.setattr("consensus_bary.loading.regression.build.obstacle", lambda *_: obstacle)
+    monkeypatch.setattr("consensus_bary.regression.loading.build.obstacle", lambda *_: obstacle)
     whole = cb.run(grouped_table()[0], **MULTILEVEL_OPTIONS, out="run", workers=1).posterior.posterior.r_site
     monkeypatch.setattr("consensus_bary.finish.mcmc.run.MAX_EFFECT_VALUES", 20_000)
     Path("run/metrics.json").unlink()

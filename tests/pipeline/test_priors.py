@@ -94,7 +94,7 @@ def test_priors_on_every_parameter_of_a_multilevel_model(way, monkeypatch):
         {"formula": "y ~ x + (1 | g)", "family": "gaussian", "prior": PRIORS},
     )
     if way == "by chains":
-        monkeypatch.setattr("consensus_bary.loading.regression.build.obstacle", lambda *_: "a test asks")
+        monkeypatch.setattr("consensus_bary.regression.loading.build.obstacle", lambda *_: "a test asks")
     sites = {"a": table[:36], "b": table[36:]}
     result = study(sites, **options) if way == "across sites" else cb.run(table, **options, **QUICK)
     standard = (matrix(result.posterior, "intercept", "beta", "sigma", "sd_g") - means) / sds

@@ -14,8 +14,8 @@ from typer.testing import CliRunner
 import consensus_bary as cb
 from consensus_bary.cli import app
 from tests.any_arviz import scores
-from tests.models.regression.laws import Case
 from tests.oracles import converged
+from tests.regression.laws import Case
 from tests.sites import studies
 from tests.support import long_matrix
 
@@ -120,12 +120,14 @@ def test_groups_a_parquet_folder_and_a_study_give_the_same_posterior_as_chains(c
     (tmp_path / "rows").mkdir()
     for name, rows in sites.items():
         rows.to_parquet(tmp_path / "rows" / f"{name}.parquet")
-    monkeypatch.setattr("consensus_bary.finish.finishers.integrated._FEW_ROWS", 0)  # or chains may be cheaper
+    monkeypatch.setattr(
+        "consensus_bary.regression.integrated.finisher._FEW_ROWS", 0
+    )  # or chains may be cheaper
     integrated = cb.run(tmp_path / "rows", formula=formula, **case.options, **options, **QUICK)
     assert (integrated.verdict, integrated.metrics["groups"]["method"]) == ("ok", "quadrature")
     study = studies.study(sites, formula, case.name, **options)
     assert study.verdict == "ok"
-    monkeypatch.setattr("consensus_bary.loading.regression.build.obstacle", lambda *_: "a test asks")
+    monkeypatch.setattr("consensus_bary.regression.loading.build.obstacle", lambda *_: "a test asks")
     chains = cb.run(table, formula=formula, **case.options, **options, **QUICK, out="chains")
     assert (chains.verdict, chains.metrics["groups"]["method"]) == ("ok", "chains")
     assert max(studies.whitened(result, chains) for result in (integrated, study)) < 1.5

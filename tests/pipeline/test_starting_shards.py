@@ -5,7 +5,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import consensus_bary as cb
-from consensus_bary.loading import plan
+from consensus_bary.routes import plan
 from tests.oracles import converged
 from tests.support import cli, count_table, flags, matrix
 

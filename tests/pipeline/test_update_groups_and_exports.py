@@ -10,8 +10,8 @@ import xarray as xr
 
 import consensus_bary as cb
 from consensus_bary.core.settings import RunSettings
-from consensus_bary.loading.regression.finished import FinishedFit
-from consensus_bary.loading.regression.update import load_update
+from consensus_bary.regression.update.finished import FinishedFit
+from consensus_bary.regression.update.new_rows import load_update
 from tests.formula.test_overlap import patients
 from tests.sites.studies import QUICK, pooled, study, whitened
 

@@ -8,7 +8,7 @@ import pytest
 
 import consensus_bary as cb
 from consensus_bary.core.settings import RunSettings
-from consensus_bary.loading.regression.table import read_complete_rows
+from consensus_bary.regression.loading.table import read_complete_rows
 from consensus_bary.sites.comparison import check_alike, unmatched_levels
 from consensus_bary.sites.description import Description, agree
 from tests.sites.studies import STUDY, forge, go_on, reply, start, study, unlike_sites

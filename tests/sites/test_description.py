@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from consensus_bary.core.settings import RunSettings
-from consensus_bary.loading.regression.table import read_complete_rows
 from consensus_bary.output.folder.files import as_saved
+from consensus_bary.regression.loading.table import read_complete_rows
 from consensus_bary.sites.description import Description, agree
 from tests.regressions import training_of
 

@@ -10,7 +10,7 @@ import pytest
 from scipy.special import expit
 
 import consensus_bary as cb
-from consensus_bary.models.regression.families import FAMILIES
+from consensus_bary.regression.families import FAMILIES
 from tests.sites.studies import (
     REQUEST,
     STUDY,

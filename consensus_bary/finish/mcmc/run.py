@@ -95,11 +95,12 @@ class Run:
     def extend(self, length: int) -> None:
         """Until each chain has so many iterations."""
         request, done = self._request, sum(segment["lp"].shape[1] for segment in self._segments)
-        masks = (
-            np.isin(np.arange(self.length), rows) for rows in (self._kept[:: request.stride], self._kept)
-        )
+        keeps_derived = np.isin(np.arange(self.length), self._kept)
+        keeps_effects = np.isin(np.arange(self.length), self._kept[:: request.stride])
         derived = request.derived.layout if "derived" in self._stored else Layout()
-        outputs = Outputs(request.parameters, request.effects, derived, *masks, request.effects_dtype)
+        outputs = Outputs(
+            request.parameters, request.effects, derived, keeps_effects, keeps_derived, request.effects_dtype
+        )
         for segment in self._chains.advance(length - done, outputs=outputs.after(done)):
             for name, stored in self._stored.items():
                 values, first = segment.pop(name), self._filled[name]

@@ -58,7 +58,7 @@ def sample_joint(model: Model, layout: Layout, draws: int, seed: int) -> Sampled
 
     # The scales wait for the rest. With few groups they would absorb a far intercept, and run away.
     started, groups = time.perf_counter(), model.groups
-    guess = Marginal.near(np.zeros(len(groups.globals)))
+    guess = Marginal.near(model.start[groups.globals])
     fit = VariationalFit(model, seed, is_rough=model.is_log_concave)
     if not (mode := fit.start(guess, held=groups.variance.coordinates)):
         raise RunError(NO_START)

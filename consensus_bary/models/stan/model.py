@@ -23,6 +23,7 @@ from consensus_bary.core.draws.column_names import parse_columns
 from consensus_bary.core.numerics import Array, Indices, derive_seed
 from consensus_bary.models.model import Model
 from consensus_bary.models.stan.data_json import to_json
+from consensus_bary.models.stan.plain_parameters import PlainParameters
 from consensus_bary.models.stan.program import Program
 from consensus_bary.models.stan.saved_draws import onto_constraints
 
@@ -178,9 +179,7 @@ class StanModel(StanBackedModel):
         return points
 
     @cached_property
-    def _shortcut(self) -> Any:
-        from consensus_bary.models.stan.plain_parameters import PlainParameters
-
+    def _shortcut(self) -> PlainParameters | None:
         return PlainParameters.of(self)
 
     def _unconstrain(self, values: StanData) -> Array | float:

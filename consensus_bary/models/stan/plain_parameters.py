@@ -1,13 +1,13 @@
 """Parameters without a constraint are copied to a point. stanli takes microseconds to unconstrain each."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import orjson
 
 from consensus_bary.core import InputError
 from consensus_bary.core.numerics import Array, Indices
-from consensus_bary.models.stan.model import StanModel
 from consensus_bary.models.stan.syntax import tree as t
 from consensus_bary.models.stan.syntax.editing import Editor
 
@@ -17,11 +17,11 @@ _PLAIN = ("real", "vector", "row_vector", "matrix")
 @dataclass(frozen=True, eq=False)
 class PlainParameters:
     sources: Indices  # each coordinate's column in Stan's order, or −1 if it is constrained
-    others: StanModel | None  # a program of the constrained parameters alone
+    others: Any  # a `StanModel` of the constrained parameters alone, or None
     other_columns: Indices
 
     @classmethod
-    def of(cls, model: StanModel) -> "PlainParameters | None":
+    def of(cls, model: Any) -> "PlainParameters | None":
         """None if there are none, or if a bound depends on one."""
         try:
             source, plain = _without_plain(model.program.tree)
@@ -30,7 +30,7 @@ class PlainParameters:
                 return None
             others, other_columns = None, np.zeros(0, np.intp)
             if len(plain) < len(names):
-                others = StanModel(replace(model.program, source=source), orjson.loads(model.data_json))
+                others = type(model)(replace(model.program, source=source), orjson.loads(model.data_json))
                 other_columns = model.layout.columns(others.layout.names)
         except InputError:
             return None

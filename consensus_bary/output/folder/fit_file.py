@@ -10,7 +10,6 @@ from consensus_bary.core import InputError
 from consensus_bary.core.draws import Axis, Bounds, ColumnMap, Layout, Rule, Variable
 from consensus_bary.core.numerics import Mixture
 from consensus_bary.core.numerics.expansion import Expansion
-from consensus_bary.models.regression.saved_stand_in import SavedStandIn
 from consensus_bary.output.folder.files import json_bytes, read_json
 
 
@@ -19,7 +18,7 @@ class Fit:
     mixture: Mixture
     columns: ColumnMap | None  # None where the Stan program maps points to parameters
     expansion: Expansion | None = None  # of a fit that has no `stand_in` of its own
-    stand_in: SavedStandIn | None = None
+    stand_in: Any = None  # of a regression. It is read back as plain JSON.
 
 
 def fit_bytes(fit: Fit) -> bytes:
@@ -33,7 +32,7 @@ def read_fit(path: Path) -> Fit:
     try:
         mixture = Mixture(**{name: np.array(values, float) for name, values in content["mixture"].items()})
         expansion = content.get("expansion") and Expansion.from_json(content["expansion"], mixture.dim)
-        stand_in = content.get("stand_in") and SavedStandIn.from_json(content["stand_in"], mixture.dim)
+        stand_in = content.get("stand_in")
         return Fit(mixture, content["columns"] and _column_map(content["columns"]), expansion, stand_in)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged ({error!r}). Restore it, or run again with --force.") from None

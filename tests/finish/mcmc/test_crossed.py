@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 
 from consensus_bary.finish.mcmc.marginal import Marginal
-from consensus_bary.finish.mcmc.multilevel import elimination
-from consensus_bary.finish.mcmc.multilevel.conditional import Conditional
 from consensus_bary.finish.mcmc.multilevel.curvature import Curvature
 from consensus_bary.finish.mcmc.multilevel.mixture import ModeMixture
-from consensus_bary.finish.mcmc.multilevel.prior import Prior
 from consensus_bary.finish.mcmc.multilevel.variational import VariationalFit
+from consensus_bary.latent import elimination
+from consensus_bary.latent.conditional import Conditional
+from consensus_bary.latent.prior import Prior
 from tests.finish.mcmc.maps import states_at
 from tests.regressions import whole_model
 

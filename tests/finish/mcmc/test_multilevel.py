@@ -63,7 +63,7 @@ def test_crossed_factors_with_a_scale_near_zero_agree_with_quadrature(program, l
 @pytest.mark.slow
 def test_thinned_effects_are_those_of_the_numbered_draws_and_keep_exact_summaries(monkeypatch):
     monkeypatch.setattr("consensus_bary.finish.mcmc.run.FEWEST_DRAWS", 250)
-    monkeypatch.setattr("consensus_bary.finish.mcmc.driver._MOST_DOUBLINGS", 0)
+    monkeypatch.setattr("consensus_bary.finish.mcmc.driver.MOST_DOUBLINGS", 0)
     model, brief = grouped("centred", simulate(60, 6, 4)), [Attempt(0.8, (), 10, 1.0)]
     whole = sample(model, 1_000, brief)[0].draws().select(["u", "v"]).values
     monkeypatch.setattr("consensus_bary.finish.mcmc.run.MAX_EFFECT_VALUES", 1_500)

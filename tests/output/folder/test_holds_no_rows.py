@@ -8,7 +8,12 @@ import pandas as pd
 import pytest
 
 import consensus_bary as cb
-from consensus_bary.predictive.grids import inner_quantiles, pooled_bands, quantile_grid, round_grid
+from consensus_bary.regression.prediction.grids import (
+    inner_quantiles,
+    pooled_bands,
+    quantile_grid,
+    round_grid,
+)
 
 QUICK = {"method": "gaussian", "workers": 1, "out_draws": 400, "progress": False}
 

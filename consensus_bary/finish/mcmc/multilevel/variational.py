@@ -19,11 +19,11 @@ from consensus_bary.core.numerics import Array, batches, climb, stream, symmetri
 from consensus_bary.core.search.climbs import climb_all
 from consensus_bary.core.search.starts import Start
 from consensus_bary.finish.mcmc.marginal import Marginal
-from consensus_bary.finish.mcmc.multilevel.conditional import Conditional
 from consensus_bary.finish.mcmc.multilevel.curvature import Curvature
-from consensus_bary.finish.mcmc.multilevel.prior import Prior
 from consensus_bary.finish.mcmc.multilevel.transform import GroupTransform
 from consensus_bary.finish.mcmc.skew import MOST_SKEW, SkewTransform
+from consensus_bary.latent.conditional import Conditional
+from consensus_bary.latent.prior import Prior
 from consensus_bary.models.model import Model
 
 NO_START = (

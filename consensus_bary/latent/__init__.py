@@ -1,0 +1,1 @@
+"""Gaussian effects given the global parameters, by Cholesky factors: nested, sparse or incomplete."""

@@ -1,1 +1,0 @@
-"""From a table and a formula to a regression that can be sharded."""

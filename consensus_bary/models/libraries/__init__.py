@@ -1,1 +1,0 @@
-"""A user's NumPyro or PyMC function as a model. Only workers import those libraries."""

@@ -1,0 +1,1 @@
+"""The built-in regressions, from a table and a formula to a density, predictions and updates."""

@@ -1,0 +1,1 @@
+"""The terms of a linear predictor whose coefficients have a normal prior with unknown parameters."""

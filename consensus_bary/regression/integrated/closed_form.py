@@ -1,0 +1,83 @@
+"""The marginal likelihood of a linear mixed model, from each group's cross products. It keeps no rows.
+
+Its gradient is the joint density's, averaged over the effects (Fisher's identity).
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from consensus_bary.core.numerics import Array
+from consensus_bary.latent.nested import Elimination
+from consensus_bary.regression.integrated.integral import (
+    EffectDraws,
+    Expansion,
+    Integral,
+    Parameters,
+    batches,
+)
+from consensus_bary.regression.integrated.nested_rows import NestedRows
+
+_BLOCK_VALUES = 100_000
+# Beyond this signal, rounding swamps what is left of the squares, and the density counts as undefined.
+_MOST_SIGNAL = 1e13
+_MOST_SIGNAL_IN_SINGLE = 1e3  # for each outermost group, up to which effects are drawn in single precision
+
+
+class ClosedForm(Integral):
+    def __init__(self, nested: NestedRows, outcome: Array) -> None:
+        """`outcome` is normal about the linear predictor, and the family's one extra is its sd."""
+        rows, by_group = nested.rows, nested.members[0]
+        weights = np.ones(len(outcome)) if rows.weights is None else rows.weights
+        columns = np.vstack([rows.x.T, outcome if rows.offset is None else outcome - rows.offset])
+        self.levels, self._factors, self._members = nested.levels, nested.factors, nested.members
+        self._count, self._products = weights.sum(), (columns * weights) @ columns.T
+        self._curvature = np.stack([by_group.sum(nested.terms * term) for term in nested.terms * weights])
+        self._all_curvature = self._curvature.sum(-1)
+        with_terms = np.stack([by_group.sum(columns * term) for term in nested.terms * weights], 1)
+        self._with_terms = with_terms.reshape(len(columns), -1)
+        self._batch = _BLOCK_VALUES // (self._curvature.size + with_terms[0].size)
+
+    def log_likelihood(self, at: Parameters, expansion: Expansion, gradient: Parameters | None) -> Array:
+        spans = batches(len(at), self._batch)
+        return np.concatenate([self._evaluate(at[span], gradient and gradient[span]) for span in spans])
+
+    def draw(
+        self, at: Parameters, expansion: Expansion, all_groups: int, rng: np.random.Generator
+    ) -> Iterator[EffectDraws]:
+        for span in batches(len(at), self._batch):
+            is_mild = self._signal(at[span]).max() < _MOST_SIGNAL_IN_SINGLE * len(self.levels[-1])
+            elimination = self._eliminate(at[span], np.float32 if is_mild else np.float64)[-1]
+            yield EffectDraws(np.arange(len(at))[span], elimination.draw(rng))
+
+    def _signal(self, at: Parameters) -> Array:
+        """The effects' variance over the noise's, summed over the rows."""
+        return ((self._all_curvature @ at.mixing) * at.mixing).sum((1, 2)) / at.extras[0][:, 0] ** 2
+
+    def _eliminate(self, at: Parameters, kind: Any = np.float64) -> tuple[Array, Array, Array, Elimination]:
+        """In units of the noise: the residual as a combination of the columns, Λ, and b."""
+        (sigma,) = at.extras
+        residual = np.column_stack([-at.coefficients, np.ones(len(at))]) / sigma
+        mixing = (at.mixing / sigma[:, None]).astype(kind)
+        linear = (residual @ self._with_terms).astype(kind, copy=False)
+        linear = linear.reshape(len(at), len(self._curvature), -1)
+        curvature = self._curvature[None].astype(kind, copy=False)
+        return residual, mixing, linear, Elimination(mixing, curvature, linear, self._factors, self._members)
+
+    def _evaluate(self, at: Parameters, gradient: Parameters | None) -> Array:
+        (sigma,), (residual, mixing, linear, elimination) = at.extras, self._eliminate(at)
+        with_residual = residual @ self._products
+        squares = np.vecdot(with_residual, residual)
+        if gradient:
+            affine = elimination.effects().affines[0]
+            mean, moments = affine[:, :, -1], np.einsum("piag,pkag->pikg", affine, affine)
+            in_mixing = linear @ mean.transpose(0, 2, 1)
+            in_mixing -= (elimination.half_mixed @ moments.transpose(0, 1, 3, 2)).sum(1)
+            in_residual = (mixing @ mean).reshape(len(at), -1) @ self._with_terms.T - with_residual
+            in_unit = np.vecdot(in_residual, residual) + (in_mixing * mixing).sum((1, 2))
+            gradient.coefficients[...] -= in_residual[:, :-1] / sigma
+            gradient.extras[0][...] -= (in_unit[:, None] + self._count) / sigma
+            gradient.mixing[...] += in_mixing / sigma[:, None]
+        values = elimination.log_integral - squares / 2 - self._count * np.log(sigma[:, 0])
+        return np.where(self._signal(at) < _MOST_SIGNAL, values, np.nan)

@@ -1,0 +1,1 @@
+"""A regression's priors: their densities, the defaults, their names and their description."""

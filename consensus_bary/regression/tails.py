@@ -1,0 +1,79 @@
+"""The tails of a standardised noise, which censored families and the links of ordered levels need."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from consensus_bary.core.numerics import Array
+
+LOG_ROOT_TWO_PI = float(np.log(2 * np.pi) / 2)
+_CERTAIN = 10.0  # exp(−exp(z)) is zero from here on
+
+
+@dataclass(frozen=True)
+class Tails(ABC):
+    """The law of z = (y − eta) · extra^power, or of the same with log y. The family has one extra.
+
+    Each method gives a log probability and its derivatives, which must hold far out in either tail.
+    """
+
+    takes_log: bool = False
+    power: int = 1
+
+    # The same in Stan, with {0} and {1} for the arguments.
+    stan_below = stan_above = stan_between = ""
+
+    @abstractmethod
+    def below(self, z: Array) -> tuple[Array, Array]: ...
+
+    @abstractmethod
+    def above(self, z: Array) -> tuple[Array, Array]: ...
+
+    @abstractmethod
+    def between(self, low: Array, high: Array) -> tuple[Array, Array, Array]: ...
+
+
+def log_difference(larger: tuple[Array, Array], smaller: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    """Of two tails, each as `Tails` gives it. Its derivatives are in their two ends."""
+    gap = smaller[0] - larger[0]
+    share = -np.expm1(gap)
+    return larger[0] + np.log(share), larger[1] / share, -smaller[1] * np.exp(gap) / share
+
+
+class NormalTails(Tails):
+    """All from the lower tail, as Stan's upper one ends at eight standard deviations."""
+
+    stan_below, stan_above = "std_normal_lcdf({0} |)", "std_normal_lcdf(-{0} |)"
+    stan_between = "log_diff_exp(std_normal_lcdf(fmin({1}, -{0}) |), std_normal_lcdf(fmin({0}, -{1}) |))"
+
+    def below(self, z: Array) -> tuple[Array, Array]:
+        value = log_ndtr(z)
+        return value, np.exp(-0.5 * z * z - LOG_ROOT_TWO_PI - value)
+
+    def above(self, z: Array) -> tuple[Array, Array]:
+        value, slope = self.below(-z)
+        return value, -slope
+
+    def between(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
+        ends = self.below(np.minimum(high, -low)), self.below(np.minimum(low, -high))
+        value, in_inner, in_outer = log_difference(*ends)
+        flipped = (low + high > 0) * (in_inner + in_outer)
+        return value, in_outer - flipped, in_inner - flipped
+
+
+class ExtremeValueTails(Tails):
+    stan_below, stan_above = "log1m_exp(-exp({0}))", "-exp({0})"
+    stan_between = "log_diff_exp(-exp({0}), -exp({1}))"
+
+    def below(self, z: Array) -> tuple[Array, Array]:
+        hazard = np.exp(np.minimum(z, _CERTAIN))
+        chance = -np.expm1(-hazard)
+        return np.log(chance), hazard * np.exp(-hazard) / chance
+
+    def above(self, z: Array) -> tuple[Array, Array]:
+        return (value := -np.exp(z)), value
+
+    def between(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
+        return log_difference(self.above(low), self.above(np.minimum(high, np.maximum(low, 0) + _CERTAIN)))

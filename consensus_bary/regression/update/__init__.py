@@ -1,0 +1,1 @@
+"""Building on finished regressions, whose rows are out of reach."""

@@ -1,0 +1,1 @@
+"""Which sampler takes a loaded model's shards, and which finisher its posterior."""
