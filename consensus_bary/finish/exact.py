@@ -101,11 +101,14 @@ def find_group_modes(start: CheckedFit, runner: Runner, seed: int) -> FoundModes
     search = partial(search_modes, start.fit, model.properties, propose, runner.map, seed)
     if len(start.peaks) and not start.has_other_mode:  # It was searched with its groups integrated out.
         search = partial(only_mode, start.fit, runner.map, seed)
-    runner.is_single = model.rows >= _COSTLY_ROWS and model.properties.is_log_concave
+    may_round = model.rows >= _COSTLY_ROWS and model.properties.has_known_form
+    # The scan for an effect's second peak takes small differences, which need every digit.
+    is_searched_roughly = runner.is_single = may_round and model.properties.is_log_concave
     found = search()
-    if runner.is_single and not runner.map(_rounds_well, [(found, seed)])[0]:
+    runner.is_single = may_round
+    if may_round and not runner.map(_rounds_well, [(found, seed)])[0]:
         runner.is_single = False
-        found = search()
+        found = search() if is_searched_roughly else found
     return found
 
 

@@ -78,6 +78,7 @@ class FullDensity:
             partial(self._summed, "effect_curvature"),
         )
         model.is_log_concave = self.model.properties.is_log_concave
+        model.is_bounded = self.model.properties.is_bounded
         return model
 
     def curvature(self, points: Array) -> Array:

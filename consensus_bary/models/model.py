@@ -28,7 +28,9 @@ class Quota(NamedTuple):
 class Model(ABC):
     # In standard deviations, over which a change of the gradient outweighs its rounding.
     difference_step = 1e-4
-    is_log_concave = False  # as in `Properties`
+    # These are as in `Properties`.
+    is_log_concave = False
+    is_bounded = False
 
     @property
     @abstractmethod

@@ -26,6 +26,7 @@ class Properties:
     has_known_form: bool = False  # each prior has one peak, and `Model.far_starts` replaces a blind search
     is_unimodal: bool = False  # by a theorem
     is_log_concave: bool = False  # by a theorem, once the `scales` and any correlations are fixed
+    is_bounded: bool = False  # its support has known edges, as under a link that can leave the range
     is_batched: bool = False  # a point costs far less in a large batch, and its models have a `log_density`
     has_prior: bool = True  # if not, `Model.prior` is the whole density, as the two cannot be told apart
     is_wide: bool = False  # it has hundreds of parameters, and its summands state their `curvature`
@@ -76,6 +77,7 @@ class Integrated:
     nesting: list[str]  # the factors, innermost first
     sds: slice  # the coordinates of the effects' log standard deviations
     limits: NodeLimits
+    is_log_concave: bool  # whether each group's integrand is, so that it has one peak
     constrain: Callable[[Array], Array]  # from points to the global parameters
     joint: "Callable[[str], ShardedModel]"  # the same model with its effects as parameters, given the reason
 

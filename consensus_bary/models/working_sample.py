@@ -54,6 +54,9 @@ class WorkingSample(Model):
     linear: Array
     quadratic: Array
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "is_bounded", self.sample.is_bounded)
+
     @classmethod
     def fitted(
         cls, sample: Model, region: Region, surplus: Density, rng: np.random.Generator

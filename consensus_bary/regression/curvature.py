@@ -53,6 +53,8 @@ def effect_curvature(density: Density, points: Array, power: float) -> Any:
         designs = density.designs(np.float64)
         etas = Columns(density.regression.predictors, rows.x)(some, density.offsets(effects, np.float64))
         weights = _row_curvatures(density, rows.observed, etas, some)[np.ix_(list(designs), list(designs))]
+        if not is_smooth and len(designs) > 1:  # Only the diagonal is sure to stay near its expectation.
+            weights = weights * np.eye(len(designs))[:, :, None]
         columns = sparse.vstack(list(designs.values()), "csr")
         weighing = sparse.block_array([list(map(sparse.diags_array, own)) for own in weights / len(some)])
         in_effects = columns.T.tocsr() @ (weighing.tocsr() @ columns)

@@ -5,15 +5,16 @@ the derivative. It never forms the mean itself, which would round to 0 or 1 in t
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.special import logit, ndtri
+from scipy.special import log_ndtr, logit, ndtr, ndtri
 
 from consensus_bary.core.numerics import Array
-from consensus_bary.regression.tails import ExtremeValueTails, NormalTails, Tails
+from consensus_bary.regression.tails import LOG_ROOT_TWO_PI, ExtremeValueTails, NormalTails, Tails
 
-_NORMAL = NormalTails()
+_NEAR = 12.0  # standard deviations, within which a normal tail does not underflow in single precision
 
 
 class Link(ABC):
@@ -25,16 +26,16 @@ class Link(ABC):
     @abstractmethod
     def __call__(self, mean: Any) -> Any: ...
 
-    def log_mean(self, eta: Array) -> tuple[Array, Any]:
-        """Return the logarithm of the mean, and its derivative in the predictor."""
+    def log_mean(self, eta: Array) -> Iterator[Any]:
+        """Yield the logarithm of the mean, and then its derivative in the predictor."""
         raise NotImplementedError
 
-    def log_odds(self, eta: Array) -> tuple[Array, Any]:
-        """Return the log odds of the mean, and their derivative in the predictor."""
+    def log_odds(self, eta: Array) -> Iterator[Any]:
+        """Yield the log odds of the mean, and then their derivative in the predictor."""
         raise NotImplementedError
 
-    def converted(self, other: "Link", eta: Array) -> tuple[Array, Any]:
-        """Return this link's predictor for the mean that the other's stands for, and its derivative."""
+    def converted(self, other: "Link", eta: Array) -> Iterator[Any]:
+        """Yield this link's predictor for the mean that the other's stands for, and then its derivative."""
         raise NotImplementedError
 
 
@@ -45,16 +46,19 @@ class Identity(Link):
     def __call__(self, mean: Any) -> Any:
         return mean
 
-    def log_mean(self, eta: Array) -> tuple[Array, Any]:
-        return np.log(eta), 1 / eta
+    def log_mean(self, eta: Array) -> Iterator[Any]:
+        yield np.log(eta)
+        yield 1 / eta
 
-    def log_odds(self, eta: Array) -> tuple[Array, Any]:
-        return np.log(eta / (1 - eta)), 1 / (eta * (1 - eta))
+    def log_odds(self, eta: Array) -> Iterator[Any]:
+        yield np.log(eta / (1 - eta))
+        yield 1 / (eta * (1 - eta))
 
-    def converted(self, other: Link, eta: Array) -> tuple[Array, Any]:
-        log_mean, slope = other.log_mean(eta)
-        mean = np.exp(log_mean)
-        return mean, mean * slope
+    def converted(self, other: Link, eta: Array) -> Iterator[Any]:
+        parts = other.log_mean(eta)
+        mean = np.exp(next(parts))
+        yield mean
+        yield mean * next(parts)
 
 
 class Log(Link):
@@ -65,14 +69,16 @@ class Log(Link):
     def __call__(self, mean: Any) -> Any:
         return np.log(mean)
 
-    def log_mean(self, eta: Array) -> tuple[Array, Any]:
-        return eta, 1.0
+    def log_mean(self, eta: Array) -> Iterator[Any]:
+        yield eta
+        yield 1.0
 
-    def log_odds(self, eta: Array) -> tuple[Array, Any]:
+    def log_odds(self, eta: Array) -> Iterator[Any]:
         complement = -np.expm1(eta)
-        return eta - np.log(complement), 1 / complement
+        yield eta - np.log(complement)
+        yield 1 / complement
 
-    def converted(self, other: Link, eta: Array) -> tuple[Array, Any]:
+    def converted(self, other: Link, eta: Array) -> Iterator[Any]:
         return other.log_mean(eta)
 
 
@@ -83,22 +89,29 @@ class Logit(Link):
     def __call__(self, mean: Any) -> Any:
         return logit(mean)
 
-    def converted(self, other: Link, eta: Array) -> tuple[Array, Any]:
+    def converted(self, other: Link, eta: Array) -> Iterator[Any]:
         return other.log_odds(eta)
 
 
 class Probit(Link):
     name = "probit"
     means = (0.0, 1.0)
-    tails = _NORMAL
+    tails = NormalTails()
 
     def __call__(self, mean: Any) -> Any:
         return ndtri(mean)
 
-    def log_odds(self, eta: Array) -> tuple[Array, Any]:
-        log_tail, slope = _NORMAL.below(-np.abs(eta))
-        rest = -np.expm1(log_tail)
-        return np.sign(eta) * (np.log(rest) - log_tail), slope / rest
+    def log_odds(self, eta: Array) -> Iterator[Any]:
+        lower = -np.abs(eta)
+        if isinstance(lower, np.ndarray) and lower.min(initial=0) > -_NEAR:  # This is twice as fast.
+            tail = ndtr(lower)
+            log_tail = np.log(tail)
+        else:
+            log_tail = log_ndtr(lower)
+            tail = np.exp(log_tail)
+        rest = 1 - tail
+        yield np.sign(eta) * (np.log(rest) - log_tail)
+        yield np.exp(-0.5 * eta * eta - LOG_ROOT_TWO_PI - log_tail) / rest
 
 
 class Cloglog(Link):
@@ -110,10 +123,11 @@ class Cloglog(Link):
     def __call__(self, mean: Any) -> Any:
         return np.log(-np.log1p(-mean))
 
-    def log_odds(self, eta: Array) -> tuple[Array, Any]:
+    def log_odds(self, eta: Array) -> Iterator[Any]:
         hazard = np.exp(eta)
         mean = -np.expm1(-hazard)
-        return hazard + np.log(mean), hazard / mean
+        yield hazard + np.log(mean)
+        yield hazard / mean
 
 
 IDENTITY = Identity()

@@ -56,6 +56,7 @@ class RegressionModel(StanBackedModel):
         self._power = all_rows / len(rows.y) if all_rows else 1.0
         self._kind: Any = np.float64
         self.is_log_concave = regression.family.is_log_concave
+        self.is_bounded = regression.family.is_bounded
         self._density = Density(self.regression, self._rows, self._usable(device))
 
     @property

@@ -145,6 +145,11 @@ class Regression:
         return sorted({int(number) for one in self.components for number in one.column_predictors})
 
     @property
+    def has_concave_effects(self) -> bool:
+        """Whether the components' effects have a log-concave density, given the global parameters."""
+        return self.family.is_concave_in(self.varying_predictors)
+
+    @property
     def has_stan(self) -> bool:
         """Whether a Stan program states it. None has an earlier fit as its prior."""
         return bool(self.family.stan) and not self.inherited and len(self.factors) == len(self.components)

@@ -217,7 +217,7 @@ def _next_request(known: Knowledge, folder: StudyFolder, session: Session) -> tu
             "verdict": result.verdict,
             "draws": points if regression.factors else None,
         }, result
-    cost = _QUADRATURE_COST if regression.factors and not regression.family.is_normal else 1
+    cost = _QUADRATURE_COST if regression.factors and not regression.family.has_closed_form else 1
     largest = cost * max(one.rows for one in known.descriptions.values())
     planner = Planner(regression, searched_scales(regression), largest)
     if weighing and not weighing.fault:

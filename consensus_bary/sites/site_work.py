@@ -96,7 +96,7 @@ def evaluate(site: SiteRows, batch: Batch, share: float) -> Evaluation:
     if rule.nodes:
         with np.errstate(invalid="ignore"):
             found = replace(found, node_errors=under(finer_than(rule))(first)[0] - found.values[: len(first)])
-    if not site.model.properties.is_log_concave:
+    if not site.model.integrated.is_log_concave:
         near = np.vstack([batch.bulk.mean, batch.bulk.sample(_PEAK_DRAWS, stream(batch.seed, "peaks"))])
         found = replace(
             found, second_peak=float(np.nan_to_num(groups.second_peaks(near)[0], nan=-np.inf).max())

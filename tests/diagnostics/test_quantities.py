@@ -8,7 +8,6 @@ from consensus_bary.core.draws import Layout, Variable
 from consensus_bary.core.numerics import Mixture
 from consensus_bary.diagnostics.importance import ImportanceSample
 from consensus_bary.diagnostics.quantities import Quantities, quantity_gap, uncertain_quantities
-from consensus_bary.diagnostics.verdict import MAX_SPREAD_GAP
 
 DIM, ROWS, POINTS = 10, 300, 4_000
 
@@ -54,19 +53,19 @@ def test_one_sd_that_the_fit_understates_is_found_among_noisy_ones(seed):
     fitted = stats.lognorm(np.sqrt(special.polygamma(1, 5)), scale=np.exp(-special.digamma(5)))
     # The gap is given less two standard errors, so it may fall well short of the truth but hardly exceed it.
     assert gap.parameter == "wait[0]"
-    assert MAX_SPREAD_GAP < gap.gap < stats.invgamma(5).std() / fitted.std() - 1 + 0.03
+    assert 0.05 < gap.gap < stats.invgamma(5).std() / fitted.std() - 1 + 0.03
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_noise_raises_no_alarm_however_many_the_quantities(seed):
     gap = gap_of(np.full(DIM, 100.0), replicates, seed)
-    assert gap is None or gap.gap < MAX_SPREAD_GAP
+    assert gap is None or gap.gap < 0.05
 
 
 def test_a_random_quantity_is_checked_too():
     shapes = np.r_[4.0, np.full(DIM - 1, 100.0)]
     gap = gap_of(shapes, lambda x, rng: {"count": rng.poisson(20 * np.exp(-x[:, :1])).astype(float)}, 0)
-    assert gap.gap > MAX_SPREAD_GAP
+    assert gap.gap > 0.05
 
 
 def test_only_an_sd_that_matters_is_called_uncertain():

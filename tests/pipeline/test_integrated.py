@@ -108,8 +108,7 @@ def test_noise_that_is_tiny_beside_the_effects():
         table = pd.DataFrame({"g": g, "y": rng.normal(rng.normal(size=30)[g], noise)})
         result = cb.run(table, formula="y ~ (1 | g)", family="gaussian", **QUICK)
         within = np.sqrt(table.groupby("g").y.var().mean())
-        is_right = abs(matrix(result.posterior, "sigma").mean() / within - 1) < 0.02
-        assert is_right if noise == 1e-4 else is_right or result.verdict != "ok"
+        assert matrix(result.posterior, "sigma").mean() == pytest.approx(within, rel=0.02)
 
 
 def test_the_barycenter_and_the_fit_are_scored_against_the_full_data():

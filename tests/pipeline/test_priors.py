@@ -36,14 +36,18 @@ def test_the_mode_that_a_heavy_tailed_prior_keeps_is_found_and_weighed():
 
 @pytest.mark.filterwarnings("ignore::consensus_bary.ConsensusBaryWarning")
 @pytest.mark.parametrize("twos, width", [(50, 1e-3), (58, 2e-4), (82, 1e-6)])
-def test_a_study_weighs_that_mode_or_is_not_ok(twos, width):
+def test_a_study_weighs_that_mode_or_names_it(twos, width):
     """Each site alone stays near zero."""
     table, grid, weights = conflict(twos, width)
     table = table.assign(x=np.tile([0.999, 1.001], 100))
     options = {"formula": "y ~ 0 + x", "family": "poisson", "prior": f"x ~ cauchy(0, {width})"}
     result, share = study({"a": table[::2], "b": table[1::2]}, **options), weights[grid < 0.05].sum()
-    is_right = abs(np.mean(matrix(result.posterior) < 0.05) - share) < 4 * (0.25 / 1_000) ** 0.5
-    assert 0.1 < share < 0.9 and (is_right or result.verdict != "ok")
+    assert 0.1 < share < 0.9
+    if width < 1e-5:  # No batch can weigh so narrow a mode, but the search must find it.
+        assert result.verdict == "failed" and "second mode along `beta[x]`" in result.reasons[0]
+    else:
+        assert result.verdict == "ok"
+        assert np.mean(matrix(result.posterior) < 0.05) == pytest.approx(share, abs=4 * (0.25 / 1_000) ** 0.5)
 
 
 def study(sites, **options):

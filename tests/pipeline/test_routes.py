@@ -85,7 +85,7 @@ def test_every_route_finds_the_modes_that_hold_the_mass(route, problem):
 def test_a_study_that_cannot_search_for_them_is_not_ok(problem):
     table = pd.DataFrame(dict(zip("xy", problem(600), strict=True)))
     study = studies.study({"a": table[:300], "b": table[300:]}, "y ~ x", "student", allow_small=True)
-    assert study.verdict != "ok"
+    assert study.verdict == "unverified" and "cannot search for other modes" in study.reasons[0]
 
 
 @pytest.mark.parametrize(

@@ -179,20 +179,18 @@ def test_one_mean_for_groups_that_disagree_has_a_mode_at_each():
 
 @pytest.mark.filterwarnings("ignore::consensus_bary.ConsensusBaryWarning")
 @pytest.mark.parametrize("spreads", [(0.002, 0.002), (0.05, 0.05, 0.023)])
-def test_a_study_of_such_groups_is_right_or_is_not_ok(spreads):
+def test_a_study_of_such_groups_is_refused_or_names_the_other_mode(spreads):
     """Each site alone has one mode. Pooled, the last two have about half of the mass each."""
     noise = stats.norm.ppf((np.arange(12) + 0.5) / 12)
     sites = {f"s{k}": pd.DataFrame({"y": k + spread * noise}) for k, spread in enumerate(spreads)}
     priors = {"sigma_beta": "normal(0, 30)", "sigma_intercept": "normal(0, 30)"}
-    try:
-        study = studies.study(sites, ["y ~ 1", "sigma ~ site"], "gaussian", allow_small=True, prior=priors)
-    except (
-        cb.InputError
-    ) as error:  # The other mode is so far from a site's rows that it may not answer there.
-        assert "a few rows would carry" in str(error)
+    arguments = sites, ["y ~ 1", "sigma ~ site"], "gaussian"
+    if len(sites) == 2:  # The other mode is so far from a site's rows that it may not answer there.
+        with pytest.raises(cb.InputError, match="a few rows would carry"):
+            studies.study(*arguments, allow_small=True, prior=priors)
         return
-    share = (study.posterior.posterior.intercept > len(sites) - 1.5).mean()
-    assert study.verdict != "ok" or (len(sites) == 2 and abs(share - 0.5) < 0.1)
+    study = studies.study(*arguments, allow_small=True, prior=priors)
+    assert study.verdict == "failed" and "second mode along `sigma_beta" in study.reasons[0]
 
 
 def test_sites_that_code_their_events_apart_are_refused():

@@ -112,7 +112,7 @@ def test_a_long_series_of_rare_events_ends_right():
 
 
 @pytest.mark.parametrize("events", [0, 12])
-def test_a_skewed_fit_is_carried_or_flagged(events):
+def test_a_skewed_fit_is_carried(events):
     """A level has had no event. More of the same keeps its long tail, and a run of events meets its cliff."""
     rng, parts = np.random.default_rng(0), {}
     for k in range(2):
@@ -121,7 +121,7 @@ def test_a_skewed_fit_is_carried_or_flagged(events):
         parts[k] = pd.DataFrame({"x": x, "rare": rare * 1, "y": y})
     result = updated(parts, "y ~ x + rare", "bernoulli")
     error = whitened(result, pooled(parts, "y ~ x + rare", "bernoulli"))
-    assert (result.verdict, error < 1) == ("ok", True) or (events and result.verdict != "ok")
+    assert result.verdict == "ok" and error < 1
 
 
 @pytest.mark.parametrize(

@@ -99,6 +99,8 @@ def on_grid(case, table, values, point):
         if not (
             case.family.is_normal
             or case.family.is_nominal
+            or case.family.is_bounded
+            or case.family.has_closed_form
             or str(case).endswith("negbin zi")
             or "phi zi" in str(case)
         )

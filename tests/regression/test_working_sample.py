@@ -10,7 +10,7 @@ from scipy.special import expit
 from consensus_bary.core.numerics import Mixture
 from consensus_bary.core.numerics.peaks import laplace_approximation
 from consensus_bary.finish.posterior import Posterior
-from consensus_bary.finish.subsampling import MAX_ERROR, Subsampling
+from consensus_bary.finish.subsampling import Subsampling
 from consensus_bary.models.full_density import FullDensity
 from consensus_bary.regression.integrated.integral import Rule
 from consensus_bary.regression.remainders import STEPS, Quota, remainders, sampling_weights
@@ -70,7 +70,7 @@ def errors_at(density, points):
 def test_it_has_the_density_of_all_the_rows_near_the_posterior(family, formula, options):
     density, subsampling, fit = prepared(table_of(family), formula, family, **options)
     points = fit.sample(12, np.random.default_rng(2))
-    assert errors_at(density, points).std() < MAX_ERROR
+    assert errors_at(density, points).std() < 0.05  # in nats, which moves a mean by as many sds at most
     step = 1e-5 * fit.factor[:, -1]
     (up, down, _), gradients = density.working.density(points[0] + np.outer([1, -1, 0], step), *density.given)
     assert (up - down) / 2 == pytest.approx(gradients[2] @ step, rel=0.01)

@@ -11,6 +11,7 @@ from scipy.special import expit
 
 import consensus_bary as cb
 from consensus_bary.regression.families import FAMILIES
+from consensus_bary.regression.families.observed import Observed
 from tests.sites.studies import (
     REQUEST,
     STUDY,
@@ -66,6 +67,9 @@ def test_a_linear_model_meets_least_squares():
     np.testing.assert_allclose(draws[:, :2].std(0), errors, rtol=0.03)
 
 
+NOT_CONCAVE = {"student", "beta", "beta-binomial", "hurdle-negbin", "zero-inflated-poisson", "zero-inflated-negbin"}
+
+
 @pytest.mark.parametrize(
     "name",
     long_matrix(
@@ -80,14 +84,16 @@ def test_every_family(name):
     del sites["c"]
     for site, rows in sites.items():
         extras = [np.array([values[extra.name]]) for extra in family.extras]
-        y = family.random(rng, rows.eta.to_numpy()[None] + 1, *extras, trials=np.full(len(rows), 4))[0]
+        y = family.random(rng, Observed(np.zeros(len(rows)), np.full(len(rows), 4)), rows.eta.to_numpy()[None] + 1, *extras)[0]
         # The first site lacks an ordered outcome's lowest level.
         sites[site] = rows.assign(y=y, n=4)[(y > 1) | (site != "a") | (not family.is_ordered)]
     options = {"trials": "n"} if family.has_trials else {}
     result = study(sites, "y ~ age + g", name, **options)
     assert whitened(result, pooled(sites, "y ~ age + g", name, **options)) < 0.3
-    assert result.verdict == ("ok" if family.is_log_concave else "unverified")
-    assert family.is_log_concave or "cannot search for other modes" in result.reasons[0]
+    if name in NOT_CONCAVE:
+        assert result.verdict == "unverified" and "cannot search for other modes" in result.reasons[0]
+    else:
+        assert result.verdict == "ok"
 
 
 def test_a_site_without_events_or_with_other_words_for_them():
@@ -148,7 +154,7 @@ def test_a_second_mode_that_no_batch_visits_is_found():
     assert result.verdict == "failed" and "second mode along `sigma`" in result.reasons[0]
 
 
-def test_a_mode_in_which_the_groups_take_up_a_slope_is_found_or_weighed():
+def test_a_mode_in_which_the_groups_take_up_a_slope_is_found():
     """The slope within groups is not the slope between them, and either may win."""
     rng, sites = np.random.default_rng(6), {}
     for name in "ab":
@@ -159,7 +165,7 @@ def test_a_mode_in_which_the_groups_take_up_a_slope_is_found_or_weighed():
     whole = pooled(sites, "y ~ x + (1 | g)", "gaussian")
     assert whole.metrics["chains"]["modes"]
     result = study(sites, "y ~ x + (1 | g)", "gaussian")
-    assert any("second mode" in one for one in result.reasons) or whitened(result, whole) < 0.3
+    assert result.verdict == "failed" and "second mode along `sd_g[Intercept]`" in result.reasons[0]
 
 
 def test_alike_sites_make_a_funnel():

@@ -67,7 +67,7 @@ class Segment:
 
 def run_segment(model: Model, segment: Segment) -> Trace:
     """The (chain, iteration, ...) trace, each chain's `end`, and the `steps` after so many `visits`."""
-    landscape, rng = Landscape(model.density, segment.transform), np.random.default_rng(segment.seed)
+    landscape, rng = Landscape(model.density, segment.transform, model.is_bounded), np.random.default_rng(segment.seed)
     size, outputs = max(1, _VALUES_AT_ONCE // segment.starts.size), list[Trace]()
     rows, points = [], []
     with np.errstate(all="ignore"):

@@ -46,7 +46,7 @@ def transition(
 
     gains = before - after
     with_shares = gains + landscape.log_shares(ends) - landscape.log_shares(states)
-    accepted = -rng.standard_exponential(len(states)) < with_shares
+    accepted = (-rng.standard_exponential(len(states)) < with_shares) & (ends.values > -np.inf)
     states[accepted] = ends[accepted]
     # Shorter steps are no cure for a share that the force ignores.
     rates = np.exp(np.minimum(with_shares if landscape.transform.steers else gains, 0))
@@ -58,10 +58,14 @@ def transition(
 def _trajectories(
     landscape: Landscape, states: States, momenta: Array, angles: Array, counts: Indices, before: Array
 ) -> tuple[States, Array, Indices]:
-    """Where each ends, its energy there, and its steps. One that diverges stops, with infinite energy."""
+    """Where each ends, its energy there, and its steps. One that diverges stops, with infinite energy.
+
+    One that leaves a bounded support stops too. It keeps its last energy, since no shorter step would help it.
+    """
     moving = np.arange(len(states))
     ends, after, taken = states[moving], np.empty(len(states)), np.empty(len(states), int)
     kicks = angles[:, None] / 2 * (states.forces + states.positions)
+    latest = before.copy()
     for step in range(1, counts.max() + 1):
         turns = angles[moving, None]
         cosines, sines, momenta = np.cos(turns), np.sin(turns), momenta + kicks
@@ -71,8 +75,11 @@ def _trajectories(
         kicks = turns / 2 * (states.forces + positions)
         momenta += kicks
         energies = np.vecdot(momenta, momenta) / 2 - states.log_densities
+        has_left = landscape.is_bounded & (states.values == -np.inf)
+        energies = np.where(has_left, latest[moving], energies)
+        latest[moving] = energies
         diverges = ~(energies - before[moving] < _DIVERGENCE)
-        if (is_over := diverges | (counts[moving] == step)).any():
+        if (is_over := diverges | has_left | (counts[moving] == step)).any():
             over, goes_on = moving[is_over], ~is_over
             ends[over], taken[over] = states[is_over], step
             after[over] = np.where(diverges, np.inf, energies)[is_over]

@@ -41,6 +41,7 @@ class Landscape:
 
     density: Density
     transform: Transform
+    is_bounded: bool = False  # If so, a trajectory that leaves the support is refused, but has not diverged.
 
     def at_positions(self, components: Indices, positions: Array) -> States:
         points, log_jacobians, pull_back = self.transform.place(components, positions)

@@ -1,6 +1,6 @@
 """Another family, some of whose extras have linear predictors (Rigby and Stasinopoulos, 2005)."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -24,6 +24,10 @@ class Distributional(Variant):
         if any(extra.parts_modes for extra in self.predicted if extra.name in varying):
             self.is_log_concave = False
             self.is_unimodal = False
+
+    def is_concave_in(self, predictors: Iterable[int]) -> bool:
+        """A normal log density is concave in the mean and in the log of the sd, though not in both together."""
+        return self.is_log_concave or (self.base.is_normal and len(set(predictors)) == 1)
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
         parts = self.base.kernel(seen, eta, *self._for_base(extras))

@@ -1,7 +1,7 @@
 """What a family of regressions must state."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import TYPE_CHECKING
@@ -102,6 +102,15 @@ class Family(ABC):
     @property
     def is_bounded(self) -> bool:
         return bool(np.isfinite(self.bounds).any())
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether normal effects can be integrated out exactly."""
+        return self.is_normal
+
+    def is_concave_in(self, predictors: Iterable[int]) -> bool:
+        """Whether a row's log likelihood is concave in these linear predictors together, given all else."""
+        return self.is_log_concave
 
     def predictor_of(self, parameter: str) -> int:
         """Return the number of the linear predictor that a parameter's formula gives."""

@@ -21,6 +21,10 @@ class KnownErrors(Variant):
         self.stan = None
         self.tails = None
 
+    @property
+    def has_closed_form(self) -> bool:
+        return self.base.is_normal and not self._keeps_sigma
+
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
         noise, *others = self._for_base(seen, extras)
         parts = self.base.kernel(seen, eta, noise, *others)

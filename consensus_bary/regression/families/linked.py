@@ -36,10 +36,10 @@ class Linked(Variant):
             self.bounds = (float(link(np.float64(lowest))), float(link(np.float64(highest))))
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
-        converted, slope = self.base.link.converted(self.link, eta)
-        parts = self.base.kernel(seen, converted, *extras)
+        converted = self.base.link.converted(self.link, eta)
+        parts = self.base.kernel(seen, next(converted), *extras)
         yield next(parts)
-        yield next(parts) * slope
+        yield next(parts) * next(converted)
         yield from parts
 
     def log_likelihood(self, seen: Observed, eta: Array, *extras: Array) -> Array:
@@ -53,4 +53,4 @@ class Linked(Variant):
 
     def _for_base(self, eta: Array) -> Array:
         lower, upper = self.bounds
-        return self.base.link.converted(self.link, np.clip(eta, lower + _INSIDE, upper - _INSIDE))[0]
+        return next(self.base.link.converted(self.link, np.clip(eta, lower + _INSIDE, upper - _INSIDE)))

@@ -27,9 +27,11 @@ _MOST_SIGNAL_IN_SINGLE = 1e3  # for each outermost group, up to which effects ar
 
 class ClosedForm(Integral):
     def __init__(self, nested: NestedRows, outcome: Array) -> None:
-        """`outcome` is normal about the linear predictor, and the family's one extra is its sd."""
+        """`outcome` is normal about the linear predictor, and its sd is the family's one extra, or is known."""
         rows, by_group = nested.rows, nested.members[0]
         weights = np.ones(len(outcome)) if rows.weights is None else rows.weights
+        if rows.se is not None:
+            weights = weights / rows.se**2
         columns = np.vstack([rows.x.T, outcome if rows.offset is None else outcome - rows.offset])
         self.levels, self._factors, self._members = nested.levels, nested.factors, nested.members
         self._count, self._products = weights.sum(), (columns * weights) @ columns.T
@@ -53,11 +55,11 @@ class ClosedForm(Integral):
 
     def _signal(self, at: Parameters) -> Array:
         """The effects' variance over the noise's, summed over the rows."""
-        return ((self._all_curvature @ at.mixing) * at.mixing).sum((1, 2)) / at.extras[0][:, 0] ** 2
+        return ((self._all_curvature @ at.mixing) * at.mixing).sum((1, 2)) / _sigma(at)[:, 0] ** 2
 
     def _eliminate(self, at: Parameters, kind: Any = np.float64) -> tuple[Array, Array, Array, Elimination]:
         """In units of the noise: the residual as a combination of the columns, Λ, and b."""
-        (sigma,) = at.extras
+        sigma = _sigma(at)
         residual = np.column_stack([-at.coefficients, np.ones(len(at))]) / sigma
         mixing = (at.mixing / sigma[:, None]).astype(kind)
         linear = (residual @ self._with_terms).astype(kind, copy=False)
@@ -66,7 +68,8 @@ class ClosedForm(Integral):
         return residual, mixing, linear, Elimination(mixing, curvature, linear, self._factors, self._members)
 
     def _evaluate(self, at: Parameters, gradient: Parameters | None) -> Array:
-        (sigma,), (residual, mixing, linear, elimination) = at.extras, self._eliminate(at)
+        sigma = _sigma(at)
+        residual, mixing, linear, elimination = self._eliminate(at)
         with_residual = residual @ self._products
         squares = np.vecdot(with_residual, residual)
         if gradient:
@@ -77,7 +80,13 @@ class ClosedForm(Integral):
             in_residual = (mixing @ mean).reshape(len(at), -1) @ self._with_terms.T - with_residual
             in_unit = np.vecdot(in_residual, residual) + (in_mixing * mixing).sum((1, 2))
             gradient.coefficients[...] -= in_residual[:, :-1] / sigma
-            gradient.extras[0][...] -= (in_unit[:, None] + self._count) / sigma
+            if at.extras:
+                gradient.extras[0][...] -= (in_unit[:, None] + self._count) / sigma
             gradient.mixing[...] += in_mixing / sigma[:, None]
         values = elimination.log_integral - squares / 2 - self._count * np.log(sigma[:, 0])
         return np.where(self._signal(at) < _MOST_SIGNAL, values, np.nan)
+
+
+def _sigma(at: Parameters) -> Array:
+    """Known errors are in the rows' weights, and leave a noise of one."""
+    return at.extras[0] if at.extras else np.ones((len(at), 1))

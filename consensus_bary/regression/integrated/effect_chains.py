@@ -54,7 +54,7 @@ class EffectChains:
         self._states[depth] = self._propose(shape)
         least = float(self._run(given, effects, outer, _WARM_UP)[1].mean(0).min()) / _WARM_UP
         self.acceptance = min(self.acceptance, least)
-        most = 0.99 if self._integrand.family.is_log_concave else _SHOULDER_ACCEPTANCE
+        most = 0.99 if self._integrand.is_log_concave else _SHOULDER_ACCEPTANCE
         log_refusal = math.log1p(-float(np.clip(least, LEAST_ACCEPTANCE, most)))
         self._steps[depth] = math.ceil(self._log_staying / log_refusal)
 
@@ -92,6 +92,6 @@ class EffectChains:
         uniform = self._rng.uniform(1e-30, 1, shape)
         below, above = (np.log(share, dtype=np.float32).astype(float) for share in (uniform, 1 - uniform))
         noise, log_density = _LOGISTIC_SCALE * (below - above), below + above
-        if not self._integrand.family.is_log_concave:
+        if not self._integrand.is_log_concave:
             noise, log_density = _KNEE * np.sinh(noise / _KNEE), log_density - np.log(np.cosh(noise / _KNEE))
         return noise, log_density.sum(1)

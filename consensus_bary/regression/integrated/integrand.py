@@ -40,6 +40,7 @@ class Integrand:
         self.family, self.factors, self.members = family, nested.factors, nested.members
         self.terms, self.seen, self._offset = nested.terms, nested.rows.observed, nested.rows.offset
         self.term_means = nested.term_predictors
+        self.is_log_concave = family.is_concave_in(self.term_means)
         self._x, self._predictors = nested.rows.x, predictors
 
     @property

@@ -70,7 +70,7 @@ class Integration:
             self._fail(
                 "the noise is so small beside the group effects that their integral is lost in rounding"
             )
-        if self._density.model.properties.is_log_concave:  # then so is each integrand
+        if self._integrated.is_log_concave:
             return
         if (level := group_with_two_peaks(fit, self._density, self._rng)) is not None:
             (effects,) = self._integrated.effects

@@ -59,7 +59,7 @@ class IntegratedModel(Model):
         self._prior, self._covariance = Prior(regression), NestedCovariance(regression, nesting)
         self._some_rows = rows.take(np.arange(0, len(rows.y), 1 + len(rows.y) // _SEARCHED_ROWS))
         groups = len(np.unique(rows.codes[:, nesting[0]]))
-        size = _PART_GROUPS * len(rows.y) // groups if family.is_normal else _PART_ROWS
+        size = _PART_GROUPS * len(rows.y) // groups if family.has_closed_form else _PART_ROWS
         classes = (
             {1.0: rows}
             if weights is None
@@ -79,7 +79,7 @@ class IntegratedModel(Model):
         self._weights, self._nested = zip(*parts, strict=True)
         self._parts: list[Integral] = [
             ClosedForm(part, family.normal_outcome(part.rows.observed))
-            if family.is_normal
+            if family.has_closed_form
             else Quadrature(family, part, regression.predictors)
             for part in self._nested
         ]

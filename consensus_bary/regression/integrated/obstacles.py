@@ -21,7 +21,7 @@ def nesting_of(groups: Groups) -> list[int]:
 
 
 def node_limits(regression: Regression, groups: Groups) -> NodeLimits:
-    if regression.family.is_normal:
+    if regression.family.has_closed_form:
         return NodeLimits((), 1)
     nesting = nesting_of(groups)
     largest = int(np.bincount(groups.factors[nesting[-1]].rows).max())
@@ -41,7 +41,7 @@ def obstacle(regression: Regression, groups: Groups, at_any_cost: bool) -> str |
         if not is_nested(inner, outer):
             return f"{inner.name} and {outer.name} are crossed"
     terms = sum(limits.terms)
-    if terms > 1 and not regression.family.is_log_concave:
+    if terms > 1 and not regression.has_concave_effects:
         return f"a group's {terms} effects may have several peaks under the {regression.family.name} family"
     is_costly = regression.family.means > 1 and terms > _MOST_TERMS_OF_CLASSES and not at_any_cost
     if is_costly or _FEWEST_NODES**terms > limits.most:

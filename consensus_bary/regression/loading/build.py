@@ -148,6 +148,7 @@ def with_rows(
         is_unimodal=is_fresh and family.is_unimodal and not regression.scales,
         is_log_concave=family.is_log_concave,
         is_wide=is_fresh and not regression.components and regression.dim > _WIDE,
+        is_bounded=family.is_bounded,
         row_cost=family.cost,
         scales=regression.scales,
         prior_peaks=globals_only.prior_peaks,
@@ -204,6 +205,7 @@ def with_rows(
             [names[index] for index in nesting],
             regression.sds,
             node_limits(regression, groups),
+            regression.has_concave_effects,
             partial(globals_only.constrain, names=regression.global_layout.names),
             partial(jointly, groups, homes),
         )

@@ -41,7 +41,8 @@ def integrated_likelihoods(
         factor is None
         or not len(wanted)
         or not (
-            fitted.family.is_normal or fitted.terms(factor).stop - fitted.terms(factor).start <= len(_NODES)
+            fitted.family.has_closed_form
+            or fitted.terms(factor).stop - fitted.terms(factor).start <= len(_NODES)
         )
     ):
         return
@@ -97,7 +98,7 @@ def _given_the_others(
         [groups],
         [],
     )
-    integrand, nodes = Integrand(family, nested, ()), 1 if family.is_normal else _NODES[size - 1]
+    integrand, nodes = Integrand(family, nested, ()), 1 if family.has_closed_form else _NODES[size - 1]
     given = Given(etas, extras, fitted.mixing(factor) / np.where(predictors, 1, unit)[:, None])
     logs = []
     for span in batches(fitted.count, _BLOCK_VALUES // (len(twice.y) * nodes**size)):

@@ -90,7 +90,7 @@ def prior_whitening(structure: Structure, scaling: Scaling, known: FactorScales)
 
     It is None if they are so already.
     """
-    growth = _NORMAL_GROWTH if structure.family.is_normal else _GROWTH
+    growth = _NORMAL_GROWTH if structure.family.has_closed_form else _GROWTH
     parts = [
         _of_formula(
             submodel, scaling.scale[span] * (1 if submodel.parameter else scaling.stretch), known, growth

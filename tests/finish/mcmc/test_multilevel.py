@@ -53,7 +53,7 @@ def by_quadrature(data):
 def test_crossed_factors_with_a_scale_near_zero_agree_with_quadrature(program, levels):
     data = simulate(60, *levels)  # the second has singleton groups
     (run, evidence), (mean, sd) = sample(grouped(program, data), 4_000), by_quadrature(data)
-    values = run.draws().select(["mu", "tau", "omega", "u", "v"]).values
+    values = np.hstack([run.draws().values, run.effects().thinned.values])
     assert judge_chains(evidence) == []
     assert min(evidence.health.ess_bulk, evidence.effects.ess) > 1_000
     np.testing.assert_allclose((values.mean(0) - mean) / sd, 0, atol=4 / 1_500**0.5)
@@ -65,7 +65,7 @@ def test_thinned_effects_are_those_of_the_numbered_draws_and_keep_exact_summarie
     monkeypatch.setattr("consensus_bary.finish.mcmc.run.FEWEST_DRAWS", 250)
     monkeypatch.setattr("consensus_bary.finish.mcmc.driver.MOST_DOUBLINGS", 0)
     model, brief = grouped("centred", simulate(60, 6, 4)), [Attempt(0.8, (), 10, 1.0)]
-    whole = sample(model, 1_000, brief)[0].draws().select(["u", "v"]).values
+    whole = sample(model, 1_000, brief)[0].effects().thinned.values
     monkeypatch.setattr("consensus_bary.finish.mcmc.run.MAX_EFFECT_VALUES", 1_500)
     run, _ = sample(model, count := 997, brief)  # which four chains cannot share equally
     thinned, numbers = run.effects().thinned, run.effects().draw_numbers
