@@ -3,6 +3,9 @@
 It never runs a task, so nothing that one job loaded or changed reaches the next. The fork server of
 `multiprocessing` would run the user's script again in each worker. Only Linux forks safely after NumPy's
 import, so elsewhere workers start afresh.
+
+A library's executor would make those imports in each worker: two of loky's took 1 s to be ready, and two of
+these 0.03 s.
 """
 
 import atexit

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 # A folder's formula keeps the meaning that it was fitted with, so the folder records its syntax.
+FIRST_SYNTAX = 1
 R_NESTING = 2  # Before it, a %in% b stood for b + b:a.
 # Before this, a logical term was a number, text never equalled a number, relevel() counted only the levels
 # with rows, and scale() and the like ignored the weights.

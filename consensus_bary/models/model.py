@@ -101,6 +101,14 @@ class Model(ABC):
         """
         return None
 
+    def unconstrain_saved(self, values: Array) -> Array:
+        """Return the points of parameters' values from a file. Only a user's model has such files."""
+        raise NotImplementedError
+
+    def unconstrain_globals(self, values: Array, names: list[str]) -> Array:
+        """Return the same for the global parameters of a user's multilevel model."""
+        raise NotImplementedError
+
     def derived_layout(self) -> Layout | None:
         """What the model computes from its parameters, or None if that cannot be done here."""
         return Layout()

@@ -30,8 +30,6 @@ class RemoteModel(Model):
     def density(self, points: Array) -> tuple[Array, Array]:
         return self._ask("density", points)
 
-    log_density = density
-
     def prior(self, points: Array) -> tuple[Array, Array]:
         return self._ask("prior", points)
 

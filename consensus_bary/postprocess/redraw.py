@@ -31,7 +31,7 @@ def redraw(
 ) -> tuple[Draws, Effects | None]:
     if contents.is_prior and contents.encoding and (encoding := saved_encoding(folder, contents)):
         return draw_prior(encoding, contents.encoding["model"], count, stream(seed, "prior"))
-    fit, is_exact = read_fit(folder / FIT), contents.metrics.get("finish", "fit") != "fit"
+    fit, is_exact = read_fit(folder / FIT), contents.metrics["finish"] != "fit"
     groups = contents.metrics.get("groups")
     if not contents.has_one_table and (is_exact or not fit.columns):
         return _resampled(contents.posterior, count, seed, "rests on rows that are not in one table"), None
@@ -46,7 +46,7 @@ def redraw(
         model = reload_model(folder, contents, data, pool)
         if not groups and not is_exact:
             return draw_from(fit.mixture, count, seed, model, pool, derived=True), None
-        if model.integrated and groups and groups.get("method", "chains") == "chains":
+        if model.integrated and groups and groups["method"] == "chains":
             model = model.integrated.joint("the run was finished by them")
         posterior = _sampled(fit.mixture, is_exact, FullDensity(model, pool), count, seed)
     for finding in posterior.findings:

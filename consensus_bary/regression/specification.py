@@ -83,7 +83,7 @@ class Specification:
         }
         given = FormulaSettings(**saved["options"])
         options = {name: getattr(given, name) for name in _OPTIONS}
-        scales = saved.get("factor_scales")
+        scales = saved["factor_scales"]
         scales = None if scales is None else FactorScales.from_json(scales, structure, summary)
         return cls(structure, summary, scaling_from_json(scaling, structure), priors, options, scales)
 

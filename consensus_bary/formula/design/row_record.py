@@ -80,14 +80,8 @@ class RowRecord:
     def from_json(cls, saved: dict[str, Any]) -> "RowRecord":
         fingerprint = int(saved["fingerprint"], 16)
         sketch = Sketch.from_json(saved["sketch"], _BUCKETS) if saved.get("sketch") else None
-        if "checksums" in saved:
-            tables = tuple(Table(int(rows), str(checksum)) for rows, checksum in saved["checksums"])
-            return cls(fingerprint, tables, frozenset(saved["stretches"]), sketch)
-        # Before format 6, a folder had each table's whole sum, and only the number of all their rows.
-        rows = int(saved["model"]["summary"]["rows"]) if saved.get("model") else 0
-        # Any of those tables may have had a single row.
-        parts = [Table.of(1, int(text, 16)) for text in saved.get("tables", [])]
-        return cls(fingerprint, (Table.of(rows, fingerprint), *parts), sketch=sketch)
+        tables = tuple(Table(int(rows), str(checksum)) for rows, checksum in saved["checksums"])
+        return cls(fingerprint, tables, frozenset(saved["stretches"]), sketch)
 
     def to_json(self) -> dict[str, Any]:
         sketch = self._blurred_sketch()

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from consensus_bary.output.folder.migrations import current_encoding, current_metrics
 from consensus_bary.core import InputError
 from consensus_bary.core.draws import Draws
 from consensus_bary.core.writing import PARTIAL_FILES
@@ -13,7 +14,7 @@ from consensus_bary.output.folder.files import json_bytes, read_json, write_atom
 from consensus_bary.output.folder.fit_file import Fit, fit_bytes
 from consensus_bary.output.folder.netcdf import netcdf_bytes, read_effects, read_netcdf
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 RECORD, METRICS, FIT, MODEL, REPORT = "run.json", "metrics.json", "fit.json", "program.stan", "report.html"
 SHARD_MODEL, ENCODING = "shard.stan", "encoding.json"
 POSTERIOR, BARYCENTER, REFERENCE = "posterior.nc", "barycenter.nc", "reference.nc"
@@ -105,7 +106,6 @@ def read_folder(folder: str | os.PathLike[str]) -> Contents:
             f"{path} is not a run folder: it has no {METRICS}. Give the folder that --out named."
         )
     metrics = read_json(path / METRICS)
-    # Each version only adds to the one before, so one reader serves them all.
     if metrics.get("format_version") not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{path} has format version {metrics.get('format_version')}, and this release reads up to "
@@ -116,11 +116,18 @@ def read_folder(folder: str | os.PathLike[str]) -> Contents:
         barycenter=_read_draws(path / BARYCENTER),
         reference=_read_draws(path / REFERENCE) if "bw_uvp" in metrics else None,
         shards=[_read_draws(path / shard_file(shard["number"])) for shard in metrics["shards"]],
-        metrics=metrics,
+        metrics=current_metrics(metrics),
         record=read_json(path / RECORD),
         effects=read_effects(path / POSTERIOR),
-        encoding=read_json(path / ENCODING) if (path / ENCODING).exists() else None,
+        encoding=_read_encoding(path / ENCODING) if (path / ENCODING).exists() else None,
     )
+
+
+def _read_encoding(path: Path) -> dict[str, Any]:
+    try:
+        return current_encoding(read_json(path))
+    except (LookupError, TypeError, ValueError):
+        raise InputError(f"{path} is damaged. Restore it, or run again with --force.") from None
 
 
 def _read_draws(path: Path) -> Draws:

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from consensus_bary.programs.libraries.model import LibraryModel
 from consensus_bary.core import InputError, listing
 from consensus_bary.core.hashing import digest
 from consensus_bary.core.limits import MAX_PARAMETERS, check_limit
@@ -51,7 +52,7 @@ class Whole:
             function,
             data,
             outline,
-            {"data": data.digest, "model": pool.submit(resident, ask, "identity").result()},
+            {"data": data.digest, "model": pool.submit(resident, _identity).result()},
         )
         points = (
             stream(0).uniform(-1, 1, (_PROBES, len(outline.labels))) * np.geomspace(1e-3, 2, _PROBES)[:, None]
@@ -147,7 +148,7 @@ class Whole:
         found = []
         for term in (term for term in others if term in shard.terms):  # any other has changed its shape
             ours, theirs = (
-                pool.submit(model.resident(k), ask, "graph_digest", (term.name,)) for k in (None, 0)
+                pool.submit(model.resident(k), _graph_digest, (term.name,)) for k in (None, 0)
             )
             found += [term.name] * (ours.result() == theirs.result())
         if len(found) == len(others):
@@ -177,3 +178,11 @@ def _why_not_additive(
         ].any():
             return InputError(f"{failure} {_CAUSES[term.kind].format(term.name)} {_SAME_FOR_ALL}")
     return InputError(f"{failure} {_SAME_FOR_ALL}")
+
+
+def _identity(model: LibraryModel) -> str:
+    return model.identity()
+
+
+def _graph_digest(model: LibraryModel, terms: tuple[str, ...]) -> str:
+    return model.graph_digest(terms)

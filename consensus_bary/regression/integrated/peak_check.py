@@ -6,6 +6,7 @@ mode there. So the scan also runs along each scale, and weighs what it finds aga
 
 import numpy as np
 
+from consensus_bary.regression.integrated.model import IntegratedModel
 from consensus_bary.core.numerics import Array, Mixture
 from consensus_bary.core.search.modes import negligible_gap
 from consensus_bary.models.full_density import FullDensity
@@ -21,7 +22,7 @@ def group_with_two_peaks(fit: Mixture, density: FullDensity, rng: np.random.Gene
     points = np.vstack(
         [fit.mean, fit.sample(draws, rng), *(_along(scale, fit) for scale in model.properties.scales)]
     )
-    scans = [density.pool.submit(summand.resident, ask, "second_peaks", points) for summand in model.summands]
+    scans = [density.pool.submit(summand.resident, IntegratedModel.second_peaks, points) for summand in model.summands]
     odds, gains, levels = np.array([scan.result() for scan in scans]).transpose(1, 0, 2)
     values = density(points)[0]
     fall = np.clip(np.median(values[: 1 + draws]) - values, 0, None)

@@ -9,7 +9,7 @@ from consensus_bary.diagnostics.chains import is_about_spreads
 from consensus_bary.diagnostics.evidence import Finding
 from consensus_bary.formula.calls import refuse_calls
 from consensus_bary.formula.design.row_record import RowRecord
-from consensus_bary.formula.saved import SavedFormula
+from consensus_bary.formula.saved import FIRST_SYNTAX, SavedFormula
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.folder.fit_file import Fit, read_fit
 from consensus_bary.output.folder.run_folder import ENCODING, FIT, METRICS, POSTERIOR, read_folder
@@ -24,7 +24,7 @@ _INHERITED = "It builds on "
 
 def with_formula_guarded(folder: Path, contents: Contents, trust_formula: bool) -> Contents:
     """encoding.json holds the formula for new rows, and run.json for loading the training rows again."""
-    syntax = (contents.encoding or {}).get("syntax", 1)
+    syntax = contents.encoding["syntax"] if contents.encoding else FIRST_SYNTAX
 
     def guarded(file: Any, part: str, key: str) -> Any:
         match file and file.get(part):
@@ -98,7 +98,7 @@ class FinishedFit:
                 f"The run in {path} {why}, so no rows can be added to it. Fit all the rows with `run`."
             )
         try:
-            specification = saved.get("model") and Specification.from_json(saved["model"], encoding.family)
+            specification = saved["model"] and Specification.from_json(saved["model"], encoding.family)
             return cls(path, contents, encoding, RowRecord.from_json(saved), specification, _fit_of(path))
         except InputError:
             raise

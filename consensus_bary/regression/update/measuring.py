@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from consensus_bary.regression.model import RegressionModel
 from consensus_bary.core.numerics import Array, Density, Mixture, covariance
 from consensus_bary.core.numerics.error_rays import RADII, ErrorRays
 from consensus_bary.core.numerics.expansion import MOST_SAVED_DIMENSIONS, Expansion
@@ -143,7 +144,7 @@ def _sums(
         if model.rows > _MOST_SUMMED_ROWS:
             return None
         model = model.integrated.joint("their sums are wanted")
-    tasks = [pool.submit(summand.resident, ask, "row_sums") for summand in model.summands]
+    tasks = [pool.submit(summand.resident, RegressionModel.row_sums) for summand in model.summands]
     sums = NormalSums.of([task.result() for task in tasks])
     return earlier.sums + sums if sums and earlier and earlier.sums else sums
 

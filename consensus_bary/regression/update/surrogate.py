@@ -91,8 +91,6 @@ class SurrogateModel(Model):
         values[undefined], gradients[undefined] = -np.inf, 0.0
         return values, gradients
 
-    log_density = density
-
     def prior(self, points: Array) -> tuple[Array, Array]:
         gradients = np.empty(points.shape)
         return self._prior(points, gradients), gradients
