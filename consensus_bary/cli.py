@@ -30,7 +30,11 @@ from consensus_bary.core.settings import (
     UpdateArguments,
 )
 
-RUN_FAILED, BAD_INPUT, VERDICT_FAILED, WAITING, INTERRUPTED = 1, 2, 3, 4, 130
+RUN_FAILED = 1
+BAD_INPUT = 2
+VERDICT_FAILED = 3
+WAITING = 4
+INTERRUPTED = 130
 _SMALL_BYTES = 100_000
 
 app = typer.Typer(
@@ -60,7 +64,8 @@ def _command(arguments: Any) -> Callable[[Callable[..., None]], Callable[..., No
     """Register a command whose options are the fields of a class."""
 
     def register(command: Callable[..., None]) -> Callable[..., None]:
-        declared, parameters = attrs.fields_dict(arguments), inspect.signature(arguments).parameters
+        declared = attrs.fields_dict(arguments)
+        parameters = inspect.signature(arguments).parameters
         annotated = [p.replace(annotation=_annotation(declared[name])) for name, p in parameters.items()]
         command.__signature__ = inspect.Signature(annotated)  # type: ignore[attr-defined]
         command.__annotations__ = {parameter.name: parameter.annotation for parameter in annotated}

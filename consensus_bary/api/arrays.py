@@ -65,7 +65,8 @@ def bw_uvp(draws: Any, reference: Any, centered: bool = False, *, whitened: bool
         whitened: First map both sides so that the reference has unit covariance. Narrow directions then
             count as much as wide ones.
     """
-    fit, truth = _moments(draws, "draws"), _moments(reference, "reference")
+    fit = _moments(draws, "draws")
+    truth = _moments(reference, "reference")
     if len(fit.mean) != len(truth.mean):
         raise InputError(
             f"draws has {len(fit.mean)} dimensions and reference has {len(truth.mean)}. "
@@ -78,7 +79,8 @@ def _moments(source: Any, role: str) -> Moments:
     if isinstance(source, Barycenter):
         return Moments(source.mean, source.cov)
     if isinstance(source, tuple) and len(source) == 2:
-        mean, cov = np.atleast_1d(_finite(source[0], role)), np.atleast_2d(_finite(source[1], role))
+        mean = np.atleast_1d(_finite(source[0], role))
+        cov = np.atleast_2d(_finite(source[1], role))
         if mean.ndim != 1 or cov.shape != mean.shape * 2:
             raise InputError(f"{role}: a mean of shape {mean.shape} cannot have a covariance of {cov.shape}.")
         return Moments(mean, cov)

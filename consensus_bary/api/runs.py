@@ -61,7 +61,8 @@ def combine(given: CombineArguments) -> Result:
     levels = None
     if len(sources) == 1 and split_folder.is_split(path_of(sources[0])):
         sources, saved = split_folder.read_split(Path(sources[0]))
-        names, levels = ("tempering", "model", "data", "split", "size", "group"), saved["levels"]
+        names = ("tempering", "model", "data", "split", "size", "group")
+        levels = saved["levels"]
         given = evolve(given, **{name: getattr(given, name) or saved[name] for name in names})
         given = evolve(given, weights=saved["rows"] if given.weights is None else given.weights)
     data = given.data
@@ -72,7 +73,8 @@ def combine(given: CombineArguments) -> Result:
     check_combinable(runs, can_convert=are_enough)
     if not are_enough:
         given.check(has_data=bool(parts))
-    settings, placement = part_of(given, CombineSettings), part_of(given, Placement)
+    settings = part_of(given, CombineSettings)
+    placement = part_of(given, Placement)
     return announce(jobs.combine(sources, runs * are_enough, parts, levels, settings, placement))
 
 

@@ -50,7 +50,8 @@ def reproducible(seed: int, device: torch.device) -> Iterator[None]:
     """One thread, because the order of a threaded sum depends on the number of threads."""
     gpus = range(torch.cuda.device_count() if device.type == "cuda" else 0)
     with _SETTINGS_LOCK, torch.random.fork_rng(gpus), torch.inference_mode(False), torch.enable_grad():
-        threads, flushing = torch.get_num_threads(), _flushes_denormals()
+        threads = torch.get_num_threads()
+        flushing = _flushes_denormals()
         (torch.default_generator if device.type == "cpu" else torch).manual_seed(derive_seed(seed, "torch"))
         try:
             with threadpool_limits(1):

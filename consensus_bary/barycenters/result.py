@@ -39,8 +39,11 @@ class Barycenter:
         info: Mapping[str, Any],
         history: Mapping[str, np.ndarray] | None = None,
     ) -> None:
-        self._law, self._subspace, self._sketches = law, subspace, sketches
-        self.info, self.history = dict(info), dict(history or {})
+        self._law = law
+        self._subspace = subspace
+        self._sketches = sketches
+        self.info = dict(info)
+        self.history = dict(history or {})
 
     def __repr__(self) -> str:
         shown = [key for key in ("method", "family", "components", "steps") if self.info.get(key)]
@@ -148,14 +151,16 @@ class Barycenter:
         header = json.loads(str(archive["header"]))
         if header["format_version"] != _FORMAT_VERSION:
             raise ValueError(f"its format version is {header['format_version']}. Upgrade consensus-bary.")
-        name, subspace = header.get("distribution"), Subspace(**group("subspace"))
+        name = header.get("distribution")
+        subspace = Subspace(**group("subspace"))
         law = TorchLaw.named(name, group("parameters")) if name else Mixture(**group("mixture"))
         sketches = InputSketches(**group("sketches")) if "sketches/means" in archive else None
         return cls(law, subspace, sketches, header["info"], group("history"))
 
     def _read_points(self, values: Any, name: str) -> tuple[Array, tuple[int, ...]]:
         """The points as rows, and the shape that they came in without its last axis."""
-        points, dim = real_array(values, name), len(self._subspace.origin)
+        points = real_array(values, name)
+        dim = len(self._subspace.origin)
         if dim == 1 and points.ndim < 2:
             points = points[..., None]
         if points.shape[-1:] != (dim,):

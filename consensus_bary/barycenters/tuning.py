@@ -27,7 +27,8 @@ class Tuning:
 
 
 def tune(options: SolverOptions, frame: SolverFrame, components: int) -> Tuning:
-    is_gaussian, is_quadratic = components == 1 and not options.has_own_family, options.is_quadratic
+    is_gaussian = components == 1 and not options.has_own_family
+    is_quadratic = options.is_quadratic
     is_easy = is_gaussian and frame.couplings is not None and _keeps_defaults(options)
     batch_size = options.batch_size or _batch_size(frame, components, is_easy, is_quadratic)
     return Tuning(

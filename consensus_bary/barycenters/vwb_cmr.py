@@ -25,7 +25,8 @@ def fit_vwb_cmr(
     inputs: Iterable[Any], weights: Any = None, *, seed: int = 0, device: str = "auto", **given: Any
 ) -> Barycenter:
     """The barycenter of arrays of draws or of samplers. `given` are the other `SolverOptions`."""
-    chosen, checked = choose_device(device), read_inputs(inputs, weights, seed)
+    chosen = choose_device(device)
+    checked = read_inputs(inputs, weights, seed)
     with reproducible(seed, chosen):
         options = read_options(given, checked.draws[0], seed, chosen)
         try:
@@ -62,7 +63,8 @@ def _solve(options: SolverOptions, inputs: WeightedInputs) -> Barycenter:
 def _train(
     trainer: Trainer, options: SolverOptions, result: Callable[[Checkpoint, dict], Barycenter]
 ) -> Barycenter:
-    tuning, progress = trainer.tuning, options.progress or (lambda done, expected: None)
+    tuning = trainer.tuning
+    progress = options.progress or (lambda done, expected: None)
 
     def report(done: int, next_check: int) -> None:
         progress(done, max(done + 1, options.steps or max(next_check, tuning.patience)))
@@ -79,7 +81,8 @@ def _train(
 
 
 def _fault(options: SolverOptions, frame: SolverFrame, trainer: Trainer, check: Checkpoint) -> str | None:
-    tuning, limit = trainer.tuning, "steps" if options.steps else "max_steps"
+    tuning = trainer.tuning
+    limit = "steps" if options.steps else "max_steps"
     if not check.change <= tuning.tolerance:  # A NaN must fail too.
         return (
             f"after {check.step:,} steps it still moved by {check.change:.3g}% of its variance, against a "

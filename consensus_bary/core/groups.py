@@ -57,10 +57,8 @@ class Groups:
         order = sorted(range(len(self.factors)), key=lambda index: len(self.factors[index].levels))
         columns = [(index, column) for index in order for column in self.factors[index].coordinates.T]
         ends = np.cumsum([len(column) for _, column in columns]).tolist()
-        effects, spans = (
-            np.concatenate([column for _, column in columns]),
-            tuple(map(slice, [0, *ends], ends)),
-        )
+        effects = np.concatenate([column for _, column in columns])
+        spans = tuple(map(slice, [0, *ends], ends))
         return Terms(self.globals, effects, spans, tuple(index for index, _ in columns))
 
 

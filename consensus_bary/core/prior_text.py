@@ -1,4 +1,4 @@
-"""Priors as people write them: `x ~ normal(0, 2)`. A law has Stan's name and Stan's arguments."""
+"""Priors as people write them: `x ~ normal(0, 2)`. A distribution has Stan's name and Stan's arguments."""
 
 import math
 import re
@@ -24,7 +24,7 @@ _CALL = re.compile(r"\s*([\w-]+)\s*\(([^()]*)\)\s*")
 StatedPriors = str | Iterable[str] | Mapping[str, str] | None
 
 
-class Law(NamedTuple):
+class Distribution(NamedTuple):
     name: str
     numbers: tuple[float, ...]
 
@@ -40,7 +40,7 @@ class Law(NamedTuple):
         return self.name in ("student_t", "cauchy")
 
 
-def parse_law(text: str, parameter: str) -> Law:
+def parse_distribution(text: str, parameter: str) -> Distribution:
     where = f"The prior of `{parameter}`"
     if not isinstance(text, str) or not (call := _CALL.fullmatch(text)):
         raise InputError(f"{where} is {text!r}. Write a law and its numbers, such as normal(0, 2).")
@@ -58,29 +58,29 @@ def parse_law(text: str, parameter: str) -> Law:
         if not math.isfinite(number) or (number <= 0 and argument not in _OF_ANY_SIGN):
             need = "finite" if argument in _OF_ANY_SIGN else "finite and above 0"
             raise InputError(f"{where} is {text!r}, which is no distribution. Its {argument} must be {need}.")
-    return Law(name, numbers)
+    return Distribution(name, numbers)
 
 
 def stated_priors(value: StatedPriors) -> dict[str, str] | None:
-    """Each name's law, in its standard spelling."""
+    """Each name's distribution, in its standard spelling."""
     if value is None:
         return None
     if isinstance(value, Mapping):
-        pairs = [(str(name).strip(), law) for name, law in value.items()]
+        pairs = [(str(name).strip(), distribution) for name, distribution in value.items()]
     elif isinstance(value, Iterable):
         pairs = [_split(statement) for statement in ([value] if isinstance(value, str) else value)]
     else:
         raise InputError(f'--prior is {value!r}. Give a name and a law, as in "x ~ normal(0, 2)".')
     found: dict[str, str] = {}
-    for name, law in pairs:
+    for name, distribution in pairs:
         if name in found:
             raise InputError(f"`{name}` is given two priors. Keep one.")
-        found[name] = str(parse_law(law, name))
+        found[name] = str(parse_distribution(distribution, name))
     return found or None
 
 
 def _split(statement: str) -> tuple[str, str]:
-    name, _, law = str(statement).rpartition("~")
+    name, _, distribution = str(statement).rpartition("~")
     if not name.strip():
         raise InputError(f'--prior is {statement!r}. Give a name and a law, as in "x ~ normal(0, 2)".')
-    return name.strip(), law.strip()
+    return name.strip(), distribution.strip()

@@ -27,7 +27,8 @@ def _argument(match: re.Match[str]) -> str:
         )
     if not match[1]:
         return match[0]
-    name, word = match[1].replace("-", "_"), match[2] or ""
+    name = match[1].replace("-", "_")
+    word = match[2] or ""
     rest = f" {word}" * bool(word)
     if name.removeprefix("no_") in _SWITCHES:
         return f"`{name.removeprefix('no_')}={not name.startswith('no_')}`{rest}"

@@ -53,7 +53,8 @@ FAMILY_NAMES = (
     "hurdle-gamma or beta"
 )
 
-NEURAL_METHOD, NEURAL_MODULE = "vwb-cmr", "consensus_bary.barycenters.vwb_cmr"
+NEURAL_METHOD = "vwb-cmr"
+NEURAL_MODULE = "consensus_bary.barycenters.vwb_cmr"
 
 
 def _intercept_prior(value: Numbers) -> tuple[float, ...] | None:

@@ -18,12 +18,17 @@ from consensus_bary.diagnostics.health import MAX_DEPTH_SHARE, MIN_EBFMI
 from consensus_bary.diagnostics.retries import Remedy
 from consensus_bary.diagnostics.spreads import MAX_SPREAD_ERROR
 
-MAX_RHAT, STUCK_RHAT = 1.01, 1.1
-MIN_ESS, HOPELESS_ESS = 400, 50
-MAX_DIVERGENT_SHARE, HOPELESS_DIVERGENT_SHARE = 0.002, 0.05
+MAX_RHAT = 1.01
+STUCK_RHAT = 1.1
+MIN_ESS = 400
+HOPELESS_ESS = 50
+MAX_DIVERGENT_SHARE = 0.002
+HOPELESS_DIVERGENT_SHARE = 0.05
 MAX_EFFECT_SPREAD_ERROR = 0.06  # the worst of many estimates, each of which is rough
-MAX_MASS_ERROR, MAX_MASS_GAP = 0.012, 0.03
-MAX_MISSING_VARIANCE, HOPELESS_MISSING_VARIANCE = 0.3, 3.0
+MAX_MASS_ERROR = 0.012
+MAX_MASS_GAP = 0.03
+MAX_MISSING_VARIANCE = 0.3
+HOPELESS_MISSING_VARIANCE = 3.0
 
 FEWEST_EFFECTIVE_POINTS = 25  # below which importance weights cannot tell their own error
 _WORTH_WEIGHING, _NEGLECT = 0.005, 10  # a share of the mass, and how many times less it was visited
@@ -81,7 +86,8 @@ def mix_poorly(evidence: ChainEvidence) -> bool:
 
 
 def _faults(evidence: ChainEvidence) -> Iterator[tuple[Remedy, bool, str]]:
-    health, tail = evidence.health, evidence.far_tail
+    health = evidence.health
+    tail = evidence.far_tail
     if diverges(share := (health.divergences or 0) / health.draws):
         reason = (
             f"{health.divergences:,} of {health.draws:,} transitions diverged, so the chains may miss a "

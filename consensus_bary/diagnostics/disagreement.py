@@ -31,9 +31,11 @@ def disagreement(
     shared = variances > _LEAST_SHARE / parts
     if not shared.any():
         return Disagreement(1.0, labels[0], False), 0.0
-    axes, variances = axes[:, shared], variances[shared]
+    axes = axes[:, shared]
+    variances = variances[shared]
     variances += np.sum(factor @ axes * (misfit @ factor @ axes), axis=0)
-    along, loadings = score @ factor @ axes, np.linalg.solve(factor.T, axes)
+    along = score @ factor @ axes
+    loadings = np.linalg.solve(factor.T, axes)
     statistic = float(np.sum(along**2 / variances))
     p_value = float(chdtrc(len(along), statistic))
     spreads = loadings**2 @ variances

@@ -17,13 +17,15 @@ def uvp(fit: Moments, reference: Moments, centered: bool = False, whitened: bool
         raise InputError("The reference has no variance, so an error cannot be given as a share of it.")
     if whitened:
         matrix = whitening(reference.cov)
-        fit, reference = fit.mapped(matrix, reference.mean), reference.mapped(matrix, reference.mean)
+        fit = fit.mapped(matrix, reference.mean)
+        reference = reference.mapped(matrix, reference.mean)
     shift = 0.0 if centered else np.sum((fit.mean - reference.mean) ** 2)
     return float(100 * (shift + bures_squared(fit.cov, reference.cov)) / np.trace(reference.cov))
 
 
 def uvp_scores(draws: Array, reference: Array) -> dict[str, float]:
-    fit, truth = Moments.of(draws), Moments.of(reference)
+    fit = Moments.of(draws)
+    truth = Moments.of(reference)
     return {
         "raw": uvp(fit, truth),
         "centered": uvp(fit, truth, centered=True),

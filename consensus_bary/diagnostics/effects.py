@@ -10,7 +10,8 @@ from consensus_bary.diagnostics.evidence import EffectsHealth
 def summarise_batches(means: Array, variances: Array, length: int) -> Array:
     """From (chain, batch, effect), for chains of that length: split R-hat, and ESS by batch means."""
     chains, batches, _ = means.shape
-    draws, half = chains * length, length // 2
+    draws = chains * length
+    half = length // 2
     between_batches = means.var((0, 1))
     total = variances.mean((0, 1)) + between_batches
     between_halves = means.reshape(2 * chains, batches // 2, -1).mean(1).var(0)
@@ -28,7 +29,8 @@ def batch_spread_errors(means: Array, variances: Array) -> Array:
     """The Monte Carlo error of each effect's standard deviation, as a share of it, by batch means."""
     mean = means.mean((0, 1))
     squares = variances + (means - mean) ** 2
-    total, batches = squares.mean((0, 1)), means.shape[0] * means.shape[1]
+    total = squares.mean((0, 1))
+    batches = means.shape[0] * means.shape[1]
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(
             total > (1e-12 * mean) ** 2, squares.std((0, 1)) / total / np.sqrt(batches - 1) / 2, 0
@@ -36,7 +38,9 @@ def batch_spread_errors(means: Array, variances: Array) -> Array:
 
 
 def effects_health(summary: Array, spread_errors: Array, layout: Layout, draws: int) -> EffectsHealth:
-    labels, rhat, ess = layout.labels, np.fmax(summary[2], 1.0), np.fmin(summary[3], draws)
+    labels = layout.labels
+    rhat = np.fmax(summary[2], 1.0)
+    ess = np.fmin(summary[3], draws)
     return EffectsHealth(
         rhat=float(rhat.max()),
         rhat_parameter=labels[rhat.argmax()],

@@ -17,7 +17,9 @@ from consensus_bary.diagnostics.evidence import FarTail
 from consensus_bary.diagnostics.importance import ImportanceSample
 
 RADII = (6.0, 21.0, 74.0)  # in standard deviations
-_AXIS_STARTS, _HEAVY_STARTS, _RANDOM_PAIRS = 4, 2, 2
+_AXIS_STARTS = 4
+_HEAVY_STARTS = 2
+_RANDOM_PAIRS = 2
 _CLIMB_EVALUATIONS = 12
 _MOST_COMPONENTS = 18
 _POINTS_PER_COMPONENT = 100
@@ -76,10 +78,13 @@ def measure_far_tail(
 
     That is the most variance along any parameter or towards any tail component, and the most mass at one.
     """
-    count, points, values = _POINTS_PER_COMPONENT * len(tails.means), batch.points, batch.values
+    count = _POINTS_PER_COMPONENT * len(tails.means)
+    points = batch.points
+    values = batch.values
     if count:
         far = tails.sample(count, rng)
-        points, values = np.vstack([points, far]), np.concatenate([values, density(far)[0]])
+        points = np.vstack([points, far])
+        values = np.concatenate([values, density(far)[0]])
     if not np.isfinite(values).any():
         return FarTail(labels[0], np.inf)
     directions = _unit(np.vstack([fit.factor, fit.standardised(tails.means)]))
@@ -112,7 +117,8 @@ def measure_far_tail(
 
 def _follow(start: Array, radii: Sequence[float], density: Density) -> list[Array]:
     """The highest place on each sphere in turn."""
-    places, direction = [], _unit(start)
+    places = []
+    direction = _unit(start)
     for radius in radii:
         direction = _unit(climb(partial(_on_sphere, density, radius), direction, _CLIMB_EVALUATIONS, 0.005))
         places.append(radius * direction)
@@ -120,7 +126,8 @@ def _follow(start: Array, radii: Sequence[float], density: Density) -> list[Arra
 
 
 def _on_sphere(density: Density, radius: float, vectors: Array) -> tuple[Array, Array]:
-    directions, lengths = _unit(vectors), np.linalg.norm(vectors, axis=1, keepdims=True)
+    directions = _unit(vectors)
+    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
     values, gradients = density(radius * directions)
     tangents = gradients - directions * np.sum(directions * gradients, axis=1, keepdims=True)
     return values / radius**2, tangents / (radius * lengths)

@@ -40,7 +40,9 @@ def measure_health(draws: Draws) -> Health:
         rhat = np.nan_to_num(mixing.rhat(chains), nan=np.inf, posinf=np.inf)
         bulk, tail = np.nan_to_num([mixing.bulk_ess(chains), mixing.tail_ess(chains)])
     else:
-        rhat, bulk, tail = np.full(1, np.inf), np.zeros(1), np.zeros(1)
+        rhat = np.full(1, np.inf)
+        bulk = np.zeros(1)
+        tail = np.zeros(1)
     stats = draws.stats
     energy = draws.by_chain(stats["energy"]) if "energy" in stats else np.zeros(1)
     return Health(

@@ -13,7 +13,8 @@ from consensus_bary.diagnostics.pareto import smooth_tails, tail_length
 FIRST_POINTS = 500
 FULL_POINTS = 4_000
 # With weights this even, their variance alone bounds the error, and more points would add nothing.
-_EVEN_VARIANCE, _EVEN_VARIANCE_PER_DIMENSION = 0.02, 0.001
+_EVEN_VARIANCE = 0.02
+_EVEN_VARIANCE_PER_DIMENSION = 0.001
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,8 @@ class MomentShift:
     @classmethod
     def of(cls, standard: Array, weights: Array, fit_weights: Array) -> "MomentShift":
         # The fit's own moments are known, so only the difference between the two weightings is estimated.
-        change, squares = weights - fit_weights, standard**2
+        change = weights - fit_weights
+        squares = standard**2
         cov_noise = (squares.T * change**2) @ squares
         np.fill_diagonal(cov_noise, change**2 @ (squares - 1) ** 2)
         return cls(change @ standard, change**2 @ squares, (standard.T * change) @ standard, cov_noise)
@@ -108,7 +110,8 @@ def smooth_weights(log_weights: Array) -> tuple[Array, float]:
     if not finite.any():
         return np.full(len(finite), 1 / len(finite)), np.inf
     relative = log_weights[finite] - log_weights[finite].max()
-    weights, k_hat = np.zeros(len(finite)), np.inf
+    weights = np.zeros(len(finite))
+    k_hat = np.inf
     weights[finite] = np.exp(relative)
     if relative.min() > -1e-6:
         k_hat = 0.0  # equal but for rounding: there is no tail to fit
@@ -120,7 +123,8 @@ def smooth_weights(log_weights: Array) -> tuple[Array, float]:
 
 
 def check_weights(batch: ImportanceSample, labels: list[str]) -> WeightCheck:
-    fit, count = batch.fit, len(batch.points)
+    fit = batch.fit
+    count = len(batch.points)
     standard = fit.standardised(batch.points)
     shift = MomentShift.of(standard, batch.weights, np.full(count, 1 / count))
     # To second order, Bures² from the identity is a quarter of the squared change.

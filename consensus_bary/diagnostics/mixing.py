@@ -13,7 +13,8 @@ from scipy.special import ndtri
 
 from consensus_bary.core.numerics import Array, Indices
 
-_VALUES_AT_ONCE, _MOST_THREADS = 1_000_000, 4
+_VALUES_AT_ONCE = 1_000_000
+_MOST_THREADS = 4
 _TAILS = (0.05, 0.95)
 
 
@@ -92,7 +93,8 @@ def _normal_scores(columns: Array) -> Array:
 
 
 def _rhat(columns: Array) -> Array:
-    between, within = columns.mean(2).var(1, ddof=1), columns.var(2, ddof=1).mean(1)
+    between = columns.mean(2).var(1, ddof=1)
+    within = columns.var(2, ddof=1).mean(1)
     return np.sqrt(between / within + 1 - 1 / columns.shape[2])
 
 

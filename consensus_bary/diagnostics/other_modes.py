@@ -9,7 +9,8 @@ from consensus_bary.diagnostics.evidence import OtherMode
 
 def highest_other_mode(peaks: list[Peak], fit: Mixture, labels: list[str]) -> OtherMode | None:
     """The first peak is the fit's own. One that matters comes before any that does not."""
-    home, found = peaks[0].mode, []
+    home = peaks[0].mode
+    found = []
     for mode, start in ((peak.mode, peak.start) for peak in peaks[1:]):
         parameter = labels[int(np.argmax(np.abs(mode.point - home.point) / np.sqrt(np.diag(fit.cov))))]
         gap = mode.gap_below(home)

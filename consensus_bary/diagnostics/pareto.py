@@ -20,7 +20,9 @@ def smooth_tails(top: Array) -> tuple[Array, Array]:
     A row of `top` has the tail's threshold and then the tail, as log weights that rise to zero.
     """
     with np.errstate(all="ignore"):
-        tail, threshold, length = top[:, 1:], np.exp(top[:, :1]), top.shape[1] - 1
+        tail = top[:, 1:]
+        threshold = np.exp(top[:, :1])
+        length = top.shape[1] - 1
         k, scale = _fit(np.exp(tail) - threshold)
         quantiles = np.expm1(-k[:, None] * np.log1p(-(np.arange(length) + 0.5) / length))
         smoothed = np.minimum(np.log(threshold + quantiles * (scale / k)[:, None]), 0)

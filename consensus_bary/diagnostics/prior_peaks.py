@@ -42,8 +42,11 @@ def prior_peaks(
 
     `score` and `stiffness` are the full density's gradient and curvature at the fit's mean, in its units.
     """
-    standard, origin, unit = in_units(prior, fit.mean, fit.factor), np.zeros(fit.dim), np.eye(fit.dim)
-    score, stiffness = score - standard(origin[None])[1][0], stiffness - curvature(standard, origin)
+    standard = in_units(prior, fit.mean, fit.factor)
+    origin = np.zeros(fit.dim)
+    unit = np.eye(fit.dim)
+    score = score - standard(origin[None])[1][0]
+    stiffness = stiffness - curvature(standard, origin)
     tops: list[_Top] = []
     parts = [Mixture.gaussian(origin, unit)]
     surprises = _surprises(standard, _left_open(score, stiffness, probes, rng), tops)

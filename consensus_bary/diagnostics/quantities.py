@@ -20,7 +20,8 @@ from consensus_bary.diagnostics.verdict import MAX_SPREAD_GAP
 # A variable with so many entries is taken to have one for each row, of these data or of new ones.
 _POINTWISE_SIZE = 100
 _MOST_SCREENED = 2_500  # entries of one variable, which is as many as a result keeps by default
-_MOST_SUSPECTS, _SUSPECTS_PER_VARIABLE = 8, 3
+_MOST_SUSPECTS = 8
+_SUSPECTS_PER_VARIABLE = 3
 _STANDARD_ERRORS = 3.0  # by which a gap is reduced, since several suspects are tested
 _STRETCH = 2.0  # of the fit, along the direction in which a suspect changes
 _FIT_SHARE = 0.25  # of the second sample, so that no weight is much larger than in the first
@@ -173,7 +174,8 @@ def _stretched(batch: ImportanceSample, values: Array) -> Mixture:
     """Return a Gaussian for each column: the fit, moved and widened towards where its variance comes from."""
     fit = batch.fit
     standard = fit.standardised(batch.points)
-    means, factors = [], []
+    means = []
+    factors = []
     for column in values.T:
         below = np.searchsorted(ordered := np.sort(column), column)
         normal_scores = ndtri((below + np.searchsorted(ordered, column, "right")) / (2 * len(column)))

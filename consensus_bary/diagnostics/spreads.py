@@ -9,7 +9,8 @@ from consensus_bary.diagnostics.pareto import smooth_tails, tail_length
 
 MAX_SPREAD_ERROR = 0.05
 # From this k̂ of the squared deviations, draws understate their own error (Vehtari and others, 2024).
-_HEAVY_K_HAT, _UNDERSTATEMENT = 0.7, 2.0
+_HEAVY_K_HAT = 0.7
+_UNDERSTATEMENT = 2.0
 _STANDARD_ERRORS = 2.0
 
 
@@ -61,9 +62,12 @@ def errors_from_tail(weighed: Array, masses: Array, draws: Array) -> Array:
 def spread_gap(weighed: Array, weights: Array, draws: Array, labels: list[str]) -> SpreadGap:
     """How far the `draws` are from the values that were drawn from the same fit and `weighed`."""
     with np.errstate(all="ignore"):
-        origin, uniform = np.median(draws, axis=0), np.full(len(weights), 1 / len(weights))
-        weighed, draws = np.nan_to_num(weighed - origin), draws - origin
-        (true, true_errors), (own, own_errors) = log_spread(weighed, weights), log_spread(weighed, uniform)
+        origin = np.median(draws, axis=0)
+        uniform = np.full(len(weights), 1 / len(weights))
+        weighed = np.nan_to_num(weighed - origin)
+        draws = draws - origin
+        (true, true_errors) = log_spread(weighed, weights)
+        (own, own_errors) = log_spread(weighed, uniform)
         # The same points with and without their weights have little noise, but the draws go further out.
         gaps = np.maximum(
             np.abs(true - own) - _STANDARD_ERRORS * np.linalg.norm(true_errors - own_errors, axis=0),

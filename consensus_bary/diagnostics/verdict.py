@@ -19,7 +19,8 @@ from consensus_bary.diagnostics.evidence import (
 from consensus_bary.diagnostics.health import symptoms
 
 # Whitened BW-UVP in percent, as the importance weights estimate it.
-WARNING_ERROR, FAILED_ERROR = 1.0, 5.0
+WARNING_ERROR = 1.0
+FAILED_ERROR = 5.0
 # Effective share of the weighted points.
 FAILED_ESS_SHARE = 0.03
 # By the number of parameters: among many, harmless errors add up to uneven weights.
@@ -31,8 +32,11 @@ MAX_MARGINAL_GAP = 0.05
 MAX_REJECTED_SHARE = 0.001
 # In units of the fit's variance. k̂ measures the shape of the weights' tail and not its size, so nearly equal
 # weights can have a high one. It is excused only if the tails were searched, and next to nothing is missing.
-EXCUSED_MISSING_VARIANCE, WARNING_MISSING_VARIANCE, FAILED_MISSING_VARIANCE = 0.08, 0.15, 3.0
-WARNING_MISSING_MASS, FAILED_MISSING_MASS = 0.04, 0.2
+EXCUSED_MISSING_VARIANCE = 0.08
+WARNING_MISSING_VARIANCE = 0.15
+FAILED_MISSING_VARIANCE = 3.0
+WARNING_MISSING_MASS = 0.04
+FAILED_MISSING_MASS = 0.2
 MAX_SPREAD_GAP = 0.05
 _GO_EXACT = "Use --finish exact."
 
@@ -84,7 +88,8 @@ def judge_refinement(refinement: Refinement) -> list[Finding]:
 
 
 def judge_weights(check: WeightCheck, dim: int, refined: bool) -> list[Finding]:
-    share, name = check.ess / check.points, check.worst_parameter
+    share = check.ess / check.points
+    name = check.worst_parameter
     weights = (
         f"importance weights have k̂ = {check.k_hat:.2f} and an ESS of {check.ess:,.0f} in {check.points:,}"
     )
@@ -106,7 +111,8 @@ def judge_weights(check: WeightCheck, dim: int, refined: bool) -> list[Finding]:
 
 
 def _doubt(check: WeightCheck, dim: int, weights: str) -> str | None:
-    share, name = check.ess / check.points, check.worst_parameter
+    share = check.ess / check.points
+    name = check.worst_parameter
     if check.estimated_error > WARNING_ERROR:
         error = f"about {check.estimated_error:.1f}% (whitened BW-UVP)"
         return f"The result is {error} from the full posterior, most of all in `{name}`."

@@ -22,16 +22,16 @@ class Backend(Protocol):
     # Whether an idle worker may take its own copy of a shard that another one holds.
     shares_shards: bool
 
-    def seats(self) -> list[Hashable]:
+    def slots(self) -> list[Hashable]:
         """The places where a worker can run now. On a cluster they come and go."""
 
-    def ask_for(self, seats: int) -> None:
-        """Say how many more seats could be put to work now."""
+    def ask_for(self, slots: int) -> None:
+        """Say how many more slots could be put to work now."""
 
-    def local_rank(self, seat: Hashable) -> int:
-        """The seat's number, from zero, among those on its machine."""
+    def local_rank(self, slot: Hashable) -> int:
+        """The slot's number, from zero, among those on its machine."""
 
-    def start(self, seat: Hashable) -> Worker: ...
+    def start(self, slot: Hashable) -> Worker: ...
 
     def is_available(self, handle: Any) -> bool:
         """Whether a shared file is still there. It may be lost with its worker."""
@@ -47,16 +47,16 @@ class LocalBackend:
     def __init__(self, workers: int) -> None:
         self._workers = workers
 
-    def seats(self) -> list[Hashable]:
+    def slots(self) -> list[Hashable]:
         return list(range(self._workers))
 
-    def ask_for(self, seats: int) -> None:
+    def ask_for(self, slots: int) -> None:
         pass
 
-    def local_rank(self, seat: Hashable) -> int:
-        return cast(int, seat)
+    def local_rank(self, slot: Hashable) -> int:
+        return cast(int, slot)
 
-    def start(self, seat: Hashable) -> Worker:
+    def start(self, slot: Hashable) -> Worker:
         return new_worker()
 
     def is_available(self, handle: Path) -> bool:

@@ -16,8 +16,9 @@ from consensus_bary.execution.process import WorkerLostError, WorkerRetiredError
 
 _POLL_SECONDS = 0.5
 _CONNECT_SECONDS = 20
-_CALL, _PART = "consensus_bary_call", "consensus_bary_part"
-_Seat = tuple[int, str]  # a thread, and its worker's address
+_CALL = "consensus_bary_call"
+_PART = "consensus_bary_part"
+_Slot = tuple[int, str]  # a thread, and its worker's address
 
 
 class DaskBackend:
@@ -33,39 +34,40 @@ class DaskBackend:
         from consensus_bary.execution.on_dask import KeepLeasedWorkers
 
         warnings.filterwarnings("ignore", message="Sending large graph")
-        self._seats: list[Hashable] = []
+        self._slots: list[Hashable] = []
         self._placeholders: list[Any] = []
         self._plugin = _new_key("consensus_bary")
         with _needing_scheduler():
             self._client.register_plugin(KeepLeasedWorkers(), name=self._plugin)
 
-    def seats(self) -> list[Hashable]:
-        threads, taken = _running_threads(self._client), set(self._seats)
-        seats = [(thread, address) for address, count in threads.items() for thread in range(count)]
+    def slots(self) -> list[Hashable]:
+        threads = _running_threads(self._client)
+        taken = set(self._slots)
+        slots = [(thread, address) for address, count in threads.items() for thread in range(count)]
         # Under a limit, a newcomer must not displace a worker that holds shards.
-        seats.sort(key=lambda seat: (seat not in taken, seat))
-        self._seats = list(seats[: self._max_workers])
-        return self._seats
+        slots.sort(key=lambda slot: (slot not in taken, slot))
+        self._slots = list(slots[: self._max_workers])
+        return self._slots
 
-    def ask_for(self, seats: int) -> None:
+    def ask_for(self, slots: int) -> None:
         """An adaptive cluster grows only for tasks that its scheduler sees, and ours wait in the pool.
 
         Placeholders stand for them. They never run, because no worker has their resource. They are named
         like our calls, so that Dask expects them to take as long.
         """
         if self._max_workers:
-            seats = min(seats, self._max_workers - len(self._seats))
+            slots = min(slots, self._max_workers - len(self._slots))
         # A scheduler with `no-workers-timeout` fails them after a while.
-        self._placeholders = [future for future in self._placeholders if not future.done()][:seats]
+        self._placeholders = [future for future in self._placeholders if not future.done()][:slots]
         with _needing_scheduler():
-            while len(self._placeholders) < seats:
+            while len(self._placeholders) < slots:
                 self._placeholders.append(self._client.submit(int, key=_new_key(_CALL), resources={_CALL: 1}))
 
-    def local_rank(self, seat: Hashable) -> int:
-        return rank_on_host(cast(_Seat, seat), cast(list[_Seat], self._seats))
+    def local_rank(self, slot: Hashable) -> int:
+        return rank_on_host(cast(_Slot, slot), cast(list[_Slot], self._slots))
 
-    def start(self, seat: Hashable) -> Worker:
-        return _RemoteWorker(self._client, cast(_Seat, seat)[1])
+    def start(self, slot: Hashable) -> Worker:
+        return _RemoteWorker(self._client, cast(_Slot, slot)[1])
 
     def is_available(self, handle: Any) -> bool:
         return handle.status == "finished"
@@ -86,7 +88,9 @@ class _RemoteWorker:
     def __init__(self, client: Any, address: str) -> None:
         from consensus_bary.execution.on_dask import LEASE, start_process
 
-        self._client, self._address, self._closed = client, address, False
+        self._client = client
+        self._address = address
+        self._closed = False
         self._lease = self._submit(_new_key(LEASE), start_process)
         self._process_name: str | None = None
 
@@ -103,7 +107,8 @@ class _RemoteWorker:
     def share(self, paths: list[Path]) -> list[Any]:
         from consensus_bary.execution.on_dask import take_file
 
-        keys, files = [_new_key(_PART) for _ in paths], list(map(str, paths))
+        keys = [_new_key(_PART) for _ in paths]
+        files = list(map(str, paths))
         with _needing_scheduler():
             handles = self._client.map(take_file, files, key=keys, workers=[self._address])
         self._compute(len, handles)  # waits for them, and downloads none
@@ -155,9 +160,9 @@ class _RemoteWorker:
         self._lease.release()
 
 
-def rank_on_host(seat: _Seat, seats: list[_Seat]) -> int:
-    host = urlsplit(seat[1]).hostname
-    return sum(other < seat and urlsplit(other[1]).hostname == host for other in seats)
+def rank_on_host(slot: _Slot, slots: list[_Slot]) -> int:
+    host = urlsplit(slot[1]).hostname
+    return sum(other < slot and urlsplit(other[1]).hostname == host for other in slots)
 
 
 def _new_key(prefix: str) -> str:

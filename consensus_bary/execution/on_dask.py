@@ -21,7 +21,8 @@ _processes: dict[str, WorkerProcess] = {}
 
 def start_process() -> str:
     # A new name each time: a worker that restarts at the same address has lost its models.
-    name, worker = uuid.uuid4().hex, get_worker()
+    name = uuid.uuid4().hex
+    worker = get_worker()
     _processes[name] = WorkerProcess()
     threading.Thread(
         target=_end_with_lease, args=(worker, worker.get_current_task(), name), daemon=True

@@ -52,7 +52,8 @@ class Part:
 
 def write_parts(loaded: Any, function: Callable[..., Iterable[Any]], *arguments: Any) -> list[Path]:
     """In the worker's own scratch folder, which ends with it."""
-    folder, paths = Path(tempfile.mkdtemp()), []
+    folder = Path(tempfile.mkdtemp())
+    paths = []
     for index, value in enumerate(function(loaded, *arguments)):
         paths.append(folder / str(index))
         paths[-1].write_bytes(pickle.dumps(value, protocol=5))

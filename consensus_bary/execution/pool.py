@@ -43,7 +43,7 @@ class _Task:
 
 
 @dataclass(eq=False)
-class _Seat:
+class _Slot:
     worker: Worker | None = None
     local_rank: int = 0
     holds: set[Hashable] = field(default_factory=set)
@@ -58,14 +58,14 @@ class Pool:
         self._backend = backend
         self._changed = threading.Condition()
         self._queue: list[_Task] = []
-        self._seats: dict[Hashable, _Seat] = {}
+        self._slots: dict[Hashable, _Slot] = {}
         self._handles: dict[Part, Any] = {}
         self._making: dict[Source, Future[Any]] = {}
         self._made_of_parts: set[Hashable] = set()  # a copy of such a resident would need them made again
         self._threads: list[threading.Thread] = []
         self._stopped: BaseException | None = None
         self._done = threading.Event()
-        self._update_seats()
+        self._update_slots()
         self._spawn(self._watch)
 
     def submit(
@@ -97,13 +97,13 @@ class Pool:
     @property
     def size(self) -> int:
         """How many workers there are now."""
-        return len(self._seats)
+        return len(self._slots)
 
     def holders(self, keys: Iterable[Hashable]) -> list[list[Hashable]]:
         """For each worker, which of these residents it holds now."""
         wanted = list(keys)
         with self._changed:
-            return [[key for key in wanted if key in seat.holds] for seat in self._seats.values()]
+            return [[key for key in wanted if key in slot.holds] for slot in self._slots.values()]
 
     def close(self, reason: BaseException | None = None) -> None:
         """Stop every worker now. Tasks that have not finished fail with `reason`."""
@@ -111,7 +111,7 @@ class Pool:
             self._stopped = self._stopped or reason or RunError("The run was stopped.")
             while self._queue:
                 self._queue.pop().future.set_exception(self._stopped)
-            workers = [seat.worker for seat in self._seats.values() if seat.worker]
+            workers = [slot.worker for slot in self._slots.values() if slot.worker]
             self._changed.notify_all()
         self._done.set()
         for worker in workers:
@@ -136,15 +136,17 @@ class Pool:
             self._changed.notify_all()
 
     def _watch(self) -> None:
-        staffed_at, warned = time.monotonic(), False
+        staffed_at = time.monotonic()
+        warned = False
         while not self._done.wait(_WATCH_SECONDS):
             try:
-                self._update_seats()
+                self._update_slots()
                 self._backend.ask_for(self._unclaimed())
             except RunError as error:
                 self.close(error)
-            if self._seats:
-                staffed_at, warned = time.monotonic(), False
+            if self._slots:
+                staffed_at = time.monotonic()
+                warned = False
             elif not warned and time.monotonic() - staffed_at > _PATIENCE_SECONDS:
                 warn(
                     "The Dask scheduler has no workers. Waiting for one; Ctrl-C stops and keeps finished "
@@ -159,34 +161,34 @@ class Pool:
             return len(wanted - self._held())
 
     def _held(self) -> set[Hashable]:
-        return set().union(*(seat.holds for seat in self._seats.values()))
+        return set().union(*(slot.holds for slot in self._slots.values()))
 
-    def _update_seats(self) -> None:
-        names = self._backend.seats()
+    def _update_slots(self) -> None:
+        names = self._backend.slots()
         with self._changed:
-            for name in self._seats.keys() - set(names):
-                del self._seats[name]
+            for name in self._slots.keys() - set(names):
+                del self._slots[name]
             for name in names:
-                if name not in self._seats:
-                    self._seats[name] = _Seat()
-                    self._spawn(self._serve, name, self._seats[name])
+                if name not in self._slots:
+                    self._slots[name] = _Slot()
+                    self._spawn(self._serve, name, self._slots[name])
             self._changed.notify_all()
 
-    def _serve(self, name: Hashable, seat: _Seat) -> None:
+    def _serve(self, name: Hashable, slot: _Slot) -> None:
         try:
-            while taken := self._take(name, seat):
+            while taken := self._take(name, slot):
                 task, needs_builder = taken
-                if not needs_builder and (others := self._take_rest_of_step(seat, task)):
-                    self._run_step(seat, [task, *others])
+                if not needs_builder and (others := self._take_rest_of_step(slot, task)):
+                    self._run_step(slot, [task, *others])
                     continue
                 try:
-                    task.future.set_result(self._run(name, seat, task, needs_builder))
+                    task.future.set_result(self._run(name, slot, task, needs_builder))
                 except WorkerLostError as loss:
-                    self._retry(seat, task, loss)
+                    self._retry(slot, task, loss)
                 except Exception as error:
                     with self._changed:
                         if needs_builder and task.resident:
-                            seat.holds.discard(task.resident.key)
+                            slot.holds.discard(task.resident.key)
                         if isinstance(error, _PartsMissingError):
                             self._postpone(task)
                         else:
@@ -194,43 +196,43 @@ class Pool:
                 with self._changed:
                     self._changed.notify_all()  # others may have waited for this task, or for its resident
         finally:
-            if seat.worker:
-                seat.worker.close()
+            if slot.worker:
+                slot.worker.close()
 
-    def _take(self, name: Hashable, seat: _Seat) -> tuple[_Task, bool] | None:
-        """The next task for this seat, and whether its resident must be sent along."""
+    def _take(self, name: Hashable, slot: _Slot) -> tuple[_Task, bool] | None:
+        """The next task for this slot, and whether its resident must be sent along."""
         with self._changed:
-            while not self._stopped and self._seats.get(name) is seat:
-                if task := self._choose(seat):
+            while not self._stopped and self._slots.get(name) is slot:
+                if task := self._choose(slot):
                     self._queue.remove(task)
-                    needs_builder = task.resident is not None and task.resident.key not in seat.holds
+                    needs_builder = task.resident is not None and task.resident.key not in slot.holds
                     if task.resident:
-                        seat.holds.add(task.resident.key)
+                        slot.holds.add(task.resident.key)
                     if needs_builder:
-                        self._changed.notify_all()  # another seat may now be due its next one
+                        self._changed.notify_all()  # another slot may now be due its next one
                     return task, needs_builder
                 self._changed.wait()
         return None
 
-    def _take_rest_of_step(self, seat: _Seat, first: _Task) -> list[_Task]:
+    def _take_rest_of_step(self, slot: _Slot, first: _Task) -> list[_Task]:
         with self._changed:
             same = [task for task in self._queue if first.step and task.step is first.step]
-            held = [task for task in same if task.resident and task.resident.key in seat.holds]
+            held = [task for task in same if task.resident and task.resident.key in slot.holds]
             self._queue = [task for task in self._queue if task not in held]
             return held
 
-    def _run_step(self, seat: _Seat, tasks: list[_Task]) -> None:
+    def _run_step(self, slot: _Slot, tasks: list[_Task]) -> None:
         """If that fails, they go again one by one, so that each has its own error and its own retries."""
         first, *others = (task.resident.key for task in tasks if task.resident)
-        call = Call(tasks[0].function, tasks[0].arguments, first, None, seat.local_rank, tuple(others))
+        call = Call(tasks[0].function, tasks[0].arguments, first, None, slot.local_rank, tuple(others))
         try:
-            assert seat.worker
-            replies = read_reply(seat.worker.call(pickled(call)[0], [])).value
+            assert slot.worker
+            replies = read_reply(slot.worker.call(pickled(call)[0], [])).value
         except Exception as error:
             for task in tasks:
                 task.step = None
             if isinstance(error, WorkerLostError):
-                self._retry(seat, tasks.pop(0), error)
+                self._retry(slot, tasks.pop(0), error)
             for task in reversed(tasks):
                 self._enqueue(task, first=True)
             return
@@ -238,13 +240,13 @@ class Pool:
             task.future.seconds = reply.seconds
             task.future.set_result(reply.value)
 
-    def _choose(self, seat: _Seat) -> _Task | None:
+    def _choose(self, slot: _Slot) -> _Task | None:
         ready = [task for task in self._queue if all(future.done() for future in task.awaits)]
         for task in ready:
-            if task.resident is None or task.resident.key in seat.holds:
+            if task.resident is None or task.resident.key in slot.holds:
                 return task
         unheld = {task.resident.key for task in self._queue if task.resident} - self._held()
-        due = {kind for kind in set(map(_kind, unheld)) if self._is_due(seat, kind, unheld)}
+        due = {kind for kind in set(map(_kind, unheld)) if self._is_due(slot, kind, unheld)}
         for task in ready:
             if task.resident and task.resident.key in unheld and _kind(task.resident.key) in due:
                 return task
@@ -253,22 +255,22 @@ class Pool:
                 return task
         return None
 
-    def _is_due(self, seat: _Seat, kind: Hashable, unheld: set[Hashable]) -> bool:
-        """Whether it can take one more, and leave enough for every other seat to reach its present count."""
+    def _is_due(self, slot: _Slot, kind: Hashable, unheld: set[Hashable]) -> bool:
+        """Whether it can take one more, and leave enough for every other slot to reach its present count."""
 
         def count(keys: set[Hashable]) -> int:
             return sum(_kind(key) == kind for key in keys)
 
-        own = count(seat.holds)
-        return count(unheld) > sum(max(own - count(other.holds), 0) for other in self._seats.values())
+        own = count(slot.holds)
+        return count(unheld) > sum(max(own - count(other.holds), 0) for other in self._slots.values())
 
     def _may_copy(self, resident: Resident) -> bool:
         is_cheap = self._backend.shares_shards or resident.is_small
         return is_cheap and resident.key not in self._made_of_parts
 
-    def _run(self, name: Hashable, seat: _Seat, task: _Task, needs_builder: bool) -> Any:
-        if seat.worker is None:
-            seat.worker, seat.local_rank = self._backend.start(name), self._backend.local_rank(name)
+    def _run(self, name: Hashable, slot: _Slot, task: _Task, needs_builder: bool) -> Any:
+        if slot.worker is None:
+            slot.worker, slot.local_rank = self._backend.start(name), self._backend.local_rank(name)
         with self._changed:
             if self._stopped:
                 raise self._stopped
@@ -276,14 +278,14 @@ class Pool:
             future.result()  # its error is this task's
         key = task.resident.key if task.resident else None
         builder = task.resident.builder() if task.resident and needs_builder else None
-        request, task.parts = pickled(Call(task.function, task.arguments, key, builder, seat.local_rank))
+        request, task.parts = pickled(Call(task.function, task.arguments, key, builder, slot.local_rank))
         if task.parts and needs_builder:
             self._made_of_parts.add(key)
         with self._using(task.parts) as handles:
-            reply = read_reply(seat.worker.call(request, handles))
+            reply = read_reply(slot.worker.call(request, handles))
         task.future.seconds = reply.seconds
         if task.makes:
-            made = {Part(task.makes, k): handle for k, handle in enumerate(seat.worker.share(reply.value))}
+            made = {Part(task.makes, k): handle for k, handle in enumerate(slot.worker.share(reply.value))}
             with self._changed:
                 self._discard(made)
                 self._handles |= made
@@ -329,14 +331,14 @@ class Pool:
         task.awaits = [self._making[source] for source in sources]
         self._enqueue(task, first=False)
 
-    def _retry(self, seat: _Seat, task: _Task, loss: WorkerLostError) -> None:
-        if seat.worker:
-            seat.worker.close()
+    def _retry(self, slot: _Slot, task: _Task, loss: WorkerLostError) -> None:
+        if slot.worker:
+            slot.worker.close()
         with self._changed:
-            seat.worker = None
-            seat.holds.clear()
+            slot.worker = None
+            slot.holds.clear()
         with contextlib.suppress(RunError):  # the watcher reports a lost scheduler
-            self._update_seats()
+            self._update_slots()
         if isinstance(loss, WorkerRetiredError):
             task.retirements += 1
         else:

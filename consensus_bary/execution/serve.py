@@ -84,7 +84,8 @@ def main(scratch: str, preload: str = "") -> None:
     gc.set_threshold(100_000)  # imports make many lasting objects, which are slow to search for garbage
     # The pipes move to descriptors of their own. Stan's print() must not reach the replies, and on Windows
     # importing NumPy hangs while a thread waits on the standard input.
-    incoming, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    incoming = os.fdopen(os.dup(0), "rb")
+    replies = os.fdopen(os.dup(1), "wb")
     with suppress(ImportError, AttributeError, OSError):  # only Linux lets a pipe hold more
         import fcntl
 

@@ -22,7 +22,8 @@ from consensus_bary.models.stan.split_data import RENUMBER
 from consensus_bary.sampling.sampled import Shards
 
 _OUTSIDE = 3.0  # standard deviations
-_RANDOM_PARTS, _RESULT_DRAWS = 32, 200
+_RANDOM_PARTS = 32
+_RESULT_DRAWS = 200
 
 Doubts = Callable[[Draws, Shards], list[Finding]]  # about the shards, once the result is known
 
@@ -39,7 +40,8 @@ class Rows(NamedTuple):
 def judge_agreement(
     result: Draws, shards: Shards, rows: Rows, settings: CombineSettings, pool: Pool
 ) -> list[Finding]:
-    model, points = cast(ShardedModel, shards.model), [shard.points for shard in shards.sampled]
+    model = cast(ShardedModel, shards.model)
+    points = [shard.points for shard in shards.sampled]
     widths = shards.weights**-0.5 if settings.tempering == "likelihood" else np.ones(len(points))
     owners = np.array([label.partition("[")[0] for label in model.labels])
     effective = min(np.nan_to_num(health.ess_bulk) for health in shards.healths)
@@ -71,7 +73,8 @@ def _overdispersion(rows: Rows, model: ShardedModel, draws: Array, pool: Pool) -
     That is the variance of the score over the curvature, as in White's (1982) information matrix test.
     Overdispersed counts put random shards tens of standard deviations apart, and no harm comes of it.
     """
-    point, steps = draws[0], 1e-3 * draws.std(0)
+    point = draws[0]
+    steps = 1e-3 * draws.std(0)
     count = min(_RANDOM_PARTS, model.rows // 2)
     builder = rows.cut(stream(0, "parts").permutation(model.rows) % count)
     try:

@@ -40,7 +40,8 @@ def result_points(fit: Mixture, count: int, seed: int) -> Array:
 
 
 def target_of(density: FullDensity) -> Target:
-    model, pool = density.model, density.pool
+    model = density.model
+    pool = density.pool
     rough, log = (
         (density.rough, partial(density, method="log_density")) if density.is_batched else (None, None)
     )
@@ -155,7 +156,8 @@ def derived_layout(whole: Resident, program: str, pool: Pool) -> Layout:
 
 def _that_fit(derived: Layout, count: int) -> Layout:
     """Return the variables that so many draws have room for. The largest are the first to go."""
-    room, too_large = MAX_DERIVED_VALUES, []
+    room = MAX_DERIVED_VALUES
+    too_large = []
     for variable in sorted(derived, key=lambda variable: variable.size):
         room -= variable.size * count
         too_large += [variable] if room < 0 else []

@@ -186,7 +186,9 @@ def _unweighed_effects(model: Model, found: FoundModes, effects: Layout) -> list
     """For each peak that was not weighed, the first of the result's effects that it changes."""
     transform = found.modes[0].transform
     centre = transform.centre
-    before, labels, changed = model.constrain(centre[None], effects.names)[0], effects.labels, []
+    before = model.constrain(centre[None], effects.names)[0]
+    labels = effects.labels
+    changed = []
     for peak in found.unweighed:
         moved = centre.copy()
         moved[transform.conditional.terms.effects[peak.effect]] += 1

@@ -63,7 +63,8 @@ class CheckedFit:
 
 def survey_fit(batch: ImportanceSample, refinement: Refinement, hints: Hints, target: Target) -> CheckedFit:
     """Of a fit that chains will replace whatever the checks say: only the modes that they must cover."""
-    peaks, weights = find_peaks(batch.fit, hints.starts, target.density), check_weights(batch, target.labels)
+    peaks = find_peaks(batch.fit, hints.starts, target.density)
+    weights = check_weights(batch, target.labels)
     reason = f"The posterior is not Gaussian, least of all in `{weights.worst_parameter}`."
     findings = judge_modes(highest_other_mode(peaks, batch.fit, target.labels))
     findings += [Finding("warning", reason)] * (not batch.is_even)
@@ -80,15 +81,20 @@ def check_fit(
     rng: np.random.Generator,
 ) -> CheckedFit:
     """`points` are as many draws from the fit as a result has by default."""
-    fit, density, labels, starts = batch.fit, target.density, target.labels, hints.starts
+    fit = batch.fit
+    density = target.density
+    labels = target.labels
+    starts = hints.starts
     tails = find_tail_components(fit, batch, density, rng, target.is_unimodal)
     if hints.prior_peaks:
         tails = Mixture.joined([tails, hints.prior_peaks], np.ones(2))
         starts = starts + at(tails.means) + scattered_starts(fit, rng)
-    peaks, weights = find_peaks(fit, starts, density), check_weights(batch, labels)
+    peaks = find_peaks(fit, starts, density)
+    weights = check_weights(batch, labels)
     other_mode = highest_other_mode(peaks, fit, labels)
     far_tail = measure_far_tail(fit, batch, tails, target.log_density or density, labels, rng)
-    weighed, draws = target.constrain(batch.points), target.constrain(points)
+    weighed = target.constrain(batch.points)
+    draws = target.constrain(points)
     spread = spread_gap(weighed, batch.weights, draws, target.layout.labels)
     if target.reported and (gap := quantity_gap(batch, target.log_density or density, target.reported, rng)):
         spread = max(spread, gap, key=lambda found: found.gap)

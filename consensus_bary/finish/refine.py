@@ -13,7 +13,8 @@ from consensus_bary.core.numerics.peaks import Curvature
 from consensus_bary.core.numerics.scores import ScoreLine
 from consensus_bary.diagnostics.evidence import Refinement, Round
 
-_MAX_ROUNDS, _FEW_PAIRS = 60, 128
+_MAX_ROUNDS = 60
+_FEW_PAIRS = 128
 # Both in whitened BW-UVP, percent: where to stop, and what a fit that stalls may leave.
 _TOLERANCE = 0.002
 _STALL_TOLERANCE = 0.5
@@ -76,7 +77,9 @@ def refine(
     base = _few_points(start.dim, rng) if curvature else _standard_points(start, start_factor, rng)
     state = _evaluate(density, base, start.mean, start_factor, curvature)
     rounds = [Round("affine", len(base), True, 0.0, state.remaining)]
-    size, largest, contract = 1.0, 1.0, state.is_far and state.is_steep
+    size = 1.0
+    largest = 1.0
+    contract = state.is_far and state.is_steep
     while state.remaining > _TOLERANCE and len(rounds) < _MAX_ROUNDS and state.can_step(size):
         shift, stretch = (
             (np.zeros(start.dim), _CONTRACTION * np.eye(start.dim)) if contract else state.step(size)
@@ -89,7 +92,8 @@ def refine(
         if accepted:
             # Little progress close to the optimum means that full steps overshoot back and forth.
             largest = 0.5 if 0.5 * state.remaining < trial.remaining < 10 else largest
-            state, size = trial, min(largest, 2 * size)
+            state = trial
+            size = min(largest, 2 * size)
         elif not contract:
             size /= 4
         # In a fit that is far too wide, a few points on steep ground mislead the regression.
@@ -132,16 +136,19 @@ def _evaluate(
     with np.errstate(over="ignore", invalid="ignore"):
         gradients = gradients @ factor
     finite = np.isfinite(values) & (np.abs(gradients).max(1) < 1e100)
-    dim, rejected = len(mean), int(np.sum(~finite))
+    dim = len(mean)
+    rejected = int(np.sum(~finite))
     if finite.sum() < (len(base) if curvature else 2 * dim + 2):
         # Too little to regress on: contract, towards the points that do have a density.
         towards = base[finite].mean(0) if finite.any() else np.zeros(dim)
         return _State(mean, factor, rejected, -np.inf, 16 * towards, np.full(dim, 16.0), np.eye(dim))
     if curvature:
-        score, precision = gradients.mean(0), symmetric(factor.T @ curvature(points) @ factor)
+        score = gradients.mean(0)
+        precision = symmetric(factor.T @ curvature(points) @ factor)
     else:
         line = ScoreLine.through(base[finite], gradients[finite])
-        score, precision = line.score, line.precision
+        score = line.score
+        precision = line.precision
     curvatures, axes = np.linalg.eigh(precision)
     # Where the density curves upwards, step uphill as if it curved down as much.
     curvatures = np.clip(np.abs(curvatures), *_CURVATURE_RANGE)

@@ -24,7 +24,8 @@ def reshape(
     batch: ImportanceSample, density: Density, rng: np.random.Generator
 ) -> tuple[ImportanceSample, list[Round]]:
     """The best fit found, as a batch of fresh points from it. A change must hold up on fresh points too."""
-    batches, rounds = [batch], []
+    batches = [batch]
+    rounds = []
     for _ in range(_MAX_PASSES):
         if batch.is_even or batch.ess < _FEWEST_EFFECTIVE_POINTS:
             break
@@ -45,14 +46,16 @@ def _propose(fit: Mixture, batches: list[ImportanceSample], rng: np.random.Gener
     points = np.vstack([batch.points for batch in batches])
     gradients = np.vstack([batch.gradients for batch in batches])
     proposals = [np.log(len(batch.points)) + batch.fit.log_prob(points) for batch in batches]
-    log_proposal, log_fit = np.logaddexp.reduce(proposals), fit.log_prob(points)
+    log_proposal = np.logaddexp.reduce(proposals)
+    log_fit = fit.log_prob(points)
     weights, _ = smooth_weights(np.concatenate([batch.values for batch in batches]) - log_proposal)
     fit_weights = np.exp(log_fit - log_proposal)
 
     basis = least_gaussian_first(fit, points, gradients, weights)
     standard = np.linalg.solve(basis, (points - fit.mean).T).T
     mean, cov = _corrected_moments(MomentShift.of(standard, weights, fit_weights / fit_weights.sum()))
-    mean, cov = fit.mean + basis @ mean, symmetric(basis @ cov @ basis.T)
+    mean = fit.mean + basis @ mean
+    cov = symmetric(basis @ cov @ basis.T)
 
     trained = np.arange(len(points)) % 2 == 0
     shapes = [fit, Mixture.gaussian(mean, cov)]

@@ -9,7 +9,7 @@ import numpy as np
 
 from consensus_bary.core.numerics import Array, Density, Mixture, in_units, stream
 from consensus_bary.core.numerics.peaks import curvature
-from consensus_bary.core.search.climbs import other_tops
+from consensus_bary.core.search.climbs import other_optima
 from consensus_bary.core.search.screening import LINES, WORK, best_of, bumps, lines_for
 from consensus_bary.core.search.starts import Proposed, Start, at, scattered_starts
 from consensus_bary.diagnostics.prior_peaks import prior_peaks
@@ -43,7 +43,8 @@ def shards_starts(sampled: list[Sampled], density: FullDensity, seed: int) -> li
 
 def models_starts(fit: Mixture, density: FullDensity, seed: int) -> list[Start]:
     """Of a model without effects. A tempered shard does the costly part, if it can stand for all the rows."""
-    model, rng = density.model, stream(seed, "far starts")
+    model = density.model
+    rng = stream(seed, "far starts")
     if model.properties.is_unimodal:
         return []
     if not model.properties.has_known_form:
@@ -53,11 +54,11 @@ def models_starts(fit: Mixture, density: FullDensity, seed: int) -> list[Start]:
         return density.pool.submit(model.resident(0), _bumps, fit, lines, rng).result()
     if model.integrated and model.integrated.outermost_levels * model.weights[0] < _GROUPS_TO_STAND_FOR_ALL:
         proposed = density.pool.submit(model.resident(0), ask, "far_starts", fit.mean, rng).result()
-        tops = other_tops(density, fit.mean, proposed)
+        optima = other_optima(density, fit.mean, proposed)
     else:
         resident = model.resident(None if model.rows <= _SEARCHED_ROWS and not model.integrated else 0)
-        tops = density.pool.submit(resident, _other_tops, fit.mean, rng, *density.given).result()
-    return at(tops) + _worth_climbing(_outlying(fit, density), fit, density.under(*density.given))
+        optima = density.pool.submit(resident, _other_optima, fit.mean, rng, *density.given).result()
+    return at(optima) + _worth_climbing(_outlying(fit, density), fit, density.under(*density.given))
 
 
 def starts_given_effects(fit: Mixture, density: FullDensity, seed: int) -> Proposed:
@@ -71,7 +72,8 @@ def starts_given_effects(fit: Mixture, density: FullDensity, seed: int) -> Propo
 def peaks_of_prior(
     fit: Mixture, density: FullDensity, probes: int, rng: np.random.Generator, seed: int
 ) -> Mixture:
-    standard, origin = in_units(density, fit.mean, fit.factor), np.zeros(fit.dim)
+    standard = in_units(density, fit.mean, fit.factor)
+    origin = np.zeros(fit.dim)
     guesses = np.array([start.point for start in scattered_starts(fit, rng)])
     local = guesses, standard(origin[None])[1][0], curvature(standard, origin)
     arguments = fit, *local, probes, stream(seed, "probes")
@@ -99,8 +101,8 @@ def _bumps(model: Model, *arguments: Any) -> list[Start]:
     return bumps(model.density, *arguments)
 
 
-def _other_tops(model: Model, known: Array, rng: np.random.Generator, *given: Any) -> list[Array]:
-    return other_tops(
+def _other_optima(model: Model, known: Array, rng: np.random.Generator, *given: Any) -> list[Array]:
+    return other_optima(
         lambda points: ask(model, "density", points, *given), known, model.far_starts(known, rng)
     )
 

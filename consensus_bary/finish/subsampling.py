@@ -17,7 +17,9 @@ from consensus_bary.models.sharded import ask
 from consensus_bary.models.working_sample import Region, WorkingSample
 
 _TAIL_ERROR, _TAIL_ERROR_SHARE = 0.1, 0.05  # nats, and of the fall in the log density
-_TESTED, _MOST_EXTREMES, _STRETCH = 32, 64, 1.5
+_TESTED = 32
+_MOST_EXTREMES = 64
+_STRETCH = 1.5
 _MOST_ROWS, _SPARE_ROWS, _MOST_SHARE = 100_000, 5_000, 0.25  # in all, in a summand beyond its share, of all
 _NEWTON_STEPS = 8
 _MOST_MOVE, _MOST_GROWTH = 2.0, 1.6  # of any coordinate's mean, in standard deviations; and of a width
@@ -38,10 +40,12 @@ class Subsampling:
     """Sets the working sample by which `density` answers. Without one, it asks all the rows."""
 
     def __init__(self, density: FullDensity, seed: int, is_wanted: bool) -> None:
-        self._density, self._rng = density, stream(seed, "working sample")
+        self._density = density
+        self._rng = stream(seed, "working sample")
         self._offer = density.model.subsample if is_wanted else None
         self._drawn: tuple[Model, Region] | None = None
-        self._rows, self._errors = 0, list[Errors]()
+        self._rows = 0
+        self._errors = list[Errors]()
 
     @property
     def is_possible(self) -> bool:
@@ -49,10 +53,13 @@ class Subsampling:
 
     def draw_near(self, fit: Mixture) -> Mixture:
         """Returns the fit, moved to where the sample is drawn."""
-        self._density.working, self._drawn = None, None
+        self._density.working = None
+        self._drawn = None
         if not (offer := self._offer):
             return fit
-        fit, density, rng = self._uphill(fit), self._density, self._rng
+        fit = self._uphill(fit)
+        density = self._density
+        rng = self._rng
         if not offer.build:
             self._rows = density.model.shard_rows[0]
             self._drawn = (
@@ -83,7 +90,8 @@ class Subsampling:
             return
 
         def surplus(points: Array) -> tuple[Array, Array]:
-            full, own = self._density.rough(points), self.under(*self._density.given)(points)
+            full = self._density.rough(points)
+            own = self.under(*self._density.given)(points)
             with np.errstate(invalid="ignore"):
                 return full[0] - own[0], full[1] - own[1]
 
@@ -105,13 +113,16 @@ class Subsampling:
         assert posterior.points is not None
         self._errors.append(self._measure(working, posterior.points))
         if not self._errors[-1].are_small:
-            self._density.working, self._drawn, self._offer = None, None, None
+            self._density.working = None
+            self._drawn = None
+            self._offer = None
         return self._errors[-1].are_small
 
     def recorded_in(self, posterior: Posterior) -> Posterior:
         if not self._errors:
             return posterior
-        errors, expansion = self._errors[-1], posterior.expansion
+        errors = self._errors[-1]
+        expansion = posterior.expansion
         if expansion and errors.are_small:  # its higher terms are the sample's, and an update must know that
             expansion = replace(expansion, residual=float(np.hypot(expansion.residual, errors.gradient)))
         record = {"rows": self._rows, "error": errors.bulk, "tail_error": errors.tail}
@@ -127,20 +138,24 @@ class Subsampling:
             trial = point + size * fit.factor @ step
             (trial_value,), (trial_gradient,) = self._density(trial[None])
             if trial_value > value:
-                point, value, gradient = trial, trial_value, trial_gradient
+                point = trial
+                value = trial_value
+                gradient = trial_gradient
             else:
                 size /= 4
         return fit.affine(np.eye(fit.dim), point - fit.mean)
 
     def _measure(self, working: WorkingSample, draws: Array) -> Errors:
-        fit, given = working.region.fit, self._density.given
+        fit = working.region.fit
+        given = self._density.given
         if len(draws) < 4 * _TESTED:  # too few to have extremes
             draws = np.vstack([draws, fit.sample(1_000, self._rng)])
         centre = np.median(draws, axis=0)
         standard = fit.standardised(draws) - fit.standardised(centre[None])
         extremes = np.unique([standard.argmin(0), standard.argmax(0)])
         extremes = extremes[np.argsort(-np.abs(standard[extremes]).max(1))[:_MOST_EXTREMES]]
-        bulk, far = draws[:: len(draws) // _TESTED][:_TESTED], centre + _STRETCH * (draws[extremes] - centre)
+        bulk = draws[:: len(draws) // _TESTED][:_TESTED]
+        far = centre + _STRETCH * (draws[extremes] - centre)
         points = np.vstack([bulk, far])
         values, gradients = self._density(points, "rough_density", given)
         own_values, own_gradients = working.density(points, *given)

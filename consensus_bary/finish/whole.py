@@ -67,7 +67,8 @@ def sample_whole(
         check = adaptation.cross_check(run)[0]
     else:
         check = CrossCheck(spread_errors(run.trace["point"]))
-    evidence, points = run.assess(check), run.points()
+    evidence = run.assess(check)
+    points = run.points()
     fit = Mixture.gaussian(points.mean(0), covariance(points) + 1e-9 * np.diag(np.diag(start.fit.cov)))
     by_stan = exact.posterior_of(run, evidence, 1, chains.gradients, fit)
     by_stan.evidence["chains"]["is_stan"] = True

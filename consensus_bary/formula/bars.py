@@ -21,7 +21,8 @@ class Bar:
 
 def cut_bars(right: str, text: str) -> tuple[str, list[Bar]]:
     """The right side, from its `~` on, with blanks for its group terms; and those terms."""
-    bare, bars = without_quoted_text(right), []
+    bare = without_quoted_text(right)
+    bars = []
     for term in re.finditer(r"([~+])\s*\((_*)\)(?=\s*(?:[-+]|$))", outline(bare)):
         start, end = term.span(2)
         inside = outline(bare[start:end])
@@ -47,7 +48,8 @@ def blanked(right: str, term: re.Match[str]) -> str:
 
 def outline(bare: str) -> str:
     """With underscores for whatever is inside the outermost brackets."""
-    depth, letters = 0, []
+    depth = 0
+    letters = []
     for letter in bare:
         depth -= letter in ")]}"
         letters.append("_" if depth > 0 else letter)

@@ -31,7 +31,8 @@ _COUNTING = {"mul", "multiply", "abs", "pmin", "pmax"}  # of logicals, NumPy's g
 
 def evaluate(factor: Factor, table: pd.DataFrame, source: str, notes: list[str] | None = None) -> Any:
     """With `notes`, the table must show every level, and what the user should know is added to them."""
-    tree, learnt = tree_of(factor, list(table)), factor.metadata.get(_LEARNT)
+    tree = tree_of(factor, list(table))
+    learnt = factor.metadata.get(_LEARNT)
     try:
         tree = tree if learnt is None else frozen(tree, learnt)
         values = _compute(_Scope.of(table, factor, notes), tree, lambda text: restored(learnt[text]))
@@ -183,7 +184,8 @@ def _check_arguments(name: str, function: Callable[..., Any], arguments: tuple[A
 
 
 def _check_range(values: np.ndarray, spline: dict[str, Any]) -> None:
-    lowest, highest = spline["lower_bound"], spline["upper_bound"]
+    lowest = spline["lower_bound"]
+    highest = spline["upper_bound"]
     if len(outside := np.flatnonzero((values < lowest) | (values > highest))):
         raise BadValue(
             f"was fitted from {lowest:g} to {highest:g}, and is given {values[outside[0]]:g}. Leave out such "

@@ -82,7 +82,8 @@ def as_levels_of(column: Any, constants: Any) -> Any:
     if not isinstance(getattr(column, "dtype", None), pd.CategoricalDtype):
         return constants
     if isinstance(constants, list | tuple | set | range | np.ndarray):
-        levels, several = column.cat.categories.tolist(), list(constants)
+        levels = column.cat.categories.tolist()
+        several = list(constants)
         places = level_places(pd.Series(several, dtype=object), levels)
         return [own if place < 0 else levels[place] for own, place in zip(several, places, strict=True)]
     return as_levels_of(column, [constants])[0] if isinstance(constants, str | Real) else constants

@@ -113,5 +113,6 @@ def _size_fault(node: ASTNode, sides: list[list[Term]]) -> str | None:
 def _typed(node: Any) -> str:
     if isinstance(node, Token):
         return f"`{node}`" if node.kind is Token.Kind.NAME and not node.token.isidentifier() else node.token
-    parts, symbol = [_typed(side) for side in node.args], node.operator.symbol
+    parts = [_typed(side) for side in node.args]
+    symbol = node.operator.symbol
     return f"({f' {symbol} '.join(parts)})" if len(parts) == 2 else symbol + "".join(parts)

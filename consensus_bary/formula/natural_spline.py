@@ -30,7 +30,8 @@ def ns(
         every = _all_knots(x, 0, knots, Boundary_knots)
     elif (every := _state.get("knots")) is None:
         every = _state["knots"] = _all_knots(x, int(df or 1) - 1 - intercept, knots, Boundary_knots)
-    ends, padded = every[[0, -1]], np.pad(every, 3, mode="edge")
+    ends = every[[0, -1]]
+    padded = np.pad(every, 3, mode="edge")
     splines = BSpline(padded, np.eye(len(padded) - 4)[:, int(not intercept) :], 3)
     inside = np.clip(x, *ends)
     basis = splines(inside) + (x - inside)[:, None] * splines(inside, nu=1)

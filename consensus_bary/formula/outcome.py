@@ -81,11 +81,13 @@ def parse_left(
 
 def _additions(left: str, text: str, available: Sequence[str]) -> tuple[str, dict[str, Factor]]:
     """Any other bar is a logical or."""
-    shape, added = outline(without_quoted_text(left)), dict[str, Factor]()
+    shape = outline(without_quoted_text(left))
+    added = dict[str, Factor]()
     if not (bar := re.search(rf"\|{_ADDITION}(?:[+|]{_ADDITION})*$", shape)):
         return left, {}
     for call in re.compile(_ADDITION).finditer(shape, bar.start()):
-        role, code = call[1], left[slice(*call.span(2))].strip()
+        role = call[1]
+        code = left[slice(*call.span(2))].strip()
         if role not in ("trials", "weights", "cens", "se"):
             raise unknown_function(role, text)
         if role in added:

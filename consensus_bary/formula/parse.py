@@ -217,7 +217,9 @@ def weight_column_of(factor: Factor) -> str | None:
 
 class _Parser:
     def __init__(self, text: str, available: Sequence[str], source: str) -> None:
-        self._text, self._available, self._source = text, available, source
+        self._text = text
+        self._available = available
+        self._source = source
         self._notes: list[str] = []
 
     def parse(self, trials: str | None, weights: str | None, levels: Sequence[str]) -> ModelFormula:
@@ -301,7 +303,9 @@ class _Parser:
 
     def _terms(self, right: str, are_groups: bool = False) -> tuple[SimpleFormula, list[Factor]]:
         """The predictors and the offsets, from a `~` on."""
-        text, outcome, parser = self._text, self._outcome, DefaultFormulaParser()
+        text = self._text
+        outcome = self._outcome
+        parser = DefaultFormulaParser()
         if syntax_of(text) >= R_NESTING:
             parser = DefaultFormulaParser(Nesting(outer_first=are_groups))
         context = {
@@ -373,10 +377,13 @@ def _tokens(
     parser: Any, text: str, right: str, available: Sequence[str], context: dict[str, Any]
 ) -> list[Token]:
     """formulaic would read the code in a term as Python, so it is shown blanks in its place."""
-    bare, blanked, codes = without_quoted_text(right), right, []
+    bare = without_quoted_text(right)
+    blanked = right
+    codes = []
     for token in tokenize(bare):
         if token.kind is Token.Kind.PYTHON:
-            start, size = bare.index(token.token, token.source_start), len(token.token)
+            start = bare.index(token.token, token.source_start)
+            size = len(token.token)
             codes.append(as_python(right[start : start + size], available))
             blank = "_" * (size - 2) + "()" if token.token[-1] in ")]" else "_" * size
             blanked = blanked[:start] + blank + blanked[start + size :]

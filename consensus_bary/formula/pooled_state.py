@@ -45,13 +45,17 @@ def moment_parts(formula: ModelFormula) -> dict[str, MomentPart]:
 
 def _parts(node: ast.AST) -> Iterator[tuple[str, MomentPart]]:
     if isinstance(node, ast.Call) and not is_row_wise(node):
-        name, column = ast.unparse(node.func), ast.Name("v", ast.Load())
-        argument, part, degree = None, node, 0
+        name = ast.unparse(node.func)
+        column = ast.Name("v", ast.Load())
+        argument = None
+        part = node
+        degree = 0
         if isinstance(node.func, ast.Attribute) and node.func.attr in _METHODS and columns_in(node.func):
             argument = node.func.value
             part = ast.Call(ast.Attribute(column, node.func.attr, ast.Load()), node.args, node.keywords)
         elif node.args and (name in _OF_TWO_MOMENTS or (name == "poly" and (degree := _degree(node)))):
-            argument, part = node.args[0], ast.Call(node.func, [column, *node.args[1:]], node.keywords)
+            argument = node.args[0]
+            part = ast.Call(node.func, [column, *node.args[1:]], node.keywords)
         if argument and is_row_wise(argument) and not columns_in(part):
             yield ast.unparse(node), MomentPart(ast.unparse(argument), ast.unparse(part), degree)
             return
@@ -84,7 +88,8 @@ def moments_of(values: Array, order: int, weights: Array | float = 1.0) -> list[
 
 def written_out(formula: ModelFormula, table: pd.DataFrame, source: str) -> Learnt:
     """The states that the formula's own text fixes, as it may a spline's knots. Any other is refused."""
-    parts, fixed = moment_parts(formula), Learnt()
+    parts = moment_parts(formula)
+    fixed = Learnt()
     for factor in formula.all_factors:
         whole, first, last = (learn_from(rows, factor) for rows in (table, table[:1], table[-1:]))
         fixed |= {
@@ -108,7 +113,8 @@ def pooled_state(part: MomentPart, counts: Sequence[float], moments: Array) -> A
     """As `learn` would give it for all the rows. Each site has its sum of weights, and its `moments_of`."""
     total = sum(counts)
     mean = np.dot(counts, moments[:, 0]) / total
-    own, shifts = np.column_stack([counts, np.zeros(len(counts)), moments[:, 1:]]), moments[:, 0] - mean
+    own = np.column_stack([counts, np.zeros(len(counts)), moments[:, 1:]])
+    shifts = moments[:, 0] - mean
     sums = [
         sum(math.comb(power, k) * own[:, k] @ shifts ** (power - k) for k in range(power + 1))
         for power in range(part.order + 1)
@@ -131,12 +137,16 @@ def _orthogonal_polynomials(mean: float, sums: Array, degree: int) -> Any:
     def total(polynomial: Polynomial) -> float:
         return float(np.dot(polynomial.coef, sums[: len(polynomial.coef)]))
 
-    offset, before, now = Polynomial([0, 1]), Polynomial([0]), Polynomial([1])
-    alphas, norms = list[float](), [total(now)]
+    offset = Polynomial([0, 1])
+    before = Polynomial([0])
+    now = Polynomial([1])
+    alphas = list[float]()
+    norms = [total(now)]
     for _ in range(degree):
         alpha = total(offset * now**2) / norms[-1]
         before, now = now, (offset - alpha) * now - before * (norms[-1] / norms[max(len(norms) - 2, 0)])
-        alphas, norms = [*alphas, mean + alpha], [*norms, total(now**2)]
+        alphas = [*alphas, mean + alpha]
+        norms = [*norms, total(now**2)]
         if not norms[-1] > 0:
             raise InputError(f"poly() of degree {degree} needs more distinct values. Lower the degree.")
     named = {"alpha": alphas, "norms2": norms}

@@ -80,16 +80,20 @@ def impure_part(node: ast.AST) -> ast.AST | None:
     match node:
         case ast.Call(ast.Attribute(owner, name), [function], []) if name in _DISPATCHERS:
             is_known = isinstance(function, ast.Constant) and function.value in _DISPATCHED
-            is_listed, parts = is_known or _is_function(function), [owner]
+            is_listed = is_known or _is_function(function)
+            parts = [owner]
         case ast.Call(function, arguments, options):
             is_listed = len(arguments) <= _most_arguments(function) and all(map(_is_plain, options))
             parts = [function, *arguments, *(option.value for option in options)]
         case ast.Name() | ast.Attribute(ast.Name("np" | "contr")):
-            is_listed, parts = _most_arguments(node) >= 0, []
+            is_listed = _most_arguments(node) >= 0
+            parts = []
         case ast.Attribute(owner):
-            is_listed, parts = _most_arguments(node) >= 0, [owner]
+            is_listed = _most_arguments(node) >= 0
+            parts = [owner]
         case _:
-            is_listed, parts = isinstance(node, _PLAIN_SYNTAX), list(ast.iter_child_nodes(node))
+            is_listed = isinstance(node, _PLAIN_SYNTAX)
+            parts = list(ast.iter_child_nodes(node))
     return next(filter(None, map(impure_part, parts)), None if is_listed else node)
 
 

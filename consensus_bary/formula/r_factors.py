@@ -22,7 +22,8 @@ _MOST_INTERVALS = 100_000
 def factor(
     x: Any, levels: Any = None, labels: Any = None, *, ordered: bool = False, _state: Any = None
 ) -> pd.Series:
-    column, state = _column(x), {} if _state is None else _state
+    column = _column(x)
+    state = {} if _state is None else _state
     if levels is None and labels is None:
         return _as_factor(*_coded(column), ordered)
     levels = state.setdefault("levels", _texts(_coded(column)[1])) if levels is None else _listed(levels)
@@ -61,7 +62,8 @@ def interaction(*columns: Any, sep: str = ".", drop: bool = True) -> pd.Series:
     """The first factor varies fastest. Combinations without rows are dropped, as a model would drop them."""
     parts = [_coded(_column(column)) for column in columns]
     cells, codes = np.unique(np.column_stack([own for own, _ in parts[::-1]]), axis=0, return_inverse=True)
-    codes, names = codes.ravel(), [_texts(levels) for _, levels in parts]
+    codes = codes.ravel()
+    names = [_texts(levels) for _, levels in parts]
     if (is_missing := cells.min(axis=1)[codes] < 0).any():
         raise BadValue("has a part that is missing. Give every row a level.", int(is_missing.argmax()))
     labels = [sep.join(own[code] for own, code in zip(names, cell[::-1], strict=True)) for cell in cells]
@@ -81,7 +83,8 @@ def cut(
     *,
     _state: Any = None,
 ) -> Any:
-    column, state = _column(x), {} if _state is None else _state
+    column = _column(x)
+    state = {} if _state is None else _state
     if kind_of(column) not in "biuf":
         raise BadValue("cuts what is not numbers. Correct it.")
     values = column.to_numpy(float)
@@ -107,7 +110,8 @@ def cut(
 
 def as_numeric(x: Any, *, notes: list[str] | None, _state: Any = None) -> pd.Series:
     """Of a factor, each level's place from 1."""
-    column, state = _column(x), {} if _state is None else _state
+    column = _column(x)
+    state = {} if _state is None else _state
     if "levels" in state or isinstance(column.dtype, pd.CategoricalDtype):
         levels = column.attrs.get(LISTED) or state.setdefault("levels", _texts(_coded(column)[1]))
         if notes is not None and LISTED not in column.attrs:
@@ -133,7 +137,8 @@ def as_character(x: Any) -> pd.Series:
 
 def is_element(x: Any, table: Any) -> pd.Series:
     """R's x %in% table."""
-    column, wanted = _column(x), _column(table)
+    column = _column(x)
+    wanted = _column(table)
     if kind_of(column) in "biuf" and kind_of(wanted) in "biuf":
         return pd.Series(np.isin(column, wanted))
     return as_character(column).isin(_texts(wanted))

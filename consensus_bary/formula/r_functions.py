@@ -59,7 +59,8 @@ def _ifelse(test: Any, yes: Any, no: Any) -> pd.Series:
         )
     yes, no = (pd.Series(np.ravel(side)).infer_objects() for side in (yes, no))
     if "O" in (kind_of(yes), kind_of(no)):
-        yes, no = r_factors.as_character(yes), r_factors.as_character(no)
+        yes = r_factors.as_character(yes)
+        no = r_factors.as_character(no)
     return pd.Series(np.where(test, yes, no))
 
 

@@ -49,12 +49,14 @@ def is_row_wise(node: ast.AST) -> bool:
 
 
 def _is_row_wise_call(call: ast.Call) -> bool:
-    name, arguments = ast.unparse(call.func), [*call.args, *(option.value for option in call.keywords)]
+    name = ast.unparse(call.func)
+    arguments = [*call.args, *(option.value for option in call.keywords)]
     options = {option.arg: ast.unparse(option.value) for option in call.keywords}
     if isinstance(call.func, ast.Attribute) and columns_in(call.func):
         if is_row_wise(call.func):  # a method of text or of dates
             return not any(map(columns_in, arguments))
-        name, arguments = f".{call.func.attr}", [call.func.value, *arguments]
+        name = f".{call.func.attr}"
+        arguments = [call.func.value, *arguments]
     if name == "np.select":
         arguments = [item for part in arguments for item in getattr(part, "elts", [part])]
     if options.keys() & {"limit", "method"} or (name == "np.where" and len(arguments) == 1):

@@ -22,7 +22,9 @@ class SavedFormula(str):
     @classmethod
     def of(cls, text: object, folder: Path, syntax: int, is_trusted: bool) -> "SavedFormula":
         formula = cls(text)
-        formula.folder, formula.syntax, formula.is_trusted = folder, syntax, is_trusted or formula in _typed
+        formula.folder = folder
+        formula.syntax = syntax
+        formula.is_trusted = is_trusted or formula in _typed
         return formula
 
     def __str__(self) -> str:

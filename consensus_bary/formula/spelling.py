@@ -38,7 +38,9 @@ def as_python(code: str, columns: Collection[str]) -> str:
     brackets = ["("]
 
     def translated(match: re.Match[str]) -> str:
-        piece, before, after = match[0], code[: match.start()], code[match.end() :]
+        piece = match[0]
+        before = code[: match.start()]
+        after = code[match.end() :]
         if match["name"] and re.match(r"\s*=(?!=)", after):
             return "start" if piece == "from" else piece.replace(".", "_")  # an argument's name
         if piece[0] == "`" or (piece in columns and ("." in piece or keyword.iskeyword(piece))):

@@ -93,7 +93,8 @@ def check_numbers(
 ) -> None:
     if (bad := ~(np.abs(values) < _LARGEST)).any():
         where = np.argwhere(bad)
-        value, rows = values[tuple(where[0])], counted(len(np.unique(where[:, 0])), "row")
+        value = values[tuple(where[0])]
+        rows = counted(len(np.unique(where[:, 0])), "row")
         fault = "too large" if np.isfinite(value) else "not finite"
         raise InputError(
             f"{value_at(factor, value, table, where[0, 0], source)}. It is {fault} in {rows} in all. {cure}"

@@ -50,12 +50,12 @@ class Block:
     def coupled(self, earlier: Array) -> Array:
         return (self.coupling @ earlier.T).T
 
-    def scales(self, mixings: Array) -> Array:
+    def scales(self, roots: Array) -> Array:
         """c, as a column or as a matrix for each chain."""
         if self.entries is None:
-            return mixings[:, *self.sources, None]
-        matrices = np.zeros((len(mixings), len(self.prior), len(self.prior)))
-        matrices[:, *self.entries] = mixings[:, *self.sources]
+            return roots[:, *self.sources, None]
+        matrices = np.zeros((len(roots), len(self.prior), len(self.prior)))
+        matrices[:, *self.entries] = roots[:, *self.sources]
         return matrices
 
     def product(self, scales: Array, weights: Array, linear: Array, given: Array, inverse: bool) -> Product:
@@ -68,7 +68,8 @@ class Block:
         data = scales * gain * self.data
         variance = 1 / (self.prior + data)
         gain *= variance
-        mean, sd = gain * linear, np.sqrt(variance)
+        mean = gain * linear
+        sd = np.sqrt(variance)
         noise = (self.into_basis(given) - mean) / sd if inverse else given
         deviation = sd * noise
 
@@ -76,31 +77,39 @@ class Block:
             own = self.into_basis(gradients)
             through_mean = own * mean
             through_precision = data * variance * (through_mean + (own * deviation + 1) / 2)
-            in_weights = through_mean - through_precision
-            return own * sd, own * gain, in_weights, (in_weights - through_precision).sum(1) / scales[:, 0]
+            grad_weights = through_mean - through_precision
+            return (
+                own * sd,
+                own * gain,
+                grad_weights,
+                (grad_weights - through_precision).sum(1) / scales[:, 0],
+            )
 
         return Product(noise, self.out_of_basis(mean + deviation), np.log(sd).sum(1), pull_back)
 
     def _together(self, scales: Array, weights: Array, linear: Array, given: Array, inverse: bool) -> Product:
         """Few levels leave their scales too uncertain for one term to be integrated out at a fixed one."""
         turned = self.into_basis(self.into_basis(scales).mT).mT
-        data, linear = (weights * self.data)[..., None], weights * linear
+        data = (weights * self.data)[..., None]
+        linear = weights * linear
         precisions = turned.mT @ (data * turned) + np.diag(self.prior)
         factors, roots = map(np.array, zip(*map(_factor_and_inverse, precisions), strict=True))
         mean = np.vecmat(np.matvec(roots, np.vecmat(linear, turned)), roots)
         noise = np.vecmat(self.into_basis(given) - mean, factors) if inverse else given
 
         def pull_back(gradients: Array) -> tuple[Array, Array, Array, Array]:
-            in_noise, diagonal = np.matvec(roots, self.into_basis(gradients)), np.arange(len(self.prior))
-            solved, inner = np.vecmat(in_noise, roots), np.tril(noise[..., None] * in_noise[:, None])
-            inner[:, diagonal, diagonal] = (noise * in_noise + 1) / 2
-            in_precision = -roots.mT @ inner @ roots - solved[..., None] * mean[:, None]
-            through_precision = data * (turned @ (in_precision + in_precision.mT))
-            in_linear = np.matvec(turned, solved)
-            in_turned = through_precision + linear[..., None] * solved[:, None]
-            in_weights = np.vecdot(through_precision, turned) / 2 + linear * in_linear
-            in_scales = self.out_of_basis(self.out_of_basis(in_turned).mT).mT
-            return in_noise, weights * in_linear, in_weights, in_scales
+            grad_noise = np.matvec(roots, self.into_basis(gradients))
+            diagonal = np.arange(len(self.prior))
+            solved = np.vecmat(grad_noise, roots)
+            inner = np.tril(noise[..., None] * grad_noise[:, None])
+            inner[:, diagonal, diagonal] = (noise * grad_noise + 1) / 2
+            grad_precision = -roots.mT @ inner @ roots - solved[..., None] * mean[:, None]
+            through_precision = data * (turned @ (grad_precision + grad_precision.mT))
+            grad_linear = np.matvec(turned, solved)
+            grad_turned = through_precision + linear[..., None] * solved[:, None]
+            grad_weights = np.vecdot(through_precision, turned) / 2 + linear * grad_linear
+            grad_scales = self.out_of_basis(self.out_of_basis(grad_turned).mT).mT
+            return grad_noise, weights * grad_linear, grad_weights, grad_scales
 
         z = self.out_of_basis(mean + np.vecmat(noise, roots))
         return Product(noise, z, np.log(roots.diagonal(0, 1, 2)).sum(1), pull_back)

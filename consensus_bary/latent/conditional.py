@@ -2,7 +2,7 @@
 
 Each block is drawn given the earlier ones, with the later ones integrated out. The prior follows θ exactly.
 The data's linear term moves linearly with θ and the earlier b, and the log of their weight linearly with θ.
-A name `in_x` is the gradient of the log density, with the log Jacobian, in x.
+A name `grad_x` is the gradient of the log density, with the log Jacobian, in x.
 """
 
 from dataclasses import dataclass
@@ -60,7 +60,8 @@ class Conditional:
 
     def means(self) -> Array:
         """Of z at θ₀, each block in its own basis."""
-        b, means = np.empty(len(self.linear_term)), []
+        b = np.empty(len(self.linear_term))
+        means = []
         for block in self.blocks:
             means.append(
                 (self.linear_term[block.span] - block.coupling @ b[: block.span.start])
@@ -78,16 +79,19 @@ class PlacedEffects:
     """The effects at some θ and ξ, with what reverse-mode differentiation needs to go back."""
 
     def __init__(self, conditional: Conditional, thetas: Array, given: Array, inverse: bool) -> None:
-        self._conditional, self._spans, prior = conditional, conditional.terms.spans, conditional.prior
+        self._conditional = conditional
+        self._spans = conditional.terms.spans
+        prior = conditional.prior
         offsets = thetas - prior.reference
-        self._mixings, self._pull_back_mixings = prior.mixing(thetas)
+        self._roots, self._pull_back_roots = prior.root(thetas)
         # For each centred term, the origin and width of its effects.
         self._centred = {
-            term: (one.mean + offsets @ one.sensitivities.T, one.width * self._mixings[:, term, term, None])
+            term: (one.mean + offsets @ one.sensitivities.T, one.width * self._roots[:, term, term, None])
             for term, one in prior.centrings.items()
         }
         changes, log_weights = offsets @ conditional.sensitivities
-        linear, weights = changes + conditional.linear_term, np.exp(log_weights)
+        linear = changes + conditional.linear_term
+        weights = np.exp(log_weights)
         given = self._standardised(given) if inverse else conditional.deflated(given)
         self._z: Array = np.empty(given.shape)
         self._b: Array = np.zeros(given.shape)
@@ -105,25 +109,28 @@ class PlacedEffects:
         """ξ."""
         return self._conditional.deflated(np.hstack([product.noise for _, product in self._steps]), -1.0)
 
-    def pull_back(self, in_effects: Array) -> tuple[Array, Array]:
+    def pull_back(self, grad_effects: Array) -> tuple[Array, Array]:
         """From the gradients in the effects to those in θ and ξ."""
         conditional = self._conditional
-        in_z, in_b, in_mixings = in_effects.copy(), np.zeros(in_effects.shape), np.zeros(self._mixings.shape)
-        in_thetas = np.zeros((len(in_z), len(conditional.prior.reference)))
+        grad_z = grad_effects.copy()
+        grad_b = np.zeros(grad_effects.shape)
+        grad_roots = np.zeros(self._roots.shape)
+        grad_thetas = np.zeros((len(grad_z), len(conditional.prior.reference)))
         for term, (origins, widths) in self._centred.items():
-            span, centring = self._spans[term], conditional.prior.centrings[term]
-            in_thetas += in_effects[:, span] @ centring.sensitivities
-            in_widths = np.vecdot(in_effects[:, span], self._z[:, span]) + origins.shape[1] / widths[:, 0]
-            in_mixings[:, term, term] += centring.width * in_widths
-            in_z[:, span] *= widths
-        gradients = np.empty((3, *in_z.shape))  # in the linear term, the log weight and ξ
+            span = self._spans[term]
+            centring = conditional.prior.centrings[term]
+            grad_thetas += grad_effects[:, span] @ centring.sensitivities
+            grad_widths = np.vecdot(grad_effects[:, span], self._z[:, span]) + origins.shape[1] / widths[:, 0]
+            grad_roots[:, term, term] += centring.width * grad_widths
+            grad_z[:, span] *= widths
+        gradients = np.empty((3, *grad_z.shape))  # in the linear term, the log weight and ξ
         for block, step in zip(conditional.blocks[::-1], self._steps[::-1], strict=True):
-            own = self._pull_back_block(block, *step, in_z, in_b, in_mixings)
+            own = self._pull_back_block(block, *step, grad_z, grad_b, grad_roots)
             gradients[0, :, block.span], gradients[1, :, block.span], gradients[2, :, block.span] = own
-        in_thetas += (gradients[:2] @ conditional.sensitivities.mT).sum(0) + self._pull_back_mixings(
-            in_mixings
+        grad_thetas += (gradients[:2] @ conditional.sensitivities.mT).sum(0) + self._pull_back_roots(
+            grad_roots
         )
-        return in_thetas, conditional.deflated(gradients[2])
+        return grad_thetas, conditional.deflated(gradients[2])
 
     def _standardised(self, effects: Array) -> Array:
         z = effects.copy()
@@ -142,11 +149,13 @@ class PlacedEffects:
         self, block: Block, linear: Array, weights: Array, given: Array, inverse: bool
     ) -> tuple[Array, Product]:
         """Fills the block's z and b, given the earlier ones."""
-        span, scales, b = block.span, block.scales(self._mixings), self._b
+        span = block.span
+        scales = block.scales(self._roots)
+        b = self._b
         linear = linear[:, span]
         if partners := self._partners(block):
             z = self._z[:, partners[1]].reshape(len(self._z), -1, len(block.data))
-            b[:, span] = (self._mixings[:, block.sources[0], None, partners[0]] @ z)[:, 0]
+            b[:, span] = (self._roots[:, block.sources[0], None, partners[0]] @ z)[:, 0]
             linear = linear - block.data * block.into_basis(b[:, span])
         if span.start:
             linear = linear - block.coupled(b[:, : span.start])
@@ -157,23 +166,27 @@ class PlacedEffects:
         return scales, product
 
     def _pull_back_block(
-        self, block: Block, scales: Array, product: Product, in_z: Array, in_b: Array, in_mixings: Array
+        self, block: Block, scales: Array, product: Product, grad_z: Array, grad_b: Array, grad_roots: Array
     ) -> tuple[Array, Array, Array]:
         """The reverse of `_place_block`. It adds to the gradients of the earlier blocks and of R."""
-        span, in_own = block.span, in_b[:, block.span]
-        through_b = np.vecmat(in_own, scales) if block.entries else in_own * scales
-        in_noise, in_linear, in_weights, in_scales = product.pull_back(in_z[:, span] + through_b)
+        span = block.span
+        grad_own = grad_b[:, block.span]
+        through_b = np.vecmat(grad_own, scales) if block.entries else grad_own * scales
+        grad_noise, grad_linear, grad_weights, grad_scales = product.pull_back(grad_z[:, span] + through_b)
         if block.entries:
-            in_scales += in_own[..., None] * product.z[:, None]
-            np.add.at(in_mixings.transpose(1, 2, 0), block.sources, in_scales[:, *block.entries].T)
+            grad_scales += grad_own[..., None] * product.z[:, None]
+            np.add.at(grad_roots.transpose(1, 2, 0), block.sources, grad_scales[:, *block.entries].T)
         else:
-            in_mixings[:, *block.sources] += in_scales + np.vecdot(in_own, product.z)
+            grad_roots[:, *block.sources] += grad_scales + np.vecdot(grad_own, product.z)
         if partners := self._partners(block):
-            (terms, effects), term = partners, block.sources[0]
-            in_own = in_own - block.out_of_basis(block.data * in_linear)
-            z = self._z[:, effects].reshape(len(in_z), -1, len(block.data))
-            in_mixings[:, term, terms] = (z @ in_own[..., None])[..., 0]
-            in_z[:, effects] += (self._mixings[:, term, terms, None] * in_own[:, None]).reshape(len(in_z), -1)
+            (terms, effects) = partners
+            term = block.sources[0]
+            grad_own = grad_own - block.out_of_basis(block.data * grad_linear)
+            z = self._z[:, effects].reshape(len(grad_z), -1, len(block.data))
+            grad_roots[:, term, terms] = (z @ grad_own[..., None])[..., 0]
+            grad_z[:, effects] += (self._roots[:, term, terms, None] * grad_own[:, None]).reshape(
+                len(grad_z), -1
+            )
         if span.start:
-            in_b[:, : span.start] -= (block.transposed @ in_linear.T).T
-        return in_linear, in_weights, in_noise
+            grad_b[:, : span.start] -= (block.transposed @ grad_linear.T).T
+        return grad_linear, grad_weights, grad_noise

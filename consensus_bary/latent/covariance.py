@@ -23,7 +23,7 @@ class CovarianceFactor(Protocol):
 
     def times(self, z: Array) -> Array: ...
 
-    def pull_back(self, z: Array, in_effects: Array) -> Gradients:
+    def pull_back(self, z: Array, grad_effects: Array) -> Gradients:
         """Apply the chain rule to a gradient in the effects."""
 
     def sparse_matrix(self, levels: int) -> Any:
@@ -42,18 +42,18 @@ class TermFactor:
     def times(self, z: Array) -> Array:
         return self.matrices @ z if self._correlation else self._sds * z
 
-    def pull_back(self, z: Array, in_effects: Array) -> Gradients:
+    def pull_back(self, z: Array, grad_effects: Array) -> Gradients:
         if self._correlation:
-            return Gradients(self.matrices.mT @ in_effects, *self.pull_back_matrices(in_effects @ z.mT))
-        in_z = self._sds * in_effects
-        return Gradients(in_z, np.vecdot(in_z, z), np.zeros((len(z), 0)))
+            return Gradients(self.matrices.mT @ grad_effects, *self.pull_back_matrices(grad_effects @ z.mT))
+        grad_z = self._sds * grad_effects
+        return Gradients(grad_z, np.vecdot(grad_z, z), np.zeros((len(z), 0)))
 
-    def pull_back_matrices(self, in_matrices: Array) -> tuple[Array, Array]:
+    def pull_back_matrices(self, grad_matrices: Array) -> tuple[Array, Array]:
         """Return the gradients in the log sds and in the angles, from one in the entries of Λ."""
-        in_log_sds = np.vecdot(in_matrices, self.matrices)
+        grad_log_sds = np.vecdot(grad_matrices, self.matrices)
         if not self._correlation:
-            return in_log_sds, in_log_sds[:, :0]
-        return in_log_sds, self._correlation.pull_back(self._sds * in_matrices)
+            return grad_log_sds, grad_log_sds[:, :0]
+        return grad_log_sds, self._correlation.pull_back(self._sds * grad_matrices)
 
     def sparse_matrix(self, levels: int) -> Any:
         return sparse.kron(sparse.csr_array(self.matrices[0]), sparse.eye_array(levels), "csr")

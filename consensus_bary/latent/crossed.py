@@ -18,7 +18,8 @@ from consensus_bary.core.numerics import Array
 
 _RANKS = (40, 160, 640)
 _WORTH_RESCALING, _WORTH_MORE = 0.12, 0.7  # an eigenvalue's distance from one
-_MOST_STEPS, _TOLERANCE = 60, 1e-4
+_MOST_STEPS = 60
+_TOLERANCE = 1e-4
 _MOST_PRODUCTS = 20_000_000  # at a time
 
 
@@ -32,7 +33,8 @@ class Deflation:
 
     def __call__(self, values: Array, power: float = 1.0) -> Array:
         """Along the last axis."""
-        scaled, own = values.copy(), values[..., self.span]
+        scaled = values.copy()
+        own = values[..., self.span]
         scaled[..., self.span] += (own.dot(self.directions.T) * (self.scales**power - 1)).dot(self.directions)
         return scaled
 
@@ -47,11 +49,16 @@ class CrossedTerms:
         spans: list[slice],
         floors: list[float],
     ) -> None:
-        self._curvature, self._explained, self._transposed = curvature, explained, explained.T.tocsr()
-        self.spans, self.precisions, self.couplings = spans, list[Array](), list[Any]()
+        self._curvature = curvature
+        self._explained = explained
+        self._transposed = explained.T.tocsr()
+        self.spans = spans
+        self.precisions = list[Array]()
+        self.couplings = list[Any]()
         known = self._transposed
         for span, floor in zip(spans[::-1], floors[::-1], strict=True):
-            own, links = known[span], curvature[span, : span.start]
+            own = known[span]
+            links = curvature[span, : span.start]
             precision = np.maximum(np.abs(curvature.diagonal()[span] - own.multiply(own).sum(1)), floor)
             coupling = links - _product_on(links, own, known[: span.start].T.tocsr()) if span.start else links
             if span.start:
@@ -78,15 +85,15 @@ class CrossedTerms:
             z[span] = (noise[span] - (coupling @ z[: span.start] / root if span.start else 0)) / root
         return z
 
-    def _pull_back(self, in_z: Array) -> Array:
-        in_z = in_z.copy()
+    def _pull_back(self, grad_z: Array) -> Array:
+        grad_z = grad_z.copy()
         for span, precision, coupling in [*zip(self.spans, self.precisions, self.couplings, strict=True)][
             ::-1
         ]:
             if span.start:
-                in_z[: span.start] -= coupling.T @ (in_z[span] / precision[:, None])
-            in_z[span] /= np.sqrt(precision)[:, None]
-        return in_z
+                grad_z[: span.start] -= coupling.T @ (grad_z[span] / precision[:, None])
+            grad_z[span] /= np.sqrt(precision)[:, None]
+        return grad_z
 
     def _whitened(self, noise: Array) -> Array:
         """The precision of the noise, which is the identity where the incomplete factor is right."""
@@ -100,7 +107,8 @@ class CrossedTerms:
         start = np.random.default_rng(0).standard_normal(size)
         if not np.isfinite(first := shortfall(start)).all():
             raise np.linalg.LinAlgError
-        gaps, vectors = np.zeros(0), np.zeros((size, 0))
+        gaps = np.zeros(0)
+        vectors = np.zeros((size, 0))
         # The length of `first` is about the root of the sum of the squared gaps.
         for rank in _RANKS if np.linalg.norm(first) > _WORTH_RESCALING / 4 else ():
             try:
@@ -126,7 +134,9 @@ def _product_on(
 
 def _conjugate_gradients(operator: Callable[[Array], Array], columns: Array) -> Array:
     """All the columns at once, which SciPy's cannot do."""
-    solution, residual, direction = np.zeros(columns.shape), columns.copy(), columns.copy()
+    solution = np.zeros(columns.shape)
+    residual = columns.copy()
+    direction = columns.copy()
     squares = first_squares = (residual**2).sum(0)
     for _ in range(_MOST_STEPS):
         if (squares <= _TOLERANCE**2 * first_squares).all():

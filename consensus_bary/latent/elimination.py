@@ -12,7 +12,8 @@ from consensus_bary.core.numerics import Array, Indices, symmetric
 from consensus_bary.latent.blocks import Block
 from consensus_bary.latent.crossed import CrossedTerms, Deflation
 
-_FEW_LEVELS, _MOST_TOGETHER = 20, 60
+_FEW_LEVELS = 20
+_MOST_TOGETHER = 60
 _FLATTEST = 0.25  # of the prior's precision, where the likelihood curves the wrong way
 _SMALL_ENOUGH_TO_BE_DENSE = 10_000
 MOST_DENSE_LEVELS = 400  # of a term whose block is diagonalised
@@ -22,7 +23,9 @@ def eliminate(
     terms: Terms, curvature: sparse.csr_array, has_prior: list[bool]
 ) -> tuple[tuple[Block, ...], Deflation | None]:
     """Only the block of a crossed factor fills in, and never that of the largest."""
-    together, crossed, blocks = _together(terms, has_prior), _large_and_crossed(terms, curvature), []
+    together = _together(terms, has_prior)
+    crossed = _large_and_crossed(terms, curvature)
+    blocks = []
     middle = slice(terms.spans[crossed[0]].start, terms.spans[crossed[-1]].stop) if crossed else slice(0, 0)
     postponed, deflation = list[Any](), None  # each later block's part in what is explained of the middle
     for term in reversed(range(max(together - 1, 0), len(terms))):
@@ -34,8 +37,10 @@ def eliminate(
             continue
         span = slice(0 if term < together else terms.spans[term].start, terms.spans[term].stop)
         entries, sources = _entries(terms, together) if term < together else (None, (term, term))
-        block, coupling = curvature[span, span], curvature[span, : span.start]
-        precision, basis = block.diagonal(), None
+        block = curvature[span, span]
+        coupling = curvature[span, : span.start]
+        precision = block.diagonal()
+        basis = None
         if block.count_nonzero() > np.count_nonzero(precision):
             precision, basis = np.linalg.eigh(block.toarray())
             coupling = (coupling.T @ basis).T
@@ -94,14 +99,14 @@ def _crossed_blocks(
     has_prior: list[bool],
 ) -> tuple[list[Block], Deflation, sparse.csr_array]:
     """And the curvature left for the earlier terms. That is exact, as their scales may be uncertain."""
-    first, stop = terms.spans[crossed[0]].start, terms.spans[crossed[-1]].stop
+    first = terms.spans[crossed[0]].start
+    stop = terms.spans[crossed[-1]].stop
     spans = [slice(terms.spans[term].start - first, terms.spans[term].stop - first) for term in crossed]
     floors = [_floor(has_prior[term]) for term in crossed]
-    own, links = (
-        CrossedTerms(curvature[first:, first:], explained, spans, floors),
-        curvature[first:, :first].toarray(),
-    )
-    solved, blocks = own.solve(links), []
+    own = CrossedTerms(curvature[first:, first:], explained, spans, floors)
+    links = curvature[first:, :first].toarray()
+    solved = own.solve(links)
+    blocks = []
     for term, span, precision, within in zip(crossed, spans, own.precisions, own.couplings, strict=True):
         earlier = precision[:, None] * solved[span] + within @ solved[: span.start]
         coupling = sparse.hstack([sparse.csr_array(earlier), within], format="csr")

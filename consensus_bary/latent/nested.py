@@ -19,7 +19,8 @@ class Membership:
 
     def __init__(self, codes: Indices) -> None:
         is_first = np.r_[True, codes[1:] != codes[:-1]]
-        self.firsts, self._groups = np.flatnonzero(is_first), is_first.cumsum() - 1
+        self.firsts = np.flatnonzero(is_first)
+        self._groups = is_first.cumsum() - 1
         self._is_trivial = bool(is_first.all())
 
     def __len__(self) -> int:
@@ -58,7 +59,9 @@ class GaussianEffects:
 
     def given(self, noises: Sequence[Array], members: Sequence[Membership]) -> "GaussianEffects":
         """With the noise fixed for the last few factors. Each is (points, its terms, its groups)."""
-        affines, first, known = list(self.affines), len(self.affines) - len(noises), noises[-1]
+        affines = list(self.affines)
+        first = len(self.affines) - len(noises)
+        known = noises[-1]
         for depth in reversed(range(len(affines))):
             if depth < len(affines) - 1:
                 known = members[depth + 1].spread(known)
@@ -76,18 +79,20 @@ class Elimination:
 
     def __init__(
         self,
-        mixing: Array,
+        root: Array,
         curvature: Array,
         linear: Array,
         factors: Sequence[NestedFactor],
         members: Sequence[Membership],
     ) -> None:
-        self._factors, self._members, transposed = factors, members, mixing.transpose(0, 2, 1)
-        self.half_mixed = times_each(transposed, curvature)  # ΛᵀA
+        self._factors = factors
+        self._members = members
+        transposed = root.transpose(0, 2, 1)
+        self.root_curvature = times_each(transposed, curvature)  # ΛᵀA
         count, size, groups = linear.shape
         system = np.empty((count, size, size + 1, groups), linear.dtype)  # ΛᵀAΛ beside Λᵀb
         for term in range(size):
-            system[:, term, :-1] = times_each(transposed, self.half_mixed[:, term])
+            system[:, term, :-1] = times_each(transposed, self.root_curvature[:, term])
         system[:, :, -1] = times_each(transposed, linear)
         self._pivots: list[Array] = []
         self._rows: list[Array] = []
@@ -114,7 +119,8 @@ class Elimination:
         for depth, factor in reversed(list(enumerate(self._factors))):
             later = [self._members[depth + 1].spread(z) for z in later]
             for term in reversed(range(factor.terms.start, factor.terms.stop)):
-                row, pivot = self._rows[term], self._pivots[term]
+                row = self._rows[term]
+                pivot = self._pivots[term]
                 z = rng.standard_normal(pivot.shape, np.float32) / np.sqrt(pivot) + row[:, -1]
                 for place, known in enumerate(later):
                     z -= row[:, place] * known
@@ -126,16 +132,16 @@ class Elimination:
         """By back-substitution, from the outermost groups in."""
         affines: list[Array] = []
         for depth, factor in reversed(list(enumerate(self._factors))):
-            size, (count, groups) = (
-                len(self._pivots) - factor.terms.start,
-                self._pivots[factor.terms.start].shape,
-            )
+            size = len(self._pivots) - factor.terms.start
+            (count, groups) = self._pivots[factor.terms.start].shape
             affine = np.zeros((count, size, size + 1, groups))
             if affines:
                 affine[:, factor.size :, factor.size :] = self._members[depth + 1].spread(affines[0])
             for own in reversed(range(factor.size)):
-                row, term = self._rows[factor.terms.start + own], affine[:, own]
-                term[:, own], term[:, -1] = 1 / np.sqrt(self._pivots[factor.terms.start + own]), row[:, -1]
+                row = self._rows[factor.terms.start + own]
+                term = affine[:, own]
+                term[:, own] = 1 / np.sqrt(self._pivots[factor.terms.start + own])
+                term[:, -1] = row[:, -1]
                 for later in range(own + 1, size):
                     term[:, later:] -= row[:, later - own - 1, None] * affine[:, later, later:]
             affines.insert(0, affine)

@@ -33,11 +33,13 @@ class Prior:
     @classmethod
     def measure(cls, density: Density, terms: Terms, variance: VarianceParameters, theta: Array) -> "Prior":
         pairs = np.array([(*pair, k) for pair, k in variance.correlations.items()], np.intp).reshape(-1, 3).T
-        powers, centrings = np.zeros((len(terms), len(theta))), {}
+        powers = np.zeros((len(terms), len(theta)))
+        centrings = {}
         if variance.are_log_scales:
             powers[list(variance.multipliers), list(variance.multipliers.values())] = 1.0
         elif variance.multipliers:
-            uncorrelated, zeros = theta.copy(), np.zeros(len(terms.effects))
+            uncorrelated = theta.copy()
+            zeros = np.zeros(len(terms.effects))
             uncorrelated[pairs[2]] = 0
             shift = _shift(theta, variance.multipliers)
             before, after = (terms.gradients(density, uncorrelated + n * shift, zeros)[1] for n in (0, 1))
@@ -46,7 +48,8 @@ class Prior:
                     np.log(ratio(after[terms.spans[term]], before[terms.spans[term]])) / SHIFT
                 )
         for term, (power, centring) in _measure_centred(density, terms, variance.widths, theta).items():
-            powers[term, variance.widths[term]], centrings[term] = power, centring
+            powers[term, variance.widths[term]] = power
+            centrings[term] = centring
         return cls(theta, np.where(np.isfinite(powers), powers, 0.0), pairs, centrings)
 
     @cached_property
@@ -59,32 +62,34 @@ class Prior:
 
     def standardising(self, terms: Terms) -> tuple[Array, Array]:
         """The origin and unit of each effect at θ₀, which turn it into z."""
-        origins, units = np.zeros(len(terms.effects)), np.ones(len(terms.effects))
+        origins = np.zeros(len(terms.effects))
+        units = np.ones(len(terms.effects))
         for term, centring in self.centrings.items():
-            origins[terms.spans[term]], units[terms.spans[term]] = centring.mean, centring.width
+            origins[terms.spans[term]] = centring.mean
+            units[terms.spans[term]] = centring.width
         return origins, units
 
-    def mixing(self, thetas: Array) -> tuple[Array, Callable[[Array], Array]]:
+    def root(self, thetas: Array) -> tuple[Array, Callable[[Array], Array]]:
         """R at each θ, and the way from gradients in R to those in θ."""
         scales = np.exp((thetas - self.reference) @ self.powers.T)[..., None]
         if not self.pairs.size:
-            mixings = scales * np.eye(len(self.powers))
-            return mixings, lambda gradients: np.vecdot(gradients, mixings) @ self.powers
+            roots = scales * np.eye(len(self.powers))
+            return roots, lambda gradients: np.vecdot(gradients, roots) @ self.powers
         correlation = self._correlation(thetas)
 
         def pull_back(gradients: Array) -> Array:
-            in_unscaled = scales * (self._unmixing.T @ gradients)
-            in_thetas = np.vecdot(in_unscaled, correlation.matrix) @ self.powers
-            np.add.at(in_thetas.T, self.pairs[2], correlation.pull_back(in_unscaled).T)
-            return in_thetas
+            grad_unscaled = scales * (self._inverse_root.T @ gradients)
+            grad_thetas = np.vecdot(grad_unscaled, correlation.matrix) @ self.powers
+            np.add.at(grad_thetas.T, self.pairs[2], correlation.pull_back(grad_unscaled).T)
+            return grad_thetas
 
-        return self._unmixing @ (scales * correlation.matrix), pull_back
+        return self._inverse_root @ (scales * correlation.matrix), pull_back
 
     def _correlation(self, thetas: Array) -> CorrelationFactor:
         return CorrelationFactor(thetas[..., self.pairs[2]], (self.pairs[0], self.pairs[1]), len(self.powers))
 
     @cached_property
-    def _unmixing(self) -> Array:
+    def _inverse_root(self) -> Array:
         return np.tril(np.linalg.inv(self._correlation(self.reference).matrix))
 
 
@@ -98,7 +103,8 @@ def _measure_centred(
     """A shift of the scales adds (mean − u) times the change of precision to the gradient."""
     if not widths:
         return {}
-    shift, zeros = _shift(theta, widths), np.zeros(len(terms.effects))
+    shift = _shift(theta, widths)
+    zeros = np.zeros(len(terms.effects))
 
     def change(at: Array, effects: Array) -> Array:
         return terms.gradients(density, at + shift, effects)[1] - terms.gradients(density, at, effects)[1]
@@ -109,7 +115,8 @@ def _measure_centred(
         gains = at_zero - change(at, zeros + 1)
         return gains, at_zero / gains
 
-    (gains, means), (next_gains, _) = line(theta), line(theta + shift)
+    (gains, means) = line(theta)
+    (next_gains, _) = line(theta + shift)
     step = 1e-3
     sensitivities = np.array([(line(theta + move)[1] - means) / step for move in step * np.eye(len(theta))]).T
     found = {}

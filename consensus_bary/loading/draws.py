@@ -43,7 +43,9 @@ def load_for_model(
     sources: Sequence[Any], labels: list[str], model: ShardedModel, pool: Pool
 ) -> list[Sampled]:
     """The model's parameters from each shard. It recomputes the rest, and samples any effects afresh."""
-    names, resident, shards = model.layout.names, model.resident(0), []
+    names = model.layout.names
+    resident = model.resident(0)
+    shards = []
     sources = [_with_a_chain(source, model.layout) for source in sources]
     sets = in_layout(model.layout, _read(sources, labels, names), labels, model.name)
     for draws, label in zip(sets, labels, strict=True):
@@ -201,7 +203,8 @@ def _bounds(layout: Layout, settings: CombineSettings) -> Bounds:
             raise InputError(f"There is no variable `{name}` to bound. {suggestion(name, layout.names)}")
         if not lower < upper:
             raise InputError(f"The bounds of `{name}` are {lower:g} and {upper:g}. Give the lower one first.")
-        bounds.lower[named[name]], bounds.upper[named[name]] = lower, upper
+        bounds.lower[named[name]] = lower
+        bounds.upper[named[name]] = upper
     return bounds
 
 

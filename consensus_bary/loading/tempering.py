@@ -25,7 +25,8 @@ _NOISE = 2.0  # of a share of the precision, times the root of the number of dra
 
 def temper(shards: Shards, settings: CombineSettings, pool: Pool) -> Shards:
     """From the points as they were sampled to likelihood-tempered ones."""
-    points, weights = shards.points, shards.weights
+    points = shards.points
+    weights = shards.weights
     if settings.tempering == "none" and shards.model:
         points = with_prior_once(points, weights, shards.model, pool)
     elif settings.prior_draws and shards.columns:

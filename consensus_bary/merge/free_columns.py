@@ -101,12 +101,14 @@ def _fit_curve(pooled: Array, column: int, inputs: list[int], tolerance: float) 
         if len(pooled) >= 5 * len(terms):
             rule = _fit_rule(pooled, column, inputs[:count], terms)
             if (left := float(np.var(rule(pooled) - pooled[:, column]))) < tolerance:
-                best, tolerance = rule, left / 10
+                best = rule
+                tolerance = left / 10
     return best
 
 
 def _fit_rule(pooled: Array, column: int, inputs: list[int], terms: tuple[Term, ...]) -> Rule:
-    centre, scale = pooled[:, inputs].mean(0), pooled[:, inputs].std(0)
+    centre = pooled[:, inputs].mean(0)
+    scale = pooled[:, inputs].std(0)
     features = monomials((pooled[:, inputs] - centre) / scale, terms)
     # Differences from one draw, so that a constant comes back exactly.
     coefficients = np.linalg.lstsq(features, pooled[:, column] - pooled[0, column], rcond=None)[0]

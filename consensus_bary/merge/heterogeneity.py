@@ -13,7 +13,8 @@ from scipy.stats import chi2
 from consensus_bary.core.numerics import Array, Indices
 
 # Coordinates are compared so many at a time, few enough for the draws to give their covariance.
-_BLOCK_SIZES, _DRAWS_PER_COORDINATE = (3, 20), 20
+_BLOCK_SIZES = (3, 20)
+_DRAWS_PER_COORDINATE = 20
 _FALSE_ALARMS = 1e-3
 _LEAST_RATIO = 2.0  # a smaller one may come from shards that are not Gaussian
 _WIDEST_LOG_SCALE = 30.0
@@ -33,7 +34,8 @@ def scatter_ratios(
     smallest = np.argsort(owner_sizes, kind="stable")[:most]
     ratios = {}
     for name, size in sizes.items():
-        given, total = smallest[owner_sizes[smallest] < size], 0.0
+        given = smallest[owner_sizes[smallest] < size]
+        total = 0.0
         conditions = [shard[:, given] for shard in shards]
         for block in np.array_split(np.flatnonzero(owners == name), math.ceil(size / most)):
             joint = list(map(np.hstack, zip(conditions, _as_effects(shards, block, given), strict=True)))
@@ -60,7 +62,8 @@ def _as_effects(shards: Sequence[Array], block: Indices, given: Indices) -> list
     So each coordinate is multiplied by the exponential of a given one, if that makes it more nearly linear.
     """
     origin = np.vstack([shard[:, given] for shard in shards]).mean(0)
-    scales, misfits = [], np.zeros((1 + len(given), len(block)))
+    scales = []
+    misfits = np.zeros((1 + len(given), len(block)))
     for shard in shards:
         logs = np.clip(shard[:, given] - origin, -_WIDEST_LOG_SCALE, _WIDEST_LOG_SCALE)
         scales.append(np.column_stack([np.ones(len(shard)), np.exp(logs)]))

@@ -57,7 +57,8 @@ def temper_whole_prior(
     The likelihood is taken to have at least `least_share` of the shard's precision, in every direction.
     """
     count, dim = shard.shape
-    mean, surplus = shard.mean(0), 1 / weight - 1
+    mean = shard.mean(0)
+    surplus = 1 / weight - 1
     factor = np.linalg.cholesky(np.linalg.inv(precision(shard)))
     white = np.linalg.solve(factor, (shard - mean).T).T
     some = slice(None, None, max(1, count // (100 + 10 * dim)))

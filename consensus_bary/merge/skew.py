@@ -13,14 +13,17 @@ from consensus_bary.core.numerics import Array, Mixture, covariance, matrix_powe
 _POOLED_DRAWS = 100_000
 _BLOCKS = 32  # of neighbouring draws, as those of a Markov chain are not independent
 _NOISE_MULTIPLE = 2.0
-_ROUNDS, _DAMPING, _SETTLED = 100, 0.4, 1e-3
+_ROUNDS = 100
+_DAMPING = 0.4
+_SETTLED = 1e-3
 
 
 class SkewedShards:
     """Likelihood-tempered shards, each with its own mean and covariance, and third moments in common."""
 
     def __init__(self, shards: Sequence[Array], weights: Array) -> None:
-        self._weights, self._means = weights, np.array([shard.mean(0) for shard in shards])
+        self._weights = weights
+        self._means = np.array([shard.mean(0) for shard in shards])
         self._whitenings = matrix_power(np.array([covariance(shard) for shard in shards]), -0.5)
         parts = zip(pool(shards, weights, _POOLED_DRAWS), self._means, self._whitenings, strict=True)
         self._white = np.vstack([(part - mean) @ whitening for part, mean, whitening in parts])
@@ -73,10 +76,12 @@ def skew_error(shards: Sequence[Array], weights: Array, mean: Array, cov: Array,
     Carlo noise hides that, the shards' curvatures still show it, as they differ with their places. Half of
     what that moves the product from the shards' average is then error, as far as the noise leaves room.
     """
-    factor, blocks = np.linalg.cholesky(cov), np.zeros((_BLOCKS, len(mean)))
+    factor = np.linalg.cholesky(cov)
+    blocks = np.zeros((_BLOCKS, len(mean)))
     for shard, weight in zip(shards, weights, strict=True):
         about = Mixture.gaussian(shard.mean(0), covariance(shard))
-        white, offset = about.standardised(shard), about.standardised(mean[None])
+        white = about.standardised(shard)
+        offset = about.standardised(mean[None])
         # What is left out has a mean of zero, and would carry most of the noise.
         radial = white * (np.vecdot(white, white) - len(mean) - 2)[:, None]
         for block, rows in zip(blocks, np.array_split(np.arange(len(white)), _BLOCKS), strict=True):
@@ -84,7 +89,8 @@ def skew_error(shards: Sequence[Array], weights: Array, mean: Array, cov: Array,
                 score = _nonlinearities(white[rows], offset)[0] - radial[rows].mean(0)
                 block += (weight if is_tempered else 1) * score / 2 @ np.linalg.solve(about.factor, factor)
     noise = blocks.var(0, ddof=1).sum() / _BLOCKS
-    excess, margin = np.sum(blocks.mean(0) ** 2) - noise, _NOISE_MULTIPLE * noise * np.sqrt(2 / len(mean))
+    excess = np.sum(blocks.mean(0) ** 2) - noise
+    margin = _NOISE_MULTIPLE * noise * np.sqrt(2 / len(mean))
     moved = np.linalg.solve(factor, weights @ np.array([shard.mean(0) for shard in shards]) - mean)
     return float(100 * max(np.clip(moved @ moved / 4, excess - margin, excess + margin), 0) / len(mean))
 

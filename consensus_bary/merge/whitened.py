@@ -17,7 +17,9 @@ from consensus_bary.merge.methods import fit_method
 # Refinement follows, so a fit that is still restless by then is not worth minutes more.
 _MAX_STEPS = 4_000
 # A skew too mild for held-out draws to prefer a mixture still moves the tail quantiles.
-_MILD_COMPONENTS, _MILD_DIMENSIONS, _POOLED_DRAWS = 4, 16, 50_000
+_MILD_COMPONENTS = 4
+_MILD_DIMENSIONS = 16
+_POOLED_DRAWS = 50_000
 
 
 @dataclass(frozen=True)

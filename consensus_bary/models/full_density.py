@@ -24,7 +24,9 @@ class FullDensity:
     """
 
     def __init__(self, model: ShardedModel, pool: Pool) -> None:
-        self.model, self.pool, self._summands = model, pool, model.summands
+        self.model = model
+        self.pool = pool
+        self._summands = model.summands
         self.given: tuple[Any, ...] = ()  # what the model's densities take after the points, such as a rule
         self.working: WorkingSample | None = None
         self.evaluations = 0  # of all the rows
@@ -36,7 +38,8 @@ class FullDensity:
     ) -> tuple[Array, Array]:
         if given is not None or not self.working:
             return self._of_all_rows(points, method, self.given if given is None else given)
-        values, gradients = np.empty(len(points)), np.empty(points.shape)
+        values = np.empty(len(points))
+        gradients = np.empty(points.shape)
         if (near := self.working.region.holds(points)).any():
             values[near], gradients[near] = self.working.density(points[near], *self.given, method=method)
             if self.on_work:
@@ -103,12 +106,14 @@ class FullDensity:
 
     def _evaluate(self, points: Array, method: str, *given: Any) -> tuple[Array, Array]:
         weights = [summand.weight for summand in self._summands]
-        residents, arguments = [summand.resident for summand in self._summands], (method, points, *given)
+        residents = [summand.resident for summand in self._summands]
+        arguments = (method, points, *given)
         if len(points) <= _STEP_POINTS:
             futures = self.pool.submit_step(residents, ask, *arguments)
         else:
             futures = [self.pool.submit(resident, ask, *arguments) for resident in residents]
-        values, gradients = np.zeros(len(points)), np.zeros(points.shape)
+        values = np.zeros(len(points))
+        gradients = np.zeros(points.shape)
         # Summed in shard order, so that rounding does not depend on which worker finishes first.
         for shard, future in enumerate(futures):
             try:

@@ -58,7 +58,9 @@ class Model(ABC):
 
     def global_prior_gradient(self, thetas: Array) -> Array:
         """Of the global parameters' own log prior. A model with centred effects must override it."""
-        point, places, gradients = np.zeros((1, self.dim)), self.groups.globals, np.empty(thetas.shape)
+        point = np.zeros((1, self.dim))
+        places = self.groups.globals
+        gradients = np.empty(thetas.shape)
         for row, theta in enumerate(thetas):
             point[0, places] = theta
             gradients[row] = self.prior(point)[1][0, places]
@@ -134,7 +136,10 @@ class CallableModel(Model):
         effect_curvature: Callable[[Array], Any] = lambda _: None,
     ) -> None:
         self._effect_curvature = effect_curvature
-        self._groups, self._density, self._prior, self._constrain = groups, density, prior, constrain
+        self._groups = groups
+        self._density = density
+        self._prior = prior
+        self._constrain = constrain
 
     @property
     def dim(self) -> int:

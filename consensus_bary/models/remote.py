@@ -15,7 +15,9 @@ class RemoteModel(Model):
     """Sent to a worker, it arrives as the model itself."""
 
     def __init__(self, resident: Resident, dim: int, pool: Pool) -> None:
-        self._resident, self._dim, self._pool = resident, dim, pool
+        self._resident = resident
+        self._dim = dim
+        self._pool = pool
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _built_once, (self._resident.key, self._resident.builder())

@@ -52,11 +52,13 @@ def shard_sizes(rows: int, shards: int) -> list[int]:
 
 def _rarest_level(rows: int, shards: int, spread: Sequence[Indices]) -> Indices:
     """A number for the rarest level that each row has, or zero if it has no rare one."""
-    level, rarity = np.zeros(rows, np.intp), np.full(rows, _RARE_ROWS_PER_SHARD * shards)
+    level = np.zeros(rows, np.intp)
+    rarity = np.full(rows, _RARE_ROWS_PER_SHARD * shards)
     first_number = 1
     for codes in spread:
         counts = np.bincount(codes)
         rarer = counts[codes] < rarity
-        level[rarer], rarity[rarer] = first_number + codes[rarer], counts[codes[rarer]]
+        level[rarer] = first_number + codes[rarer]
+        rarity[rarer] = counts[codes[rarer]]
         first_number += len(counts)
     return level

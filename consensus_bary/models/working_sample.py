@@ -38,12 +38,13 @@ class Region:
 
     def features(self, points: Array) -> tuple[Array, Array]:
         """And the slope of each transform."""
-        offsets, is_plain = points - self.fit.mean, self.powers == 0
+        offsets = points - self.fit.mean
+        is_plain = self.powers == 0
         growths = np.expm1(self.powers * offsets)
         return np.where(is_plain, offsets, growths / (self.powers + is_plain)) @ self._whitening, 1 + growths
 
-    def pull_back(self, in_features: Array, slopes: Array) -> Array:
-        return in_features @ self._whitening.T * slopes
+    def pull_back(self, grad_features: Array, slopes: Array) -> Array:
+        return grad_features @ self._whitening.T * slopes
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,11 +66,13 @@ class WorkingSample(Model):
         fit = region.fit
         axes = np.sqrt(fit.dim) * np.linalg.qr(rng.standard_normal((fit.dim, fit.dim))).Q @ fit.factor.T
         points = fit.mean + np.vstack([axes, -axes])
-        (values, gradients), (z, slopes) = surplus(points), region.features(points)
+        (values, gradients) = surplus(points)
+        (z, slopes) = region.features(points)
         if not np.isfinite(values + gradients.sum(1) + z.sum(1)).all():
             return None
         line = ScoreLine.through(z, gradients / slopes @ fit.factor)
-        linear, quadratic = line.score, -line.precision
+        linear = line.score
+        quadratic = -line.precision
         constant = np.mean(values - np.vecdot(z, linear + z @ quadratic / 2))
         return cls(sample, region, float(constant), linear, quadratic)
 
@@ -85,7 +88,8 @@ class WorkingSample(Model):
             values = values + self.constant + np.vecdot(z, self.linear + curved / 2)
             gradients = gradients + self.region.pull_back(self.linear + curved, slopes)
         if (undefined := ~np.isfinite(values + gradients.sum(1))).any():
-            values[undefined], gradients[undefined] = -np.inf, 0.0
+            values[undefined] = -np.inf
+            gradients[undefined] = 0.0
         return values, gradients
 
     def prior(self, points: Array) -> tuple[Array, Array]:

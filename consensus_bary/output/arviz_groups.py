@@ -25,7 +25,8 @@ class Parameters(Protocol):
 class ArvizGroups:
     def __init__(self, rows: Any) -> None:
         """`rows` labels the observations, if they are all of one table."""
-        self._rows, self._groups = rows, dict[str, Any]()
+        self._rows = rows
+        self._groups = dict[str, Any]()
         self._entries: dict[str, Indices] = {}
 
     def add_parameters(

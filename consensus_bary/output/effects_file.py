@@ -24,7 +24,8 @@ def effects_bytes(suffix: str, draws: Draws, effects: Effects) -> bytes:
         for variable in effects.layout
         for cell in product(*(axis.labels for axis in variable.axes))
     ]
-    table, buffer = pd.DataFrame(names, columns=["factor", "level", "term"], dtype=object), io.BytesIO()
+    table = pd.DataFrame(names, columns=["factor", "level", "term"], dtype=object)
+    buffer = io.BytesIO()
     table["mean"], table["sd"] = effects.summary[:2]
     table["lower"], table["upper"] = np.quantile(effects.thinned.values, [0.05, 0.95], axis=0).astype(float)
     if suffix == ".json":

@@ -26,7 +26,8 @@ def model_facts(contents: Contents) -> dict[str, str]:
     """Nothing, if the model is not a regression, or its folder is too old to say."""
     if not contents.encoding:
         return {}
-    encoding, facts = contents.encoding["encoding"], dict[str, str]()
+    encoding = contents.encoding["encoding"]
+    facts = dict[str, str]()
     facts |= {"Formula": str(encoding["text"]), "Family": str(encoding["family_name"])}
     if rows := (_specification(contents).get("summary") or {}).get("rows"):
         facts["Rows"] = f"{rows:,}" + f", each counted `{encoding['weights']}` times" * bool(
@@ -78,12 +79,14 @@ def priors_table(contents: Contents, most: int) -> Table | None:
 def ratios_table(contents: Contents, most: int) -> Table | None:
     """exp of each slope, under a log or a logit link."""
     kind = _RATIOS.get(contents.encoding["encoding"]["family_name"]) if contents.encoding else None
-    layout, rows = contents.barycenter.layout, []
+    layout = contents.barycenter.layout
+    rows = []
     if not kind or "beta" not in layout.names:
         return None
     if kind == _RATIOS["lognormal"] or kind == _RATIOS["hurdle-lognormal"]:
         kind = kind.replace("means", "medians") if "sigma_beta" in layout.names else kind
-    labels, span = [label.removeprefix("beta[")[:-1] for label in layout["beta"].labels], layout.spans["beta"]
+    labels = [label.removeprefix("beta[")[:-1] for label in layout["beta"].labels]
+    span = layout.spans["beta"]
     for column in (k for k in featured_columns(contents, most) if span.start <= k < span.stop):
         with np.errstate(over="ignore"):
             ratios = np.exp(np.quantile(contents.posterior.values[:, column], [0.5, 0.05, 0.95]))

@@ -18,7 +18,9 @@ from consensus_bary.core.python_words import for_caller
 Update = Callable[[int, int | None], None]
 _REFRESH = 0.25  # seconds
 # A log gets a line after a second, and then ever more seldom.
-_FIRST_LINE, _LINE_GROWTH, _LONGEST_SILENCE = 1.0, 2.0, 60.0
+_FIRST_LINE = 1.0
+_LINE_GROWTH = 2.0
+_LONGEST_SILENCE = 60.0
 
 
 @dataclass
@@ -31,10 +33,12 @@ class Stage:
     def update(self, done: int, total: int | None) -> None:
         """It goes back only if there turns out to be more to do."""
         least = (self.share or 0.0) if total == self.total else 0.0
-        self.share, self.total = min(max(done / total, least), 0.99) if total else None, total
+        self.share = min(max(done / total, least), 0.99) if total else None
+        self.total = total
 
     def line(self, now: float) -> str:
-        elapsed, share = now - self.started, self.share
+        elapsed = now - self.started
+        share = self.share
         if not share:
             return f"{self.description}: {'' if share is None else '0%, '}{_duration(elapsed)} so far"
         return f"{self.description}: {share:.0%}, about {_duration(elapsed * (1 - share) / share)} left"

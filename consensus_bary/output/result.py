@@ -17,7 +17,8 @@ class Result:
     """A finished run. Draws come as the installed ArviZ's own container."""
 
     def __init__(self, path: Path, contents: Contents) -> None:
-        self._path, self._contents = path, contents
+        self._path = path
+        self._contents = contents
 
     @property
     def path(self) -> Path:

@@ -21,7 +21,8 @@ from consensus_bary.readers.draws.read import read_draws
 if TYPE_CHECKING:
     from consensus_bary.models.stan.cut import Original  # which would import the parser
 
-MANIFEST, DATA = "manifest.json", "data.json"
+MANIFEST = "manifest.json"
+DATA = "data.json"
 _BY_ROWS, _BY_GROUPS = 1, 2  # versions, so that a release that knows only the first refuses the second
 Levels = list[dict[str, list[int]]]  # for each shard and factor, the user's numbers in the shard's order
 

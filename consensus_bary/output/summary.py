@@ -82,12 +82,14 @@ def featured_columns(contents: Contents, most: int) -> list[int]:
 
 
 def summary_table(contents: Contents, most: int) -> Table:
-    columns, labels = featured_columns(contents, most), contents.barycenter.layout.labels
+    columns = featured_columns(contents, most)
+    labels = contents.barycenter.layout.labels
     header = ["parameter", "mean", "sd", "5%", "95%"] + ["barycenter"] * (not contents.is_prior)
     header += ["full data", "full sd"] if contents.reference else []
     evidence = contents.metrics.get("chains", contents.metrics)
     uncertain = {one["parameter"] for one in evidence.get("uncertain_spreads", [])}
-    rows, notes = [], []
+    rows = []
+    notes = []
     for column in columns:
         values = contents.posterior.values[:, column]
         numbers = [values.mean(), values.std(ddof=1), *np.quantile(values, [0.05, 0.95])]
@@ -116,7 +118,8 @@ def origin_sentence(contents: Contents) -> str:
             f"{len(contents.posterior):,} draws from the prior. The rows only set the default priors' scales."
         )
     if study := metrics.get("study"):
-        rows, sites = sum(site["rows"] for site in study["sites"]), counted(len(study["sites"]), "site")
+        rows = sum(site["rows"] for site in study["sites"])
+        sites = counted(len(study["sites"]), "site")
         told = (
             f"{len(contents.posterior):,} draws from {rows:,} rows at {sites}, after {study['exchanges']} "
             "exchanges."
@@ -154,7 +157,8 @@ def chains_table(metrics: dict[str, Any]) -> Table | None:
     if "chains" not in metrics:
         return None
     titles = [title for title, _ in _HEALTH_FORMATS.values()]
-    health, joint = metrics["chains"]["health"], metrics["chains"].get("effects")
+    health = metrics["chains"]["health"]
+    joint = metrics["chains"].get("effects")
     is_stan = metrics["chains"].get("is_stan")
     rows = [["Stan's NUTS" if is_stan else "exact sampler", *_health_cells(health)]]
     if effects := joint or metrics.get("groups", {}).get("effects"):
@@ -165,7 +169,8 @@ def chains_table(metrics: dict[str, Any]) -> Table | None:
         titles[titles.index("at max depth")] = "cut short"
     if (effects and not joint) or metrics["chains"].get("is_independence"):
         # They have no trajectories, to diverge or be cut short.
-        titles, rows = titles[:4], [row[:5] for row in rows]
+        titles = titles[:4]
+        rows = [row[:5] for row in rows]
     return Table(["", *titles], rows)
 
 

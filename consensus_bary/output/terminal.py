@@ -46,7 +46,8 @@ def comparison_text(scores: dict[str, Any]) -> str:
 
 
 def result_text(contents: Contents, folder: str) -> str:
-    metrics, width = contents.metrics, min(shutil.get_terminal_size().columns, 110)
+    metrics = contents.metrics
+    width = min(shutil.get_terminal_size().columns, 110)
     verdict = [f"Verdict: {metrics['verdict']}. {meaning_of(contents)}"]
     for reason in metrics["reasons"]:
         verdict += textwrap.wrap(

@@ -20,7 +20,8 @@ _MOST_MOVES = 2  # to a mode that outweighs the fit's
 
 
 def finish(barycenter: Merged, shards: Shards, session: Session) -> Posterior:
-    settings, model = session.settings, shards.model
+    settings = session.settings
+    model = shards.model
     # A fit rests on the shards and the solver. With no density to check it, chains that disagree are fatal.
     doubts = judge_shards(shards.healths, "warning" if model else "failed")
     doubts += judge_solver(barycenter.converged, barycenter.info)
@@ -44,13 +45,15 @@ def _until_it_holds(finisher: Finisher, fit: Mixture, doubts: list[Finding]) -> 
             checked = finisher.check(fit)
             # A working sample and a quadrature are chosen at the fit, so that must be where the mass is.
             if moves_left and (better := checked.far_better_mode):
-                fit, moves_left = better.laplace, moves_left - 1
+                fit = better.laplace
+                moves_left = moves_left - 1
             elif posterior := finisher.completed(finisher.draw(checked, doubts)):
                 return replace(posterior, evidence={"density": finisher.density.metrics} | posterior.evidence)
             else:
                 fit = checked.fit
         except GivesWay as handover:
-            finisher, fit = handover.successor, handover.fit
+            finisher = handover.successor
+            fit = handover.fit
 
 
 def _moments_of(posterior: Posterior) -> Mixture:

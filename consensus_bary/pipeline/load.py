@@ -61,7 +61,8 @@ def load_own_program(data: Any, settings: RunSettings, pool: Pool, say: Callable
     from consensus_bary.programs.stan.program import cut_flat, read_original, rows_of
 
     _refuse(settings, _FORMULA_OPTIONS, "a table and a formula, not with --model")
-    original, rows = read_original(data, settings, pool), 1
+    original = read_original(data, settings, pool)
+    rows = 1
     is_small = whole.is_small(original, settings)
     try:
         choices = rows_of(original, settings)
@@ -124,7 +125,8 @@ def load_finished(
         if runs:
             combined = load_runs(runs, settings)
             return combined.shards, combined.completed
-        model, columns = None, None
+        model = None
+        columns = None
         if isinstance(function := settings.model, ModelFunction):
             from consensus_bary.programs.libraries.function import load_with_function
 
@@ -138,13 +140,16 @@ def load_finished(
 
             model, sampled, doubts = load_with_program(sources, labels, data, levels, settings, session.pool)
         else:
-            (sampled, columns), doubts = load_without_model(sources, labels, settings), lambda *_: []
-        points, weights = (
-            [shard.points for shard in sampled],
-            shard_weights(sampled, settings, model.weights if model and len(data) > 1 else None),
-        )
+            (sampled, columns) = load_without_model(sources, labels, settings)
+            doubts = _no_doubts
+        points = [shard.points for shard in sampled]
+        weights = shard_weights(sampled, settings, model.weights if model and len(data) > 1 else None)
         shards = temper(Shards(sampled, points, weights, model, columns), settings, session.pool)
     return shards, lambda found: replace(found, findings=[*doubts(found.draws, shards), *found.findings])
+
+
+def _no_doubts(*_: Any) -> list[Any]:
+    return []
 
 
 def _refuse(settings: ModelSettings, options: tuple[str, ...], belongs_with: str) -> None:

@@ -33,7 +33,8 @@ def merge(shards: Shards, session: Session) -> Merged:
 
 def _of_one_pilot(points: Array) -> Merged:
     """Its correlations are shrunk, as it may have fewer draws than parameters."""
-    cov, trust = covariance(points), len(points) / (len(points) + points.shape[1] ** 2 / 100)
+    cov = covariance(points)
+    trust = len(points) / (len(points) + points.shape[1] ** 2 / 100)
     variances = np.maximum(np.diag(cov), 1e-20)
     fit = Mixture.gaussian(points.mean(0), trust * cov + (1 - trust) * np.diag(variances))
     return Merged(fit, True, {"method": "gaussian", "steps": 0}, [])

@@ -29,7 +29,8 @@ def check_prior_only(settings: RunSettings) -> None:
 def sample_prior(model: ShardedModel, session: Session) -> Posterior:
     assert model.training and model.training.specification
     with session.display.stage("draw", "Drawing from the prior"):
-        encoding, count = model.training.encoding, session.settings.out_draws
+        encoding = model.training.encoding
+        count = session.settings.out_draws
         draws, effects = draw_prior(encoding, model.training.specification, count, session.stream("prior"))
     evidence = {}
     if (groups := model.grouped or model.integrated) and effects and effects.thinned:

@@ -31,7 +31,9 @@ Shard = int | None  # its number from zero. None stands for all the data.
 def sample(plan: Plan, session: Session) -> Shards:
     if plan.is_whole:
         return _warm_up_whole(plan, session)
-    model, display, count = plan.model, session.display, plan.sampled_shards
+    model = plan.model
+    display = session.display
+    count = plan.sampled_shards
     for note in (f"{plan.notes[0]}. Engine: {plan.name}.", *plan.notes[1:]):
         display.say(note)
     if unsampled := len(model.shards) - count:
@@ -41,7 +43,8 @@ def sample(plan: Plan, session: Session) -> Shards:
     if scheduler.reused:
         display.say(f"Reused {scheduler.reused} of {count} shards from {session.folder.path}.")
     origin = {"engine": plan.name, "reused_shards": scheduler.reused, "unsampled_shards": unsampled}
-    points, weights = [shard.points for shard in sampled], model.weights[:count]
+    points = [shard.points for shard in sampled]
+    weights = model.weights[:count]
     if not plan.is_tempered:
         points = with_prior_once(points, weights, model, session.pool)
     return Shards(
@@ -51,10 +54,13 @@ def sample(plan: Plan, session: Session) -> Shards:
 
 def _warm_up_whole(plan: Plan, session: Session) -> Shards:
     """It is never reused, as a shard's file does not hold what its chains have learnt."""
-    model, engine, pool = plan.model, plan.sampler, session.pool
+    model = plan.model
+    engine = plan.sampler
+    pool = session.pool
     assert not callable(engine)
     session.display.say(f"Stan samples {model.name} whole, as {model.why_whole}. Engine: {engine.name}.")
-    whole, chains = replace(model.resident(None), is_small=True), list[Chain]()
+    whole = replace(model.resident(None), is_small=True)
+    chains = list[Chain]()
     with session.display.stage("sample", "Warming up") as update:
         launch = pool.submit(whole, plan_pilot, derive_seed(session.settings.seed, "sample")).result()
         tasks = [pool.submit(whole, run_chains, engine, [request], long=True) for request in launch.requests]
@@ -101,9 +107,13 @@ class Scheduler:
         draws: int,
         session: Session,
     ) -> None:
-        self._model, self._sampler, self._shards = model, sampler, shards
-        self._draws, self._session = draws, session
-        self._pool, self._key = session.pool, digest(session.folder.record["inputs_key"], draws)
+        self._model = model
+        self._sampler = sampler
+        self._shards = shards
+        self._draws = draws
+        self._session = session
+        self._pool = session.pool
+        self._key = digest(session.folder.record["inputs_key"], draws)
         self._events: queue.SimpleQueue[tuple[Shard, Any]] = queue.SimpleQueue()
         self._residents: dict[Shard, Resident] = {}
         self._attempts: dict[Shard, Attempts] = {}
@@ -111,10 +121,13 @@ class Scheduler:
         self.reused = 0
 
     def sample(self, stage: str, description: str) -> list[Sampled]:
-        folder, model, shards = self._session.folder, self._model, self._shards
+        folder = self._session.folder
+        model = self._model
+        shards = self._shards
         with self._session.display.stage(stage, description) as update:
             done = {k: found for k in shards if (found := reuse_sampled(folder, k, self._key, model.layout))}
-            self.reused, waiting = len(done), [shard for shard in shards if shard not in done]
+            self.reused = len(done)
+            waiting = [shard for shard in shards if shard not in done]
             while len(done) < len(shards):
                 # Gathered rows wait in this process, so few shards are started ahead of the workers.
                 while waiting and not (model.gathers and len(self._steps) > self._pool.size + 1):
@@ -130,7 +143,8 @@ class Scheduler:
         return [done[shard] for shard in shards]
 
     def _start(self, shard: Shard) -> None:
-        model, seed = self._model, self._seed(shard)
+        model = self._model
+        seed = self._seed(shard)
         resident = self._residents[shard] = model.resident(shard)
         if callable(self._sampler):  # One task runs all its chains.
             task = self._pool.submit(
@@ -146,7 +160,8 @@ class Scheduler:
         self._run(shard, results[0].requests)
 
     def _run(self, shard: Shard, requests: list[ChainRequest]) -> None:
-        engine, resident = self._sampler, self._residents[shard]
+        engine = self._sampler
+        resident = self._residents[shard]
         assert not callable(engine)
         # The draws are the same either way. Chains go apart where that keeps more workers busy.
         together = engine.is_slow_to_start and len(self._shards) >= self._pool.size
@@ -155,7 +170,8 @@ class Scheduler:
         self._await(shard, tasks, self._ran)
 
     def _ran(self, shard: Shard, results: list[Any], seconds: float) -> None:
-        attempts, chains = self._attempts.pop(shard), [chain for team in results for chain in team]
+        attempts = self._attempts.pop(shard)
+        chains = [chain for team in results for chain in team]
         attempts.seconds += seconds
         self._await(shard, [self._pool.submit(None, review, attempts, chains, self._key)], self._reviewed)
 

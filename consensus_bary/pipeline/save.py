@@ -113,7 +113,8 @@ def _contents(
 
 
 def _draw_barycenter(barycenter: Merged, shards: Shards, session: Session) -> Draws:
-    count, seed = session.settings.out_draws, session.settings.seed
+    count = session.settings.out_draws
+    seed = session.settings.seed
     if shards.model:
         return draw_from(barycenter.fit, count, seed, shards.model, session.pool)
     assert shards.columns
@@ -140,7 +141,8 @@ def report(contents: Contents, session: Session) -> None:
 
 
 def _scores(posterior: Draws, barycenter: Draws, reference: Sampled) -> dict[str, Any]:
-    health, truth = health_metrics(reference), reference.draws
+    health = health_metrics(reference)
+    truth = reference.draws
     if health["problems"]:
         warn(f"The full-data fit is unhealthy, so BW-UVP may mislead: {listing(health['problems'])}.")
     scores = {
@@ -153,7 +155,8 @@ def _scores(posterior: Draws, barycenter: Draws, reference: Sampled) -> dict[str
 def predictive_checks(
     encoding: Encoding, sample: Rows, posterior: Posterior, is_prior: bool, session: Session
 ) -> dict[str, Any] | None:
-    draws, rng = JointDraws(posterior.draws, posterior.effects), stream(session.settings.seed, "replicates")
+    draws = JointDraws(posterior.draws, posterior.effects)
+    rng = stream(session.settings.seed, "replicates")
     try:
         with session.display.stage("replicate", "Replicating the outcomes"), np.errstate(all="ignore"):
             return check_model(Fitted(encoding, draws, REPLICATES), sample, rng, is_prior)

@@ -35,7 +35,8 @@ from consensus_bary.regression.prediction.predictions import level_numbers, leve
 from consensus_bary.regression.rows import Rows
 
 _WORK, _FEWEST_DRAWS = 500_000_000, 1_000  # the work is draws times rows times settings
-_MOST_SETTINGS, _MOST_HELD = 10_000, 50_000_000
+_MOST_SETTINGS = 10_000
+_MOST_HELD = 50_000_000
 _SUMMARIES = ("mean", "lower", "upper", "diff", "diff_lower", "diff_upper")
 _OF_LEVELS = ("", *(f"_{name}" for name in _SUMMARIES[1:]))
 
@@ -78,7 +79,8 @@ class Average:
     def of(
         self, data: Any, reading: TableSettings, prob: float, seed: int, display: ProgressDisplay
     ) -> pd.DataFrame:
-        encoding, settings = self._encoding, len(self._settings)
+        encoding = self._encoding
+        settings = len(self._settings)
         columns = [name for name in encoding.predictors(self._groups) if name not in self._settings]
         columns = list(dict.fromkeys([*columns, *self._by, *filter(None, [self._weights])]))
         with display.stage("prepare", "Reading the table"):
@@ -91,10 +93,13 @@ class Average:
         new_groups = NewGroups(fitted, self._groups)
         # For each setting and level of `by`: the weighted sums at each draw, of the outcome or of each
         # level's share.
-        sums, totals, done = np.zeros((settings, 0, count, len(encoding.family.levels) or 1)), np.zeros(0), 0
+        sums = np.zeros((settings, 0, count, len(encoding.family.levels) or 1))
+        totals = np.zeros(0)
+        done = 0
         with display.stage("predict", f"Averaging over {counted(pieces.rows, 'row')}") as update:
             for table, source, first in self._complete(pieces):
-                codes, weights = self._codes(table), self._row_weights(table, source)
+                codes = self._codes(table)
+                weights = self._row_weights(table, source)
                 more = len(self._levels) - len(totals)
                 check_limit(
                     settings * len(self._levels) * count * sums.shape[-1],
@@ -138,14 +143,17 @@ class Average:
 
     def _complete(self, pieces: Pieces) -> Iterator[tuple[pd.DataFrame, str, int]]:
         """Each piece's complete rows, its source, and the number of rows before it."""
-        missing, done, kept = [], 0, 0
+        missing = []
+        done = 0
+        kept = 0
         for whole, source in pieces:
             rules = RowRules(self._own_weights if self._own_weights in whole else None)
             table, gaps = drop_incomplete(whole := rules(whole))
             missing.append(gaps)
             if len(table):
                 yield table, source, done
-            done, kept = done + len(whole), kept + len(table)
+            done = done + len(whole)
+            kept = kept + len(table)
         if where := listing(f"{n:,} in `{name}`" for name, n in pd.DataFrame(missing).sum().items() if n):
             warn(f"{pieces.source}: left out {done - kept:,} of {done:,} rows with missing values ({where}).")
 
@@ -188,7 +196,8 @@ class Average:
 
     def _table(self, shares: Array, prob: float) -> pd.DataFrame:
         """From (settings, levels of `by`, draws, levels of the outcome)."""
-        family, ends = self._encoding.family, [(1 - prob) / 2, (1 + prob) / 2]
+        family = self._encoding.family
+        ends = [(1 - prob) / 2, (1 + prob) / 2]
 
         def summaries(draws: Array) -> list[Array]:
             return [part.ravel() for part in (draws.mean(-1), *np.quantile(draws, ends, axis=-1))]
@@ -225,7 +234,8 @@ def _in_order(levels: pd.DataFrame) -> Indices:
 def _block_sums(
     fitted: Fitted, new: list[list[str]], codes: Indices, weights: Array, rows: Rows, start: int
 ) -> tuple[Indices, Array, int]:
-    span, arguments = slice(start, start + len(rows.y)), fitted.arguments(rows, new)
+    span = slice(start, start + len(rows.y))
+    arguments = fitted.arguments(rows, new)
     own, places = np.unique(codes[span], return_inverse=True)
     members = (places == np.arange(len(own))[:, None]) * weights[span]
     if fitted.family.has_levels:

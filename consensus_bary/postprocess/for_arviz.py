@@ -48,12 +48,11 @@ def arviz_groups(
             + " `cb.loo` scores them all."
             * (len(rows.y) < total)
         )
-    groups, fitted, rng = (
-        ArvizGroups(places if places.is_unique else pd.RangeIndex(len(places))),
-        Fitted(encoding, draws.only(picked.ravel()), picked.size),
-        stream(seed, "arviz"),
-    )
-    name, own = encoding.formula.outcome.expr, "prior" if contents.is_prior else "posterior"
+    groups = ArvizGroups(places if places.is_unique else pd.RangeIndex(len(places)))
+    fitted = Fitted(encoding, draws.only(picked.ravel()), picked.size)
+    rng = stream(seed, "arviz")
+    name = encoding.formula.outcome.expr
+    own = "prior" if contents.is_prior else "posterior"
     groups.add_parameters(own, draws, picked, contents.verdict_attributes)
     groups.add_outcomes(f"{own}_predictive", name, _outcomes(fitted, rows, rng), picked.shape)
     observed = as_reported(encoding.family, rows.y)
@@ -94,12 +93,16 @@ def _repeats(rows: Rows) -> Indices:
 
 def _evenly_spaced(parts: Any, total: int, count: int) -> tuple[Indices, pd.Index, Rows]:
     """Of the observations: the number of each one's row, its label and the row. One of weight 3 is three."""
-    wanted, before, rows_before, found = np.arange(count) * total // count, 0, 0, []
+    wanted = np.arange(count) * total // count
+    before = 0
+    rows_before = 0
+    found = []
     for index, rows in parts():
         ends = before + _repeats(rows).cumsum()
         own = np.searchsorted(ends, wanted[(before <= wanted) & (wanted < ends[-1])], side="right")
         found.append((rows_before + own, index[own], rows.take(own)))
-        before, rows_before = ends[-1], rows_before + len(index)
+        before = ends[-1]
+        rows_before = rows_before + len(index)
     numbers, labels, pieces = zip(*found, strict=True)
     return np.concatenate(numbers), labels[0].append(list(labels[1:])), Rows.stack(list(pieces))
 
@@ -140,7 +143,8 @@ def _of_program(contents: Contents, draws: JointDraws, data: Any) -> ArvizGroups
         for ending in _REPLICATE_ENDINGS
         if name + ending in draws.layout.names and draws.layout[name + ending].size == np.size(value)
     }
-    picked, groups = draws.by_chain(CHAINS, len(draws)), ArvizGroups(None)
+    picked = draws.by_chain(CHAINS, len(draws))
+    groups = ArvizGroups(None)
     groups.add_parameters("posterior", draws, picked, contents.verdict_attributes, [LOG_LIK, *replicates])
     for replicate, name in replicates.items():
         observed = np.ravel(variables[name])

@@ -30,12 +30,14 @@ from consensus_bary.regression.rows import Rows
 from consensus_bary.regression.update.finished import refuse_prior, saved_encoding
 
 Parts = Callable[[], Iterable[tuple[pd.Index, Rows]]]
-_FEWEST_DRAWS, _INTEGRATED_DRAWS = 100, 1_000
+_FEWEST_DRAWS = 100
+_INTEGRATED_DRAWS = 1_000
 
 
 def score(folder: Path, contents: Contents, data: Any, reading: TableSettings, progress: bool) -> Score:
     refuse_prior(folder, contents, "scored")
-    display, draws = ProgressDisplay(progress), JointDraws(contents.posterior, contents.effects)
+    display = ProgressDisplay(progress)
+    draws = JointDraws(contents.posterior, contents.effects)
     if len(draws) < _FEWEST_DRAWS:
         raise InputError(
             f"The run in {folder} has {len(draws)} draws of all its parameters, and leaving rows out takes "
@@ -46,7 +48,12 @@ def score(folder: Path, contents: Contents, data: Any, reading: TableSettings, p
     with display.stage("prepare", "Reading the data"):
         encoding, count, parts = training_rows(folder, contents, data, reading)
     fitted = Fitted(encoding, draws, draws_to_use(len(draws), count))
-    places, weights, outcomes, scores, codes, done = [], [], [], [], [], 0
+    places = []
+    weights = []
+    outcomes = []
+    scores = []
+    codes = []
+    done = 0
     with display.stage("loo", f"Leaving out each row of {folder}") as update:
         for index, rows in parts():
             codes.append(rows.codes)
@@ -58,14 +65,16 @@ def score(folder: Path, contents: Contents, data: Any, reading: TableSettings, p
                 update(done := done + block.shape[1], count)
     elpd, within, k_hat = np.hstack(scores)
     if encoding.groups and len(hard := np.flatnonzero(k_hat > HIGHEST_PLAIN_K)):
-        fewer, done = Fitted(encoding, draws, min(len(draws), _INTEGRATED_DRAWS)), 0
+        fewer = Fitted(encoding, draws, min(len(draws), _INTEGRATED_DRAWS))
+        done = 0
         with display.stage("loo", f"Integrating out the groups of {counted(len(hard), 'row')}") as update:
             for some, logs in integrated_likelihoods(
                 fewer, (rows for _, rows in parts()), np.vstack(codes)[hard], hard
             ):
                 own, _, own_k = LeaveOneOut(len(some), fewer.count).add(logs).result()
                 usable = np.isfinite(own)
-                elpd[hard[some][usable]], k_hat[hard[some][usable]] = own[usable], own_k[usable]
+                elpd[hard[some][usable]] = own[usable]
+                k_hat[hard[some][usable]] = own_k[usable]
                 update(done := done + len(some), len(hard))
     every = places[0].append(places[1:])
     y, end = np.hstack(outcomes)
@@ -76,7 +85,8 @@ def score(folder: Path, contents: Contents, data: Any, reading: TableSettings, p
 def training_rows(
     folder: Path, contents: Contents, data: Any, reading: TableSettings
 ) -> tuple[Encoding, int, Parts]:
-    encoding, record = saved_encoding(folder, contents), contents.record
+    encoding = saved_encoding(folder, contents)
+    record = contents.record
     source = record["sources"]["data"] if contents.has_one_table else None
     can_read = (
         encoding
@@ -104,7 +114,8 @@ def training_rows(
         return model.training.encoding, model.rows, model.training.parts
     pieces = Pieces(data, encoding, encoding.formula.columns, reading)
     prints = [(len(table), fingerprint(table)) for table in _complete(pieces, encoding)]
-    count, found = sum(size for size, _ in prints), sum(part for _, part in prints) % 2**64
+    count = sum(size for size, _ in prints)
+    found = sum(part for _, part in prints) % 2**64
     if not RowRecord.from_json(contents.encoding or {}).has_fingerprint(found):
         raise InputError(
             f"{pieces.source} does not hold the rows that the run in {folder} was fitted to. Give that "

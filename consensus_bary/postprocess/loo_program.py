@@ -21,7 +21,8 @@ from consensus_bary.regression.prediction.loo import Score, draws_to_use
 from consensus_bary.regression.prediction.psis import LeaveOneOut
 
 # Stan gives all the rows at one draw, so each row's largest weights are held until the last draw.
-_HELD_VALUES, _BATCH_VALUES = 50_000_000, 10_000_000
+_HELD_VALUES = 50_000_000
+_BATCH_VALUES = 10_000_000
 
 
 def score_program(
@@ -65,7 +66,8 @@ def _score(
     display: ProgressDisplay,
 ) -> Score:
     picked = draws.spaced(draws_to_use(len(draws), size))
-    held, scores = _HELD_VALUES // tail_length(len(picked)), []
+    held = _HELD_VALUES // tail_length(len(picked))
+    scores = []
     batches = np.array_split(picked, min(len(picked), 1 + len(picked) * size // _BATCH_VALUES))
     starts = range(0, size, held)
     with display.stage("loo", f"Leaving out each row of {folder}") as update, np.errstate(all="ignore"):
@@ -75,7 +77,8 @@ def _score(
                 rows.add(log_lik(batch, slice(start, start + held)))
                 update(done, len(starts) * len(batches))
             scores.append(rows.result())
-    places, (elpd, within, k_hat) = pd.RangeIndex(1, size + 1, name="row"), np.hstack(scores)
+    places = pd.RangeIndex(1, size + 1, name="row")
+    (elpd, within, k_hat) = np.hstack(scores)
     return Score(str(folder), len(picked), places, np.ones(size), elpd, within, k_hat)
 
 

@@ -91,11 +91,11 @@ class Prediction:
         progress: bool,
     ) -> None:
         self._encoding = encoding = encoding_for_new_rows(folder, contents)
-        self._groups, self._seed, self._display = groups, seed, ProgressDisplay(progress)
-        self._draws, self._read = (
-            JointDraws(contents.posterior, contents.effects),
-            partial(Pieces, data, encoding, reading=reading),
-        )
+        self._groups = groups
+        self._seed = seed
+        self._display = ProgressDisplay(progress)
+        self._draws = JointDraws(contents.posterior, contents.effects)
+        self._read = partial(Pieces, data, encoding, reading=reading)
         with self._display.stage("prepare", "Reading the table"):
             self._pieces = self._read(
                 encoding.predictors(groups),
@@ -115,7 +115,8 @@ class Prediction:
         width = len(classes) or 1
         check_limit(count * width * self._pieces.rows, MAX_VALUES, "Draws times rows", cure)
         outcomes, means = np.split(self._compute(outcomes_and_means, count, (1 + width) * count), [count])
-        groups, name = ArvizGroups(self._index), self._encoding.formula.outcome.expr
+        groups = ArvizGroups(self._index)
+        name = self._encoding.formula.outcome.expr
         groups.add_outcomes("posterior_predictive", name, outcomes, (1, count))
         groups.add_outcomes("predictions", "mean", means, (1, count), classes)
         if not self._encoding.family.is_censored and (observed := self._observed()) is not None:
@@ -126,10 +127,13 @@ class Prediction:
         """None unless the table has outcomes that the family takes. One for predictions may have
         placeholders.
         """
-        encoding, family, parts = self._encoding, self._encoding.family, []
+        encoding = self._encoding
+        family = self._encoding.family
+        parts = []
         try:
             for table, source in self._read(encoding.outcome_columns):
-                values, is_complete = np.full(len(table), np.nan), table.notna().all(axis=1).to_numpy()
+                values = np.full(len(table), np.nan)
+                is_complete = table.notna().all(axis=1).to_numpy()
                 if is_complete.any():
                     y = encoding.outcomes(table[is_complete], source)
                     values[is_complete] = as_reported(family, y)
@@ -140,22 +144,24 @@ class Prediction:
 
     def _compute(self, function: Callable[..., Array], count: int, width: int) -> Array:
         """(width, rows), with NaN for a row that has a missing value."""
-        encoding, pieces, fitted = (
-            self._encoding,
-            self._pieces,
-            Fitted(self._encoding, self._draws, count, self._seed, self._groups),
-        )
-        values, done, missing = np.full((width, pieces.rows), np.nan), 0, []
+        encoding = self._encoding
+        pieces = self._pieces
+        fitted = Fitted(self._encoding, self._draws, count, self._seed, self._groups)
+        values = np.full((width, pieces.rows), np.nan)
+        done = 0
+        missing = []
         new_groups = NewGroups(fitted, self._groups)
 
         def on_block(new: list[list[str]], places: Indices, rows: Rows, start: int) -> int:
-            own, rng = places[start : start + len(rows.y)], stream(self._seed, "outcomes", int(places[start]))
+            own = places[start : start + len(rows.y)]
+            rng = stream(self._seed, "outcomes", int(places[start]))
             values[:, own] = function(fitted.family, rows, fitted.arguments(rows, new), rng)
             return int(own[-1])
 
         with self._display.stage("predict", f"Predicting {counted(pieces.rows, 'row')}") as update:
             for table, source in pieces:
-                places, done = done + np.flatnonzero(table.notna().all(axis=1)), done + len(table)
+                places = done + np.flatnonzero(table.notna().all(axis=1))
+                done = done + len(table)
                 table, gaps = drop_incomplete(table)
                 missing.append(gaps)
                 if len(table):

@@ -33,7 +33,8 @@ class Pieces:
         """The `optional` columns are read if they are there. `labels` are such, unless the model knows
         better.
         """
-        self.source, self._size = path_of(data) or source, max(1, _PIECE_VALUES // len(encoding.columns))
+        self.source = path_of(data) or source
+        self._size = max(1, _PIECE_VALUES // len(encoding.columns))
         self._files = []
 
         def wanted(header: list[str]) -> list[str]:

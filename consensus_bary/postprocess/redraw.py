@@ -31,7 +31,8 @@ def redraw(
 ) -> tuple[Draws, Effects | None]:
     if contents.is_prior and contents.encoding and (encoding := saved_encoding(folder, contents)):
         return draw_prior(encoding, contents.encoding["model"], count, stream(seed, "prior"))
-    fit, is_exact = read_fit(folder / FIT), contents.metrics["finish"] != "fit"
+    fit = read_fit(folder / FIT)
+    is_exact = contents.metrics["finish"] != "fit"
     groups = contents.metrics.get("groups")
     if not contents.has_one_table and (is_exact or not fit.columns):
         return _resampled(contents.posterior, count, seed, "rests on rows that are not in one table"), None
@@ -81,7 +82,8 @@ def _resampled(saved: Draws, count: int, seed: int, why: str, cure: str = "") ->
 
 
 def reload_model(folder: Path, contents: Contents, data: Any, pool: Pool) -> ShardedModel:
-    saved, data = contents.record["settings"], contents.record["sources"]["data"] if data is None else data
+    saved = contents.record["settings"]
+    data = contents.record["sources"]["data"] if data is None else data
     parts = list(data) if isinstance(data, list | tuple) else [data]
     if any(part is None for part in parts):
         raise InputError(f"The run in {folder} was given its data in Python. Pass them again, as `data`.")

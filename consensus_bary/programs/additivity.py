@@ -78,12 +78,15 @@ def discrepancies(
         for evaluated in [pool.submit(resident, ask, *request, points) for resident in residents]
     )
     terms = model.weights[:, None, None] * np.array(shards)
-    in_shards, in_whole = np.isfinite(terms[:, :, 0]).all(0), np.isfinite(whole[:, 0])
-    usable, wrong = in_shards & in_whole, np.zeros(whole.shape[1], bool)
+    in_shards = np.isfinite(terms[:, :, 0]).all(0)
+    in_whole = np.isfinite(whole[:, 0])
+    usable = in_shards & in_whole
+    wrong = np.zeros(whole.shape[1], bool)
     if not usable.any():
         wrong[0] = bool(model.is_rewritten or model.library) and in_whole.any()
         return usable, wrong
-    gaps, scale = terms[:, usable].sum(0) - whole[usable], np.abs(terms[:, usable]).sum(0)
+    gaps = terms[:, usable].sum(0) - whole[usable]
+    scale = np.abs(terms[:, usable]).sum(0)
     # Stan drops constants, so values are compared with those at the point where they are smallest.
     gaps[:, 0] -= gaps[scale[:, 0].argmin(), 0]
     scale[:, 1:] += 1e-3 * scale[:, 1:].max(1, keepdims=True)

@@ -65,7 +65,8 @@ def without_repeated_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _syntax_cure(error: json.JSONDecodeError) -> str:
-    before, rest = error.doc[: error.pos].rstrip(), error.doc[error.pos :]
+    before = error.doc[: error.pos].rstrip()
+    rest = error.doc[error.pos :]
     if re.match(r'\s*"?[\w.]+"?\s*<-', error.doc):
         return "This is R's dump format. Write the data with cmdstanr::write_stan_json."
     if not rest.strip():

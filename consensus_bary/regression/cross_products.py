@@ -16,17 +16,19 @@ class CrossProducts:
         weights = np.ones(len(outcome)) if weights is None else weights
         dense = np.column_stack([x, outcome])
         weighted = (sparse.diags_array(weights) @ effects).T.tocsr()
-        self._count, self._dense = weights.sum(), (dense.T * weights) @ dense
-        self._mixed, self.of_effects = np.ascontiguousarray((weighted @ dense).T), weighted @ effects
+        self._count = weights.sum()
+        self._dense = (dense.T * weights) @ dense
+        self._mixed = np.ascontiguousarray((weighted @ dense).T)
+        self.of_effects = weighted @ effects
 
     def __call__(
         self, coefficients: Array, effects: Array, sigmas: Array
     ) -> tuple[Array, Array, Array, Array]:
         """At each point: the log likelihood, and its gradient in the coefficients, effects and log sigma."""
         combinations = np.column_stack([-coefficients, np.ones(len(sigmas))])
-        in_dense = combinations @ self._dense - effects @ self._mixed.T
-        in_effects = combinations @ self._mixed - (self.of_effects @ effects.T).T
+        grad_dense = combinations @ self._dense - effects @ self._mixed.T
+        grad_effects = combinations @ self._mixed - (self.of_effects @ effects.T).T
         precisions = sigmas[:, None] ** -2
-        squares = (np.vecdot(combinations, in_dense) - np.vecdot(effects, in_effects)) * precisions[:, 0]
+        squares = (np.vecdot(combinations, grad_dense) - np.vecdot(effects, grad_effects)) * precisions[:, 0]
         values = -squares / 2 - self._count * np.log(sigmas)
-        return values, in_dense[:, :-1] * precisions, in_effects * precisions, squares - self._count
+        return values, grad_dense[:, :-1] * precisions, grad_effects * precisions, squares - self._count

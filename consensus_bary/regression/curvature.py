@@ -14,13 +14,16 @@ from consensus_bary.regression.families.observed import Observed
 from consensus_bary.regression.predictors import Columns
 from consensus_bary.regression.sparse_columns import SparseColumns
 
-_POINTS_AT_ONCE, _POINTS_FOR_EFFECTS = 32, 2
+_POINTS_AT_ONCE = 32
+_POINTS_FOR_EFFECTS = 2
 
 
 def flat_curvature(density: Density, points: Array, power: float) -> Array:
     """As `Model.curvature`."""
-    regression, total = density.regression, np.zeros((points.shape[1],) * 2)
-    blocks, predictors = np.array_split(points, -(-len(points) // _POINTS_AT_ONCE)), regression.predictors
+    regression = density.regression
+    total = np.zeros((points.shape[1],) * 2)
+    blocks = np.array_split(points, -(-len(points) // _POINTS_AT_ONCE))
+    predictors = regression.predictors
     for rows, columns, seen in density.spans_for(1, np.float64):
         offsets = [
             None if density.rows.offset is None else density.rows.offset[rows]
@@ -28,7 +31,9 @@ def flat_curvature(density: Density, points: Array, power: float) -> Array:
         weights = sum(_row_curvatures(density, seen, columns(some, offsets), some) for some in blocks)
         weights = np.asarray(weights) * (power / len(points))
         for a, b in combinations_with_replacement(range(len(predictors)), 2):
-            first, second, x = predictors[a], predictors[b], columns.matrices[a]
+            first = predictors[a]
+            second = predictors[b]
+            x = columns.matrices[a]
             if isinstance(x, SparseColumns) and x is columns.matrices[b]:
                 products = x.weighted_products(weights[a, b])
             else:
@@ -44,11 +49,12 @@ def flat_curvature(density: Density, points: Array, power: float) -> Array:
 
 def effect_curvature(density: Density, points: Array, power: float) -> Any:
     """As `Model.effect_curvature`."""
-    rows, is_smooth = density.rows, density.regression.family.is_log_concave
+    rows = density.rows
+    is_smooth = density.regression.family.is_log_concave
     some = points[:_POINTS_FOR_EFFECTS] if is_smooth else points
     factors, effects = density.effects_at(some)
     if density.products:
-        in_effects = density.products.of_effects / density.regression.extras_at(points)[0][0, 0] ** 2
+        grad_effects = density.products.of_effects / density.regression.extras_at(points)[0][0, 0] ** 2
     else:
         designs = density.designs(np.float64)
         etas = Columns(density.regression.predictors, rows.x)(some, density.offsets(effects, np.float64))
@@ -57,13 +63,13 @@ def effect_curvature(density: Density, points: Array, power: float) -> Any:
             weights = weights * np.eye(len(designs))[:, :, None]
         columns = sparse.vstack(list(designs.values()), "csr")
         weighing = sparse.block_array([list(map(sparse.diags_array, own)) for own in weights / len(some)])
-        in_effects = columns.T.tocsr() @ (weighing.tocsr() @ columns)
+        grad_effects = columns.T.tocsr() @ (weighing.tocsr() @ columns)
     first = density.regression.global_dim
     levels = [len(component.levels) for component in density.regression.components]
     own = [factor.sparse_matrix(count) for factor, count in zip(factors, levels, strict=True)]
     root = sparse.block_diag([sparse.csr_array((first, first)), *own], "csr")
     prior = sparse.diags_array(1.0 * (np.arange(points.shape[1]) >= first))
-    return sparse.csr_array(power * (root.T @ in_effects @ root) + prior)
+    return sparse.csr_array(power * (root.T @ grad_effects @ root) + prior)
 
 
 def _row_curvatures(density: Density, seen: Observed, etas: list[Array], points: Array) -> Array:

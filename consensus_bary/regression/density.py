@@ -19,8 +19,11 @@ from consensus_bary.regression.rows import Rows
 from consensus_bary.regression.sparse_columns import SparseColumns
 
 # Points times rows at a time. On a processor, a block's arrays should stay in the cache.
-_BLOCK_VALUES, _DEVICE_BLOCK_VALUES = 65_536, 2**24
-_FEW_POINTS, _POINTS_AT_ONCE, _DEVICE_POINTS_AT_ONCE = 8, 32, 128
+_BLOCK_VALUES = 65_536
+_DEVICE_BLOCK_VALUES = 2**24
+_FEW_POINTS = 8
+_POINTS_AT_ONCE = 32
+_DEVICE_POINTS_AT_ONCE = 128
 _MOST_SHRINKING = 8  # of a block, for several predictors. Smaller ones would cost more in calls.
 _MOST_OFFSETS = 12_000_000  # points times rows, of group effects
 _ROW_COST = 20  # of the normal kernel, in entries of a sparse product
@@ -73,7 +76,8 @@ class Density:
                     points[some], own, power, np.float64 if self._device else kind
                 )
             if (undefined := ~np.isfinite(values + gradients.sum(1))).any():
-                values[undefined], gradients[undefined] = -np.inf, 0.0
+                values[undefined] = -np.inf
+                gradients[undefined] = 0.0
         return values, gradients
 
     def _likelihood(self, points: Array, gradients: Array | None, power: float, kind: Any) -> Array:
@@ -85,20 +89,22 @@ class Density:
         assert gradients is not None
         factors, effects = self.effects_at(points)
         if self.products and (sigmas := np.exp(points[:, self._theta.stop])).min() > LEAST_NOISE:
-            values, in_theta, in_effects, in_noise = self.products(points[:, self._theta], effects, sigmas)
-            gradients[:, self._theta] += power * in_theta
-            gradients[:, self._theta.stop] += power * in_noise
+            values, grad_theta, grad_effects, grad_noise = self.products(
+                points[:, self._theta], effects, sigmas
+            )
+            gradients[:, self._theta] += power * grad_theta
+            gradients[:, self._theta.stop] += power * grad_noise
             values *= power
         else:
             designs = self.designs(kind)
             offsets = self.offsets(effects, kind)
             # Each row's offset is needed only once, so its derivative takes its place.
-            in_offsets: Any = {predictor: offsets[predictor] for predictor in designs}
-            values = self._given_offsets(offsets, points, gradients, power, kind, in_offsets)
-            in_effects = reduce(np.add, (designs[k].T @ in_offsets[k].T for k in designs)).T
+            grad_offsets: Any = {predictor: offsets[predictor] for predictor in designs}
+            values = self._given_offsets(offsets, points, gradients, power, kind, grad_offsets)
+            grad_effects = reduce(np.add, (designs[k].T @ grad_offsets[k].T for k in designs)).T
         for one, factor in zip(self.regression.placed, factors, strict=True):
             z = one.z_of(points)
-            own = factor.pull_back(z, power * in_effects[:, one.z].reshape(z.shape))
+            own = factor.pull_back(z, power * grad_effects[:, one.z].reshape(z.shape))
             gradients[:, one.z] += own.z.reshape(len(points), -1)
             gradients[:, one.sds] += own.log_sds
             gradients[:, one.shapes] += own.shapes
@@ -143,9 +149,9 @@ class Density:
         gradients: Array | None,
         power: float,
         kind: Any,
-        in_offsets: Mapping[int, Array] | None = None,
+        grad_offsets: Mapping[int, Array] | None = None,
     ) -> Array:
-        """The likelihood of a regression without groups. `in_offsets` receive the rows' derivatives."""
+        """The likelihood of a regression without groups. `grad_offsets` receive the rows' derivatives."""
         theta = points[:, self._theta].astype(kind)
         extras = [extra.astype(kind) for extra in self.regression.extras_at(points)]
         totals: list[Any] = [np.float64(0)] * (2 + len(extras))
@@ -156,17 +162,17 @@ class Density:
                 totals[0] = totals[0] + seen.total(next(kernel))
                 continue
             values, *slopes = kernel
-            in_etas = [own if seen.weights is None else own * seen.weights for own in slopes[: len(etas)]]
-            parts = seen.total(values), columns.pull_back(in_etas), *map(seen.total, slopes[len(etas) :])
+            grad_etas = [own if seen.weights is None else own * seen.weights for own in slopes[: len(etas)]]
+            parts = seen.total(values), columns.pull_back(grad_etas), *map(seen.total, slopes[len(etas) :])
             totals = [total + part for total, part in zip(totals, parts, strict=True)]
-            for predictor, in_offset in (in_offsets or {}).items():
-                in_offset[:, rows] = in_etas[predictor]
-        values, in_theta, *in_extras = (power * np.asarray(total) for total in totals)
+            for predictor, grad_offset in (grad_offsets or {}).items():
+                grad_offset[:, rows] = grad_etas[predictor]
+        values, grad_theta, *grad_extras = (power * np.asarray(total) for total in totals)
         if gradients is None:
             return values
-        gradients[:, self._theta] += in_theta
-        for (extra, span), in_extra in zip(self.regression.extras, in_extras, strict=True):
-            gradients[:, span] += extra.pull_back(points[:, span], in_extra.reshape(len(points), -1))
+        gradients[:, self._theta] += grad_theta
+        for (extra, span), grad_extra in zip(self.regression.extras, grad_extras, strict=True):
+            gradients[:, span] += extra.pull_back(points[:, span], grad_extra.reshape(len(points), -1))
         return values
 
     def spans_for(self, points: int, kind: Any) -> list[_Span]:

@@ -52,7 +52,8 @@ class RegressionModel(StanBackedModel):
     ) -> None:
         rows = rows() if callable(rows) else rows
         self.regression, rows = (regression, rows) if all_rows else regression.narrowed(rows)
-        self._program, self._rows = program, regression.scaling.standardise(rows)
+        self._program = program
+        self._rows = regression.scaling.standardise(rows)
         self._power = all_rows / len(rows.y) if all_rows else 1.0
         self._kind: Any = np.float64
         self.is_log_concave = regression.family.is_log_concave
@@ -91,7 +92,9 @@ class RegressionModel(StanBackedModel):
         if self.regression.family.is_normal:  # its cross products need every digit
             return self
         single = copy(self)
-        single.groups, single._kind, single.difference_step = self.groups, np.float32, 0.02
+        single.groups = self.groups
+        single._kind = np.float32
+        single.difference_step = 0.02
         return single
 
     def rounds_well(self, points: Array) -> bool:
@@ -114,9 +117,11 @@ class RegressionModel(StanBackedModel):
 
     def sample_units(self, fit: Mixture, quota: Quota, rng: np.random.Generator) -> WeightedRows | None:
         """This summand's part of a working sample, or None if that would be too large."""
-        probes, found = Probes.around(fit, self.regression), []
+        probes = Probes.around(fit, self.regression)
+        found = []
         extras = self.regression.extras_at(probes.points)
-        family, predictors = self.regression.family, self.regression.predictors
+        family = self.regression.family
+        predictors = self.regression.predictors
         for first in range(0, len(self._rows.y), size := _PROBED_ROWS // len(predictors)):
             rows = self._rows.take(slice(first, first + size))
             moments = Columns(probes.predictors, predictor_moments(rows.x, predictors, fit))

@@ -22,7 +22,8 @@ class OnDevice(NDArrayOperatorsMixin):
     """What is computed from it stays on its device, until `np.asarray` asks for it."""
 
     def __init__(self, tensor: torch.Tensor) -> None:
-        self.tensor, self.shape = tensor, tuple(tensor.shape)
+        self.tensor = tensor
+        self.shape = tuple(tensor.shape)
 
     @classmethod
     def of(cls, values: np.ndarray, device: str) -> "OnDevice":

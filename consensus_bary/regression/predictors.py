@@ -46,7 +46,7 @@ class Columns:
                 eta += offset
         return etas
 
-    def pull_back(self, in_etas: Sequence[Array]) -> Array:
+    def pull_back(self, grad_etas: Sequence[Array]) -> Array:
         """From a gradient in each predictor to one in the coefficients."""
-        parts = [in_eta @ x for in_eta, x in zip(in_etas, self.matrices, strict=True)]
+        parts = [grad_eta @ x for grad_eta, x in zip(grad_etas, self.matrices, strict=True)]
         return parts[0] if len(parts) == 1 else np.hstack(parts)

@@ -10,7 +10,7 @@ import numpy as np
 from consensus_bary.core.draws import ColumnMap, Label, Layout
 from consensus_bary.core.groups import Groups
 from consensus_bary.core.numerics import Array, Indices
-from consensus_bary.core.prior_text import Law
+from consensus_bary.core.prior_text import Distribution
 from consensus_bary.latent.covariance import covariance_root
 from consensus_bary.regression.components.component import Component
 from consensus_bary.regression.components.groups import GroupTerms
@@ -63,21 +63,25 @@ class Regression:
     def _other_defaults(self, covered: Indices) -> Iterator[PriorTerm]:
         for extra, span in self.extras:
             if extra.size:
-                yield self.on_positive(np.r_[span], extra.name, extra.law(self.priors["noise_prior_scale"]))
+                yield self.on_positive(
+                    np.r_[span], extra.name, extra.distribution(self.priors["noise_prior_scale"])
+                )
         if len(sds := np.setdiff1d(np.r_[self.sds], covered)):
-            yield self.on_positive(sds, "sd", self.sd_law())
+            yield self.on_positive(sds, "sd", self.sd_distribution())
         for one in self.placed:
             yield from one.component.shape_priors(np.r_[one.shapes], self.priors)
 
-    def on_positive(self, places: Indices, name: str, law: Law, units: Array | float = 1.0) -> OnPositive:
+    def on_positive(
+        self, places: Indices, name: str, distribution: Distribution, units: Array | float = 1.0
+    ) -> OnPositive:
         """Return a prior on one extra or on some of the components' sds, which are multiplied by `units`."""
         units = np.ones(len(places)) * units
         for extra, span in self.extras:
             if span.start <= places[0] < span.stop:
                 variable = extra.name if self.family.is_ordered else f"[{extra.name}]'"
-                return OnPositive(places, name, law, units, variable, is_share=extra.upper == 1)
+                return OnPositive(places, name, distribution, units, variable, is_share=extra.upper == 1)
         numbers = ", ".join(map(str, places - self.sds.start + 1))
-        return OnPositive(places, name, law, units, f"tau[{{{numbers}}}]")
+        return OnPositive(places, name, distribution, units, f"tau[{{{numbers}}}]")
 
     @property
     def stated_places(self) -> list[int]:
@@ -197,17 +201,23 @@ class Regression:
         """As `PriorTerm.peaks`. Such a prior may keep a mode there when the data pull away."""
         return {k: peak for stated in self.stated for k, peak in stated.peaks(point).items()}
 
-    def sd_law(self, unit: float = 1.0) -> Law:
+    def sd_distribution(self, unit: float = 1.0) -> Distribution:
         """The default prior of a group scale."""
-        scale, freedom = self.priors["sd_prior_scale"] * unit, self.priors.get("sd_prior_freedom")
-        return Law("student_t", (freedom, 0.0, scale)) if freedom else Law("normal", (0.0, scale))
+        scale = self.priors["sd_prior_scale"] * unit
+        freedom = self.priors.get("sd_prior_freedom")
+        return (
+            Distribution("student_t", (freedom, 0.0, scale))
+            if freedom
+            else Distribution("normal", (0.0, scale))
+        )
 
     @property
     def expansion_powers(self) -> Array:
         """Of the global coordinates, as `Extra` has them. A marginal likelihood is smooth in a variance."""
         powers = np.zeros(self.global_dim)
         extras = [extra.expansion_power for extra in self.family.extras for _ in range(extra.size)]
-        powers[self.width : self.sds.start], powers[self.sds] = extras, 2.0
+        powers[self.width : self.sds.start] = extras
+        powers[self.sds] = 2.0
         return powers
 
     @property

@@ -20,7 +20,8 @@ from consensus_bary.regression.rows import Rows
 # a row that has no say until well into a tail.
 STEPS = np.array([-5.0, -2.0, 0.0, 2.0, 5.0])
 _AIM = 0.02  # nats: the standard deviation of the whole sample's error, two standard deviations out
-_LARGEST_REMAINDER, _MOST_DISCOUNT = 1e3, 4
+_LARGEST_REMAINDER = 1e3
+_MOST_DISCOUNT = 4
 _THRESHOLD_STEPS = 30
 
 
@@ -40,8 +41,10 @@ class Probes(NamedTuple):
 
     @classmethod
     def around(cls, fit: Mixture, regression: Regression) -> "Probes":
-        first, count = regression.width, len(regression.predictors)
-        powers, sds = regression.expansion_powers[first:], np.sqrt(np.diag(fit.cov))[first:]
+        first = regression.width
+        count = len(regression.predictors)
+        powers = regression.expansion_powers[first:]
+        sds = np.sqrt(np.diag(fit.cov))[first:]
         # On each line after the first, those move backwards whose number has that bit set.
         numbers = np.r_[:count, 1] if len(sds) else np.arange(count)
         signs = [np.ones(len(numbers))] + [
@@ -65,7 +68,8 @@ def predictor_moments(x: Array, predictors: Sequence[Predictor], fit: Mixture) -
     """Two columns for each predictor: each row's mean and standard deviation of x·coefficients."""
     found = []
     for one in predictors:
-        own, root = x[:, one.columns], np.linalg.cholesky(fit.cov[one.coefficients, one.coefficients])
+        own = x[:, one.columns]
+        root = np.linalg.cholesky(fit.cov[one.coefficients, one.coefficients])
         blocks = np.array_split(own, 1 + own.size // 100_000)
         found += [
             own @ fit.mean[one.coefficients],
@@ -79,8 +83,11 @@ def remainders(values: Array, predictors: int) -> Array:
 
     Several predictors are seldom all so far out at once, and in the worst direction, so theirs count less.
     """
-    (inner, outer), lines = STEPS[-2:], values.reshape(-1, len(STEPS), values.shape[1])
-    left, middle, right = lines[:, 1], lines[:, 2], lines[:, 3]
+    (inner, outer) = STEPS[-2:]
+    lines = values.reshape(-1, len(STEPS), values.shape[1])
+    left = lines[:, 1]
+    middle = lines[:, 2]
+    right = lines[:, 3]
     even = middle + (left + right - 2 * middle) * ((outer / inner) ** 2 / 2)
     odd = (right - left) * (outer / inner / 2)
     gaps = np.maximum(np.abs(lines[:, 0] - even + odd), np.abs(lines[:, -1] - even - odd)).max(0)

@@ -65,10 +65,8 @@ class Scaling:
         return self.outcome[1] if self.outcome else 1.0
 
     def standardise(self, rows: Rows) -> Rows:
-        x, terms = (
-            np.subtract(rows.x, self.centre, order="F"),
-            (rows.terms - self.term_centre) / self.term_scale,
-        )
+        x = np.subtract(rows.x, self.centre, order="F")
+        terms = (rows.terms - self.term_centre) / self.term_scale
         x /= self.scale
         if self.outcome is None:
             return replace(rows, x=x, terms=terms)
@@ -77,6 +75,7 @@ class Scaling:
 
     def restore(self, rows: Rows) -> Rows:
         """Rows that `standardise` turns into these."""
-        x, terms = rows.x * self.scale + self.centre, rows.terms * self.term_scale + self.term_centre
+        x = rows.x * self.scale + self.centre
+        terms = rows.terms * self.term_scale + self.term_centre
         centre, unit = self.outcome or (0.0, 1.0)
         return replace(rows, x=x, terms=terms).rescaled(-centre / unit, 1 / unit)

@@ -16,7 +16,9 @@ class SparseColumns:
     __array_ufunc__ = None  # so that NumPy leaves the product to it
 
     def __init__(self, entries: Any, zeros: Array, is_transposed: bool = False) -> None:
-        self._entries, self._zeros, self._is_transposed = entries, zeros, is_transposed
+        self._entries = entries
+        self._zeros = zeros
+        self._is_transposed = is_transposed
         self._reversed = entries.T.tocsr() if not is_transposed else entries
 
     @classmethod

@@ -53,7 +53,8 @@ class Specification:
 
     @cached_property
     def regression(self) -> Regression:
-        structure, units = self.structure, formula_units(self.structure, self.scaling)
+        structure = self.structure
+        units = formula_units(self.structure, self.scaling)
         plain = Regression(
             structure.family,
             self.scaling,
@@ -76,7 +77,8 @@ class Specification:
     @classmethod
     def from_json(cls, saved: dict[str, Any], family: Family) -> "Specification":
         structure = Structure.from_json(saved["structure"], family)
-        summary, scaling = Summary.from_json(saved["summary"], structure), saved["scaling"]
+        summary = Summary.from_json(saved["summary"], structure)
+        scaling = saved["scaling"]
         priors = {
             name: checked_array(value, len(structure.coefficients)) if np.ndim(value) else float(value)
             for name, value in saved["priors"].items()

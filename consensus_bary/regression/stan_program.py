@@ -73,14 +73,14 @@ def stan_program(regression: Regression, is_weighted: bool) -> Program:
 
 def _add_predictors(family: Family, code: dict[str, list[str]]) -> list[str]:
     """Returns the variables that each row has of its own."""
-    eta, offset = f"vector[N] eta = x * theta{'[1 : K]' * bool(family.predicted)};", "row_offset"
+    eta = f"vector[N] eta = x * theta{'[1 : K]' * bool(family.predicted)};"
+    offset = "row_offset"
     if family.is_nominal:
-        eta, offset = (
-            "matrix[N, L - 1] eta = x * to_matrix(theta, K, L - 1);",
-            "rep_matrix(row_offset, L - 1)",
-        )
+        eta = "matrix[N, L - 1] eta = x * to_matrix(theta, K, L - 1);"
+        offset = "rep_matrix(row_offset, L - 1)"
     code["model"] += [eta, f"if (has_offset) {{\n  eta += {offset};\n}}"]
-    before, of_row = "K", []
+    before = "K"
+    of_row = []
     for extra in family.predicted:
         name = extra.name
         code["data"] += [f"int<lower=1> K_{name};", f"matrix[N, K_{name}] x_{name};", f"real origin_{name};"]
@@ -103,15 +103,17 @@ def _named_priors(regression: Regression) -> Iterator[tuple[int, NamedPrior]]:
 
 def _prior_data(term: NamedPrior, number: int) -> StanData:
     """A prior's numbers are data, so that other ones need no compiling."""
-    return term.stan_value(number)[1] | {f"law{number}": np.array(term.law.numbers)}
+    return term.stan_value(number)[1] | {f"law{number}": np.array(term.distribution.numbers)}
 
 
 def _add_named_priors(regression: Regression, code: dict[str, list[str]]) -> None:
     for number, term in _named_priors(regression):
         for name, array in _prior_data(term, number).items():
             code["data"].append(f"{('vector', 'matrix')[array.ndim - 1]}{list(array.shape)} {name};")
-        numbers = ", ".join(f"law{number}[{k + 1}]" for k in range(len(term.law.numbers)))
-        code["model"].append(f"target += {term.law.name}_lupdf({term.stan_value(number)[0]} | {numbers});")
+        numbers = ", ".join(f"law{number}[{k + 1}]" for k in range(len(term.distribution.numbers)))
+        code["model"].append(
+            f"target += {term.distribution.name}_lupdf({term.stan_value(number)[0]} | {numbers});"
+        )
 
 
 def _add_group_terms(regression: Regression, code: dict[str, list[str]]) -> None:

@@ -18,7 +18,8 @@ _LOG_GROUP_SCALES, _MOST_GROUP_SCALES = (-5.0, -2.0, 1.5), 12  # that are moved 
 _MOST_PEAKS, _FAR_COEFFICIENT = 40, 4.0  # of priors that are tried one by one; and in standardised units
 _SETTLING_UNDER_SLOPE = 25  # evaluations. Such slopes are many, and leave few rows that count.
 _SUBSETS, _WORK = (20, 500), 2e8  # how many are fitted, as far as this many multiplications allow
-_SUBSETS_UNDER_SLOPES, _RANDOM_STARTS = 8, 8
+_SUBSETS_UNDER_SLOPES = 8
+_RANDOM_STARTS = 8
 _HEAVY_TAILS = -0.7  # log degrees of freedom, at which a fit need suit only a part of the rows
 _FAR_CONTRAST = 6.0  # between the two ends of a column, in a dispersion's predictor
 _OUTLYING, _LEAST_LEVERAGE = 2.5, 0.002  # in units of the noise
@@ -26,7 +27,8 @@ _OUTLYING, _LEAST_LEVERAGE = 2.5, 0.002  # in units of the noise
 
 def far_starts(regression: Regression, rows: Rows, known: Array, rng: np.random.Generator) -> Proposed:
     """Of the global coordinates, apart from those of `outlying_starts`."""
-    peaks, sds = regression.prior_peaks(known), np.r_[regression.sds].tolist()
+    peaks = regression.prior_peaks(known)
+    sds = np.r_[regression.sds].tolist()
     extras = [scale for scale in regression.scales if scale not in sds and scale not in peaks]
     slopes = {k: far for k, far in _far_slopes(regression, rows).items() if k in extras}
     starts = [holding(known, [k], value) for k in extras if k not in slopes for value in _LOG_SCALES]
@@ -109,8 +111,11 @@ def _elemental_fits(regression: Regression, rows: Rows, slopes: list[int], rng: 
 
     Robust regression starts this way (Rousseeuw, 1984). The outcome must be standardised.
     """
-    dim, width = regression.global_dim, regression.mean_width
-    x, y, count = rows.x[:, :width], rows.y, int(np.clip(_WORK / dim**3, *_SUBSETS))
+    dim = regression.global_dim
+    width = regression.mean_width
+    x = rows.x[:, :width]
+    y = rows.y
+    count = int(np.clip(_WORK / dim**3, *_SUBSETS))
     subsets = rng.integers(len(y), size=(count, width + 1))
     fits = np.array([np.linalg.lstsq(x[subset], y[subset])[0] for subset in subsets])
     spreads = np.array([np.quantile(np.abs(y - x @ fit), 0.25) for fit in fits])

@@ -14,7 +14,7 @@ _CERTAIN = 10.0  # exp(−exp(z)) is zero from here on
 
 @dataclass(frozen=True)
 class Tails(ABC):
-    """The law of z = (y − eta) · extra^power, or of the same with log y. The family has one extra.
+    """The distribution of z = (y − eta) · extra^power, or of the same with log y. The family has one extra.
 
     Each method gives a log probability and its derivatives, which must hold far out in either tail.
     """
@@ -45,7 +45,8 @@ def log_difference(larger: tuple[Array, Array], smaller: tuple[Array, Array]) ->
 class NormalTails(Tails):
     """All from the lower tail, as Stan's upper one ends at eight standard deviations."""
 
-    stan_below, stan_above = "std_normal_lcdf({0} |)", "std_normal_lcdf(-{0} |)"
+    stan_below = "std_normal_lcdf({0} |)"
+    stan_above = "std_normal_lcdf(-{0} |)"
     stan_between = "log_diff_exp(std_normal_lcdf(fmin({1}, -{0}) |), std_normal_lcdf(fmin({0}, -{1}) |))"
 
     def below(self, z: Array) -> tuple[Array, Array]:
@@ -58,13 +59,14 @@ class NormalTails(Tails):
 
     def between(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
         ends = self.below(np.minimum(high, -low)), self.below(np.minimum(low, -high))
-        value, in_inner, in_outer = log_difference(*ends)
-        flipped = (low + high > 0) * (in_inner + in_outer)
-        return value, in_outer - flipped, in_inner - flipped
+        value, grad_inner, grad_outer = log_difference(*ends)
+        flipped = (low + high > 0) * (grad_inner + grad_outer)
+        return value, grad_outer - flipped, grad_inner - flipped
 
 
 class ExtremeValueTails(Tails):
-    stan_below, stan_above = "log1m_exp(-exp({0}))", "-exp({0})"
+    stan_below = "log1m_exp(-exp({0}))"
+    stan_above = "-exp({0})"
     stan_between = "log_diff_exp(-exp({0}), -exp({1}))"
 
     def below(self, z: Array) -> tuple[Array, Array]:

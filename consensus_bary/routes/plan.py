@@ -20,11 +20,13 @@ from consensus_bary.sampling.sampled import Sampled
 
 # Draws over all shards. The least puts the barycenter's Monte Carlo error near 0.2%, which refinement
 # removes. Small data get more, as far as a few seconds allow: the work is draws times data values.
-_POOLED_DRAWS, _WORK = (4_000, 20_000), 3e9
+_POOLED_DRAWS = (4_000, 20_000)
+_WORK = 3e9
 _FEWEST_DRAWS_PER_SHARD = 400  # for R-hat and ESS to mean something
 _DRAWS_PER_PARAMETER, _LAPLACE_DRAWS = 10, 4  # for a covariance matrix, and if they are independent
 # A regression needs the barycenter only as a start, which a few short shards give.
-_STARTING_ROWS, _FEWEST_STARTING_SHARDS = 40_000, 2
+_STARTING_ROWS = 40_000
+_FEWEST_STARTING_SHARDS = 2
 _QUADRATURE_COST = 10  # of a row, against a flat model's
 _REFERENCE_DRAWS = (10_000, 40_000)
 
@@ -49,7 +51,8 @@ class Plan:
 
 def full_plan(model: ShardedModel, engine_for: Callable[[StanPrograms], Engine], draws: int) -> Plan:
     """With every shard sampled, for so many draws."""
-    known, count = model.properties, len(model.shards)
+    known = model.properties
+    count = len(model.shards)
     plan = Plan(model, "HMC", sample_flat, sample_flat, count, draws, (_described(model),))
     if model.stan and (model.why_whole or not model.is_multilevel):
         engine = engine_for(model.stan)
@@ -66,10 +69,8 @@ def full_plan(model: ShardedModel, engine_for: Callable[[StanPrograms], Engine],
         # Such a shard's cost lies in its transform, and not in its rows.
         return replace(plan, starting_rows=0 if known.has_known_form else None)
     elif model.integrated:
-        task, has_nodes = (
-            partial(sample_integrated, limits=model.integrated.limits),
-            model.integrated.limits.terms,
-        )
+        task = partial(sample_integrated, limits=model.integrated.limits)
+        has_nodes = model.integrated.limits.terms
         note = f"The group effects are integrated out {'by quadrature' if has_nodes else 'in closed form'}."
         plan = replace(plan, name="independence Metropolis", notes=(*plan.notes, note))
         plan = replace(plan, sampler=task, reference_sampler=partial(task, is_whole=True))
@@ -90,7 +91,8 @@ def plan_for(
     model: ShardedModel, settings: RunSettings, engine_for: Callable[[StanPrograms], Engine]
 ) -> Plan:
     """With no more sampling than refinement needs."""
-    plan, dim = full_plan(model, engine_for, usual_draws(model, settings)), len(model.labels)
+    plan = full_plan(model, engine_for, usual_draws(model, settings))
+    dim = len(model.labels)
     if settings.reference and not plan.reference_sampler:
         warn("This model's result is itself sampled on the full data, so there is no other reference.")
     elif settings.reference:

@@ -17,7 +17,9 @@ CHAINS = 4
 _SHORT_WARMUP = 25
 # On a whitened Gaussian, three leapfrog steps of this size make half a turn, where NUTS stops. Stan's tuning
 # would take seven smaller ones for no more effective draws. Past this many parameters, too few are accepted.
-_HALF_TURN_STEP, _HALF_TURN_DIMENSIONS, _HALF_TURN_WARMUP = 1.02, 16, 10
+_HALF_TURN_STEP = 1.02
+_HALF_TURN_DIMENSIONS = 16
+_HALF_TURN_WARMUP = 10
 _RETUNING_WARMUP = 100
 _VALUES_PER_PIECE = 10_000_000
 _FIRST_PIECE = 20
@@ -38,7 +40,8 @@ class Chain:
 
     def joined(self, later: "Chain") -> "Chain":
         stats = {name: np.concatenate([self.stats[name], later.stats[name]]) for name in self.stats}
-        values, points = np.vstack([self.values, later.values]), np.vstack([self.points, later.points])
+        values = np.vstack([self.values, later.values])
+        points = np.vstack([self.points, later.points])
         return Chain(values, points, stats, later.resume)
 
 
@@ -101,12 +104,11 @@ def retune(chains: list[Chain], draws_per_chain: int, seed: int) -> list[ChainRe
 def run_chains(model: StanBackedModel, engine: Engine, requests: list[ChainRequest]) -> list[Chain]:
     """In pieces, if the engine would otherwise hold per-row quantities for every draw."""
     most = _FIRST_PIECE if model.writes_quantities else requests[0].draws
-    firsts, chains = [replace(request, draws=min(most, request.draws)) for request in requests], []
+    firsts = [replace(request, draws=min(most, request.draws)) for request in requests]
+    chains = []
     for request, output in zip(requests, engine.sample(model.as_sampled, firsts), strict=True):
-        chain, length = (
-            _read(model, request, output),
-            max(_FIRST_PIECE, _VALUES_PER_PIECE // output.rows.shape[1]),
-        )
+        chain = _read(model, request, output)
+        length = max(_FIRST_PIECE, _VALUES_PER_PIECE // output.rows.shape[1])
         while (done := len(chain.values)) < request.draws:
             piece = replace(
                 chain.resume,

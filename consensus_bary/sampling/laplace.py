@@ -12,10 +12,12 @@ from consensus_bary.sampling.sampled import Sampled
 
 
 def draw_from_laplace(model: Model, layout: Layout, draws: int, seed: int) -> Sampled:
-    started, length = time.perf_counter(), -(-draws // CHAINS)
+    started = time.perf_counter()
+    length = -(-draws // CHAINS)
     fit = laplace_approximation(model.density, model.start, model.curvature)
     points = fit.sample(CHAINS * length, stream(seed))
-    first, count = layout.labels[0], len(points)
+    first = layout.labels[0]
+    count = len(points)
     health = Health(count, 1.0, first, count, count, first)  # of draws that are independent
     found = Draws(layout, model.constrain(points), (length,) * CHAINS)
     return Sampled(found, points, health, fit.means, time.perf_counter() - started)

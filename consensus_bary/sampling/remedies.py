@@ -48,7 +48,8 @@ class Attempts:
 
     def _collect(self) -> Sampled:
         chains = self.kept
-        points, values = np.vstack([c.points for c in chains]), np.vstack([c.values for c in chains])
+        points = np.vstack([c.points for c in chains])
+        values = np.vstack([c.values for c in chains])
         stats = {name: np.concatenate([chain.stats[name] for chain in chains]) for name in chains[0].stats}
         draws = Draws(self.layout, values, tuple(len(chain.points) for chain in chains), stats)
         return Sampled(draws, points, measure_health(draws), self.modes, self.seconds)

@@ -119,7 +119,9 @@ def _as_stated(given: StudySettings) -> dict[str, Any]:
 
 def _opened(path: Path, given: StudySettings) -> StudyFolder:
     """The command that started a study may be repeated."""
-    folder, typed, defaults = StudyFolder.open(path), _as_stated(given), asdict(StudySettings())
+    folder = StudyFolder.open(path)
+    typed = _as_stated(given)
+    defaults = asdict(StudySettings())
     for name, value in typed.items():
         if value not in (defaults[name], folder.state.settings.get(name)):
             cure = "Use --drop to go on without a site" if name == "sites" else "Leave it out"
@@ -137,7 +139,8 @@ def _go_on(
     accept_levels: Sequence[str],
     session: Session,
 ) -> Result | Waiting:
-    state, request = folder.state, folder.request(folder.state.exchange)
+    state = folder.state
+    request = folder.request(folder.state.exchange)
     for site in (site for site in accept_levels if site not in state.settings["sites"]):
         raise InputError(f"--accept-levels: the study has no site `{site}`. {suggestion(site, folder.sites)}")
     _drop(folder, drop, has_ended=request["stage"] == DONE)
@@ -203,7 +206,9 @@ def _next_request(known: Knowledge, folder: StudyFolder, session: Session) -> tu
     if not known.has_fits:
         return {"stage": FIT, "encoding": _sent(known)}, None
     _check_same_columns(known)
-    regression, history, settings = known.pooled.regression, known.history, session.settings
+    regression = known.pooled.regression
+    history = known.history
+    settings = session.settings
     rng = session.stream(f"batch {len(history)}")
     agreed = {"encoding": plain(known.encoding), "scaling": vars(regression.scaling)}
     weighing = Weighing(history, regression, settings.seed) if history else None
@@ -238,7 +243,8 @@ def _final(weighing: Weighing, known: Knowledge, folder: StudyFolder, session: S
     shards, barycenter = merged_sites(known, session)
     if weighing.has_points:
         with session.display.stage("check", "Checking the result"):
-            posterior, points = weighing.posterior(session.settings.out_draws), weighing.draws(_SITE_DRAWS)
+            posterior = weighing.posterior(session.settings.out_draws)
+            points = weighing.draws(_SITE_DRAWS)
             posterior = judged(posterior, points, known.history, known.pooled.regression)
         pooled = known.pooled
         if warning := prior_warning(pooled.regression, pooled.structure, pooled.summary, posterior.fit):

@@ -61,7 +61,8 @@ class Description:
         least: int = 1,
     ) -> "Description":
         """Describe a table. No sum over its groups' hashed ids rests on fewer than `least` rows."""
-        fixed, family = written_out(formula, table, source), family_named(family_name)
+        fixed = written_out(formula, table, source)
+        family = family_named(family_name)
         family = settle_family(family, formula, table, source, [])
         # What would stop a later exchange is found now.
         observed_values(formula, family, table, source, None)
@@ -187,7 +188,8 @@ def agree(sites: Mapping[str, Description], settings: FormulaSettings) -> Encodi
         name: pooled_kind(name, {f"at the site {s}": d.kinds[name] for s, d in sites.items()}, loose)
         for name in model.kinds
     }
-    counts, learnt = [one.count for one in every], dict(model.fixed)
+    counts = [one.count for one in every]
+    learnt = dict(model.fixed)
     for text, part in moment_parts(formula).items():
         learnt[text] = pooled_state(part, counts, np.array([one.moments[text] for one in every]))
     groups = {}

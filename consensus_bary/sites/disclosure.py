@@ -84,7 +84,8 @@ def row_sizes(site: SiteRows, policy: Policy) -> Indices:
 
 def _cells(summands: Summands, source: str, sizes: Indices, least: int) -> Iterator[str]:
     """Yield a clause on each level, or combination of levels, that has too few rows."""
-    formula, table = summands.formula, summands.table
+    formula = summands.formula
+    table = summands.table
     levels = {factor: found for factor in formula.factors if (found := levels_of(factor, table, source))}
     # An interaction has a sum for each combination of its factors' levels.
     for factors in dict.fromkeys(tuple(f for f in term.factors if f in levels) for term in formula.terms):

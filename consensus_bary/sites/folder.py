@@ -19,7 +19,9 @@ from consensus_bary.sites.messages import (
     write_message,
 )
 
-STATE, CURRENT, INBOX = "study.json", "request.json", "answers"
+STATE = "study.json"
+CURRENT = "request.json"
+INBOX = "answers"
 EXCHANGES = "exchanges"
 
 
@@ -38,7 +40,8 @@ class State:
 
 class StudyFolder:
     def __init__(self, path: Path, state: State) -> None:
-        self.path, self.state = path, state
+        self.path = path
+        self.state = state
         self._read: dict[Path, Message] = {}
 
     @classmethod
@@ -110,8 +113,10 @@ class StudyFolder:
         return file.relative_to(self.path / INBOX).as_posix().encode(errors="replace").decode()
 
     def _checked(self, file: Path, check: Callable[[Message], object]) -> Message:
-        message, request = read_message(file, ANSWER), self.request(self.state.exchange)
-        site, again = message["site"], f"Send the site {self.path / CURRENT} to answer."
+        message = read_message(file, ANSWER)
+        request = self.request(self.state.exchange)
+        site = message["site"]
+        again = f"Send the site {self.path / CURRENT} to answer."
         if message["study"] != self.state.study:
             raise InputError(f"{file}, from the site {site}, answers another study. {again}")
         if site not in self.sites:

@@ -28,7 +28,9 @@ class Knowledge:
     """From the first so many `exchanges`."""
 
     def __init__(self, folder: StudyFolder, settings: RunSettings, exchanges: int) -> None:
-        self._folder, self._settings, self._exchanges = folder, settings, range(1, exchanges + 1)
+        self._folder = folder
+        self._settings = settings
+        self._exchanges = range(1, exchanges + 1)
         self._batches: dict[int, Batch] = {}
 
     def _answers(self, exchange: int) -> dict[str, Message]:

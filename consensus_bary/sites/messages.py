@@ -14,8 +14,12 @@ from consensus_bary.formula.design.row_record import RowRecord
 from consensus_bary.output.folder.files import as_saved, write_atomically
 
 Message = dict[str, Any]
-REQUEST, ANSWER = "consensus-bary request", "consensus-bary answer"
-DESCRIBE, FIT, EVALUATE, DONE = "describe", "fit", "evaluate", "done"
+REQUEST = "consensus-bary request"
+ANSWER = "consensus-bary answer"
+DESCRIBE = "describe"
+FIT = "fit"
+EVALUATE = "evaluate"
+DONE = "done"
 VERSION = 1
 _LARGEST = 500_000_000  # bytes
 _FIELDS = {"study": str, "exchange": int, "stage": str}

@@ -13,7 +13,7 @@ from consensus_bary.regression.update.surrogate import Quadratic
 from consensus_bary.sites.batches.batch import CHECKED_POINTS, MOST_POINTS, Batch, Evaluation
 
 Json = dict[str, Any]
-_MOST_STOPS = 1_000
+_MOST_GRID_POINTS = 1_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,8 @@ class OwnFit:
 
     @classmethod
     def from_json(cls, saved: Json, dim: int) -> "OwnFit":
-        points, line = checked_array(saved["draws"], -1, dim), saved["log_likelihood"]
+        points = checked_array(saved["draws"], -1, dim)
+        line = saved["log_likelihood"]
         np.linalg.cholesky(covariance(points))
         ranks = {"centre": 1, "score": 1, "information": 2}
         likelihood = Quadratic(**{name: checked_array(line[name], *[dim] * n) for name, n in ranks.items()})
@@ -50,26 +51,37 @@ def batch_json(batch: Batch) -> Json:
             "compressed": _mixture_json(batch.proposal.compressed),
         }
     counts = {"count": batch.count, "gradient_count": batch.gradient_count, "seed": batch.seed}
-    stops = {"stops": batch.stops, "held": batch.held}
-    return counts | stops | {"proposal": proposal, "bulk": _mixture_json(batch.bulk)}
+    grid_points = {"stops": batch.grid_points, "held": batch.held}
+    return counts | grid_points | {"proposal": proposal, "bulk": _mixture_json(batch.bulk)}
 
 
 def read_batch(saved: Json, dim: int) -> Batch:
-    proposal, count, with_gradient = _mixture(saved["proposal"], dim), saved["count"], saved["gradient_count"]
+    proposal = _mixture(saved["proposal"], dim)
+    count = saved["count"]
+    with_gradient = saved["gradient_count"]
     if axes := saved["proposal"].get("axes"):
-        centre, basis = checked_array(axes["centre"], dim), checked_array(axes["basis"], dim, dim)
+        centre = checked_array(axes["centre"], dim)
+        basis = checked_array(axes["basis"], dim, dim)
         compressed = _mixture(saved["proposal"]["compressed"], dim)
         proposal = HeavyTailed.replacing_first(
             proposal, SinhAxes(centre, basis, int(axes["size"])), compressed
         )
-    stops = checked_array(saved["stops"], -1, dim)
+    grid_points = checked_array(saved["stops"], -1, dim)
     if not (
-        CHECKED_POINTS <= count <= MOST_POINTS and 0 < with_gradient <= count and len(stops) <= _MOST_STOPS
+        CHECKED_POINTS <= count <= MOST_POINTS
+        and 0 < with_gradient <= count
+        and len(grid_points) <= _MOST_GRID_POINTS
     ):
         raise ValueError("it asks for too few or too many points")
-    held = checked_array(saved["held"], len(stops)).astype(np.intp)
+    held = checked_array(saved["held"], len(grid_points)).astype(np.intp)
     batch = Batch(
-        proposal, _mixture(saved["bulk"], dim), int(count), int(with_gradient), saved["seed"], stops, held
+        proposal,
+        _mixture(saved["bulk"], dim),
+        int(count),
+        int(with_gradient),
+        saved["seed"],
+        grid_points,
+        held,
     )
     checked_array(batch.signature)
     return batch
@@ -81,10 +93,8 @@ def _mixture_json(mixture: Mixture) -> Json:
 
 def _mixture(saved: Json, dim: int) -> Mixture:
     weights = checked_array(saved["weights"], -1)
-    means, factors = (
-        checked_array(saved["means"], len(weights), dim),
-        checked_array(saved["factors"], len(weights), dim, dim),
-    )
+    means = checked_array(saved["means"], len(weights), dim)
+    factors = checked_array(saved["factors"], len(weights), dim, dim)
     return Mixture(weights, means, factors)
 
 
@@ -94,12 +104,12 @@ def evaluation_json(found: Evaluation, batch: Batch) -> Json:
         "points_signature": batch.signature,
         "log_likelihoods": found.values,
         "gradients": found.gradients,
-        "log_likelihoods_at_stops": found.stop_values,
+        "log_likelihoods_at_stops": found.grid_point_values,
         "gradients_at_stops": found.probe_gradients,
         "quadrature_errors": found.node_errors,
         "second_peak": found.second_peak,
         "unanswered": np.flatnonzero(np.isnan(found.values)).tolist(),
-        "unanswered_stops": np.flatnonzero(np.isnan(found.stop_values)).tolist(),
+        "unanswered_stops": np.flatnonzero(np.isnan(found.grid_point_values)).tolist(),
     }
 
 
@@ -109,14 +119,16 @@ def read_evaluation(saved: Json, batch: Batch) -> Evaluation:
     found = Evaluation(
         _logs(saved["log_likelihoods"], batch.count),
         checked_array(saved["gradients"], batch.gradient_count, batch.bulk.dim),
-        _logs(saved["log_likelihoods_at_stops"], len(batch.stops)),
+        _logs(saved["log_likelihoods_at_stops"], len(batch.grid_points)),
         checked_array(saved["gradients_at_stops"], *batch.probes.shape),
         _logs(saved["quadrature_errors"], CHECKED_POINTS),
         float(_logs([saved["second_peak"]], 1)[0]),
     )
     points = np.isin(np.arange(batch.count), checked_array(saved.get("unanswered", []), -1))
-    stops = np.isin(np.arange(len(batch.stops)), checked_array(saved.get("unanswered_stops", []), -1))
-    return found.without(points, stops)
+    grid_points = np.isin(
+        np.arange(len(batch.grid_points)), checked_array(saved.get("unanswered_stops", []), -1)
+    )
+    return found.without(points, grid_points)
 
 
 def _logs(saved: Any, count: int) -> Array:

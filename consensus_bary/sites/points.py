@@ -23,7 +23,7 @@ _TINY = 1e-30
 _FURTHEST = 30.0  # of a row's predictor from those of rows with the same levels, on a log or logit scale
 _OUTLIERS = 2  # rows that may lie further, or a hundredth of all
 _WIDEST_RESIDUALS = 10.0  # of a censored outcome, in units of its scale
-_STOPS_FOR_EACH_SCALE = 20  # A search for modes goes far along each scale, so these may all be left.
+_GRID_POINTS_FOR_EACH_SCALE = 20  # A search for modes goes far along each scale, so these may all be left.
 
 
 class PointGuard:
@@ -107,21 +107,27 @@ class PointGuard:
         return is_steep
 
     def unanswered(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-        """Return which points and which stops to leave out, or refuse a batch that is mostly such."""
+        """Return which points and which grid points to leave out, or refuse a batch that is mostly such."""
         points = self.is_revealing(batch.points)
-        # A request sets the scaling, and so how far a probe is from its stop.
+        # A request sets the scaling, and so how far a probe is from its grid point.
         probes = self.is_revealing(batch.probes.reshape(-1, batch.bulk.dim))
-        stops = np.asarray(probes.reshape(batch.probes.shape[:2]).any(1))
-        most_stops = max(len(stops) / 2, _STOPS_FOR_EACH_SCALE * len(self._regression.scales))
-        if points.mean() > 0.5 or points[: batch.gradient_count].mean() > 0.5 or stops.sum() > most_stops:
+        grid_points = np.asarray(probes.reshape(batch.probes.shape[:2]).any(1))
+        most_grid_points = max(
+            len(grid_points) / 2, _GRID_POINTS_FOR_EACH_SCALE * len(self._regression.scales)
+        )
+        if (
+            points.mean() > 0.5
+            or points[: batch.gradient_count].mean() > 0.5
+            or grid_points.sum() > most_grid_points
+        ):
             raise Refusal(
-                f"At {points.sum() + stops.sum():,} of the request's points, a few rows would carry the log "
+                f"At {points.sum() + grid_points.sum():,} of the request's points, a few rows would carry the log "
                 "likelihood's gradient or curvature, which can reveal them. So nothing was written. Ask the "
                 "coordinator why the points are so far from a fit to these rows. Other units at one site, "
                 "or a very strong prior, can cause that.",
                 "its points would single rows out",
             )
-        return points, stops
+        return points, grid_points
 
 
 def _within_levels(x: Array) -> Array:

@@ -50,7 +50,8 @@ def merged_sites(known: Knowledge, session: Session) -> tuple[Shards, Merged]:
 def provisional(shards: Shards, barycenter: Merged, session: Session) -> Posterior:
     """The barycenter, refined on a quadratic for each site's log likelihood."""
     assert shards.model
-    model, settings = shards.model.builder(None)(), session.settings
+    model = shards.model.builder(None)()
+    settings = session.settings
     start = Mixture.gaussian(barycenter.fit.mean, barycenter.fit.cov)
     fit = refine(start, model.density, shards.labels, session.stream("refine"))[0]
     points = result_points(fit, settings.out_draws, settings.seed)
@@ -87,7 +88,8 @@ def save_study(
 
 
 def _sites(known: Knowledge, fit: Mixture) -> list[dict[str, Any]]:
-    tests, sites = site_disagreements(known, fit), []
+    tests = site_disagreements(known, fit)
+    sites = []
     for name, (own, _) in known.owns.items():
         site = {"name": name, "rows": own.summary.rows, "p_value": None, "parameter": None, "is_clear": False}
         site |= asdict(tests[name]) if name in tests else {}

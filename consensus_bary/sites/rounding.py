@@ -66,11 +66,11 @@ def rounded_fit(fit: OwnFit) -> OwnFit:
 
 def rounded_evaluation(found: Evaluation, units: Array) -> Evaluation:
     """Return an evaluation. `units` is each coordinate's column's size, which a request could inflate."""
-    logs = np.r_[found.values, found.stop_values]
+    logs = np.r_[found.values, found.grid_point_values]
     top = logs[np.isfinite(logs)].max(initial=-np.inf)
-    at_stops = found.probe_gradients[:, :1]
-    differences = rounded(found.probe_gradients - at_stops, _DIGITS + 1, least_step=_PROBE_STEP * units)
-    at_stops = rounded(at_stops, _DIGITS + 1, least_step=_LOG_STEP * units)
+    at_grid_points = found.probe_gradients[:, :1]
+    differences = rounded(found.probe_gradients - at_grid_points, _DIGITS + 1, least_step=_PROBE_STEP * units)
+    at_grid_points = rounded(at_grid_points, _DIGITS + 1, least_step=_LOG_STEP * units)
 
     def rounded_logs(values: Array) -> Array:
         """Far below the highest point, less precision is needed."""
@@ -80,8 +80,8 @@ def rounded_evaluation(found: Evaluation, units: Array) -> Evaluation:
     return Evaluation(
         rounded_logs(found.values),
         rounded(found.gradients, _DIGITS + 1, least_step=_LOG_STEP * units),
-        rounded_logs(found.stop_values),
-        rounded(at_stops + differences, 15, least_step=_PROBE_STEP * units),
+        rounded_logs(found.grid_point_values),
+        rounded(at_grid_points + differences, 15, least_step=_PROBE_STEP * units),
         rounded(found.node_errors, _DIGITS, least_step=_LOG_STEP / 10),
         round(found.second_peak, 1),
     )

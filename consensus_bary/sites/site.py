@@ -176,7 +176,8 @@ def _reply(
 
 
 def _describe(site: SiteRows, policy: Policy) -> Content:
-    family, salt = str(site.settings.family), site.request["study"]
+    family = str(site.settings.family)
+    salt = site.request["study"]
     site.check_nested()
     own = Description.of(site.formula, family, site.table, site.source, salt, policy.min_rows)
     lines = [f"the names and types of the columns {listing(own.kinds, 20)}"]
@@ -230,15 +231,17 @@ def _evaluate(site: SiteRows, policy: Policy) -> Content:
         batch = read_batch(site.request["batch"], dim)
         share = len(site.table) / max(site.request["rows"], 1)
     guard = _point_guard(site, policy)
-    points, stops = guard.unanswered(batch)
-    found = rounded_evaluation(site_work.evaluate(site, batch, share).without(points, stops), guard.units)
-    values = np.sum(~points) + np.sum(~stops)
-    gradients = np.sum(~points[: batch.gradient_count]) + np.sum(~stops) * (dim + 1)
+    points, grid_points = guard.unanswered(batch)
+    found = rounded_evaluation(
+        site_work.evaluate(site, batch, share).without(points, grid_points), guard.units
+    )
+    values = np.sum(~points) + np.sum(~grid_points)
+    gradients = np.sum(~points[: batch.gradient_count]) + np.sum(~grid_points) * (dim + 1)
     lines = [
         f"the log likelihood, summed over all its rows, at {values:,} values of the parameters",
         f"that sum's gradient at {gradients:,} values",
     ]
-    if left := int(points.sum() + stops.sum()):
+    if left := int(points.sum() + grid_points.sum()):
         lines.append(f"that it leaves {counted(left, 'value')} unanswered, where a few rows would stand out")
     lines += ["how precisely its groups were integrated out of that sum"] * bool(site.model.integrated)
     return evaluation_json(found, batch), lines

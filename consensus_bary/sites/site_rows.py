@@ -64,7 +64,8 @@ class SiteRows:
             settings = RunSettings(**given, sheet=reading.sheet, encoding=reading.encoding)
             settings = evolve(settings, formula=untrusted(given["formula"], path))
         family_of(settings)
-        source, constants = path_of(data) or "the data", {SITE: site}
+        source = path_of(data) or "the data"
+        constants = {SITE: site}
         is_used = re.search(rf"\b{SITE}\b", str(settings.formula))
         table, _, formula, dropped = read_and_count_dropped(
             data, source, settings, constants if is_used else None
@@ -156,7 +157,8 @@ class SiteRows:
     @cached_property
     def model(self) -> ShardedModel:
         """Of one shard."""
-        (encoding, _, rows), own = self.encoded, self.specification
+        (encoding, _, rows) = self.encoded
+        own = self.specification
         training = Training(encoding, RowRecord())
         unsplit = with_rows(
             own.regression,

@@ -52,7 +52,8 @@ def _session(site: SiteRows, progress: bool) -> Iterator[Session]:
 
 def own_fit(site: SiteRows, guard: PointGuard, progress: bool) -> OwnFit | None:
     """None if the site's rows alone have no posterior that can be sampled, or one that singles rows out."""
-    model, local = site.model, site.model.builder(0)()
+    model = site.model
+    local = site.model.builder(0)()
     plan = full_plan(model, lambda _: EmbeddedEngine(), fewest_draws(local.dim))
     try:
         with _session(site, progress) as session:
@@ -84,14 +85,15 @@ def evaluate(site: SiteRows, batch: Batch, share: float) -> Evaluation:
     if not site.model.integrated:
         exact, rough = (partial(_without_prior, own, model) for own in (model.density, model.rough_density))
         return Evaluation.of(batch, exact, rough, exact)
-    groups, first = cast(IntegratedModel, model), batch.points[:CHECKED_POINTS]
+    groups = cast(IntegratedModel, model)
+    first = batch.points[:CHECKED_POINTS]
     rule = _rule(site, groups, batch.bulk, max(share, _LEAST_SLACK))
 
     def under(rule: Rule, with_gradient: bool = True) -> Density:
         density = partial(groups.density if with_gradient else groups.log_density, rule=rule)
         return partial(_without_prior, density, groups)
 
-    # Nodes that follow an anchor would make the gradient jump between a stop and its probes.
+    # Nodes that follow an anchor would make the gradient jump between a grid point and its probes.
     found = Evaluation.of(batch, under(rule), under(rule, False), under(Rule(rule.nodes)))
     if rule.nodes:
         with np.errstate(invalid="ignore"):
@@ -123,7 +125,8 @@ def _without_prior(density: Density, model: Model, points: Array) -> tuple[Array
 
 def with_effects(site: SiteRows, points: Array, progress: bool) -> Posterior:
     """The site's own groups, at the pooled posterior's draws."""
-    model, fit = site.model, Mixture.gaussian(points.mean(0), covariance(points))
+    model = site.model
+    fit = Mixture.gaussian(points.mean(0), covariance(points))
     assert model.integrated
     draws = Draws(model.layout, model.integrated.constrain(points), (len(points),))
     with _session(site, progress) as session, session.display.stage("draw", "Drawing the effects") as update:

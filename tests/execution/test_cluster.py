@@ -101,12 +101,12 @@ def test_the_command_line_gives_the_local_draws(cluster, conjugate_json, conjuga
 def test_a_killed_worker_changes_nothing(cluster, conjugate_json, conjugate_run, monkeypatch, task, count):
     calls, run = collections.Counter(), Pool._run
 
-    def kill_the_worker_of_one_task(pool, seat_name, seat, next_task, needs_recipe):
+    def kill_the_worker_of_one_task(pool, seat_name, slot, next_task, needs_recipe):
         calls[next_task.function] += 1
         if next_task.function is task and calls[task] == count:
             doomed = cluster.client.run(os.getpid)[seat_name[1]]
             next(worker for worker in cluster.workers if worker.pid == doomed).kill()
-        return run(pool, seat_name, seat, next_task, needs_recipe)
+        return run(pool, seat_name, slot, next_task, needs_recipe)
 
     monkeypatch.setattr(Pool, "_run", kill_the_worker_of_one_task)
     result = cb.run(conjugate_json, **CONJUGATE_OPTIONS, scheduler=cluster.client)

@@ -97,11 +97,11 @@ def test_a_task_longer_than_any_workers_lifetime_fails(monkeypatch):
 def test_a_retired_worker_changes_no_draw(conjugate_json, conjugate_run, monkeypatch):
     calls, run = collections.Counter(), Pool._run
 
-    def retire_the_worker_of_one_task(pool, seat_name, seat, task, needs_recipe):
+    def retire_the_worker_of_one_task(pool, seat_name, slot, task, needs_recipe):
         calls[task.function] += 1
         if task.function is run_chains and calls[run_chains] == 7:
             client.retire_workers([seat_name[1]])
-        return run(pool, seat_name, seat, task, needs_recipe)
+        return run(pool, seat_name, slot, task, needs_recipe)
 
     monkeypatch.setattr(Pool, "_run", retire_the_worker_of_one_task)
     with local_client(2) as client:

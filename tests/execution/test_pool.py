@@ -32,7 +32,7 @@ def test_a_subject_is_loaded_once_and_stays_loaded():
 def test_shards_are_spread_evenly_though_a_worker_starts_late(monkeypatch):
     released, start = threading.Event(), LocalBackend.start
     monkeypatch.setattr(
-        LocalBackend, "start", lambda b, seat: (seat == 0 or released.wait()) and start(b, seat)
+        LocalBackend, "start", lambda b, slot: (slot == 0 or released.wait()) and start(b, slot)
     )
     shards = [Resident(("model", number), lambda: list) for number in range(9)]
     with open_pool(2) as pool:

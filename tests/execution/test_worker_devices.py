@@ -22,8 +22,8 @@ def test_workers_have_ranks_of_their_own_and_one_thread(tmp_path):
 
 def test_ranks_on_a_cluster_start_again_on_each_machine():
     addresses = ["tcp://one:1", "tcp://one:2", "tcp://two:1"]
-    seats = [(thread, address) for address in addresses for thread in range(2)]
-    assert [rank_on_host(seat, seats) for seat in seats] == [0, 2, 1, 3, 0, 1]
+    slots = [(thread, address) for address in addresses for thread in range(2)]
+    assert [rank_on_host(slot, slots) for slot in slots] == [0, 2, 1, 3, 0, 1]
 
 
 @pytest.mark.parametrize(("asked", "cards"), [("cuda", [0, 1, 2, 0]), ("cuda:1", [1, 1, 1, 1])])

@@ -160,7 +160,9 @@ def test_ordered_levels_agree_with_nuts(link, below):
     }}"""
     options = {"prior": {"x": "normal(0, 2)", "cutpoints": "normal(0, 3)"}, "link": link}
     theirs = by_nuts(source, table, ["b", "first", "second"])
-    result = cb.run(table, formula="level ~ x", family="ordinal", method="gaussian", progress=False, **options)
+    result = cb.run(
+        table, formula="level ~ x", family="ordinal", method="gaussian", progress=False, **options
+    )
     pooled = study({"a": table[:240], "b": table[240:]}, "level ~ x", "ordinal", **options)
     for found in (result, pooled):
         assert found.verdict == "ok"

@@ -34,7 +34,9 @@ def test_a_component_from_outside_is_fitted_predicted_from_and_reported_on():
     x = np.c_[np.ones(200), table.t.to_numpy()[:, None] > np.arange(1, 7)]
     sds = np.arange(0.05, 16, 0.1)
     variances = [np.r_[400, [sd**2] * 6] for sd in sds]
-    logs = [stats.multivariate_normal.logpdf(table.y, cov=x * own @ x.T + 4 * np.eye(200)) for own in variances]
+    logs = [
+        stats.multivariate_normal.logpdf(table.y, cov=x * own @ x.T + 4 * np.eye(200)) for own in variances
+    ]
     weights = softmax(logs - sds**2 / 32)
     means = weights @ [np.linalg.solve(x.T @ x + np.diag(4 / own), x.T @ table.y) for own in variances]
     draws = matrix(result.posterior, "intercept", "r_steps_t", "sd_steps_t")
@@ -99,7 +101,9 @@ def test_effects_on_another_parameter_are_integrated_out_as_on_a_grid(parameter)
         logs = stats.norm.logpdf(table.y, mean, np.exp(own + sd * z))
     else:
         share = expit(own + sd * z)
-        logs = np.log(share * (table.k == 0).to_numpy() + (1 - share) * stats.poisson.pmf(table.k, np.exp(mean)))
+        logs = np.log(
+            share * (table.k == 0).to_numpy() + (1 - share) * stats.poisson.pmf(table.k, np.exp(mean))
+        )
     expected = np.logaddexp.reduce(logs @ np.eye(8)[table.g] - z**2 / 2, axis=1).sum(1)
     found, gradients = model.density(points, Rule((21,)))
     assert np.ptp(found - model.prior(points)[0] - expected) < 1e-3

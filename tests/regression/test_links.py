@@ -89,7 +89,9 @@ def test_it_agrees_with_maximum_likelihood_on_the_rand_experiment(outcome, famil
     table = sm.datasets.randhie.load_pandas().data
     theirs = getattr(sm.families, {"bernoulli": "Binomial"}.get(family, family.title()))
     links = sm.families.links
-    own = {"probit": links.Probit, "cloglog": links.CLogLog, "log": links.Log, "identity": links.Identity}[link]
+    own = {"probit": links.Probit, "cloglog": links.CLogLog, "log": links.Log, "identity": links.Identity}[
+        link
+    ]
     x = sm.add_constant(table[["lncoins", "idp", "lpi"]])
     y = table.eval(outcome.removeprefix("I")).astype(float)
     fit = converged(sm.GLM(y, x, theirs(own())).fit(tol=1e-12))
@@ -105,8 +107,12 @@ def test_it_agrees_with_maximum_likelihood_on_the_rand_experiment(outcome, famil
 @pytest.mark.slow
 def test_an_ordered_probit_agrees_with_maximum_likelihood():
     table = sm.datasets.fair.load_pandas().data
-    fit = converged(OrderedModel(table.rate_marriage, table[["age", "religious"]]).fit(method="newton", disp=0))
-    result = cb.run(table, formula="rate_marriage ~ age + religious", family="cumulative", link="probit", **QUICK)
+    fit = converged(
+        OrderedModel(table.rate_marriage, table[["age", "religious"]]).fit(method="newton", disp=0)
+    )
+    result = cb.run(
+        table, formula="rate_marriage ~ age + religious", family="cumulative", link="probit", **QUICK
+    )
     draws = matrix(result.posterior, "beta", "cutpoints")[:, :3]
     assert result.verdict == "ok"
     np.testing.assert_allclose((draws.mean(0) - fit.params[:3]) / fit.bse[:3], 0, atol=0.1)

@@ -39,7 +39,11 @@ def withheld(history, points=lambda at: at[:, 0] > np.inf, stops=lambda at: at[:
     """The first site leaves out the points and the stops that these pick."""
     return [
         replace(
-            one, parts=[one.parts[0].without(points(one.batch.points), stops(one.batch.stops)), one.parts[1]]
+            one,
+            parts=[
+                one.parts[0].without(points(one.batch.points), stops(one.batch.grid_points)),
+                one.parts[1],
+            ],
         )
         for one in history
     ]
@@ -104,4 +108,4 @@ def test_answers_from_far_off_still_lead_to_a_batch(trial, size):
     )
     planner = Planner(first.regression, searched_scales(first.regression), 300)
     batch = planner.after([replace(first, parts=[wild])], rng)
-    assert np.isfinite(batch.points).all() and np.isfinite(batch.stops).all()
+    assert np.isfinite(batch.points).all() and np.isfinite(batch.grid_points).all()

@@ -67,7 +67,14 @@ def test_a_linear_model_meets_least_squares():
     np.testing.assert_allclose(draws[:, :2].std(0), errors, rtol=0.03)
 
 
-NOT_CONCAVE = {"student", "beta", "beta-binomial", "hurdle-negbin", "zero-inflated-poisson", "zero-inflated-negbin"}
+NOT_CONCAVE = {
+    "student",
+    "beta",
+    "beta-binomial",
+    "hurdle-negbin",
+    "zero-inflated-poisson",
+    "zero-inflated-negbin",
+}
 
 
 @pytest.mark.parametrize(
@@ -84,7 +91,9 @@ def test_every_family(name):
     del sites["c"]
     for site, rows in sites.items():
         extras = [np.array([values[extra.name]]) for extra in family.extras]
-        y = family.random(rng, Observed(np.zeros(len(rows)), np.full(len(rows), 4)), rows.eta.to_numpy()[None] + 1, *extras)[0]
+        y = family.random(
+            rng, Observed(np.zeros(len(rows)), np.full(len(rows), 4)), rows.eta.to_numpy()[None] + 1, *extras
+        )[0]
         # The first site lacks an ordered outcome's lowest level.
         sites[site] = rows.assign(y=y, n=4)[(y > 1) | (site != "a") | (not family.is_ordered)]
     options = {"trials": "n"} if family.has_trials else {}

@@ -1,6 +1,6 @@
-"""Censored, hurdle and varying-spread regressions against survreg and glmmTMB, on those packages' tables.
+"""Regressions against survreg, glm, polr and glmmTMB, on the tables of those packages.
 
-It needs Rscript, with both packages. They give maximum likelihood estimates, so a weak prior's posterior
+It needs Rscript, with survival, MASS and glmmTMB. They give maximum likelihood estimates, so a weak prior's posterior
 should be near them, and not equal.
 """
 
@@ -30,6 +30,15 @@ MODELS = {
     "owls": ("hurdle-negbin", _OWLS),
     "owls-inflated": ("zero-inflated-negbin", f"{_OWLS}; phi ~ FoodTreatment"),
     "receptors": ("hurdle-gamma", "pgr ~ age + grade; zi ~ grade; shape ~ meno"),
+    "menarche": ("binomial(probit)", "Menarche | trials(Total) ~ Age"),
+    "deaths": ("bernoulli(cloglog)", "death ~ age + nodes + offset(log(dtime))"),
+    "relapses": ("bernoulli(log)", "status ~ hormon + meno"),
+    "sizes": ("gamma(identity)", "size ~ age + nodes"),
+    "grades": ("ordinal(probit)", "grade ~ age + nodes"),
+    "present": ("bernoulli(probit)", 'I(count > 0) ~ relevel(mined, "yes") + DOP + (1 | site)'),
+    "herds": ("beta-binomial", "incidence | trials(size) ~ factor(period)"),
+    "sites": ("zero-inflated-poisson", "count ~ DOP; zi ~ DOP + (1 | site)"),
+    "nests": ("hurdle-negbin", f"{_OWLS} + (1 | Nest)"),
 }
 
 

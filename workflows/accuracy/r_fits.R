@@ -1,4 +1,4 @@
-# Writes public tables of the survival and glmmTMB packages, and those packages' fits to them, into a folder.
+# Writes public tables of the survival, MASS, lme4 and glmmTMB packages, and R's fits to them, into a folder.
 suppressMessages({library(survival); library(glmmTMB)})
 folder <- commandArgs(trailingOnly = TRUE)[1]
 
@@ -33,3 +33,19 @@ by_glmmtmb("salamanders", Salamanders, formula = count ~ mined + DOP + (1 | site
 by_glmmtmb("owls", Owls, formula = SiblingNegotiation ~ FoodTreatment + ArrivalTime + (1 | Nest), ziformula = ~ FoodTreatment, family = truncated_nbinom2)
 by_glmmtmb("owls-inflated", Owls, formula = SiblingNegotiation ~ FoodTreatment + ArrivalTime + (1 | Nest), ziformula = ~ FoodTreatment, dispformula = ~ FoodTreatment, family = nbinom2)
 by_glmmtmb("receptors", rotterdam, formula = pgr ~ age + grade, ziformula = ~ grade, dispformula = ~ meno, family = ziGamma(link = "log"))
+
+by_glm <- function(name, formula, table, family) {
+  fit <- summary(glm(formula, family, table))$coefficients
+  save_fit(name, table, fit[, 1], fit[, 2])
+}
+
+by_glm("menarche", cbind(Menarche, Total - Menarche) ~ Age, MASS::menarche, binomial("probit"))
+by_glm("deaths", death ~ age + nodes + offset(log(dtime)), rotterdam, binomial("cloglog"))
+by_glm("relapses", status ~ hormon + meno, gbsg, binomial("log"))
+by_glmmtmb("sizes", gbsg, formula = size ~ age + nodes, family = Gamma("identity"), start = list(beta = c(25, 0, 1)))
+ordered <- summary(MASS::polr(factor(grade) ~ age + nodes, gbsg, method = "probit", Hess = TRUE))$coefficients
+save_fit("grades", gbsg, ordered[1:2, 1], ordered[1:2, 2])
+by_glmmtmb("present", Salamanders, formula = I(count > 0) ~ mined + DOP + (1 | site), family = binomial("probit"))
+by_glmmtmb("herds", lme4::cbpp, formula = cbind(incidence, size - incidence) ~ period, family = betabinomial)
+by_glmmtmb("sites", Salamanders, formula = count ~ DOP, ziformula = ~ DOP + (1 | site), family = poisson)
+by_glmmtmb("nests", Owls, formula = SiblingNegotiation ~ FoodTreatment + ArrivalTime + (1 | Nest), ziformula = ~ FoodTreatment + (1 | Nest), family = truncated_nbinom2)

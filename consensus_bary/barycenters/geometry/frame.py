@@ -42,7 +42,8 @@ class GaussianBarycenter:
     """The Gaussian barycenter of the inputs' covariances, and each input carried onto it."""
 
     def __init__(self, draws: list[Array], weights: Array) -> None:
-        self.draws, self.weights = draws, weights
+        self.draws = draws
+        self.weights = weights
         self._covariances = np.array([Moments.of(points).cov for points in draws])
 
     @cached_property

@@ -77,15 +77,18 @@ def full_rank_draws(inputs: WeightedInputs, subspace: Subspace) -> list[Array]:
 
 def _range_of(cov: Array) -> tuple[Array, Array]:
     varying = np.flatnonzero(np.diag(cov) > 0)
-    basis, inverse = np.zeros((len(cov), 0)), np.zeros((0, len(cov)))
+    basis = np.zeros((len(cov), 0))
+    inverse = np.zeros((0, len(cov)))
     if len(varying):
         scales = np.sqrt(np.diag(cov)[varying])
         values, vectors = np.linalg.eigh(cov[np.ix_(varying, varying)] / np.outer(scales, scales))
         narrowed = _narrow_gaps(scales)
         spanning = narrowed[:, None] * vectors[:, values > _FLAT]
         axes = np.eye(len(varying)) if values[0] > _FLAT else np.linalg.qr(spanning)[0]
-        basis, inverse = np.zeros((len(cov), axes.shape[1])), np.zeros((axes.shape[1], len(cov)))
-        basis[varying], inverse[:, varying] = (scales / narrowed)[:, None] * axes, axes.T * narrowed / scales
+        basis = np.zeros((len(cov), axes.shape[1]))
+        inverse = np.zeros((axes.shape[1], len(cov)))
+        basis[varying] = (scales / narrowed)[:, None] * axes
+        inverse[:, varying] = axes.T * narrowed / scales
     return basis, inverse
 
 

@@ -37,10 +37,8 @@ class InputSketches:
         white = (points - self.means[index]) @ alignment.whitening.T
         source = self.landmarks[index] @ alignment.whitening.T
         if len(source) > 4 * len(cov):
-            source, target = (
-                whiten(source),
-                whiten(np.linalg.solve(root, _thin_by_rank(target, LANDMARKS).T).T),
-            )
+            source = whiten(source)
+            target = whiten(np.linalg.solve(root, _thin_by_rank(target, LANDMARKS).T).T)
             if non_gaussian_directions(source).size or non_gaussian_directions(target).size:
                 stretch = widening(cov)
                 white = _change_shape(white, source, target, stretch @ alignment.coupling @ stretch)
@@ -64,7 +62,8 @@ def _entropic_map(points: Array, source: Array, target: Array, kernel: Array) ->
     """E[y | x] under the plan ∝ exp(xᵀ·kernel·y) between two clouds, by Sinkhorn's iteration."""
     potential = -np.sum(target @ kernel * target, axis=1) / 2
     for _ in range(3):  # Folding the scalings into the potential now and then keeps them finite.
-        plan, scaling = _conditional(source @ kernel @ target.T + potential), np.ones(len(target))
+        plan = _conditional(source @ kernel @ target.T + potential)
+        scaling = np.ones(len(target))
         for _ in range(_SINKHORN_ROUNDS // 3):
             scaling = len(source) / len(target) / (plan.T @ (1 / (plan @ scaling)))
         potential += np.log(scaling)

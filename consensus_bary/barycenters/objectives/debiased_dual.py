@@ -35,7 +35,8 @@ class LinearControl:
     """
 
     def __init__(self, kernel: QuadraticKernel, family: MixtureFamily) -> None:
-        self._couplings, self._family = kernel.couplings.chunk(2)[0], family
+        self._couplings = kernel.couplings.chunk(2)[0]
+        self._family = family
 
     def mean_gradient(self, y: Tensor, shares: Tensor) -> Tensor:
         """Per unit of κ, summed over the problems. E[uuᵀ] is I for an input, and ν's own for a twin."""
@@ -76,7 +77,8 @@ class DebiasedDual:
         tuning: Tuning,
         rng: np.random.Generator,
     ) -> None:
-        device, self._control = options.device, None
+        device = options.device
+        self._control = None
         kernel: CostKernel
         if options.is_quadratic:
             kernel = QuadraticKernel(frame, options.cost, device)
@@ -84,7 +86,9 @@ class DebiasedDual:
                 self._control = LinearControl(kernel, family)
         else:
             kernel = GeneralKernel(frame, options.cost, rng, device)
-        self.kernel, self._family, self._rng = kernel, family, rng
+        self.kernel = kernel
+        self._family = family
+        self._rng = rng
         self._regularizer = REGULARIZERS[options.regularizer]
         self._pairing = _pairing(options.cyclical, tuning.batch_size, device)
         self.unit = mean_spread(kernel)
@@ -113,7 +117,8 @@ class DebiasedDual:
         linear = (gains.matrix * self._sharpness).add_(1) if self._control else None
         plan, penalty = self._regularizer.plan_and_penalty(self._violations(gains.matrix, f, g))
         if self._pairing is not None:
-            plan, penalty = plan * self._pairing, penalty * self._pairing
+            plan = plan * self._pairing
+            penalty = penalty * self._pairing
         # How far the plan falls short of each marginal is the gradient for that side's potential.
         x_shortfall = 1 - y.weights.expand_as(f) @ plan.mT
         y_shortfall = 1 - x_weights @ plan
@@ -135,7 +140,8 @@ class DebiasedDual:
         if self._pairing is not None:
             # A mixture's points are in order of component, and fixed pairs must be independent.
             turn = int(self._rng.integers(size))
-            points, weights = points.roll(turn, -1), weights.roll(turn)
+            points = points.roll(turn, -1)
+            weights = weights.roll(turn)
         uniform = inputs.new_full((count, 1, size), 1 / size)
         return torch.cat([inputs, points]), torch.cat([uniform, weights.expand(len(points), 1, size)])
 

@@ -60,10 +60,12 @@ class QuadraticKernel:
         self.dim = frame.dim
         basis = frame.subspace.basis if cost.metric_root is None else cost.metric_root @ frame.subspace.basis
         if frame.couplings is None:
-            self.shares, self._copies = np.append(frame.weights, -1.0), len(frame.weights) + 1
+            self.shares = np.append(frame.weights, -1.0)
+            self._copies = len(frame.weights) + 1
             couplings: Array = (frame.root.T @ frame.root)[None]
         else:
-            self.shares, self._copies = np.append(frame.weights, -frame.weights), 2
+            self.shares = np.append(frame.weights, -frame.weights)
+            self._copies = 2
             couplings = frame.couplings
         sizes = np.linalg.norm(couplings, axis=(1, 2))
         self.spreads = np.tile(2 * sizes * np.linalg.norm(basis, 2) ** 2, self._copies)
@@ -96,15 +98,19 @@ class GeneralKernel:
     def __init__(
         self, frame: SolverFrame, cost: Cost, rng: np.random.Generator, device: torch.device
     ) -> None:
-        self._cost, self.dim, self._count = cost.between, frame.dim, len(frame.weights)
+        self._cost = cost.between
+        self.dim = frame.dim
+        self._count = len(frame.weights)
         wide = partial(tensor, device=device, dtype=widest_float(device))
-        self._basis, self._origin = wide(frame.basis), wide(frame.subspace.origin)
+        self._basis = wide(frame.basis)
+        self._origin = wide(frame.subspace.origin)
         # A twin moves to its input, to feel the same curvature. A shift is optimal for a convex c(x − y).
         twins = frame.means if cost.is_of_difference else np.tile(frame.subspace.origin, (self._count, 1))
         self._centres = wide(np.concatenate([frame.means, twins])[:, None])
         roots = [symmetric_root(covariance(points)) for points in frame.draws]
         maps = np.array(roots + [np.eye(self.dim)] * self._count)
-        self._bases, self._whitenings = wide(frame.basis @ maps), wide(np.linalg.inv(maps))
+        self._bases = wide(frame.basis @ maps)
+        self._whitenings = wide(np.linalg.inv(maps))
         self._path = wide(np.linspace(0, 1, 2 * _PATH_STEPS + 1)[:, None, None, None])
         noise = wide(rng.standard_normal((3, 1, _PROBE_POINTS, self.dim)))
         self.shares = np.append(frame.weights, -frame.weights * self._outgrows_distance(noise[0]))
@@ -151,7 +157,9 @@ class GeneralKernel:
 
     def _measure_spreads(self, noise: Tensor) -> Array:
         """From the cost of swapping the partners of near neighbours, which is what a plan turns on."""
-        place, x_step, y_step = noise[0], _PROBE_STEP * noise[1], _PROBE_STEP * noise[2]
+        place = noise[0]
+        x_step = _PROBE_STEP * noise[1]
+        y_step = _PROBE_STEP * noise[2]
 
         def spread(source: Callable[[Tensor], Tensor]) -> Tensor:
             x = torch.stack([source(place + x_step), source(place - x_step)])

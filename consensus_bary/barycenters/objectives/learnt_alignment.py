@@ -21,16 +21,21 @@ class LearntAlignment:
 
     def __init__(self, dual: DebiasedDual, weights: np.ndarray, device: torch.device) -> None:
         assert isinstance(dual.kernel, QuadraticKernel)
-        self._dual, self._kernel, dim = dual, dual.kernel, dual.kernel.dim
+        self._dual = dual
+        self._kernel = dual.kernel
+        dim = dual.kernel.dim
         self._maps = [tensor(np.zeros((len(weights), dim, n)), device).requires_grad_() for n in (1, dim)]
-        self.parameters, self.epsilon, self.unit = [*dual.parameters, *self._maps], dual.epsilon, dual.unit
+        self.parameters = [*dual.parameters, *self._maps]
+        self.epsilon = dual.epsilon
+        self.unit = dual.unit
         self._weights = tensor(weights, device)
         self._scale = dim**-0.5  # of the kernel's couplings, which have norm one
 
     def evaluate(self, inputs: Tensor, y: WeightedPoints) -> DualEstimate:
         lower = lower_factors(*self._maps)
         with torch.no_grad():
-            maps, half = lower @ lower.mT, torch.linalg.solve_triangular(lower, inputs, upper=False)
+            maps = lower @ lower.mT
+            half = torch.linalg.solve_triangular(lower, inputs, upper=False)
             aligned = torch.linalg.solve_triangular(lower.mT, half, upper=True)
             excess = aligned @ aligned.mT / inputs.shape[-1] - (y.points * y.weights) @ y.points.T
             in_points = self._scale * (y.points - torch.tensordot(self._weights, maps, 1) @ y.points)

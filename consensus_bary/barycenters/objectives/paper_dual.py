@@ -24,7 +24,8 @@ class PaperDual:
         self, frame: SolverFrame, options: SolverOptions, tuning: Tuning, rng: np.random.Generator
     ) -> None:
         device = options.device
-        self._cost, self._dtype = options.cost.between, widest_float(device)
+        self._cost = options.cost.between
+        self._dtype = widest_float(device)
         self._regularizer = REGULARIZERS[options.regularizer]
         self._is_cyclical = options.cyclical == "reversed"
         self._weights = tensor(frame.weights, device)

@@ -24,7 +24,8 @@ class Networks:
             (uniform((outputs, inputs), inputs**-0.5), uniform((outputs, 1), inputs**-0.5))
             for inputs, outputs in pairwise(widths)
         ]
-        self._readout, self.constant = uniform((1, widths[-1]), 0), uniform((1, 1), 0)
+        self._readout = uniform((1, widths[-1]), 0)
+        self.constant = uniform((1, 1), 0)
         self.parameters = [*(part for layer in self._layers for part in layer), self._readout, self.constant]
 
     def __call__(self, points: Tensor) -> Tensor:
@@ -49,7 +50,8 @@ class Potentials:
         rng: np.random.Generator,
         device: torch.device,
     ) -> None:
-        self._input_scale, self._output_scale = dim**-0.5, hidden[-1] ** -0.5
+        self._input_scale = dim**-0.5
+        self._output_scale = hidden[-1] ** -0.5
         self._slopes = tensor(np.zeros((2 * problems, dim, 1)), device).requires_grad_()
         self._networks = Networks(2 * problems, (dim, *hidden), rng, device)
         self.parameters = [self._slopes, *self._networks.parameters]

@@ -27,7 +27,9 @@ def build_trainer(
     options: SolverOptions, inputs: WeightedInputs, subspace: Subspace, reduced: list[Array]
 ) -> tuple[SolverFrame, Trainer]:
     """`reduced` holds the inputs' draws in the subspace. Inputs of no weight are left out."""
-    device, rng, kept = options.device, stream(options.seed, "vwb-cmr"), np.flatnonzero(inputs.weights)
+    device = options.device
+    rng = stream(options.seed, "vwb-cmr")
+    kept = np.flatnonzero(inputs.weights)
     gaussian = GaussianBarycenter([reduced[index] for index in kept], inputs.weights[kept])
     means = np.array([x[0] + (x - x[0]).mean(axis=0) for x in inputs.draws])[kept]
     frame = _frame(options, subspace, gaussian, means)

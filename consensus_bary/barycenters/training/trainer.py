@@ -67,7 +67,8 @@ def _quantiles(law: Law, directions: Array) -> Array:
         )
     quantiles = []
     for direction in directions:
-        means, scales = law.means @ direction, np.linalg.norm(direction @ law.factors, axis=1)
+        means = law.means @ direction
+        scales = np.linalg.norm(direction @ law.factors, axis=1)
         grid = np.linspace(np.min(means - 4 * scales), np.max(means + 4 * scales), _GRID_POINTS)
         below = torch.special.ndtr(torch.from_numpy((grid[:, None] - means) / scales)).numpy() @ law.weights
         quantiles.append(np.interp(_LEVELS, below, grid))
@@ -107,10 +108,14 @@ class Trainer:
         options: SolverOptions,
         tuning: Tuning,
     ) -> None:
-        self.dual, self.family, self.tuning = dual, family, tuning
-        self._batches, self._options = batches, options
+        self.dual = dual
+        self.family = family
+        self.tuning = tuning
+        self._batches = batches
+        self._options = options
         memory = 0.999 if options.is_paper else 0.99
-        self._ascent, self._descent = Adam(dual.parameters, memory), Adam([family.vector], memory)
+        self._ascent = Adam(dual.parameters, memory)
+        self._descent = Adam([family.vector], memory)
 
     def step(self, number: int) -> Tensor:
         """One update of both sides. Nothing in it reads a value back from the device."""
@@ -122,7 +127,8 @@ class Trainer:
         return evaluation.objective
 
     def gradients(self) -> tuple[DualEstimate, Tensor]:
-        vector, inputs = self.family.vector, self._batches.take()
+        vector = self.family.vector
+        inputs = self._batches.take()
         if self._options.gradient == "pathwise":
             batch = self.family.draw()
             evaluation = self.dual.evaluate(
@@ -143,7 +149,8 @@ class Trainer:
         steps = check_steps(last)
         marks = {step // part for step in steps for part in (1, 2, 4)}
         start = self.family.vector.detach().clone()
-        total, totals = torch.zeros_like(start), {}
+        total = torch.zeros_like(start)
+        totals = {}
         for previous, step in zip([0, *steps], steps, strict=False):
             objective = start.new_zeros(())
             for number in range(previous + 1, step + 1):

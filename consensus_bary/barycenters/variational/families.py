@@ -60,7 +60,9 @@ class MixtureFamily:
         self, start: Mixture, size: int, centred: bool, rng: np.random.Generator, device: torch.device
     ) -> None:
         self._components, self._dim = start.means.shape
-        self._size, self._centred, self._rng = size, centred, rng
+        self._size = size
+        self._centred = centred
+        self._rng = rng
         factors = np.linalg.cholesky(start.factors @ np.swapaxes(start.factors, 1, 2))
         scales = np.einsum("kii->ki", factors)
         shears = np.tril(factors / scales[:, :, None], -1) * math.sqrt(self._dim)
@@ -103,7 +105,8 @@ class MixtureFamily:
 
     def _place(self, noise: Tensor, vector: Tensor) -> WeightedPoints:
         weights, means, factors = self._unpack(vector)
-        copies, each = len(noise), self._size // self._components
+        copies = len(noise)
+        each = self._size // self._components
         by_component = noise.view(copies, self._dim, self._components, each).permute(2, 1, 0, 3)
         points = torch.baddbmm(means, factors, by_component.flatten(2)).unflatten(2, (copies, each))
         shares = (weights / each)[:, None].expand(-1, each).flatten()
@@ -115,13 +118,16 @@ class MatchedNoise:
 
     def __init__(self, dim: int, size: int, rng: np.random.Generator, device: torch.device) -> None:
         self._shape = (max(_STEPS_PER_BLOCK, -(-16 * dim // size)), dim, size)
-        self._rng, self._device = rng, device
-        self._block, self._step = self._new_block(), 0
+        self._rng = rng
+        self._device = device
+        self._block = self._new_block()
+        self._step = 0
 
     def take(self, copies: int) -> Tensor:
         """(copies, D, S). Each copy goes through the same block from a different place."""
         if self._step == len(self._block):
-            self._block, self._step = self._new_block(), 0
+            self._block = self._new_block()
+            self._step = 0
         places = torch.arange(self._step, self._step + copies, device=self._device) % len(self._block)
         self._step += 1
         return self._block.index_select(0, places)

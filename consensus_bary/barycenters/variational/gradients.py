@@ -27,7 +27,8 @@ def control_variate(vector: Tensor, log_density: Tensor, weights: Tensor, values
     probe = torch.ones_like(log_density, requires_grad=True)
     (total,) = pull_back(log_density, probe, [vector], create_graph=True)
     (along,) = pull_back(total, torch.randn_like(vector), [probe], retain_graph=True)
-    squares, level = weights * along.square(), weights @ values
+    squares = weights * along.square()
+    level = weights @ values
     products = squares * (values - level)
     return level + (products.sum() - products) / (squares.sum() - squares).clamp(min=1e-30)
 

@@ -24,20 +24,24 @@ def choose_components(draws: list[Array], weights: Array, rng: np.random.Generat
     parts = pool(draws, weights, _POOLED_DRAWS, repeats=True)
     places = [(np.arange(len(part)) + 0.5) / len(part) * _BLOCKS_PER_INPUT for part in parts]
     blocks = np.concatenate([n * _BLOCKS_PER_INPUT + place.astype(int) for n, place in enumerate(places)])
-    points, held_out = np.concatenate(parts), (blocks + blocks // _BLOCKS_PER_INPUT) % 4 == 1
+    points = np.concatenate(parts)
+    held_out = (blocks + blocks // _BLOCKS_PER_INPUT) % 4 == 1
     if len(np.unique(blocks[held_out])) < 2 or np.sum(~held_out) < 50:
         return 1
     directions = non_gaussian_directions(points[~held_out])
     if not directions.size:
         return 1
-    training, testing = points[~held_out] @ directions, points[held_out] @ directions
+    training = points[~held_out] @ directions
+    testing = points[held_out] @ directions
     # The Gaussian is fitted to the held-out draws themselves, so a mixture can win only by its shape. In
     # many dimensions a direction picked for its wide training draws has narrow held-out ones.
-    chosen, best = 1, _fit(testing, 1, rng).log_prob(testing)
+    chosen = 1
+    best = _fit(testing, 1, rng).log_prob(testing)
     for components in _CANDIDATE_COMPONENTS:
         scores = _fit(training, components, rng).log_prob(testing)
         if _is_clear_gain(scores - best, blocks[held_out]):
-            chosen, best = components, scores
+            chosen = components
+            best = scores
     return chosen
 
 
@@ -45,7 +49,8 @@ def starting_mixture(
     draws: list[Array], weights: Array, components: int, rng: np.random.Generator
 ) -> Mixture:
     """A mixture fitted in the least Gaussian directions, and standard normal in the others."""
-    points, dim = np.concatenate(pool(draws, weights, _POOLED_DRAWS, repeats=True)), draws[0].shape[1]
+    points = np.concatenate(pool(draws, weights, _POOLED_DRAWS, repeats=True))
+    dim = draws[0].shape[1]
     directions = np.eye(dim) if dim <= 3 else non_gaussian_directions(points, at_least=1)
     return embed(_fit(points @ directions, components, rng), directions)
 
@@ -54,7 +59,8 @@ def cold_start(dim: int, components: int, rng: np.random.Generator) -> Mixture:
     """The standard normal, or components of half its variance scattered to look like it."""
     if components == 1:
         return Mixture.gaussian(np.zeros(dim), np.eye(dim))
-    means, factors = rng.standard_normal((components, dim)), np.tile(np.eye(dim), (components, 1, 1))
+    means = rng.standard_normal((components, dim))
+    factors = np.tile(np.eye(dim), (components, 1, 1))
     return Mixture(np.full(components, 1 / components), means / np.sqrt(2), factors / np.sqrt(2))
 
 

@@ -23,7 +23,9 @@ class TorchFamily:
     def __init__(self, start: Distribution, frame: SolverFrame, size: int, device: torch.device) -> None:
         while isinstance(start, Independent):
             start = start.base_dist
-        self._kind, self._size, dtype = type(start), size, widest_float(device)
+        self._kind = type(start)
+        self._size = size
+        dtype = widest_float(device)
         given = _parameters_of(start, len(frame.subspace.origin))
         self._transforms = {name: transform_to(start.arg_constraints[name]) for name in given}
         free = [self._transforms[name].inv(value.detach().to(device, dtype)) for name, value in given.items()]
@@ -75,7 +77,8 @@ class TorchFamily:
 
 
 def _parameters_of(start: Distribution, dim: int) -> dict[str, Tensor]:
-    name, shape = type(start).__name__, tuple(start.batch_shape + start.event_shape)
+    name = type(start).__name__
+    shape = tuple(start.batch_shape + start.event_shape)
     if (shape or (1,)) != (dim,):
         raise InputError(f"family draws points of shape {shape}, but the inputs have {dim} coordinates.")
     try:

@@ -33,7 +33,8 @@ class Bounds:
 
     def unconstrain(self, values: Array) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
-            above, below = np.log(values - self.lower), np.log(self.upper - values)
+            above = np.log(values - self.lower)
+            below = np.log(self.upper - values)
             return self._by_kind(above - below, above, below, values)
 
     def constrain(self, points: Array) -> Array:
@@ -56,7 +57,8 @@ class Bounds:
         return self._by_kind(-np.tanh(point / 2), np.ones_like(point), np.ones_like(point), 0 * point)
 
     def _by_kind(self, both: Array, only_lower: Array, only_upper: Array, neither: Array) -> Array:
-        has_lower, has_upper = np.isfinite(self.lower), np.isfinite(self.upper)
+        has_lower = np.isfinite(self.lower)
+        has_upper = np.isfinite(self.upper)
         return np.select(
             [has_lower & has_upper, has_lower, has_upper], [both, only_lower, only_upper], neither
         )

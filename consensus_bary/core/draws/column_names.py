@@ -31,7 +31,8 @@ def parse_columns(names: Sequence[str]) -> tuple[Layout, Indices]:
     positions: dict[int, tuple[int, ...]] = {}
     for column, name in enumerate(names):
         if parts := tuple_parts(name):
-            (base, indices), cell = _split(str(parts[0])), parts[1:]
+            (base, indices) = _split(str(parts[0]))
+            cell = parts[1:]
             positions[column] = tuple(index for index in indices if isinstance(index, int))
         else:
             base, cell = _split(name)
@@ -82,7 +83,8 @@ def _split(name: str) -> tuple[str, Cell]:
 
 def _indices(text: str) -> list[str]:
     """Split at commas, except those inside a label such as poly(x, 2) or the interval (0, 5]."""
-    parts, depth = [""], 0
+    parts = [""]
+    depth = 0
     for character in text:
         depth += (character in "([") - (character in ")]")
         if character == "," and depth <= 0:

@@ -17,7 +17,8 @@ def climb(density: Density, start: Array, evaluations: int, tolerance: float = 1
     """SciPy's L-BFGS, whose first step has unit length. Stan's grows with the data, until it overflows."""
     from scipy.optimize import minimize
 
-    point, (log_density,) = start, density(start[None])[0]
+    point = start
+    (log_density,) = density(start[None])[0]
 
     def descent(trial: Array) -> tuple[float, Array]:
         (value,), (gradient,) = density(trial[None])
@@ -32,12 +33,10 @@ def climb(density: Density, start: Array, evaluations: int, tolerance: float = 1
         found = minimize(descent, point, jac=True, method="L-BFGS-B", options=options)
         if not -found.fun > log_density:
             break
-        point, gain, log_density, evaluations = (
-            found.x,
-            -found.fun - log_density,
-            -found.fun,
-            evaluations - found.nfev,
-        )
+        point = found.x
+        gain = -found.fun - log_density
+        log_density = -found.fun
+        evaluations = evaluations - found.nfev
         if gain < _WORTH_A_RESTART or evaluations <= 0:
             break
     return point

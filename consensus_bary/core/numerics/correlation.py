@@ -14,14 +14,15 @@ class CorrelationFactor:
         square = np.zeros((*angles.shape[:-1], size, size))
         square[..., *entries] = angles
         shrinkage = np.cosh(square)
-        self._entries, self._partials = entries, np.tanh(square)
+        self._entries = entries
+        self._partials = np.tanh(square)
         self._remainders = shrinkage / shrinkage.cumprod(-1)  # the length left in a row before each entry
         self.matrix = (self._partials + np.eye(size)) * self._remainders
 
-    def pull_back(self, in_matrix: Array) -> Array:
+    def pull_back(self, grad_matrix: Array) -> Array:
         """From a gradient in the factor to the one in the angles. Each shrinks the rest of its row."""
-        sums = (in_matrix * self.matrix).cumsum(-1)
-        own = in_matrix * self._remainders * (1 - self._partials**2)
+        sums = (grad_matrix * self.matrix).cumsum(-1)
+        own = grad_matrix * self._remainders * (1 - self._partials**2)
         return (own - self._partials * (sums[..., -1:] - sums))[..., *self._entries]
 
 

@@ -11,7 +11,8 @@ from consensus_bary.core.numerics.mixture import Mixture
 from consensus_bary.core.numerics.polynomial import Monomials, Polynomial, monomials_of
 
 MOST_SAVED_DIMENSIONS = 30  # of one that a run folder keeps
-_POINTS_PER_TERM, _MOST_POINTS_PER_TERM = 1.3, 3
+_POINTS_PER_TERM = 1.3
+_MOST_POINTS_PER_TERM = 3
 _MOST_FOR_QUARTIC = 12  # dimensions
 _WORTH_AN_ORDER = 3.0  # times less residual. Otherwise the order fits rounding errors, which grow far out.
 _MOST_CORRECTION = 0.5  # as a share of the quadratic term, so that the density falls away in every direction
@@ -41,11 +42,13 @@ class Expansion(Polynomial):
 
     @classmethod
     def _of_order(cls, order: int, about: Mixture, points: Array, gradients: Array) -> "Expansion | None":
-        dim, needed = about.dim, cls.points_needed(about.dim, order)
+        dim = about.dim
+        needed = cls.points_needed(about.dim, order)
         if len(points) < needed:
             return None
         some = slice(max(_MOST_POINTS_PER_TERM * needed, 500))
-        z, scores = about.standardised(points[some]), gradients[some] @ about.factor
+        z = about.standardised(points[some])
+        scores = gradients[some] @ about.factor
         degrees = [monomials_of(dim, degree) for degree in range(1, order)]
         terms = np.hstack([np.ones((len(z), 1)), *(monomials.at(z) for monomials in degrees)])
         with np.errstate(all="ignore"):
@@ -60,7 +63,8 @@ class Expansion(Polynomial):
     @classmethod
     def from_json(cls, saved: dict[str, Any], dim: int) -> "Expansion":
         tensors = [checked_array(one, *[dim] * rank) for rank, one in enumerate(saved["tensors"], start=1)]
-        centre, factor = checked_array(saved["centre"], dim), checked_array(saved["factor"], dim, dim)
+        centre = checked_array(saved["centre"], dim)
+        factor = checked_array(saved["factor"], dim, dim)
         return cls(centre, factor, tensors, float(saved["residual"]))
 
     def __call__(self, points: Array) -> tuple[Array, Array]:

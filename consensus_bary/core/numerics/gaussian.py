@@ -25,14 +25,16 @@ def matrix_power(matrix: Array, power: float) -> Array:
 
 def bures_squared(first: Array, second: Array) -> float:
     """tr(A + B − 2(A^½ B A^½)^½), as min ‖A^½ − B^½ U‖² over rotations U, which does not cancel."""
-    root_first, root_second = matrix_power(first, 0.5), matrix_power(second, 0.5)
+    root_first = matrix_power(first, 0.5)
+    root_second = matrix_power(second, 0.5)
     left, _, right = np.linalg.svd(root_second @ root_first)
     return float(np.sum((root_first - root_second @ left @ right) ** 2))
 
 
 def transport_matrix(source: Array, target: Array) -> Array:
     """The symmetric T with T·source·T = target: the optimal map between centred Gaussians."""
-    root_source, root_target = matrix_power(source, 0.5), matrix_power(target, 0.5)
+    root_source = matrix_power(source, 0.5)
+    root_target = matrix_power(target, 0.5)
     left, _, right = np.linalg.svd(root_target @ root_source)
     return symmetric(root_target @ left @ right @ matrix_power(source, -0.5))
 
@@ -65,7 +67,8 @@ def bures_barycenter(
     factor = np.tensordot(weights, roots, 1)
     for _ in range(max_rounds):
         left, _, right = np.linalg.svd(roots @ factor)
-        previous, factor = factor, np.tensordot(weights, roots @ left @ right, 1)
+        previous = factor
+        factor = np.tensordot(weights, roots @ left @ right, 1)
         if np.linalg.norm(factor - previous) <= tolerance * np.linalg.norm(factor):
             break
     return symmetric(factor @ factor.T)

@@ -45,7 +45,8 @@ def in_lockstep(density: Density, jobs: Sequence[Callable[[Density], T]]) -> lis
         while asked := {
             runner: points for runner in waiting if (points := runner.questions.get()) is not None
         }:
-            waiting, cuts = list(asked), np.cumsum([len(points) for points in asked.values()])[:-1]
+            waiting = list(asked)
+            cuts = np.cumsum([len(points) for points in asked.values()])[:-1]
             parts = (np.split(part, cuts) for part in density(np.vstack(list(asked.values()))))
             for runner, values, gradients in zip(waiting, *parts, strict=True):
                 runner.answers.put((values, gradients))

@@ -77,7 +77,8 @@ class Mixture:
     def density(self, points: Array) -> tuple[Array, Array]:
         """`log_prob`, and its gradient."""
         logs = self.log_joint(points)
-        values, inverses = np.logaddexp.reduce(logs, axis=1), np.linalg.inv(self.factors)
+        values = np.logaddexp.reduce(logs, axis=1)
+        inverses = np.linalg.inv(self.factors)
         gradients = np.zeros(points.shape)
         for index, share in enumerate(np.exp(logs.T - values)):
             inverse = inverses[index % len(inverses)]

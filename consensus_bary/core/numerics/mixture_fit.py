@@ -27,7 +27,8 @@ def fit_mixture(
 ) -> Mixture:
     """`start` is a mixture, or each component's share of each point. `counts` weighs the points."""
     # A log density is linear in the features (x xᵀ, x, 1), so each half of a round is one product.
-    extended, dim = np.column_stack([points, np.ones(len(points))]), points.shape[1]
+    extended = np.column_stack([points, np.ones(len(points))])
+    dim = points.shape[1]
     features = (extended[:, :, None] * extended[:, None, :]).reshape(len(points), -1)
     mixture = start if isinstance(start, Mixture) else _maximise(start * counts @ features, dim, prior)
     for _ in range(_ROUNDS if len(mixture.weights) > 1 else 1):
@@ -57,7 +58,8 @@ def best_shape(
     baseline: Mixture, candidates: list[Mixture], points: Array, weights: Array, least_gain: float = 0.0
 ) -> Mixture | None:
     """The one that surely gains most on these held-out points, in nats for each, if that is enough."""
-    weights, logs = weights / weights.sum(), baseline.log_prob(points)
+    weights = weights / weights.sum()
+    logs = baseline.log_prob(points)
     gains = [sure_gain(candidate.log_prob(points) - logs, weights) for candidate in candidates]
     return candidates[int(np.argmax(gains))] if max(gains) > least_gain else None
 
@@ -69,9 +71,11 @@ def sure_gain(gains: Array, weights: Array, standard_errors: float = 1) -> float
 
 
 def _maximise(sums: Array, dim: int, prior: ImaginaryPoints) -> Mixture:
-    sums, shrinkage = sums.reshape(-1, dim + 1, dim + 1), prior.number * prior.shrinks_means
+    sums = sums.reshape(-1, dim + 1, dim + 1)
+    shrinkage = prior.number * prior.shrinks_means
     counts = sums[:, -1, -1] + (shrinkage or 1e-6)  # An empty component needs a mean too.
-    means, totals = sums[:, -1, :-1] / counts[:, None], counts + (prior.number - shrinkage)
+    means = sums[:, -1, :-1] / counts[:, None]
+    totals = counts + (prior.number - shrinkage)
     scatter = sums[:, :-1, :-1] - (counts + shrinkage)[:, None, None] * means[:, :, None] * means[:, None, :]
     # That difference is rounded by a share of the sums, which far from the origin could make it indefinite.
     scatter += _ROUNDING * dim * sums[:, :-1, :-1] * np.eye(dim)

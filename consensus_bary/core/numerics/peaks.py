@@ -15,7 +15,8 @@ from consensus_bary.core.numerics.mixture import Mixture
 # Minus the Hessian of a log density, averaged over some points.
 Curvature = Callable[[Array], Array]
 
-_CLIMB_EVALUATIONS, _UNKNOWN_VARIANCE = 300, 0.01
+_CLIMB_EVALUATIONS = 300
+_UNKNOWN_VARIANCE = 0.01
 _NEWTON_STEPS = 8
 
 
@@ -72,7 +73,8 @@ def polish(density: Density, point: Array, stated: Curvature | None = None) -> M
 
 def curvature(density: Density, point: Array) -> Array:
     """Minus the Hessian, by central differences over a small part of a standard deviation. NaN at an edge."""
-    rows, axes = np.full((len(point), len(point)), np.nan), np.arange(len(point))
+    rows = np.full((len(point), len(point)), np.nan)
+    axes = np.arange(len(point))
     steps = 1e-5 * np.maximum(1.0, np.abs(point))
     for _ in range(6):
         offsets = np.diag(steps)[axes]
@@ -80,7 +82,9 @@ def curvature(density: Density, point: Array) -> Array:
         found = np.subtract(*np.split(gradients, 2)) / (2 * steps[axes, None])
         fine = np.isfinite(values).reshape(2, -1).all(0)
         fine &= np.abs(found[np.arange(len(axes)), axes]) * steps[axes] ** 2 < 1e-2
-        rows[axes[fine]], axes, steps = found[fine], axes[~fine], steps / 100
+        rows[axes[fine]] = found[fine]
+        axes = axes[~fine]
+        steps = steps / 100
         if not len(axes):
             break
     return symmetric(rows)

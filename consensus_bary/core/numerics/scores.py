@@ -21,7 +21,8 @@ class ScoreLine(NamedTuple):
     def through(cls, points: Array, gradients: Array, weights: Array | None = None) -> "ScoreLine":
         """By least squares. The points should be standardised."""
         roots = 1.0 if weights is None else np.sqrt(weights[:, None])
-        design, scores = roots * np.column_stack([np.ones(len(points)), points]), roots * gradients
+        design = roots * np.column_stack([np.ones(len(points)), points])
+        scores = roots * gradients
         line = np.linalg.lstsq(design, scores)[0]
         return cls(line[0], line[1:], scores - design @ line)
 

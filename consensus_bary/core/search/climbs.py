@@ -9,7 +9,8 @@ from consensus_bary.core.numerics import Array, Density, Mixture, climb, in_lock
 from consensus_bary.core.search.screening import best_of
 from consensus_bary.core.search.starts import Proposed, Start
 
-_EVALUATIONS, _TOLERANCE = 200, 0.01
+_EVALUATIONS = 200
+_TOLERANCE = 0.01
 _UNSCALED_EVALUATIONS = 600  # where the coordinates' scales may differ widely
 _BEST_CANDIDATES = 8
 _SAME_TOP = 0.01  # in a standardised model's units
@@ -32,17 +33,17 @@ def tops_of(density: Density, starts: list[Start], fit: Mixture | None = None) -
     return fit.mean + climb_all(in_units(density, fit.mean, fit.factor), standard, fit.factor) @ fit.factor.T
 
 
-def other_tops(density: Density, known: Array, proposed: Proposed) -> list[Array]:
+def other_optima(density: Density, known: Array, proposed: Proposed) -> list[Array]:
     """Of a standardised model: those that are reached, apart from the one next to the `known` point."""
-    tops = [climb(density, known, _EVALUATIONS, _TOLERANCE)]
+    optima = [climb(density, known, _EVALUATIONS, _TOLERANCE)]
 
     def is_known(point: Array) -> bool:
-        return any(np.abs(point - top).max() <= _SAME_TOP for top in tops)
+        return any(np.abs(point - optimum).max() <= _SAME_TOP for optimum in optima)
 
     starts = [*proposed.starts, *best_of(density, proposed.candidates, _BEST_CANDIDATES)]
-    for top in climb_all(density, starts, np.eye(len(known)), has_arrived=is_known):
-        tops += [] if is_known(top) else [top]
-    return tops[1:]
+    for optimum in climb_all(density, starts, np.eye(len(known)), has_arrived=is_known):
+        optima += [] if is_known(optimum) else [optimum]
+    return optima[1:]
 
 
 def climb_all(
@@ -67,7 +68,7 @@ def _climb(start: Start, held: Array, evaluations: int, has_arrived: HasArrived,
         return values, gradients - gradients @ basis @ basis.T
 
     def until_arrival(points: Array) -> tuple[Array, Array]:
-        if has_arrived(points[0]):  # Most climbs end at a known top, and are spared their last steps.
+        if has_arrived(points[0]):  # Most climbs end at a known optimum, and are spared their last steps.
             raise _ArrivedError(points[0].copy())
         return density(points)
 

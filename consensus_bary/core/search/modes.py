@@ -1,7 +1,7 @@
 """The modes that climbs reach, and which of them matter. Importance weights cannot see one that a fit misses.
 
 Shards may lie far apart around one peak, so distance proves nothing, and their scatter can hide a valley. So
-each start is climbed from, and only a valley between the tops means a second mode.
+each start is climbed from, and only a valley between the optima means a second mode.
 """
 
 from collections.abc import Sequence
@@ -19,7 +19,8 @@ MAX_MODES = 32
 _SEARCHES = 4
 _NEGLIGIBLE = 10.0  # nats
 # A rough width is the widest of these, in the fit's standard deviations, that loses so few nats.
-_WIDTHS, _FALL = 3.0 ** np.arange(-7, 3), 1.5
+_WIDTHS = 3.0 ** np.arange(-7, 3)
+_FALL = 1.5
 _STOPS = np.array([0, 0.02, 0.1, 0.25, 0.4, 0.5, 0.6, 0.75, 0.9, 0.98, 1])
 
 
@@ -38,7 +39,7 @@ def negligible_gap(distance: float = 3.0) -> float:
 
 
 def is_negligible(mode: Mode, best: Mode) -> bool:
-    """A top and its curvature may understate a mass, so each dimension is allowed a nat."""
+    """A optimum and its curvature may understate a mass, so each dimension is allowed a nat."""
     return mode.gap_below(best) > negligible_gap(best.distance_to(mode.point)) + len(best.point)
 
 
@@ -72,7 +73,8 @@ def survey(modes: list[Mode], density: Density, rng: np.random.Generator) -> tup
     modes = weighty([polish(density, modes[0].point) or modes[0], *modes[1:]])
     for _ in range(_SEARCHES):
         found = find_peaks(modes[0].laplace, starts_among(modes, rng), density, known=modes)
-        before, modes = modes, weighty([peak.mode for peak in found])
+        before = modes
+        modes = weighty([peak.mode for peak in found])
         if len(modes) > MAX_MODES:
             break
         if all(any(mode is old for old in before) for mode in modes):
@@ -81,44 +83,44 @@ def survey(modes: list[Mode], density: Density, rng: np.random.Generator) -> tup
 
 
 def _with_new(
-    peaks: list[Peak], starts: list[Start], tops: Array, density: Density, fit: Mixture | None
+    peaks: list[Peak], starts: list[Start], optima: Array, density: Density, fit: Mixture | None
 ) -> list[Peak]:
-    for start, top, value in zip(starts, tops, density(tops)[0], strict=True):
+    for start, optimum, value in zip(starts, optima, density(optima)[0], strict=True):
         if fit and not peaks:
-            peaks.append(Peak(Mode(top, float(value), fit.factor), start))
-        elif np.isfinite(value) and not _is_known(top, peaks, density):
-            if mode := polish(density, top):
+            peaks.append(Peak(Mode(optimum, float(value), fit.factor), start))
+        elif np.isfinite(value) and not _is_known(optimum, peaks, density):
+            if mode := polish(density, optimum):
                 peaks += [] if _is_known(mode.point, peaks, density) else [Peak(mode, start)]
             elif fit and start.is_visited:
-                peaks.append(Peak(Mode(top, float(value), fit.factor), start))
-            elif fit and (rough := _if_heavy(top, float(value), peaks[0].mode, density)):
+                peaks.append(Peak(Mode(optimum, float(value), fit.factor), start))
+            elif fit and (rough := _if_heavy(optimum, float(value), peaks[0].mode, density)):
                 peaks.append(Peak(rough, start))
     return peaks
 
 
-def _if_heavy(top: Array, value: float, home: Mode, density: Density) -> Mode | None:
-    """A top that has no curvature to go by, if its widths along the axes show that it holds mass.
+def _if_heavy(optimum: Array, value: float, home: Mode, density: Density) -> Mode | None:
+    """A optimum that has no curvature to go by, if its widths along the axes show that it holds mass.
 
     It may be a kink, or be blurred by a quadrature. But an optimiser may also run down a funnel's empty neck.
     """
-    if value < home.log_density - negligible_gap() - len(top):
+    if value < home.log_density - negligible_gap() - len(optimum):
         return None
     steps = _WIDTHS[:, None] * np.linalg.norm(home.factor, axis=1)
     falls = np.empty(steps.shape)
     for fall, moves in zip(falls, map(np.diag, steps), strict=True):
-        fall[:] = value - np.minimum(density(top + moves)[0], density(top - moves)[0])
+        fall[:] = value - np.minimum(density(optimum + moves)[0], density(optimum - moves)[0])
     widths = np.where(np.logical_and.accumulate(falls < _FALL), steps, steps[0] / 1e6).max(0)
-    mode = Mode(top, value, np.diag(widths))
+    mode = Mode(optimum, value, np.diag(widths))
     return mode if home.log_mass - mode.log_mass < negligible_gap() else None
 
 
-def _is_known(top: Array, peaks: list[Peak], density: Density) -> bool:
+def _is_known(optimum: Array, peaks: list[Peak], density: Density) -> bool:
     """Whether some peak can be reached from here without crossing a valley."""
     if not peaks:
         return False
     # The first peak's width may be a fit's, which may span several modes.
-    if any(peak.mode.distance_to(top) < (0.05 if peak is peaks[0] else 1.0) for peak in peaks):
+    if any(peak.mode.distance_to(optimum) < (0.05 if peak is peaks[0] else 1.0) for peak in peaks):
         return True
-    lines = np.vstack([top + np.outer(_STOPS, peak.mode.point - top) for peak in peaks])
+    lines = np.vstack([optimum + np.outer(_STOPS, peak.mode.point - optimum) for peak in peaks])
     profiles = np.maximum(density(lines)[0], -1e300).reshape(len(peaks), -1)
     return not has_valley(profiles).all()

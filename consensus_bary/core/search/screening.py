@@ -16,7 +16,8 @@ _SHARES = (np.arange(_LINE_POINTS) + 0.5) / _LINE_POINTS
 _REACH = (3.0, 3_000.0)  # in standard deviations
 _LARGEST_MOVE = 4.0  # on a log or logit scale
 _VALLEY = 0.5  # nats
-_MOST_BUMPS, _BUMPS_PER_AXIS = 12, 4
+_MOST_BUMPS = 12
+_BUMPS_PER_AXIS = 4
 
 
 def lines_for(values: float) -> int:
@@ -32,7 +33,8 @@ def best_of(density: Density, starts: Sequence[Start], most: int, least: float =
 
 def has_valley(profiles: Array) -> np.ndarray:
     """For each row of log densities along a path."""
-    left, right = np.maximum.accumulate(profiles, 1), np.maximum.accumulate(profiles[:, ::-1], 1)[:, ::-1]
+    left = np.maximum.accumulate(profiles, 1)
+    right = np.maximum.accumulate(profiles[:, ::-1], 1)[:, ::-1]
     return np.asarray((np.minimum(left, right) - profiles).max(1) > _VALLEY)
 
 
@@ -41,7 +43,8 @@ def bumps(density: Density, fit: Mixture, lines: int, rng: np.random.Generator) 
 
     The first lines pass through the fit. The others pass beside it, as another mode may need another width.
     """
-    sds, axes = np.sqrt(np.diag(fit.cov)), np.resize(rng.permutation(fit.dim), lines).tolist()
+    sds = np.sqrt(np.diag(fit.cov))
+    axes = np.resize(rng.permutation(fit.dim), lines).tolist()
     points = np.array([_line(fit.mean, sds, axis, k // fit.dim, rng) for k, axis in enumerate(axes)])
     values = np.maximum(density(points.reshape(-1, fit.dim))[0], -1e300).reshape(lines, -1)
     is_divided = has_valley(values)
@@ -49,7 +52,8 @@ def bumps(density: Density, fit: Mixture, lines: int, rng: np.random.Generator) 
     taken: dict[int, list[float]] = {axis: [fit.mean[axis]] for axis in axes}
     starts = []
     for line, step in np.argwhere(is_bump)[np.argsort(-values[:, 1:-1][is_bump], kind="stable")]:
-        axis, (before, point, after) = axes[line], points[line, step : step + 3]
+        axis = axes[line]
+        (before, point, after) = points[line, step : step + 3]
         spacing = max(after[axis] - before[axis], _REACH[0] * sds[axis])
         if len(taken[axis]) <= _BUMPS_PER_AXIS and np.abs(point[axis] - taken[axis]).min() > spacing:
             taken[axis].append(point[axis])

@@ -16,15 +16,16 @@ def beyond_valleys(profiles: Array, slopes: Array, depth: float) -> tuple[Array,
     """
     if len(profiles) < 3:
         return np.full(profiles.shape[1], -np.inf), np.zeros(profiles.shape[1])
-    profiles, steps = profiles[:-1] - profiles[0], np.diff(DISTANCES[: len(slopes)])[:, None]
+    profiles = profiles[:-1] - profiles[0]
+    steps = np.diff(DISTANCES[: len(slopes)])[:, None]
     floors = np.minimum.accumulate(profiles, axis=0)
     # Far out, a peak is narrower than a step. It is where the line between two slopes crosses zero.
     beyond = steps * slopes[:-1] / (slopes[:-1] - slopes[1:])
-    tops = profiles + slopes[:-1] * beyond / 2
+    optima = profiles + slopes[:-1] * beyond / 2
     is_peak = (
-        (slopes[:-1] > 0) & (slopes[1:] <= 0) & (floors < -depth) & (tops > floors + _RISE * bool(depth))
+        (slopes[:-1] > 0) & (slopes[1:] <= 0) & (floors < -depth) & (optima > floors + _RISE * bool(depth))
     )
-    best = np.where(is_peak, tops, -np.inf).argmax(0), np.arange(profiles.shape[1])
-    return np.where(is_peak[best], tops[best], -np.inf), np.where(
+    best = np.where(is_peak, optima, -np.inf).argmax(0), np.arange(profiles.shape[1])
+    return np.where(is_peak[best], optima[best], -np.inf), np.where(
         is_peak[best], DISTANCES[best[0]] + beyond[best], 0
     )

@@ -8,12 +8,15 @@ import numpy as np
 from consensus_bary.core.numerics import Array, Mixture
 from consensus_bary.core.numerics.peaks import Mode
 
-_NEAR_RADIUS, _FAR_RADIUS = 2.0, 50.0  # The first is Stan's own.
+# The first is Stan's own.
+_NEAR_RADIUS = 2.0
+_FAR_RADIUS = 50.0
 # In standard deviations. These shrink as the data grow, while the modes stay where they are.
 _SCATTER_RADII = (*(6.0, 21.0, 74.0) * 3, *(260.0, 900.0, 3_200.0, 11_000.0) * 2)
 _BETWEEN = 24
 # From shards whose own starts agree, and from those that have shown more than one mode.
-_MOST_PLAIN, _MOST_DIVIDED = 12, 48
+_MOST_PLAIN = 12
+_MOST_DIVIDED = 48
 _APART = 2.0  # standard deviations, within a shard
 
 
@@ -60,7 +63,8 @@ def scattered_starts(fit: Mixture, rng: np.random.Generator) -> list[Start]:
 def starts_among(modes: Sequence[Mode], rng: np.random.Generator) -> list[Start]:
     """Blends of some modes, and points that take each coordinate from any of them."""
     places = np.array([mode.point for mode in modes])
-    centre, (count, dim) = places.mean(0), places.shape
+    centre = places.mean(0)
+    (count, dim) = places.shape
     blends = centre + 1.5 * rng.normal(size=(_BETWEEN, count)) @ (places - centre) / np.sqrt(count)
     shuffles = places[rng.integers(count, size=(_BETWEEN, dim)), np.arange(dim)]
     return at(np.vstack([blends, shuffles]) + modes[0].laplace.sample(2 * _BETWEEN, rng) - places[0])

@@ -21,13 +21,18 @@ class GivesWay(Exception):
     """A finisher cannot go on, and names the one that can."""
 
     def __init__(self, successor: "Finisher", fit: Mixture) -> None:
-        self.successor, self.fit = successor, fit
+        self.successor = successor
+        self.fit = fit
 
 
 class Finisher(ABC):
     def __init__(self, density: FullDensity, shards: Shards, session: Session) -> None:
-        self.density, self.shards, self.session = density, shards, session
-        self.model, self.settings, self.display = density.model, session.settings, session.display
+        self.density = density
+        self.shards = shards
+        self.session = session
+        self.model = density.model
+        self.settings = session.settings
+        self.display = session.display
 
     @abstractmethod
     def check(self, fit: Mixture) -> CheckedFit:

@@ -27,7 +27,8 @@ _RESULT_DRAWS = 10_000
 _ROUNDS, SEARCH_POINTS, _SAMPLE_POINTS = 3, 400, 4  # about, for the progress display
 _SAMPLE_DRAWS = 3  # how often a working sample may be drawn
 # A user's program is checked at up to so many points, as far as this much work (points × data values) allows.
-_CHECK_POINTS, _CHECK_WORK = 4_000, 2e8
+_CHECK_POINTS = 4_000
+_CHECK_WORK = 2e8
 _PRIOR_PROBES = (2_000, 30_000)  # on one shard, within the same work
 
 
@@ -49,7 +50,8 @@ class FlatFinisher(Finisher):
         return self.searched(batch, refinement)
 
     def draw(self, checked: CheckedFit, doubts: list[Finding]) -> Posterior:
-        checked, settings = replace(checked, findings=checked.findings + doubts), self.settings
+        checked = replace(checked, findings=checked.findings + doubts)
+        settings = self.settings
         falls_short = settings.finish == "auto" and settings.refine and bool(checked.findings)
         posterior = (self._past_the_fit if settings.finish == "exact" or falls_short else self._by_fit)(
             checked
@@ -78,7 +80,8 @@ class FlatFinisher(Finisher):
             fit = self.prepared(fit)
             if not self.settings.refine:
                 return fit, None
-            curvature, rng = self.curvature, self.session.stream("refine")
+            curvature = self.curvature
+            rng = self.session.stream("refine")
             expected = _ROUNDS * round_points(fit.dim, curvature)
             with self.counted("refine", "Refining against the full density", expected):
                 fit, refinement = refine(fit, self.density.rough, self.model.labels, rng, curvature)
@@ -104,7 +107,8 @@ class FlatFinisher(Finisher):
         return None
 
     def hints(self, fit: Mixture, prior_peaks: Mixture | None = None) -> Hints:
-        density, seed = self.density, self.settings.seed
+        density = self.density
+        seed = self.settings.seed
         starts = shards_starts(self.shards.sampled, density, seed) + models_starts(fit, density, seed)
         return Hints(starts, prior_peaks)
 
@@ -112,9 +116,14 @@ class FlatFinisher(Finisher):
         self, batch: ImportanceSample, refinement: Refinement | None, is_scored: bool = True
     ) -> CheckedFit:
         """`is_scored` says whether the batch has the density's gradients."""
-        model, density, fit, seed = self.model, self.density, batch.fit, self.settings.seed
+        model = self.model
+        density = self.density
+        fit = batch.fit
+        seed = self.settings.seed
         with self.counted("check", "Searching the tails and for other modes", SEARCH_POINTS):
-            peaks, target, rng = None, target_of(density), self.session.stream("search")
+            peaks = None
+            target = target_of(density)
+            rng = self.session.stream("search")
             if not model.properties.has_known_form:
                 # Its working sample was chosen blindly, and could lack the rows that make a mode.
                 target = replace(target, density=density.under(), rough_density=None, log_density=None)
@@ -131,12 +140,13 @@ class FlatFinisher(Finisher):
         return checked
 
     def _by_fit(self, checked: CheckedFit) -> Posterior:
-        model, pool, count, seed = self.model, self.density.pool, self.settings.out_draws, self.settings.seed
+        model = self.model
+        pool = self.density.pool
+        count = self.settings.out_draws
+        seed = self.settings.seed
         with self.display.stage("draw", "Drawing from the result"):
-            points, quantities = (
-                result_points(checked.fit, count, seed),
-                quantities_of(model, pool, count, seed),
-            )
+            points = result_points(checked.fit, count, seed)
+            quantities = quantities_of(model, pool, count, seed)
             draws = draws_at(points, quantities, model, pool)
             # As for the parameters, what counts is whether a result of the default size settles an sd.
             derived = draws.values[None, :, model.layout.size :]

@@ -26,7 +26,8 @@ class WholeFinisher(FlatFinisher):
         """A short warm-up's ill health is no reason to doubt a fit that has passed."""
         if self._may_be_fitted and not checked.findings:
             return super().draw(checked, [])
-        count, seed = self.settings.out_draws, self.settings.seed
+        count = self.settings.out_draws
+        seed = self.settings.seed
         with self.running_chains(count) as runner:
             posterior = sample_whole(checked, self._metrics, runner, count, seed, self.display.say)
         return replace(posterior, evidence=checked.evidence | posterior.evidence)

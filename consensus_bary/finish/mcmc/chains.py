@@ -28,8 +28,12 @@ class Chains:
     turn = 0.0
 
     def __init__(self, components: Indices, points: Array, run_segment: RunSegment, seed: int) -> None:
-        self.components, self.points, self._run_segment, self._seed = components, points, run_segment, seed
-        self._segments, self.gradients = 0, 0
+        self.components = components
+        self.points = points
+        self._run_segment = run_segment
+        self._seed = seed
+        self._segments = 0
+        self.gradients = 0
         self.steps: Array = np.zeros(0)
 
     def __len__(self) -> int:
@@ -57,7 +61,8 @@ class Chains:
                 outputs and outputs.after(done),
             )
             trace = self._run_segment(segment)
-            self.components, self.points = trace["component"][:, -1], trace.pop("end")
+            self.components = trace["component"][:, -1]
+            self.points = trace.pop("end")
             visits = trace.pop("visits") + 1e-9
             self.steps = np.exp(np.average(np.log(trace.pop("steps")), axis=0, weights=visits))
             self.gradients += int(trace["n_steps"].sum())

@@ -64,8 +64,11 @@ A = TypeVar("A", bound=Adaptation)
 
 class Driver(Generic[A]):
     def __init__(self, adaptation: A, starts: Starts, run_segment: RunSegment, seed: int) -> None:
-        self.adaptation, self._starts, self._rng = adaptation, starts, stream(seed, "restarts")
-        self.chains, self.attempts = Chains(*starts, run_segment, seed), 0
+        self.adaptation = adaptation
+        self._starts = starts
+        self._rng = stream(seed, "restarts")
+        self.chains = Chains(*starts, run_segment, seed)
+        self.attempts = 0
 
     def sample(self, request: Request, attempts: Sequence[Attempt]) -> tuple[Run, ChainEvidence]:
         retries = Retries(len(attempts) - 1, MOST_DOUBLINGS)
@@ -102,7 +105,8 @@ class Driver(Generic[A]):
     def warm_up(self, attempt: Attempt) -> None:
         """Chains that start in several components are tuned there, and then given time to cross."""
         self.attempts += 1
-        chains, are_apart = self.chains, self._starts.components.any()
+        chains = self.chains
+        are_apart = self._starts.components.any()
         chains.turn = attempt.turn
         if are_apart:
             chains.components, chains.points = self._starts
@@ -129,7 +133,8 @@ class Driver(Generic[A]):
 
     def _tune(self, iterations: int, attempt: Attempt) -> Trace:
         """The trace of the chains that moved. The others are stuck, and start anew from one of those."""
-        chains, target_acceptance = self.chains, attempt.target_acceptance
+        chains = self.chains
+        target_acceptance = attempt.target_acceptance
         chains.transform = self.adaptation.transform
         chains.steps = self.adaptation.first_steps(target_acceptance, chains.steps)
         trace = joined(list(chains.advance(iterations, target_acceptance)))

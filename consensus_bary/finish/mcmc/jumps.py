@@ -87,4 +87,5 @@ def _accept(
     trial_shares = landscape.log_shares(trials)
     accepted = -rng.standard_exponential(len(chains)) < gains + trial_shares - log_shares[chains]
     accepted &= np.isfinite(trials.log_densities)
-    states[chains[accepted]], log_shares[chains[accepted]] = trials[accepted], trial_shares[accepted]
+    states[chains[accepted]] = trials[accepted]
+    log_shares[chains[accepted]] = trial_shares[accepted]

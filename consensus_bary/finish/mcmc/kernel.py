@@ -14,7 +14,8 @@ from consensus_bary.finish.mcmc.states import Landscape, States
 Trace = dict[str, np.ndarray]
 STATS = ("lp", *Stats._fields)
 
-_LEARNING_RATE, _LARGEST_STEP = 1.5, math.pi / 2
+_LEARNING_RATE = 1.5
+_LARGEST_STEP = math.pi / 2
 _LENIENCE = 0.25  # added to each acceptance rate, so that a single refusal does not decide the mean
 
 
@@ -24,8 +25,10 @@ class Team:
     def __init__(
         self, landscape: Landscape, components: Indices, points: Array, steps: Array, rng: np.random.Generator
     ) -> None:
-        self._landscape, self._rng = landscape, rng
-        self.steps, self.visits = steps.copy(), np.zeros(len(steps))
+        self._landscape = landscape
+        self._rng = rng
+        self.steps = steps.copy()
+        self.visits = np.zeros(len(steps))
         self._tunings = np.zeros(len(steps))
         # Where there is a proposal only the point counts, as each iteration draws a component for it.
         components = components * (landscape.transform.proposal is None)
@@ -33,8 +36,11 @@ class Team:
 
     def iterate(self, iterations: int, turn: float, target_acceptance: float | None) -> Iterator[Trace]:
         """With a `turn` of zero there are only the fresh points. With a target, the steps are tuned."""
-        landscape, states, rng = self._landscape, self.states, self._rng
-        transform, proposal = landscape.transform, landscape.transform.proposal
+        landscape = self._landscape
+        states = self.states
+        rng = self._rng
+        transform = landscape.transform
+        proposal = landscape.transform.proposal
         if proposal:
             offers = jumps.Offers.draw(proposal, landscape.density, (iterations, len(states)), rng)
             log_weights = states.values - proposal.log_prob(states.points)
@@ -57,7 +63,8 @@ class Team:
             yield self._traced(stats) | {"gradient": states.gradients.take(transform.globals, axis=1)}
 
     def _traced(self, stats: Stats) -> Trace:
-        states, kept = self.states, self._landscape.transform.globals
+        states = self.states
+        kept = self._landscape.transform.globals
         own = {
             "component": states.components.copy(),
             "point": states.points.take(kept, axis=1),

@@ -45,15 +45,15 @@ class Marginal:
 
     def place(self, t: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
         """θ, the log Jacobian, and the way from a gradient in θ to one in t, with the Jacobian's."""
-        skewed, derivatives, in_jacobian = self.skew.apply(t)
+        skewed, derivatives, grad_jacobian = self.skew.apply(t)
         squares = np.exp(skewed @ self.growths.T)
         widths = np.sqrt(squares @ self.shares.T)
 
         def pull_back(gradients: Array) -> Array:
             own = gradients @ self.factor
-            in_squares = ((own * skewed + 1 / widths) / (2 * widths)) @ self.shares
-            in_skewed = own * widths + (in_squares * squares) @ self.growths
-            return in_skewed * derivatives + in_jacobian
+            grad_squares = ((own * skewed + 1 / widths) / (2 * widths)) @ self.shares
+            grad_skewed = own * widths + (grad_squares * squares) @ self.growths
+            return grad_skewed * derivatives + grad_jacobian
 
         log_jacobians = np.log(derivatives * widths).sum(1) + self.log_volume
         return self.mean + (skewed * widths) @ self.factor.T, log_jacobians, pull_back
@@ -68,18 +68,22 @@ class Marginal:
 
     def adapted(self, draws: Array, first: list[int], powers: Array) -> "Marginal":
         """Fitted to draws of θ. `first` are the scales and correlations, and powers·θ the log scales."""
-        (count, dim), mean = draws.shape, draws.mean(0)
-        centred, weight = draws - mean, _DRAWS_PER_GLOBAL * dim
+        (count, dim) = draws.shape
+        mean = draws.mean(0)
+        centred = draws - mean
+        weight = _DRAWS_PER_GLOBAL * dim
         rows = np.vstack([centred, np.sqrt(weight) * self.factor.T]) / np.sqrt(count + weight)
         logs = 2 * np.vstack(
             [np.zeros(dim), powers[np.linalg.norm(rows @ powers.T, axis=0) > _UNCERTAIN_SCALE]]
         )
-        squares, standard = np.exp(centred @ logs.T), centred / np.linalg.norm(rows, axis=0)
+        squares = np.exp(centred @ logs.T)
+        standard = centred / np.linalg.norm(rows, axis=0)
         # Triangular. The first coordinates of t decide the scales, and what widens most comes last.
         rest = sorted(set(range(dim)) - set(first), key=lambda index: _shares(squares, standard[:, index])[1])
         triangle = np.linalg.qr(rows[:, first + rest]).R.T
         factor = (triangle * np.sign(triangle.diagonal()))[np.argsort(first + rest)]
-        white, shares = np.linalg.solve(factor, centred.T), np.eye(1, len(logs)).repeat(dim, 0)
+        white = np.linalg.solve(factor, centred.T)
+        shares = np.eye(1, len(logs)).repeat(dim, 0)
         for index in range(len(first), dim):
             shares[index] = _shares(squares, white[index])[0]
 

@@ -65,9 +65,12 @@ class Run:
 
     def __init__(self, request: Request, chains: Chains, is_final: bool = True) -> None:
         """A final run takes whole segments, and enough of them to be judged however few draws it keeps."""
-        self._request, self._chains, self._segments = request, chains, list[Trace]()
+        self._request = request
+        self._chains = chains
+        self._segments = list[Trace]()
         self._batches: Trace = {}
-        each, size = len(chains) // CHAINS, chains.segment_iterations
+        each = len(chains) // CHAINS
+        size = chains.segment_iterations
         self._slots = math.ceil(request.per_chain / each)  # that each chain fills, of the result's draws
         segments = math.ceil(max(self._slots, FEWEST_DRAWS / each) / size)
         self.length = size * segments if is_final else self._slots  # in iterations
@@ -94,7 +97,8 @@ class Run:
 
     def extend(self, length: int) -> None:
         """Until each chain has so many iterations."""
-        request, done = self._request, sum(segment["lp"].shape[1] for segment in self._segments)
+        request = self._request
+        done = sum(segment["lp"].shape[1] for segment in self._segments)
         keeps_derived = np.isin(np.arange(self.length), self._kept)
         keeps_effects = np.isin(np.arange(self.length), self._kept[:: request.stride])
         derived = request.derived.layout if "derived" in self._stored else Layout()
@@ -103,7 +107,8 @@ class Run:
         )
         for segment in self._chains.advance(length - done, outputs=outputs.after(done)):
             for name, stored in self._stored.items():
-                values, first = segment.pop(name), self._filled[name]
+                values = segment.pop(name)
+                first = self._filled[name]
                 self._filled[name] += values.shape[1]
                 stored[:, first : self._filled[name]] = values
             batches = {name: segment.pop(name) for name in list(segment) if name.startswith("batch_")}
@@ -127,7 +132,9 @@ class Run:
         return measure_health(Draws(self._request.parameters, pooled(trace["parameters"]), lengths, stats))
 
     def assess(self, check: CrossCheck) -> ChainEvidence:
-        request, trace, judged = self._request, self.trace, self.judged
+        request = self._request
+        trace = self.trace
+        judged = self.judged
         if derive := request.derived.values:
             points = pooled(self._apart["point"][:, self._kept])
             columns = np.arange(request.derived.layout.size)
@@ -156,7 +163,8 @@ class Run:
 
     def draws(self) -> Draws:
         """Call it after `assess`. A draw counts as divergent if any that it stands for was."""
-        request, trace = self._request, self._apart
+        request = self._request
+        trace = self._apart
         self._values[:, :, : request.parameters.size] = trace["parameters"][:, self._kept]
         stats = {name: self._in_result(trace[name][:, self._kept]) for name in STATS}
         diverging = np.logical_or.reduceat(trace["diverging"], self._kept, axis=1)
@@ -168,7 +176,8 @@ class Run:
         return self._in_result(self._apart["point"][:, self._kept])
 
     def effects(self) -> Effects:
-        request, stored = self._request, self._stored["effects"]
+        request = self._request
+        stored = self._stored["effects"]
         slots = np.arange(len(stored) * self._slots).reshape(len(stored), -1)[:, :: request.stride].ravel()
         is_kept = np.isin(slots, self._rows)
         lengths = request.chain_lengths(int(is_kept.sum()))

@@ -27,7 +27,8 @@ MAX_WHOLE_VALUES = 10_000_000  # of data, up to which every worker may hold them
 _AFTER_TUNING = 0.5  # the least share of their steps that chains are expected to keep
 _VALUES_PER_COORDINATE = 50  # in each summand, for its work to outweigh sending it a point
 # Chains are shared out in teams. A small model has fewer, as its time goes into calls and not into rows.
-_TEAMS, _SMALL_VALUES = (2, 4), 200_000
+_TEAMS = (2, 4)
+_SMALL_VALUES = 200_000
 
 
 class OverBudgetError(RunError):
@@ -42,18 +43,24 @@ class Runner:
     def __init__(
         self, density: FullDensity, folder: RunFolder | None, progress: Update, expected_draws: int
     ) -> None:
-        self.density, self._folder = density, folder
+        self.density = density
+        self._folder = folder
         self.is_single = False  # whether a worker's whole model may compute in single precision
-        self._progress, self._done, self._expected = progress, 0, expected_draws
-        self._gradients_left, self._draws_left = math.inf, 0
+        self._progress = progress
+        self._done = 0
+        self._expected = expected_draws
+        self._gradients_left = math.inf
+        self._draws_left = 0
 
     def limit(self, gradients: int, draws: int) -> None:
         """From now on, give up as soon as it is plain that so many draws need more gradients."""
-        self._gradients_left, self._draws_left = gradients, draws
+        self._gradients_left = gradients
+        self._draws_left = draws
 
     def map(self, function: Callable[..., T], tasks: Sequence[tuple[Any, ...]]) -> list[T]:
         """`function(the whole model, *task)` for each task."""
-        model, pool = self.density.model, self.density.pool
+        model = self.density.model
+        pool = self.density.pool
         if working := self.density.working:  # it is small enough to go with each task
             tasks_sent = [pool.submit(None, function, working, *task) for task in tasks]
             return [task.result() for task in tasks_sent]
@@ -85,19 +92,23 @@ class Runner:
         model = self.density.model
         if self.density.working or model.why_whole:
             return False
-        values, sent = model.rows * model.values_per_row, model.groups.dim * len(model.summands)
+        values = model.rows * model.values_per_row
+        sent = model.groups.dim * len(model.summands)
         return bool(sent) and values > max(MAX_WHOLE_VALUES, _VALUES_PER_COORDINATE * sent)
 
     def _run(self, segment: Segment) -> Trace:
-        density, model = self.density, self.density.model
+        density = self.density
+        model = self.density.model
         if isinstance(segment.transform, StanMetrics):
-            function, teams = run_stan_segment, len(segment.starts)
+            function = run_stan_segment
+            teams = len(segment.starts)
         elif not segment.turn:  # All its points make one batch, and need no gradient.
             return run_segment(density.as_model(partial(density, method="log_density")), segment)
         elif self._stays_in_shards:
             return run_segment(density.as_model(density), segment)
         else:
-            function, teams = run_segment, _TEAMS[model.rows * model.values_per_row > _SMALL_VALUES]
+            function = run_segment
+            teams = _TEAMS[model.rows * model.values_per_row > _SMALL_VALUES]
         members = np.array_split(np.arange(len(segment.starts)), teams)
         return joined(self.map(function, [(segment.of_chains(chains),) for chains in members]), axis=0)
 

@@ -32,7 +32,8 @@ class Outputs:
 
     def at(self, model: Model, points: Array, seed: int) -> Trace:
         """From (chain, iteration, coordinate). The effects' moments are those of each chain, as one batch."""
-        names, length = [*self.parameters.names, *self.effects.names, *self.derived.names], points.shape[1]
+        names = [*self.parameters.names, *self.effects.names, *self.derived.names]
+        length = points.shape[1]
         values = model.constrain(pooled(points), names, seed).reshape(len(points), length, -1)
         ends = np.cumsum([self.parameters.size, self.effects.size])
         parameters, effects, derived = np.split(values, ends, axis=2)
@@ -67,9 +68,12 @@ class Segment:
 
 def run_segment(model: Model, segment: Segment) -> Trace:
     """The (chain, iteration, ...) trace, each chain's `end`, and the `steps` after so many `visits`."""
-    landscape, rng = Landscape(model.density, segment.transform, model.is_bounded), np.random.default_rng(segment.seed)
-    size, outputs = max(1, _VALUES_AT_ONCE // segment.starts.size), list[Trace]()
-    rows, points = [], []
+    landscape = Landscape(model.density, segment.transform, model.is_bounded)
+    rng = np.random.default_rng(segment.seed)
+    size = max(1, _VALUES_AT_ONCE // segment.starts.size)
+    outputs = list[Trace]()
+    rows = []
+    points = []
     with np.errstate(all="ignore"):
         team = Team(landscape, segment.components, segment.starts, segment.steps, rng)
         for row in team.iterate(segment.iterations, segment.turn, segment.target_acceptance):
@@ -77,10 +81,8 @@ def run_segment(model: Model, segment: Segment) -> Trace:
             if segment.outputs:
                 points.append(team.states.points.copy())
                 if len(points) == size or len(rows) == segment.iterations:
-                    rest, seed = (
-                        segment.outputs.after(len(rows) - len(points)),
-                        derive_seed(segment.seed, len(rows)),
-                    )
+                    rest = segment.outputs.after(len(rows) - len(points))
+                    seed = derive_seed(segment.seed, len(rows))
                     outputs.append(rest.at(model, np.stack(points, 1), seed))
                     points = []
     trace = {name: np.stack([row[name] for row in rows], 1) for name in rows[0]}

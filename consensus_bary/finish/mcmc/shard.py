@@ -57,7 +57,8 @@ def sample_joint(model: Model, layout: Layout, draws: int, seed: int) -> Sampled
         return [function(model, *task) for task in tasks]
 
     # The scales wait for the rest. With few groups they would absorb a far intercept, and run away.
-    started, groups = time.perf_counter(), model.groups
+    started = time.perf_counter()
+    groups = model.groups
     guess = Marginal.near(model.start[groups.globals])
     fit = VariationalFit(model, seed, is_rough=model.is_log_concave)
     if not (mode := fit.start(guess, held=groups.variance.coordinates)):
@@ -69,7 +70,9 @@ def sample_joint(model: Model, layout: Layout, draws: int, seed: int) -> Sampled
 
 
 def sample_flat(model: Model, layout: Layout, draws: int, seed: int) -> Sampled:
-    started, rng, nothing = time.perf_counter(), stream(seed, "starts"), Mixture.empty(model.dim)
+    started = time.perf_counter()
+    rng = stream(seed, "starts")
+    nothing = Mixture.empty(model.dim)
     fits = [mode.laplace for mode in weighty(modes_of(model, rng))]
     fit = fits[0] if fits else Mixture.gaussian(np.zeros(model.dim), np.eye(model.dim))
     others = Mixture.joined(fits, np.ones(len(fits))) if len(fits) > 1 else nothing

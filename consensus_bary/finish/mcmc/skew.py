@@ -39,5 +39,6 @@ class SkewTransform:
         )
 
     def undo(self, y: Array) -> Array:
-        y, flatness = y + self.skews * np.hypot(self.radius, 1), 1 - self.skews**2
+        y = y + self.skews * np.hypot(self.radius, 1)
+        flatness = 1 - self.skews**2
         return (y - self.skews * np.sqrt(y**2 + flatness * self.radius**2)) / flatness

@@ -15,7 +15,8 @@ from consensus_bary.finish.mcmc.states import Landscape, States
 
 _DIVERGENCE = 1000.0  # nats of energy error, as in Stan
 # Turns vary from about this many radians upwards, so that some suit the directions that are standard normal.
-_SHORTEST_TURN, _LEAST_JITTER = 1.2, 0.13
+_SHORTEST_TURN = 1.2
+_LEAST_JITTER = 0.13
 _STEP_JITTER = 0.15
 
 
@@ -63,12 +64,16 @@ def _trajectories(
     One that leaves a bounded support stops too. It keeps its last energy, since no shorter step would help it.
     """
     moving = np.arange(len(states))
-    ends, after, taken = states[moving], np.empty(len(states)), np.empty(len(states), int)
+    ends = states[moving]
+    after = np.empty(len(states))
+    taken = np.empty(len(states), int)
     kicks = angles[:, None] / 2 * (states.forces + states.positions)
     latest = before.copy()
     for step in range(1, counts.max() + 1):
         turns = angles[moving, None]
-        cosines, sines, momenta = np.cos(turns), np.sin(turns), momenta + kicks
+        cosines = np.cos(turns)
+        sines = np.sin(turns)
+        momenta = momenta + kicks
         positions = cosines * states.positions + sines * momenta
         momenta = cosines * momenta - sines * states.positions
         states = landscape.at_positions(states.components, positions)
@@ -80,11 +85,15 @@ def _trajectories(
         latest[moving] = energies
         diverges = ~(energies - before[moving] < _DIVERGENCE)
         if (is_over := diverges | has_left | (counts[moving] == step)).any():
-            over, goes_on = moving[is_over], ~is_over
-            ends[over], taken[over] = states[is_over], step
+            over = moving[is_over]
+            goes_on = ~is_over
+            ends[over] = states[is_over]
+            taken[over] = step
             after[over] = np.where(diverges, np.inf, energies)[is_over]
-            moving, states = moving[goes_on], states[goes_on]
-            momenta, kicks = momenta[goes_on], kicks[goes_on]
+            moving = moving[goes_on]
+            states = states[goes_on]
+            momenta = momenta[goes_on]
+            kicks = kicks[goes_on]
             if not len(moving):
                 break
     return ends, after, taken

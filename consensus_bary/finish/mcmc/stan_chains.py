@@ -26,18 +26,17 @@ class StanMetrics:
 
     def chains(self, run_segment: RunSegment, seed: int) -> Chains:
         chains = Chains(np.arange(CHAINS), np.array([one.start for one in self.warmed]), run_segment, seed)
-        chains.transform, chains.steps = self, np.array([one.step_size for one in self.warmed])
+        chains.transform = self
+        chains.steps = np.array([one.step_size for one in self.warmed])
         return chains
 
 
 def run_stan_segment(model: StanBackedModel, segment: Segment) -> Trace:
     """As `run_segment`, for one chain."""
-    metrics, outputs, (component,), (start,) = (
-        segment.transform,
-        segment.outputs,
-        segment.components,
-        segment.starts,
-    )
+    metrics = segment.transform
+    outputs = segment.outputs
+    (component,) = segment.components
+    (start,) = segment.starts
     assert outputs
     request = replace(metrics.warmed[component], start=start, draws=segment.iterations, seed=segment.seed)
     (chain,) = run_chains(model, metrics.engine, [request])

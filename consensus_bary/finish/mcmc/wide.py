@@ -44,7 +44,10 @@ def _concave_interpolation(places: Array, values: Array, slopes: Array) -> Array
     left = np.arange(len(places)) // _FINE
     width = np.diff(_NODES)[left, None]
     s = (places - _NODES[left])[:, None] / width
-    first, last, rise, fall = values[left], values[left + 1], slopes[left] * width, slopes[left + 1] * width
+    first = values[left]
+    last = values[left + 1]
+    rise = slopes[left] * width
+    fall = slopes[left + 1] * width
     chord = first + s * (last - first)
     cubic = chord + s * (1 - s) * ((1 - s) * (rise - last + first) - s * (fall - last + first))
     return np.maximum(chord, np.minimum(cubic, np.minimum(first + s * rise, last - (1 - s) * fall)))
@@ -58,7 +61,8 @@ class WideTransform(Transform):
         quantiles = _quantiles(np.array([values for values, _ in along]), slopes)
         centres, widths, skew = SkewTransform.through(_SCORES, quantiles, _RADIUS)
         straight = Marginal.gaussian(fit.mean + fit.factor @ centres, fit.factor * widths)
-        self._marginal, self.globals = replace(straight, skew=skew), np.arange(fit.dim)
+        self._marginal = replace(straight, skew=skew)
+        self.globals = np.arange(fit.dim)
 
     def place(self, components: Indices, positions: Array) -> Placed:
         return Placed(*self._marginal.place(positions))

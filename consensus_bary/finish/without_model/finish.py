@@ -32,7 +32,8 @@ def finish_without_model(
             how = "their draws and log densities."
         except (UnusableError, np.linalg.LinAlgError) as error:
             how += f" {error}" * isinstance(error, UnusableError)
-    fit, error_size = estimate.fit, estimate.error
+    fit = estimate.fit
+    error_size = estimate.error
     draws = columns.draw(fit, settings.out_draws, stream(settings.seed, "result"))
     said = "" if error_size is None else f" The result's error is estimated at {_percent(error_size)}."
     findings = [_judge_prior(len(shards.points), settings)] if settings.tempering == "none" else []
@@ -66,10 +67,8 @@ def _better(by_densities: Estimate, by_draws: Estimate) -> Estimate:
 
 def _of_signs(shards: Shards, columns: ColumnMap) -> str:
     """A scale is far closer to Gaussian once its logarithm is taken."""
-    bounds, values = (
-        columns.bounds.select(columns.free),
-        np.vstack([shard.points for shard in shards.sampled]),
-    )
+    bounds = columns.bounds.select(columns.free)
+    values = np.vstack([shard.points for shard in shards.sampled])
     is_near_zero = (values.min(0) > 0) & (values.mean(0) < _NEAR_ZERO * values.std(0))
     names = np.array(columns.labels)[is_near_zero & np.isinf(bounds.lower) & np.isinf(bounds.upper)]
     said = f" If {listing(f'`{name}`' for name in names)} must be above zero, say so with --positive."

@@ -13,16 +13,19 @@ from consensus_bary.sampling.sampled import Sampled, Shards
 
 # How many times the scatter of random shards of a well-specified model counts as more than chance.
 _EXCESS_SCATTER = 4.0
-_SEARCHED_DRAWS, _MOST_SEARCHED_DIMENSIONS = 1_000, 200
+_SEARCHED_DRAWS = 1_000
+_MOST_SEARCHED_DIMENSIONS = 200
 _LEAST_MODE = 0.02  # of a shard's draws
 
 
 def judge_scatter(tempered: Shards, fit: Mixture, labels: list[str]) -> list[Finding]:
     from scipy.special import chdtri
 
-    weights, offsets = tempered.weights, np.array([shard.mean(0) for shard in tempered.points]) - fit.mean
+    weights = tempered.weights
+    offsets = np.array([shard.mean(0) for shard in tempered.points]) - fit.mean
     distances = np.sum(fit.standardised(fit.mean + offsets) ** 2, axis=1)
-    farthest, degrees = int(np.argmax(weights * distances)), fit.dim * (len(weights) - 1)
+    farthest = int(np.argmax(weights * distances))
+    degrees = fit.dim * (len(weights) - 1)
     name = labels[int(np.argmax(np.abs(offsets[farthest]) / np.sqrt(np.diag(fit.cov))))]
     if (scatter := weights @ distances) > _EXCESS_SCATTER * (degrees + 3):
         reason = (
@@ -61,10 +64,8 @@ def _between_modes(points: Array, rng: np.random.Generator) -> Array | None:
         about = Mixture.gaussian(points.mean(0), covariance(points))
     except np.linalg.LinAlgError:  # Draws so few or so stuck are reported as that.
         return None
-    white, axes = (
-        about.standardised(points),
-        about.factor / np.linalg.norm(about.factor, axis=1, keepdims=True),
-    )
+    white = about.standardised(points)
+    axes = about.factor / np.linalg.norm(about.factor, axis=1, keepdims=True)
     found = non_gaussian_directions(white).T
     # Two equal modes are only a little flat, which is clearest along a parameter's own axis.
     flattest = axes[np.mean((white @ axes.T) ** 4, axis=0).argmin()]

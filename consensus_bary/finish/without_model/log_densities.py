@@ -42,12 +42,14 @@ class _Sum:
         gradients = self.jacobians * self.bounds.log_jacobian_gradient(points) - self.stray_slope
         for weight, density in self.terms:
             own_values, own_gradients = density(points)
-            values, gradients = values + weight * own_values, gradients + weight * own_gradients
+            values = values + weight * own_values
+            gradients = gradients + weight * own_gradients
         if self.region:
             is_far = (
                 np.linalg.norm(self.region.standardised(points), axis=1) > np.sqrt(points.shape[1]) + _REACH
             )
-            values[is_far], gradients[is_far] = -np.inf, 0.0
+            values[is_far] = -np.inf
+            gradients[is_far] = 0.0
         return values, gradients
 
 
@@ -55,12 +57,11 @@ def by_log_densities(
     start: Mixture, shards: Shards, columns: ColumnMap, settings: CombineSettings
 ) -> Estimate:
     """Raises `UnusableError` if the shards' files do not allow it."""
-    bounds, rng, count = (
-        columns.bounds.select(columns.free),
-        stream(settings.seed, "refine"),
-        len(shards.sampled),
-    )
-    saved, fit = saved_densities(shards.sampled, bounds), Mixture.gaussian(start.mean, start.cov)
+    bounds = columns.bounds.select(columns.free)
+    rng = stream(settings.seed, "refine")
+    count = len(shards.sampled)
+    saved = saved_densities(shards.sampled, bounds)
+    fit = Mixture.gaussian(start.mean, start.cov)
     weights = shards.weights if settings.tempering == "likelihood" else np.ones(count)
     # The draws of the prior are on the scale of the merge, so their density has its Jacobian.
     surplus = [(1.0 - count, shards.surplus_prior.density)] if shards.surplus_prior else []
@@ -70,7 +71,8 @@ def by_log_densities(
         fits = [one.best_near(near) for one in saved]
         terms = [(weight, one.polynomial) for weight, one in zip(weights, fits, strict=True)]
         density = _Sum([*terms, *surplus], bounds, count if surplus else 1, slope)
-        before, (fit, refinement) = fit, refine(fit, density, columns.labels, rng)
+        before = fit
+        (fit, refinement) = refine(fit, density, columns.labels, rng)
         if not refinement.converged:
             raise UnusableError(
                 "The log densities were not used, as their sum has no peak where the draws can show it."

@@ -32,11 +32,13 @@ def by_moments(fit: Mixture, shards: Shards, columns: ColumnMap, settings: Combi
     except InputError as error:
         reason = f"{error} The result keeps the barycenter's mean and covariance, which may be far off."
         return Estimate(fit, None, "", [Finding("warning", reason), *findings], {"from": "barycenter"})
-    noises, is_tempered = _noises(shards, mean, cov), settings.tempering == "likelihood"
+    noises = _noises(shards, mean, cov)
+    is_tempered = settings.tempering == "likelihood"
     skewed = skew_error([shard.points for shard in shards.sampled], shards.weights, mean, cov, is_tempered)
     if is_tempered:
         shift = skew_shift(shards.points, shards.weights, mean, cov)
-        mean, findings = mean + shift, findings + _judge_skew(shift, cov, columns.labels)
+        mean = mean + shift
+        findings = findings + _judge_skew(shift, cov, columns.labels)
         allowed_for = 100 * float(shift @ np.linalg.solve(cov, shift)) / len(mean)
         skewed = max(skewed - allowed_for, _ROUGH_ALLOWANCE * allowed_for)
     elif not settings.prior_draws:
@@ -101,7 +103,8 @@ def _judge_place(tempered: Shards, mean: Array, labels: list[str]) -> list[Findi
 
 def _judge_bounds(shards: list[Draws], columns: ColumnMap) -> list[Finding]:
     """A posterior that piles up at a bound has the prior's long tail on the log scale."""
-    bounds, is_piled = columns.bounds.select(columns.free), np.zeros(len(columns.free), bool)
+    bounds = columns.bounds.select(columns.free)
+    is_piled = np.zeros(len(columns.free), bool)
     for values in (shard.values[:, columns.free] for shard in shards):
         for bound, gaps in ((bounds.lower, values - bounds.lower), (bounds.upper, bounds.upper - values)):
             near, middle = np.quantile(gaps[:, np.isfinite(bound)], [_PILE_SHARE, 0.5], axis=0)

@@ -16,11 +16,15 @@ from consensus_bary.finish.without_model.shard_density import ROUGH, ShardDensit
 from consensus_bary.merge.free_columns import rounding_error
 from consensus_bary.sampling.sampled import Sampled
 
-_MOST_TERMS, _WORK = (300, 2_000), 1e11  # The work is draws times terms squared, over all the shards.
+# The work is draws times terms squared, over all the shards.
+_MOST_TERMS = (300, 2_000)
+_WORK = 1e11
 _TESTED_DRAWS = 4_000
 _WRONG_SCALE = 0.2
 _SURE = 3.5  # standard errors
-_SMALLER_PARTS, _MOST_LOCAL_DIMENSIONS, _FEWEST_LOCAL = (4, 16), 8, 300
+_SMALLER_PARTS = (4, 16)
+_MOST_LOCAL_DIMENSIONS = 8
+_FEWEST_LOCAL = 300
 MORE_DIGITS = "Save more digits, as CmdStan does with sig_figs=18."
 
 
@@ -42,7 +46,8 @@ class SavedDensity:
 
     def best_near(self, points: Array) -> ShardDensity:
         """Of fits to all the draws and to the nearest ones, that with the least error at these points."""
-        about, fits = self.overall.about, [self.overall]
+        about = self.overall.about
+        fits = [self.overall]
         offsets = about.standardised(self.points) - about.standardised(points).mean(0)
         nearest = np.argsort(np.vecdot(offsets, offsets), kind="stable")
         for part in _SMALLER_PARTS if about.dim <= _MOST_LOCAL_DIMENSIONS else ():
@@ -59,7 +64,8 @@ def saved_densities(shards: list[Sampled], bounds: Bounds) -> list[SavedDensity]
             f"{who} no log density for each draw, which would allow far better: keep Stan's lp__, PyMC's lp, "
             "or NumPyro's potential_energy."
         )
-    draws, dim = sum(len(shard.points) for shard in shards), shards[0].points.shape[1]
+    draws = sum(len(shard.points) for shard in shards)
+    dim = shards[0].points.shape[1]
     # A quadratic is worth its time, however many the shards.
     terms = np.clip(max(np.sqrt(_WORK / draws), dim * (dim + 7) / 2), *_MOST_TERMS)
     return [_of_shard(k, shard, bounds, float(terms)) for k, shard in enumerate(shards, 1)]
@@ -83,10 +89,8 @@ def stray_slope(
     shifts = np.abs(cov @ slope) / np.sqrt(np.diag(cov @ noise @ cov))
     if shifts.max() < _SURE:
         return None
-    bounds, lowest = (
-        columns.bounds.select(columns.free),
-        np.min([one.points.min(0) for one in densities], axis=0),
-    )
+    bounds = columns.bounds.select(columns.free)
+    lowest = np.min([one.points.min(0) for one in densities], axis=0)
     is_positive = (lowest > 0) & np.isinf(bounds.lower) & np.isinf(bounds.upper) & (slope > 0)
     suspects = (
         np.flatnonzero(is_positive & (shifts > _SURE))
@@ -116,11 +120,13 @@ def _has_values(shard: Sampled) -> bool:
 
 
 def _of_shard(number: int, shard: Sampled, bounds: Bounds, terms: float) -> SavedDensity:
-    saved, dim = np.asarray(shard.draws.stats["lp"], float), shard.points.shape[1]
+    saved = np.asarray(shard.draws.stats["lp"], float)
+    dim = shard.points.shape[1]
     if not np.ptp(saved):
         raise UnusableError(f"Every draw of shard {number} has the same log density. {MORE_DIGITS}")
     distinct = np.r_[True, np.diff(shard.points, axis=0).any(1)]
-    points, rounding = shard.points[distinct], rounding_error(saved)
+    points = shard.points[distinct]
+    rounding = rounding_error(saved)
     # Some converters call the potential energy lp, without reversing its sign.
     values = saved[distinct] * (-1 if radial_trend(points, saved[distinct]) > 0 else 1)
     values = values - bounds.log_jacobian(points)

@@ -93,9 +93,12 @@ class ShardDensity:
         design = _design(blocks, about.standardised(points[used]))
         fit = _Regression.of(design, values[used] - values.mean(), sizes)
 
-        order, parts, variances = fit.order, fit.parts, fit.noise * fit.shrinkage
+        order = fit.order
+        parts = fit.parts
+        variances = fit.noise * fit.shrinkage
         unexplained = max(fit.noise - rounding**2, 0)
-        is_smooth, most = unexplained < ROUGH**2, np.inf
+        is_smooth = unexplained < ROUGH**2
+        most = np.inf
         if is_smooth and order > 2 and blocks[order - 1].is_complete:
             most = _SLOWEST_DECAY * parts[order] ** 2 / parts[order - 1]  # of the next degree's variance
         left_out = min(unexplained, most)
@@ -103,8 +106,10 @@ class ShardDensity:
         if is_smooth and order < len(blocks) and blocks[order].is_complete:
             # The next block was lost in the noise, which may yet hide so much of it.
             hidden = fit.signals[order + 1] + fit.noise * np.sqrt(2 / sizes[order + 1])
-            variances[order + 1], left_out = min(hidden, most * fit.draws / sizes[order + 1]), 0.0
-        shrunk, variances = fit.coefficients * fit.shrinkage.repeat(sizes), variances.repeat(sizes)
+            variances[order + 1] = min(hidden, most * fit.draws / sizes[order + 1])
+            left_out = 0.0
+        shrunk = fit.coefficients * fit.shrinkage.repeat(sizes)
+        variances = variances.repeat(sizes)
         return cls(
             about, blocks, order, fit.factor, shrunk, variances, unexplained**0.5, left_out, next_share
         )
@@ -137,7 +142,8 @@ class ShardDensity:
 
         Its variance over the draws is one. Far out it grows as the Hermite polynomials do.
         """
-        dim, degree = z.shape[1], 1 + sum(block.is_complete for block in self.blocks[: self.order])
+        dim = z.shape[1]
+        degree = 1 + sum(block.is_complete for block in self.blocks[: self.order])
         far = (
             (dim + 2 * degree - 2)
             * np.vecdot(z, z) ** (degree - 1)

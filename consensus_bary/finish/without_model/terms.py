@@ -50,7 +50,8 @@ class AlongAxes:
         return np.hstack([lower * along**2, lower * np.vecdot(z, z)[:, None]])
 
     def tensor(self, coefficients: Array) -> Array:
-        dim, (alone, with_radius) = len(self.axes), np.split(coefficients, 2)
+        dim = len(self.axes)
+        (alone, with_radius) = np.split(coefficients, 2)
         squares = (self.axes[:, :, None] * self.axes[:, None]).reshape(dim, -1)
         lower = self.axes if self.degree == 3 else squares
         tensor = lower.T @ (alone[:, None] * squares + with_radius[:, None] * np.eye(dim).ravel())
@@ -62,7 +63,8 @@ Block = AllMonomials | AlongAxes
 
 def blocks_for(factor: Array, most_terms: float) -> list[Block]:
     """For points whose covariance has this factor. They are empty if not even a quadratic is affordable."""
-    dim, axes = len(factor), factor / np.linalg.norm(factor, axis=1, keepdims=True)
+    dim = len(factor)
+    axes = factor / np.linalg.norm(factor, axis=1, keepdims=True)
     blocks: list[Block] = []
     for degree in range(1, _HIGHEST_DEGREE + 1):
         choices: list[Block] = [AllMonomials(dim, degree)] * all(block.is_complete for block in blocks)

@@ -36,7 +36,8 @@ def levels_of(factor: Factor, table: pd.DataFrame, source: str) -> tuple[Levels,
     values = predictor_values(factor, table, source, None)
     if level_codes(values) is None:
         return None
-    column, tree = pd.Series(unwrapped(values)), tree_of(factor, list(table))
+    column = pd.Series(unwrapped(values))
+    tree = tree_of(factor, list(table))
     codes, found = pd.factorize(column, sort=True)
     present = list(map(plain_label, found))
     orders = [column.attrs.get(LISTED), *(_categories(table[name]) for name in columns_in(tree)[:1])]
@@ -103,7 +104,8 @@ def pooled_kind(name: str, kinds: dict[str, dict[str, Any]], loose: set[str]) ->
         )
         if "zone" in kind:
             zones.setdefault(kind["zone"], []).append(where)
-    first, every = next(iter(kinds.values())), list(kinds.values())
+    first = next(iter(kinds.values()))
+    every = list(kinds.values())
     if (len(classes) > 1 and name not in loose) or len(zones) > 1:
         held = _where_held(zones if len(zones) > 1 else classes)
         raise InputError(f"`{name}` holds {held}. Store it alike in all, and try again.")

@@ -35,7 +35,8 @@ def as_known(column: pd.Series, known: list[Any], by_value: bool, source: str) -
     """A factor with the labels that the model knows, and after them any new ones."""
     warn_of_rounded_labels(column, source)
     codes, distinct = pd.factorize(column)
-    labels, places = distinct.tolist(), level_places(pd.Series(distinct), known, by_value)
+    labels = distinct.tolist()
+    places = level_places(pd.Series(distinct), known, by_value)
     if column.dtype.kind in "iuf":
         _warn_of_lost_spelling(column, labels, known, source)
     new = [label for label, place in zip(labels, places, strict=True) if place < 0]

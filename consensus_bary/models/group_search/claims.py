@@ -38,7 +38,8 @@ class Claim:
 
 
 def groups_of(model: Searchable, claims: Sequence[Claim]) -> Groups:
-    places, factors = model.coordinates, []
+    places = model.coordinates
+    factors = []
     for claim in claims:
         block = np.hstack([by_level(places[name], axis) for name, axis in claim.axes.items()])
         # Parameters with one entry per row are cut along with the rows.

@@ -31,7 +31,8 @@ def find_claims(
     model: Searchable, indices: Mapping[str, Indices], rows: int, per_row: str | None
 ) -> list[Claim]:
     """`per_row` is a name for the rows, if each of them may be a group."""
-    search, claims = _Search(model), []
+    search = _Search(model)
+    claims = []
     # An index runs over the rows, or over the levels of a factor that is nested in it.
     ways = {rows: np.arange(rows)}
     for name, index in sorted(indices.items(), key=lambda item: -len(item[1])):
@@ -84,7 +85,8 @@ _Found = tuple[dict[str, int], int] | None  # each parameter's axis, and the num
 
 class _Search:
     def __init__(self, model: Searchable) -> None:
-        self._model, self._rng = model, np.random.default_rng(0)
+        self._model = model
+        self._rng = np.random.default_rng(0)
         self._point = self._rng.uniform(0.005, 0.02, model.dim)  # small, so that no predictor overflows
         (value,), (self._gradient,) = model.density(self._point[None])
         self._unclaimed = dict(model.coordinates) if np.isfinite(value) else {}
@@ -94,7 +96,8 @@ class _Search:
         if not (candidates := [one for one in self._blocks() if len(one[2]) > levels.max()]):
             return None
         present = self._rng.permutation(np.unique(levels))
-        swapped, relabelled = present[: max(2, len(present) // 2)], np.arange(levels.max() + 1)
+        swapped = present[: max(2, len(present) // 2)]
+        relabelled = np.arange(levels.max() + 1)
         relabelled[swapped] = np.roll(swapped, 1)
         try:
             changed = self._changed(
@@ -129,7 +132,8 @@ class _Search:
     def _are_independent(self, block: Indices) -> bool:
         """Any two levels differ in some bit of their numbers, so every pair is tried."""
         for bit in range((len(block) - 1).bit_length()):
-            moved, point = (np.arange(len(block)) >> bit) % 2 == 1, self._point.copy()
+            moved = (np.arange(len(block)) >> bit) % 2 == 1
+            point = self._point.copy()
             point[block[moved]] += self._rng.uniform(0.05, 0.2, block[moved].shape)
             if self._changed(self._model, point)[block[~moved]].any():
                 return False

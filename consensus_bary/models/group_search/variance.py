@@ -27,8 +27,10 @@ def _non_centred(
 ) -> tuple[dict[int, int], dict[tuple[int, int], int]]:
     """With all effects at zero, these parameters change only the gradients of their own terms."""
     multipliers: dict[int, int] = {}
-    correlations, suspects = {}, {}
-    origin, effects = np.zeros(len(terms.globals)), 0.1 * rng.standard_normal(len(terms.effects))
+    correlations = {}
+    suspects = {}
+    origin = np.zeros(len(terms.globals))
+    effects = 0.1 * rng.standard_normal(len(terms.effects))
     base = terms.gradients(density, origin, 0 * effects)[1]
     for index, shifted in enumerate(SHIFT * np.eye(len(origin))):
         moved = terms.gradients(density, shifted, 0 * effects)[1]
@@ -59,12 +61,14 @@ def _centred(
     density: Density, terms: Terms, candidates: list[int], rng: np.random.Generator
 ) -> dict[int, int]:
     """Such a scale adds the same amount to the curvature of every effect in its term, and no more."""
-    theta, effects = rng.uniform(0.1, 0.4, len(terms.globals)), rng.standard_normal(len(terms.effects))
+    theta = rng.uniform(0.1, 0.4, len(terms.globals))
+    effects = rng.standard_normal(len(terms.effects))
 
     def gradients(at: Array) -> Array:
         return np.array([terms.gradients(density, at, u)[1] for u in (0 * effects, effects)])
 
-    base, found = gradients(theta), []
+    base = gradients(theta)
+    found = []
     for index, shift in enumerate(SHIFT * np.eye(len(theta))):
         at_zero, at_effects = gradients(theta + shift) - base
         for term in candidates:

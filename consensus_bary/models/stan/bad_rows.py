@@ -12,7 +12,8 @@ from consensus_bary.models.stan.rewrite.rows import Rows
 
 # Of the points that are tried, on the unconstrained scale. Stan tries 100 starts within 2 of zero.
 _RADII = np.repeat([0.01, 2.0, 20.0, 500.0], [4, 100, 30, 30])
-_WINDOWS, _WINDOW_ROWS = 6, (8, 1)
+_WINDOWS = 6
+_WINDOW_ROWS = (8, 1)
 
 
 def has_density(model: StanModel) -> bool:

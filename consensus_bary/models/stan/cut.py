@@ -55,7 +55,8 @@ class Cut:
 
     @property
     def description(self) -> str:
-        rows, computed = self.candidate.rows, self.candidate.data.keys() - self.original.data.keys()
+        rows = self.candidate.rows
+        computed = self.candidate.data.keys() - self.original.data.keys()
         names = [f"{name} (axis {axis + 1})" if axis else name for name, axis in rows.axes.items()]
         counts = listing(size for size in rows.sizes if size not in computed) or "the declared size"
         text = f"Rows: {counts}, {rows.count:,}. Split: {listing(names, len(names))}."
@@ -86,7 +87,8 @@ class Cut:
         return Resident((self.key, shard), lambda: self.builder(shard))
 
     def model(self, parameters: Parameters) -> ShardedModel:
-        data, rows = self.candidate.data, self.candidate.rows
+        data = self.candidate.data
+        rows = self.candidate.rows
         rewritten = None if self.original.has_power else self.program
         return ShardedModel(
             name=self.original.program.name,
@@ -110,5 +112,6 @@ class Cut:
         if power := self.candidate.power:
             return [(1.0, self.program, {**(shard_data or self._data(few, 0.0)), power: 0.0})]
         # The same rows twice over double the likelihood, and leave the prior as it is.
-        once, twice = self._data(few, 1.0), self._data(np.tile(few, 2), 1.0)
+        once = self._data(few, 1.0)
+        twice = self._data(np.tile(few, 2), 1.0)
         return [(2.0, self.program, once), (-1.0, self.program, twice)]

@@ -119,11 +119,15 @@ class StanModel(StanBackedModel):
     @property
     def coordinates(self) -> dict[str, Indices]:
         """Each parameter's places in a point: in its shape, or for a simplex and such (array..., free)."""
-        shapes, kinds = {v.name: v.shape for v in self.layout}, self.program.tree.declared("parameters")
+        shapes = {v.name: v.shape for v in self.layout}
+        kinds = self.program.tree.declared("parameters")
         sizes = {v.name: v.size for v in self.layout} if self.dim == self.layout.size else self.free_sizes()
-        places, start = {}, 0
+        places = {}
+        start = 0
         for name, size in sizes.items():
-            own, start, shape = np.arange(start, start + size), start + size, shapes[name]
+            own = np.arange(start, start + size)
+            start = start + size
+            shape = shapes[name]
             if size != math.prod(shape):
                 places[name] = own.reshape(*shape[: len(kinds[name].array_sizes)], -1)
             elif kinds[name].element == "matrix":  # arrays are laid out by rows, and matrices by columns
@@ -149,7 +153,8 @@ class StanModel(StanBackedModel):
 
     def density(self, points: Array) -> tuple[Array, Array]:
         """Log density and gradient at unconstrained points: −∞ and zero where Stan rejects one."""
-        values, gradients = np.empty(len(points)), np.empty(points.shape)
+        values = np.empty(len(points))
+        gradients = np.empty(points.shape)
         for row in range(len(points)):
             try:
                 value, gradient = self.interpreter.log_prob_grad(points[row])
@@ -243,7 +248,8 @@ class StanModel(StanBackedModel):
         """
         from consensus_bary.models.stan.rewrite.quantities import BLOCK, generating_only
 
-        layout, tree = self.output_layout(True, True)[0].select(names), self.program.tree
+        layout = self.output_layout(True, True)[0].select(names)
+        tree = self.program.tree
         generated = [name for name in tree.declared(BLOCK) if name in names]
         others = [name for name in names if name not in generated]
         rows = np.full((len(points), layout.size), np.nan)
@@ -273,7 +279,8 @@ class StanModel(StanBackedModel):
             raise InputError(_explain(self.program, str(error))) from None
 
     def named_values(self, point: Array) -> dict[str, Array]:
-        row, spans = self.constrain(point[None])[0], self.layout.spans
+        row = self.constrain(point[None])[0]
+        spans = self.layout.spans
         return {variable.name: row[spans[variable.name]].reshape(variable.shape) for variable in self.layout}
 
 
@@ -281,13 +288,16 @@ class _Outputs:
     """What a program writes for a draw: its parameters, and perhaps what it derives from them."""
 
     def __init__(self, bridge: Any, transformed: bool, generated: bool) -> None:
-        self._bridge, self._blocks = bridge, {"include_tp": transformed, "include_gq": generated}
+        self._bridge = bridge
+        self._blocks = {"include_tp": transformed, "include_gq": generated}
         self.layout, self.order = parse_columns(bridge.param_names(**self._blocks))
 
     def at(self, points: Array, names: list[str], seed: int) -> tuple[Array, np.ndarray]:
         """The named variables, and the points at which the program fails. Their rows are NaN."""
-        wanted, rng = self.order[self.layout.columns(names)], self._bridge.new_rng(seed)
-        rows, failed = np.full((len(points), len(wanted)), np.nan), np.zeros(len(points), bool)
+        wanted = self.order[self.layout.columns(names)]
+        rng = self._bridge.new_rng(seed)
+        rows = np.full((len(points), len(wanted)), np.nan)
+        failed = np.zeros(len(points), bool)
         for index, point in enumerate(np.ascontiguousarray(points)):
             try:
                 rows[index] = self._bridge.param_constrain(point, **self._blocks, rng=rng)[wanted]

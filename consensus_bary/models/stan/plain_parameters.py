@@ -28,16 +28,19 @@ class PlainParameters:
             names = model.output_layout(False, False)[0].names
             if not (plain := [name for name in names if name in plain]):
                 return None
-            others, other_columns = None, np.zeros(0, np.intp)
+            others = None
+            other_columns = np.zeros(0, np.intp)
             if len(plain) < len(names):
                 others = type(model)(replace(model.program, source=source), orjson.loads(model.data_json))
                 other_columns = model.layout.columns(others.layout.names)
         except InputError:
             return None
         # A plain value is its own coordinate, so distinct coordinates show where each one goes.
-        probe, row = np.linspace(0.1, 0.9, model.dim), np.zeros((1, model.layout.size))
+        probe = np.linspace(0.1, 0.9, model.dim)
+        row = np.zeros((1, model.layout.size))
         row[:, model.layout.columns(names)] = model.constrain(probe[None])
-        columns, sources = model.layout.columns(plain), np.full(model.dim, -1)
+        columns = model.layout.columns(plain)
+        sources = np.full(model.dim, -1)
         if not np.isin(values := model.to_stan_order(row)[0, columns], probe).all():
             return None
         sources[np.searchsorted(probe, values)] = columns
@@ -51,7 +54,8 @@ class PlainParameters:
 
 
 def _without_plain(tree: t.Tree) -> tuple[str, list[str]]:
-    editor, plain = Editor(tree), []
+    editor = Editor(tree)
+    plain = []
     editor.remove("transformed parameters", "model", "generated quantities")
     for found in tree.statements("parameters"):
         if isinstance(found, t.Declaration) and found.type.element in _PLAIN and not found.type.bounds:

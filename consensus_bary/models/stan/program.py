@@ -77,13 +77,17 @@ class Program:
 
     @cached_property
     def _blocks(self) -> dict[str, slice]:
-        blocks, depth, start, name = {}, 0, 0, ""
+        blocks = {}
+        depth = 0
+        start = 0
+        name = ""
         for brace in re.finditer(r"[{}]", self._code):
             if depth == 0:
                 name = " ".join(self._code[start : brace.start()].split())
             depth += 1 if brace[0] == "{" else -1
             if depth == 0:
-                blocks[name], start = slice(start, brace.end()), brace.end()
+                blocks[name] = slice(start, brace.end())
+                start = brace.end()
         return blocks
 
 
@@ -99,7 +103,8 @@ def _expanded_lines(
     source = source or read_text(path)
     lines = zip(source.split("\n"), _blank_comments(source).split("\n"), strict=True)
     for number, (line, code) in enumerate(lines, start=1):
-        origin, done = (str(path), number), 0
+        origin = (str(path), number)
+        done = 0
         while (start := code.find("#include", done)) >= 0 and (match := _INCLUDE.match(line, start)):
             included = _find_include(next(name for name in match.groups() if name), trail, number)
             yield line[done:start], origin
@@ -110,7 +115,8 @@ def _expanded_lines(
 
 def _find_include(name: str, trail: tuple[Path, ...], line: int) -> Path:
     """stanc joins its include path to any name, even to one that starts with a slash."""
-    place, folders = f"{trail[-1]}, line {line}", (trail[0].parent, trail[-1].parent)
+    place = f"{trail[-1]}, line {line}"
+    folders = (trail[0].parent, trail[-1].parent)
     for file in (*(folder / name.lstrip("/") for folder in folders), folders[0] / name):
         if file.is_file():
             if file.resolve() in [path.resolve() for path in trail]:

@@ -21,7 +21,8 @@ class RewrittenModel(StanModel):
 
     def __init__(self, program: Program, data: StanData, prior: Sequence[Multiple], power: float) -> None:
         super().__init__(program, data)
-        self.power, self._prior = power, prior
+        self.power = power
+        self._prior = prior
         self._untempered = None if power == 1 else StanModel(program, data)
 
     @property

@@ -20,14 +20,16 @@ from consensus_bary.models.stan.syntax.tree import Declaration, Node
 
 # Only loading tells group effects from other parameters. So many values are cheap to load, and effects
 # beyond them need data to go with them.
-_CHEAP_TO_LOAD, _EFFECTS_PER_DATUM = 5_000_000, 10
+_CHEAP_TO_LOAD = 5_000_000
+_EFFECTS_PER_DATUM = 10
 
 
 def fit_to_declarations(
     program: Program, given: Mapping[str, Any], source: str, generate: Generate
 ) -> dict[str, Any]:
     """The variables in their declared shapes. As in Stan, one of size zero may be left out."""
-    tree, variables = program.tree, dict(given)
+    tree = program.tree
+    variables = dict(given)
 
     def length(size: Node, statement: Declaration) -> int:
         text = code(tree, size)

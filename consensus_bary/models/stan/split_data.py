@@ -22,7 +22,8 @@ RENUMBER = (
 
 def find_rows(tree: Tree, data: StanData, settings: ModelSettings, source: str) -> list[Rows]:
     """The ways to cut the data that the options leave open, the one with most rows first."""
-    split, size = settings.split or [], settings.size
+    split = settings.split or []
+    size = settings.size
     for option, name in [("--size", size), *(("--split", name) for name in split)]:
         if name is not None and name not in data:
             cure = suggestion(name, list(data))

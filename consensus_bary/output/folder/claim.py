@@ -120,7 +120,8 @@ def _has_same_inputs(saved: dict[str, Any], record: dict[str, Any]) -> bool:
     """Another release may have given the same request another key, by sharding it in another way."""
     if saved.get("format_version") == record["format_version"]:
         return saved["inputs_key"] == record["inputs_key"]
-    then, now = saved.get("settings", {}), record["settings"]
+    then = saved.get("settings", {})
+    now = record["settings"]
     is_same = all(then.get(name) == now.get(name) for name in _SAMPLING_SETTINGS)
     is_same &= saved.get("command") == record["command"]
     hashes = dict(saved.get("hashes", {}))

@@ -47,11 +47,9 @@ def _column_map(saved: dict[str, Any]) -> ColumnMap:
     )
     lower, upper = (np.array(saved["bounds"][side], float) for side in ("lower", "upper"))
     bounds = Bounds(np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper))
-    free, matrix, shift = (
-        np.array(saved["free"], np.intp),
-        np.array(saved["matrix"]),
-        np.array(saved["shift"]),
-    )
+    free = np.array(saved["free"], np.intp)
+    matrix = np.array(saved["matrix"])
+    shift = np.array(saved["shift"])
     return ColumnMap(Layout(variables), bounds, free, matrix, shift, tuple(map(_rule, saved["rules"])))
 
 

@@ -24,7 +24,8 @@ Attributes = Mapping[str, str | int | float]
 _Group = tuple[dict[str, Any], dict[str, np.ndarray]]  # variables and coordinates
 _SAMPLE_DIMS = ("chain", "draw")
 _MANY_VALUES = 10_000_000
-_THINNED, _SUMMARY = "effects", "effects_summary"
+_THINNED = "effects"
+_SUMMARY = "effects_summary"
 LOG_LIK = "log_lik"
 _STEP = "scale_factor"  # of the effects that formats 3 to 5 packed into 16 bits
 
@@ -148,7 +149,8 @@ def _arrays(draws: Draws, numbers: np.ndarray | None = None) -> _Group:
 
 
 def _labelled(layout: Layout, values: np.ndarray, leading: dict[str, np.ndarray]) -> _Group:
-    coordinates, spans = dict(leading), layout.spans
+    coordinates = dict(leading)
+    spans = layout.spans
     for variable in layout:
         coordinates |= {_legal(axis.name): np.array(axis.labels) for axis in variable.axes}
     variables: dict[str, Any] = {}

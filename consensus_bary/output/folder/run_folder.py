@@ -5,19 +5,26 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from consensus_bary.output.folder.migrations import current_encoding, current_metrics
 from consensus_bary.core import InputError
 from consensus_bary.core.draws import Draws
 from consensus_bary.core.writing import PARTIAL_FILES
 from consensus_bary.output.folder.contents import Contents
 from consensus_bary.output.folder.files import json_bytes, read_json, write_atomically
 from consensus_bary.output.folder.fit_file import Fit, fit_bytes
+from consensus_bary.output.folder.migrations import current_encoding, current_metrics
 from consensus_bary.output.folder.netcdf import netcdf_bytes, read_effects, read_netcdf
 
 FORMAT_VERSION = 7
-RECORD, METRICS, FIT, MODEL, REPORT = "run.json", "metrics.json", "fit.json", "program.stan", "report.html"
-SHARD_MODEL, ENCODING = "shard.stan", "encoding.json"
-POSTERIOR, BARYCENTER, REFERENCE = "posterior.nc", "barycenter.nc", "reference.nc"
+RECORD = "run.json"
+METRICS = "metrics.json"
+FIT = "fit.json"
+MODEL = "program.stan"
+REPORT = "report.html"
+SHARD_MODEL = "shard.stan"
+ENCODING = "encoding.json"
+POSTERIOR = "posterior.nc"
+BARYCENTER = "barycenter.nc"
+REFERENCE = "reference.nc"
 _SHARDS = "shards/shard-[0-9][0-9][0-9][0-9].nc"
 _SEGMENTS = tuple(f"{stem}-{'?' * 16}.npz" for stem in ("segment", "leg"))  # the second, from older releases
 # The metrics come first: they mark a run as finished, so they are removed first and written last.
@@ -38,7 +45,8 @@ class RunFolder:
     """A folder that this process has locked. `record["inputs_key"]` identifies the draws it may hold."""
 
     def __init__(self, path: Path, record: dict[str, Any]) -> None:
-        self.path, self.record = path, record
+        self.path = path
+        self.record = record
 
     def prepare(self, afresh: bool) -> None:
         """Remove another run's files, and those that an interruption left half written."""

@@ -24,8 +24,10 @@ from consensus_bary.output.report.chart import (
     Style,
 )
 
-_FRAME, _TICK = Style(width=0.8), 3.5
-_KEY_LENGTH, _LETTER_WIDTH = 16, 0.56 * SMALL_SIZE
+_FRAME = Style(width=0.8)
+_TICK = 3.5
+_KEY_LENGTH = 16
+_LETTER_WIDTH = 0.56 * SMALL_SIZE
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 _MOST_DIGITS = 5
@@ -100,7 +102,8 @@ def _in_view(points: Array, width: float) -> Array:
 def _line(points: Array, style: Style, is_filled: bool = False) -> str:
     if not (style.width or is_filled):
         return ""
-    steps, is_down = [], False
+    steps = []
+    is_down = False
     for x, y in points.T.tolist():
         if is_finite := math.isfinite(x + y):
             steps.append(f"{' ' if is_down else 'M'}{x:.1f} {y:.1f}")
@@ -111,7 +114,8 @@ def _line(points: Array, style: Style, is_filled: bool = False) -> str:
 def _markers(points: Array, style: Style) -> str:
     if not style.marker:
         return ""
-    whole, half = style.size, style.size / 2
+    whole = style.size
+    half = style.size / 2
     shape = {
         "o": f"m-{half} 0a{half} {half} 0 0 0 {whole} 0a{half} {half} 0 0 0 -{whole} 0",
         "x": f"m-{half} -{half}l{whole} {whole}m0 -{whole}l-{whole} {whole}",

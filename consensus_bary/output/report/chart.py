@@ -12,7 +12,10 @@ from consensus_bary.core import printable
 from consensus_bary.core.numerics import Array
 
 BLUE, ORANGE, VERMILION, GREY = "#0072B2", "#E69F00", "#D55E00", "#9a9a9a"
-WIDTH, TEXT_SIZE, TITLE_SIZE, SMALL_SIZE = 345.6, 9, 10, 8
+WIDTH = 345.6
+TEXT_SIZE = 9
+TITLE_SIZE = 10
+SMALL_SIZE = 8
 TITLE_CORNER, LEGEND_CORNER = (7, 15), (7, 29)  # where their first letters stand, from the top left
 _LONGEST_NAME = 48
 _PADDING = 0.05

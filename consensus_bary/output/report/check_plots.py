@@ -7,7 +7,8 @@ import numpy as np
 
 from consensus_bary.output.report.chart import BLUE, Axis, Chart, Mark, Panel, Style, bars, shown, strokes
 
-_BAND, _POINTS = Style(BLUE, width=8, alpha=0.4), Style(marker="o")
+_BAND = Style(BLUE, width=8, alpha=0.4)
+_POINTS = Style(marker="o")
 _LEGEND = {"observed": _POINTS, "90% of replicates": _BAND}
 _MOST_NAMED_LEVELS = 10
 
@@ -52,10 +53,8 @@ def survival(curves: dict[str, Any]) -> Chart:
     lower, upper, observed = (
         np.repeat(np.array(curves[key], float), 2)[:-1] for key in ("lower", "upper", "observed")
     )
-    line, outline = (
-        Style(width=1.2),
-        (np.r_[times, times[::-1], times[0]], np.r_[lower, upper[::-1], lower[0]]),
-    )
+    line = Style(width=1.2)
+    outline = (np.r_[times, times[::-1], times[0]], np.r_[lower, upper[::-1], lower[0]])
     marks = [Mark(*outline, replace(_BAND, width=0), is_filled=True), Mark(times, observed, line)]
     panel = Panel(marks, Axis("outcome", intervals=6), Axis("share above it", 0, 1.02, "percent"))
     return Chart("Kaplan–Meier curve, observed and replicated", [panel], _LEGEND | {"observed": line})

@@ -11,7 +11,8 @@ _BAND = Style(BLUE, alpha=0.25)
 
 def curve(found: dict[str, Any], outcome: str) -> Chart:
     lower, median, upper = (np.array(found[key], float) for key in ("lower", "median", "upper"))
-    name, expected = shown(found["column"]), Axis(f"expected {shown(outcome)}")
+    name = shown(found["column"])
+    expected = Axis(f"expected {shown(outcome)}")
     if "class" in found:
         expected = Axis(f"probability of {shown(found['class'])}")
     if found["is_curve"]:

@@ -43,7 +43,9 @@ def marginal(name: str, series: Series, means: list[float]) -> Chart:
 
 
 def pair(names: list[str], series: Series) -> Chart:
-    result, marks, legend = dict(series)["result"], [], {}
+    result = dict(series)["result"]
+    marks = []
+    legend = {}
     for label, points in series:
         shift = result.mean(0) - points.mean(0) if label == "barycenter" else 0
         marks.append(Mark(*_contours(points + shift), _STYLES[label]))
@@ -57,7 +59,8 @@ def _curve(values: Array) -> tuple[Array, Array]:
     if np.ptp(values) == 0:
         return values[:2], np.array([0.0, 1.0])
     # Silverman's bandwidth, with the spread taken from the densest quarter, so that modes stay apart.
-    ordered, quarter = np.sort(values), len(values) // 4
+    ordered = np.sort(values)
+    quarter = len(values) // 4
     spread = np.min(ordered[quarter:] - ordered[: len(values) - quarter]) / 0.64
     counts, edges = np.histogram(values, _GRID)
     width = np.clip(1.2 * spread * len(values) ** -0.2 / (edges[1] - edges[0]), 1, _GRID / 5)
@@ -72,7 +75,8 @@ def _zoom(samples: list[Array]) -> tuple[float | None, float | None]:
     low, high = np.quantile(samples[0], [0.001, 0.999])
     for other in samples[1:]:
         if abs(np.median(other) - (low + high) / 2) < high - low:
-            low, high = min(low, np.quantile(other, 0.001)), max(high, np.quantile(other, 0.999))
+            low = min(low, np.quantile(other, 0.001))
+            high = max(high, np.quantile(other, 0.999))
     return (low - 0.15 * (high - low), high + 0.15 * (high - low)) if high > low else (None, None)
 
 
@@ -87,10 +91,8 @@ def _contours(points: Array) -> tuple[Array, Array]:
     density = kernel @ np.histogram2d(white[0], white[1], bins=[edges, edges])[0] @ kernel
     ordered = np.sort(density, axis=None)[::-1]
     levels = np.unique(ordered[np.searchsorted(np.cumsum(ordered) / ordered.sum(), _CONTOUR_MASSES)])
-    tracer, gap = (
-        contour_generator(centres, centres, density.T, line_type="Separate"),
-        np.full((1, 2), np.nan),
-    )
+    tracer = contour_generator(centres, centres, density.T, line_type="Separate")
+    gap = np.full((1, 2), np.nan)
     lines = [np.vstack([np.asarray(line), gap]) for level in levels for line in tracer.lines(level)]
     x, y = (np.vstack([gap, *lines]) @ factor.T + points.mean(0)).T
     return x, y

@@ -15,10 +15,12 @@ from consensus_bary.output.report.chart import Chart
 from consensus_bary.output.report.posterior_plots import Series
 from consensus_bary.output.summary import featured_columns, featured_shards, parameter_count
 
-_MARGINALS, _SHARD_CURVES = 12, 10
+_MARGINALS = 12
+_SHARD_CURVES = 10
 _PAIRS = 2
 _PLOTTED_DRAWS = 2_000  # behind the interval of an effect
-_EFFECTS, _LEVELS = 8, 200
+_EFFECTS = 8
+_LEVELS = 200
 
 T = TypeVar("T")
 
@@ -37,7 +39,8 @@ def draw_each(contents: Contents, draw: Callable[[Chart], T]) -> dict[str, T | N
 
 
 def recipes(contents: Contents) -> dict[str, Callable[[], Chart]]:
-    labels, metrics = contents.barycenter.layout.labels, contents.metrics
+    labels = contents.barycenter.layout.labels
+    metrics = contents.metrics
     shards = [contents.shards[index].values for index in featured_shards(contents, _SHARD_CURVES)]
     found: dict[str, Callable[[], Chart]] = {}
     for curve in metrics.get("curves") or ():
@@ -107,9 +110,12 @@ def _effect_terms(contents: Contents) -> dict[str, tuple[Indices, list[str]]]:
     """For each term, its columns among the effects and its levels. What a program derives comes first."""
     if not contents.effects:
         return {}
-    layout, found, seen = contents.effects.layout, {}, set()
+    layout = contents.effects.layout
+    found = {}
+    seen = set()
     for name, axis in contents.metrics["groups"]["level_axes"].items():
-        variable, columns = layout[name], layout.columns([name])
+        variable = layout[name]
+        columns = layout.columns([name])
         for term in np.moveaxis(columns.reshape(variable.shape), axis, -1).reshape(-1, variable.shape[axis]):
             if (means := contents.effects.summary[0, term].round(10).tobytes()) not in seen:
                 seen.add(means)
@@ -126,7 +132,8 @@ def _ranked_effects(
     """Evenly spaced ranks from the first to the last, with their levels, means and 90% intervals."""
     effects = contents.effects
     assert effects
-    draws, means = effects.thinned or contents.posterior, effects.summary[0, columns]
+    draws = effects.thinned or contents.posterior
+    means = effects.summary[0, columns]
     ranks = np.unique(np.linspace(0, len(columns) - 1, _LEVELS).round().astype(int))
     chosen = np.argsort(means)[ranks]
     spaced = draws.values[:: max(len(draws) // _PLOTTED_DRAWS, 1)]

@@ -9,7 +9,8 @@ from consensus_bary.core.settings import StudySettings, UpdateArguments
 
 
 def repeat_text(record: dict[str, Any]) -> str:
-    sources, command = record["sources"], record["command"]
+    sources = record["sources"]
+    command = record["command"]
     settings = {name: value for name, value in record["settings"].items() if value is not None}
     settings = {name: value for name, value in settings.items() if value or name != "prior_only"}
     if own := {"study": StudySettings, "update": UpdateArguments}.get(command):

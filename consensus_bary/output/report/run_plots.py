@@ -6,7 +6,8 @@ import numpy as np
 
 from consensus_bary.output.report.chart import BLUE, ORANGE, VERMILION, Axis, Chart, Mark, Panel, Style, bars
 
-_HEALTHY, _UNHEALTHY = Style(BLUE, marker="o", size=5), Style(VERMILION, marker="x", size=6)
+_HEALTHY = Style(BLUE, marker="o", size=5)
+_UNHEALTHY = Style(VERMILION, marker="x", size=6)
 
 
 def shard_health(metrics: dict[str, Any]) -> Chart:
@@ -33,7 +34,8 @@ def shard_health(metrics: dict[str, Any]) -> Chart:
 
 
 def solver(metrics: dict[str, Any]) -> Chart:
-    history, style = metrics["solver"]["history"], Style(ORANGE, 1.5, marker="o")
+    history = metrics["solver"]["history"]
+    style = Style(ORANGE, 1.5, marker="o")
     state = "converged" if metrics["solver"]["converged"] else "did not converge"
     panels = [
         Panel([Mark(history["step"], history[key], style)], Axis("step", intervals=3), y, title)
@@ -58,7 +60,8 @@ def refinement(metrics: dict[str, Any]) -> Chart:
 
 def time_by_stage(metrics: dict[str, Any]) -> Chart:
     seconds = {stage: value for stage, value in metrics["seconds"].items() if stage != "total"}
-    places, values = np.arange(len(seconds)), list(seconds.values())
+    places = np.arange(len(seconds))
+    values = list(seconds.values())
     panel = Panel(
         [bars(0, values, places - 0.4, places + 0.4, Style(BLUE))],
         Axis("seconds", 0, 1.15 * max(values)),

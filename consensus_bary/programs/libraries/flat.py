@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from consensus_bary.programs.libraries.model import LibraryModel
 from consensus_bary.core import InputError, listing
 from consensus_bary.core.hashing import digest
 from consensus_bary.core.limits import MAX_PARAMETERS, check_limit
@@ -14,7 +13,7 @@ from consensus_bary.core.numerics import Array, Indices, stream
 from consensus_bary.execution.pool import Pool, Resident
 from consensus_bary.models.sharded import ShardedModel, Subsample, ask
 from consensus_bary.programs.additivity import check_before_sampling, discrepancies
-from consensus_bary.programs.libraries.model import Names, Outline, Recipe
+from consensus_bary.programs.libraries.model import LibraryModel, Names, Outline, Recipe
 from consensus_bary.programs.libraries.rows import FunctionData
 
 _PROBES = 12
@@ -82,10 +81,8 @@ class Whole:
         def builder(shard: int | None) -> Recipe:
             if shard is None:
                 return replace(_recipe(self.function, self.data), row_free=row_free)
-            rows, whose = (
-                self.data.take(np.flatnonzero(assignment == shard)),
-                f"the {sizes[shard]:,} rows of shard {shard + 1}",
-            )
+            rows = self.data.take(np.flatnonzero(assignment == shard))
+            whose = f"the {sizes[shard]:,} rows of shard {shard + 1}"
             return Recipe(self.function, rows, whose, self.data.count / sizes[shard], row_free)
 
         return ShardedModel(
@@ -147,9 +144,7 @@ class Whole:
         others = [term for term in self.outline.terms if term.kind != "parameter"]
         found = []
         for term in (term for term in others if term in shard.terms):  # any other has changed its shape
-            ours, theirs = (
-                pool.submit(model.resident(k), _graph_digest, (term.name,)) for k in (None, 0)
-            )
+            ours, theirs = (pool.submit(model.resident(k), _graph_digest, (term.name,)) for k in (None, 0))
             found += [term.name] * (ours.result() == theirs.result())
         if len(found) == len(others):
             raise InputError(

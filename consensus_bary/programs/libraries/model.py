@@ -82,7 +82,8 @@ def import_library(library: str) -> None:
 
 class LibraryModel(Model):
     def __init__(self, recipe: Recipe) -> None:
-        self.recipe, self._compiled = recipe, dict[Any, Any]()
+        self.recipe = recipe
+        self._compiled = dict[Any, Any]()
         with self._blaming_the_function():
             self.source = recipe.function.unpacked()
             self.outline = self._read_outline()
@@ -135,7 +136,8 @@ class LibraryModel(Model):
                 np.ascontiguousarray(points, float)
             )
         if (undefined := ~np.isfinite(values + gradients.sum(1))).any():
-            values[undefined], gradients[undefined] = -np.inf, 0.0
+            values[undefined] = -np.inf
+            gradients[undefined] = 0.0
         return values, gradients
 
     def density(self, points: Array) -> tuple[Array, Array]:
@@ -162,7 +164,8 @@ class LibraryModel(Model):
 
     def identity(self) -> str:
         """The graph, and some values, for the sake of any Python code that the graph only calls."""
-        outline, points = self.outline, stream(0).uniform(-1, 1, (_PROBES, self.dim))
+        outline = self.outline
+        points = stream(0).uniform(-1, 1, (_PROBES, self.dim))
         graph = self.graph_digest(self.all_terms, (*outline.layout.names, *outline.derived.names))
         return digest(
             self.recipe.function.library, outline.layout, outline.derived, graph, self.density(points)

@@ -50,7 +50,8 @@ class Graph(NamedTuple):
     @classmethod
     def of(cls, function: Callable[..., Any], *examples: Any) -> "Graph":
         closed = jax.make_jaxpr(function)(*examples)
-        jaxpr, live = closed.jaxpr, {id(variable) for variable in closed.jaxpr.outvars}
+        jaxpr = closed.jaxpr
+        live = {id(variable) for variable in closed.jaxpr.outvars}
         for step in reversed(jaxpr.eqns):
             if step.effects or live & set(map(id, step.outvars)):
                 live |= {id(variable) for variable in step.invars if not isinstance(variable, Literal)}
@@ -128,7 +129,10 @@ class NumPyroModel(LibraryModel):
         return init_to_feasible(site)
 
     def _outline_of(self, trace: dict[str, Any]) -> Outline:
-        parameters, derived, free_shapes, terms = [], [], {}, []
+        parameters = []
+        derived = []
+        free_shapes = {}
+        terms = []
         for name, site in trace.items():
             shape = jnp.shape(site["value"]) if site["type"] in ("sample", "deterministic") else ()
             if site["type"] == "deterministic":
@@ -143,7 +147,8 @@ class NumPyroModel(LibraryModel):
         return Outline(Layout(tuple(parameters)), free_shapes, tuple(terms), Layout(tuple(derived)))
 
     def _variable(self, site: dict[str, Any], shape: tuple[int, ...]) -> Variable:
-        name, events = site["name"], len(site["fn"].event_shape) if site["type"] == "sample" else 0
+        name = site["name"]
+        events = len(site["fn"].event_shape) if site["type"] == "sample" else 0
         dims: list[str | None] = [None] * len(shape)
         for plate in site["cond_indep_stack"]:
             if -len(shape) <= (axis := plate.dim - events) and shape[axis] == plate.size:

@@ -102,7 +102,8 @@ class PyMCModel(LibraryModel):
         function.set_extra_values({})
 
         def density(points: Array) -> tuple[Array, Array]:
-            values, gradients = np.empty(len(points)), np.empty(points.shape)
+            values = np.empty(len(points))
+            gradients = np.empty(points.shape)
             for row, point in enumerate(points):
                 try:
                     values[row], gradients[row] = function([point])
@@ -120,7 +121,8 @@ class PyMCModel(LibraryModel):
         return self._for_each_row(point, values)
 
     def _compile_points(self) -> Callable[[Array], Array]:
-        layout, values = self.outline.layout, pt.vector()
+        layout = self.outline.layout
+        values = pt.vector()
         given = {
             rv: rv.type.filter_variable(values[layout.spans[rv.name]].reshape(layout[rv.name].shape))
             for rv in self.model.free_RVs

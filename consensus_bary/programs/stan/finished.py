@@ -29,9 +29,11 @@ from consensus_bary.programs.stan.program import cut_shard_data, read_program
 from consensus_bary.readers.draws.read import read_draws
 from consensus_bary.sampling.sampled import Sampled
 
-_BATCHES, _BATCH_DRAWS = 20, 10
+_BATCHES = 20
+_BATCH_DRAWS = 10
 # Of a gradient's squared mean: over its variance, and over the square of its Monte Carlo error.
-_OFF_CENTRE, _BEYOND_CHANCE = 0.05, 8.0
+_OFF_CENTRE = 0.05
+_BEYOND_CHANCE = 8.0
 
 
 def load_with_program(
@@ -43,7 +45,8 @@ def load_with_program(
     pool: Pool,
 ) -> tuple[ShardedModel, list[Sampled], Doubts]:
     """Shards that all have every parameter are flat, whatever the program. Others have their own groups."""
-    as_flat, program = None, None
+    as_flat = None
+    program = None
     if settings.group:
         program = load_multilevel(data[0], settings, pool)
     else:
@@ -93,7 +96,8 @@ def _check_level_counts(
     `as_flat` is why the shards could not be combined as those of a flat model.
     """
     finest = np.argmax(list(map(levels_present, program.groups.factors)))
-    claim, factor = program.claims[finest], program.groups.factors[finest]
+    claim = program.claims[finest]
+    factor = program.groups.factors[finest]
     name, axis = next(iter(claim.axes.items()))
     shapes = [
         read_draws(source, label=label, variables=[name]).layout[name].shape
@@ -117,7 +121,8 @@ def _judge_own_shards(
     program: GroupedProgram, levels: Levels, sources: Sequence[Any], labels: list[str], pool: Pool
 ) -> list[Finding]:
     """Whether the draws in the folder of `split` are of the data that it gave each shard."""
-    cut, strays = program.cut, []
+    cut = program.cut
+    strays = []
     if not cut or not (rows := _rows_of(cut, levels)):
         raise InputError(
             f"The levels in {MANIFEST} are not those of {program.source} and "
@@ -160,7 +165,8 @@ def _are_off_centre(model: StanModel, values: Array) -> bool:
     if len(gradients) < _BATCHES:
         return False
     batches = np.array([batch.mean(0) for batch in np.array_split(gradients, _BATCHES)])
-    squares, variances = gradients.mean(0) ** 2, (gradients.var(0), batches.var(0, ddof=1) / _BATCHES)
+    squares = gradients.mean(0) ** 2
+    variances = (gradients.var(0), batches.var(0, ddof=1) / _BATCHES)
     with np.errstate(divide="ignore", invalid="ignore"):
         size, significance = (np.nan_to_num(squares / variance, posinf=1e9).mean() for variance in variances)
     return bool(size > _OFF_CENTRE and significance > _BEYOND_CHANCE)

@@ -39,7 +39,8 @@ def read_program(data: Any, settings: ModelSettings, pool: Pool) -> tuple[Origin
 
 
 def read_original(data: Any, settings: ModelSettings, pool: Pool) -> Original:
-    program, source = _read_program(settings, pool), path_of(data) or "the data"
+    program = _read_program(settings, pool)
+    source = path_of(data) or "the data"
     return _original(program, _read_data(data, source, program, pool), source, pool)
 
 
@@ -50,7 +51,8 @@ def rows_of(original: Original, settings: ModelSettings) -> list[Rows]:
 def cut_flat(
     original: Original, choices: list[Rows], settings: SplitSettings, pool: Pool, as_written: bool = False
 ) -> Proven:
-    variables, source = original.data, original.source
+    variables = original.data
+    source = original.source
 
     def assign(rows: Rows) -> Indices:
         count = choose_shard_count(rows.count, settings.shards, source)

@@ -113,7 +113,8 @@ def _unsplit(original: Original, rows: Rows) -> str:
 
 
 def _refusal(cut: Cut, error: InputError, rows: Rows) -> InputError:
-    program, source = cut.original.program, cut.original.source
+    program = cut.original.program
+    source = cut.original.source
     if unsplit := _unsplit(cut.original, rows):
         return InputError(
             f"{source}: {unsplit} must be split too, having one entry for each of the {rows.count:,} rows. "

@@ -35,7 +35,8 @@ def split_program(data: Any, settings: SplitSettings, pool: Pool) -> Split:
 
 def _by_groups(program: GroupedProgram, settings: RunSettings, pool: Pool) -> Split | str:
     """Or why not."""
-    name, most = program.original.program.name, max(map(levels_present, program.groups.factors))
+    name = program.original.program.name
+    most = max(map(levels_present, program.groups.factors))
     if not (cut := program.cut):
         return (
             f"{name} does not run on a part of its groups. For that, each factor's levels must be counted by "

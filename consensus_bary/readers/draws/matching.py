@@ -45,7 +45,8 @@ def _shared_names(by_name: list[dict[str, Variable]], labels: Sequence[str], int
                 f"{label} does not have the same variables as {labels[0]}: it {' and '.join(found)}. "
                 "Give them the same names, or name the shared ones with --vars."
             )
-        previous, shared = shared, [name for name in shared if name in variables]
+        previous = shared
+        shared = [name for name in shared if name in variables]
         if not shared:
             raise InputError(
                 f"{label} has no variable in common with {labels[0]}: it has {listing(list(variables))}, not "
@@ -93,7 +94,8 @@ def _match_axis(
 ) -> tuple[Axis, list[Indices]]:
     lead = next((i for i, axis in enumerate(axes) if set(axis.labels) != set(range(len(axis.labels)))), 0)
     target = Axis(next((axis.name for axis in axes if _is_named(axis)), axes[0].name), axes[lead].labels)
-    orders, by_position = [], []
+    orders = []
+    by_position = []
     for axis, shape, label in zip(axes, shapes, labels, strict=True):
         numbered = _is_numbered(axis) or _is_numbered(target)
         if numbered and len(axis.labels) != len(target.labels):
@@ -119,7 +121,8 @@ def _match_axis(
 
 
 def _order_by_label(axis: Axis, target: Axis) -> Indices | None:
-    have, want = _keys(axis), _keys(target)
+    have = _keys(axis)
+    want = _keys(target)
     if have == want:
         return np.arange(len(have))
     position_of = {key: i for i, key in enumerate(have)}
@@ -172,8 +175,10 @@ def _shape_error(
 
 
 def _label_error(name: str, found: tuple[Axis, str], expected: tuple[Axis, str]) -> InputError:
-    have, want = _keys(found[0]), _keys(expected[0])
-    lacking, extra = sorted(set(want) - set(have)), sorted(set(have) - set(want))
+    have = _keys(found[0])
+    want = _keys(expected[0])
+    lacking = sorted(set(want) - set(have))
+    extra = sorted(set(have) - set(want))
     faults = [f"lacks {listing(lacking)}"] * bool(lacking) + [f"also has {listing(extra)}"] * bool(extra)
     return InputError(
         f"{found[1]}: {name!r} does not have the labels along {expected[0].name!r} that it has in "

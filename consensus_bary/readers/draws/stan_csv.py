@@ -77,7 +77,9 @@ class _Chain:
     """The rows under one header, parsed as they arrive so that unwanted columns are never held."""
 
     def __init__(self, header: str, settings: _Settings, request: DrawsRequest) -> None:
-        self.header, self.settings, self.request = header.strip(), settings, request
+        self.header = header.strip()
+        self.settings = settings
+        self.request = request
         self.delimiter = max(",;\t", key=header.count)
         self.names = _names(header, self.delimiter)
         _refuse_other_output(self.names, settings, request.label)
@@ -113,7 +115,8 @@ class _Chain:
             self.rows.append(np.array([self._number(cells, i, number) for i in self.kept]))
 
     def finish(self) -> Draws:
-        label, method = self.request.label, self.settings.method
+        label = self.request.label
+        method = self.settings.method
         rows = self.rows[self._rows_before_draws() :]
         if not rows:
             if self.rows and method != "variational":
@@ -192,7 +195,8 @@ def read_stan_chains(path: Path, request: DrawsRequest) -> list[Draws]:
             else:
                 chains += [chain.finish()] if chain else []
                 inherited = chain.settings if chain and not settings.given else settings
-                chain, settings = _Chain(line, inherited, request), _Settings()
+                chain = _Chain(line, inherited, request)
+                settings = _Settings()
     if chain is None:
         _refuse_other_output([], settings, request.label)
         raise request.no_draws()

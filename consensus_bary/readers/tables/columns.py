@@ -42,7 +42,8 @@ class Origin:
     storage: Storage = Storage()
 
     def error(self, text: pa.ChunkedArray, wrong: np.ndarray, complaint: str) -> InputError:
-        row, others = int(wrong.argmax()), int(wrong.sum()) - 1
+        row = int(wrong.argmax())
+        others = int(wrong.sum()) - 1
         more = f" (and {others:,} more)" if others else ""
         cell = text[row].as_py()[:60]
         return InputError(

@@ -51,7 +51,8 @@ class CommonTypes:
     def vocabulary(self, table: pa.Table, columns: list[str], file: str) -> Vocabulary:
         found: Vocabulary = {}
         for name in columns:
-            kind, is_labels = self.types[name], isinstance(name, Labels)
+            kind = self.types[name]
+            is_labels = isinstance(name, Labels)
             if pa.types.is_dictionary(kind):
                 found[name] = self._stored(table, name, file).cat.categories.tolist()
             elif _is_text(kind) or (is_labels and not pa.types.is_nested(kind)):
@@ -62,7 +63,8 @@ class CommonTypes:
     def with_vocabularies(
         self, vocabularies: list[Vocabulary], columns: list[str], root: str
     ) -> "CommonTypes":
-        factors, readings = {}, {}
+        factors = {}
+        readings = {}
         keeps_digits = digits_are_text({name: self._examples(name, vocabularies) for name in columns})
         for name in (name for name in columns if name in vocabularies[0]):
             parts: list = [vocabulary[name] for vocabulary in vocabularies]
@@ -160,7 +162,8 @@ def _merged_levels(orders: list[list[str]], is_ordered: bool, where: str) -> pd.
         merged = list(graphlib.TopologicalSorter(earlier).static_order())
         is_settled = steps.issuperset(pairwise(merged))
     except graphlib.CycleError:
-        merged, is_settled = every, False
+        merged = every
+        is_settled = False
     if is_ordered and not is_settled:
         warn(
             f"{where}: the files do not settle the order of its levels, so it is read as a factor without "
@@ -172,7 +175,8 @@ def _merged_levels(orders: list[list[str]], is_ordered: bool, where: str) -> pd.
 def _distinct(column: pd.Series, file: str) -> pd.DataFrame:
     codes = pd.factorize(column)[0]
     found, firsts, counts = np.unique(codes, return_index=True, return_counts=True)
-    firsts, counts = firsts[found >= 0], counts[found >= 0]
+    firsts = firsts[found >= 0]
+    counts = counts[found >= 0]
     return pd.DataFrame(
         {"value": column.array.take(firsts), "count": counts, "row": firsts + 1, "file": file}
     )

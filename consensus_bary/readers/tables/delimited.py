@@ -49,7 +49,8 @@ def read_cells(
 
 def count_lines(path: Path) -> int:
     """The number of lines up to the last one with content."""
-    count, tail = 0, b""
+    count = 0
+    tail = b""
     with open_bytes(path) as stream:
         while block := stream.read(_BLOCK_BYTES):
             count += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))

@@ -96,7 +96,8 @@ def sniff(path: Path, encoding: str) -> Dialect:
     records = _sample(lines, delimiter)
     if not records:
         raise InputError(f"{path} is empty, or its first lines hold no table. Export it again.")
-    body, header = _body(records), find_header(records)
+    body = _body(records)
+    header = find_header(records)
     above = header.last_line if header else next((r.line - 1 for r in records if _is_wide(r.cells, body)), 0)
     rows = [record for record in records if record.line > above and not is_remark(record.cells)]
     sample = [record.cells for record in rows]
@@ -126,7 +127,8 @@ def split_records(lines: Iterable[str], delimiter: str, skipped: int = 0) -> Ite
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     previous = skipped
     for cells in reader:
-        first, previous = previous + 1, skipped + reader.line_num
+        first = previous + 1
+        previous = skipped + reader.line_num
         text = "".join(itertools.islice(copies, previous + 1 - first))
         if "".join(cells).strip(" \t\n\u00a0\0\x1a"):
             yield Record(first, previous, cells, text)

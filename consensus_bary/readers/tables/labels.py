@@ -101,7 +101,8 @@ def _as_plain_numbers(labels: list[str], where: str) -> list[Any] | None:
         if (number := plain_number(label)) is None:
             return None
         numbers.append(number)
-    largest, is_whole = max(map(abs, numbers), default=0), all(isinstance(n, int) for n in numbers)
+    largest = max(map(abs, numbers), default=0)
+    is_whole = all(isinstance(n, int) for n in numbers)
     if largest >= (2**63 if is_whole else LARGEST_EXACT):
         return None
     spellings: dict[Any, str] = {}
@@ -167,7 +168,8 @@ def level_places(values: pd.Series, levels: Sequence[Any], by_value: bool = Fals
     does "007". With `by_value`, so does text.
     """
     codes, distinct = pd.factorize(values)
-    found, places = distinct.tolist(), np.full(len(distinct) + 1, -1, np.intp)
+    found = distinct.tolist()
+    places = np.full(len(distinct) + 1, -1, np.intp)
 
     def match(of_value: Callable[[Any], Any], of_level: Callable[[Any], Any]) -> None:
         if len(unmatched := np.flatnonzero(places[:-1] < 0)):

@@ -47,7 +47,8 @@ class Notation:
     @classmethod
     def of_cells(cls, cells: Iterable[str], delimiter: str) -> "Notation":
         readings = {(bool(_WITH_POINT.fullmatch(cell)), bool(_WITH_COMMA.fullmatch(cell))) for cell in cells}
-        points, commas = (True, False) in readings, (False, True) in readings
+        points = (True, False) in readings
+        commas = (False, True) in readings
         decimal = None if points == commas else "." if points else ","
         # Spreadsheets separate with semicolons exactly where the comma is the decimal mark.
         return cls(decimal, doubts_points=not points and (commas or delimiter == ";"))

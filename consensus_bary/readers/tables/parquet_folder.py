@@ -98,9 +98,11 @@ def _read_columns(root: str, file: str, columns: list[str]) -> pa.Table:
         if twice := [name for name in columns if names.count(name) > 1]:
             raise InputError(f"{file}: several columns are named {twice[0]!r}. Give each its own name.")
         own = {name: stored[names.index(name)] for name in columns if name in names}
-        table, rows = parquet.read(list(own.values()), use_threads=False), parquet.metadata.num_rows
+        table = parquet.read(list(own.values()), use_threads=False)
+        rows = parquet.metadata.num_rows
         described = (parquet.schema_arrow.pandas_metadata or {}).get("columns", [])
-    keys, kinds = _keys(root, file), {column["name"]: column["pandas_type"] for column in described}
+    keys = _keys(root, file)
+    kinds = {column["name"]: column["pandas_type"] for column in described}
     found = [
         table[own[name]] if name in own else _key_column(keys.get(name), kinds.get(name), rows)
         for name in columns

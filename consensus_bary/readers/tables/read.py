@@ -146,7 +146,8 @@ def tidy_frame(frame: pd.DataFrame, source: str, wanted: Wanted | None = None) -
 
 def tidy_column(column: pd.Series, origin: Origin) -> pd.Series:
     """A column that is stored with a type, in the type that it is read as. Categories are taken as meant."""
-    dtype, is_labels = column.dtype, isinstance(origin.column, Labels)
+    dtype = column.dtype
+    is_labels = isinstance(origin.column, Labels)
     if isinstance(dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
     if dtype.kind == "b":

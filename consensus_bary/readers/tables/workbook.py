@@ -99,11 +99,13 @@ def _faults(content: bytes, name: str) -> Iterator[tuple[int, int, Fault]]:
     for _, element in ElementTree.iterparse(io.BytesIO(xml)):
         if not element.tag.endswith("}row"):
             continue
-        row, column = int(element.get("r", row + 1)), -1
+        row = int(element.get("r", row + 1))
+        column = -1
         space = element.tag.removesuffix("row")
         for cell in element:
             column = _position(cell.attrib["r"]) if "r" in cell.attrib else column + 1
-            value, kind = cell.findtext(f"{space}v"), cell.get("t")
+            value = cell.findtext(f"{space}v")
+            kind = cell.get("t")
             if kind == "e" and value:
                 yield row - 1, column, Fault(value)
             elif not value and kind != "str" and (formula := cell.findtext(f"{space}f")) is not None:

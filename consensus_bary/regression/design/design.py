@@ -118,7 +118,8 @@ def without_unused_levels(table: pd.DataFrame) -> pd.DataFrame:
 
 def levels_of_incomplete(formula: ModelFormula, table: pd.DataFrame) -> dict[str, list[Any]]:
     """For each column that is a factor as it stands, the levels in the rows that will be dropped."""
-    dropped, levels = table[table.isna().any(axis=1).to_numpy()], {}
+    dropped = table[table.isna().any(axis=1).to_numpy()]
+    levels = {}
     for factor in formula.factors:
         tree = tree_of(factor, formula.columns)
         names = list(factor_arguments(tree))

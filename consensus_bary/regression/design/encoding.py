@@ -81,7 +81,9 @@ class Encoding:
         cls, design: Design, table: pd.DataFrame, header: list[str], standardised: Any = None
     ) -> "Encoding":
         """`table` is the one that settled the design."""
-        formula, specs, structure = design.formula, design.specs, design.structure
+        formula = design.formula
+        specs = design.specs
+        structure = design.structure
         states = {name: state for spec in specs for name, (_, state) in spec.encoder_state.items()}
         return cls(
             formula.text,
@@ -174,7 +176,8 @@ class Encoding:
         return pd.DataFrame({name: c.array for name, c in columns.items()}, table.index, copy=False)
 
     def _conformed(self, table: pd.DataFrame, name: str, source: str) -> pd.Series:
-        column, kind = table[name], self.kinds[name]
+        column = table[name]
+        kind = self.kinds[name]
         stored = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
         if kind["kind"] == "ordered" and name in self._ids:
             kind = {"kind": "labels"}  # which may be new
@@ -197,7 +200,8 @@ class Encoding:
         If all `groups` are new, a code is a hash of the id. Without ids, it is one of the row's number, from
         `first`.
         """
-        formula, groupings = self.formula, by_groups(self.formula.group_terms)
+        formula = self.formula
+        groupings = by_groups(self.formula.group_terms)
         specs, columns = self.coded(table, source)
         if (
             structure_of(
@@ -214,7 +218,8 @@ class Encoding:
             seen = observed_values(formula, self.family, table, source, None)
         else:
             seen = Observed(np.zeros(len(table)), self._trials(table, source), se=self._errors(table, source))
-        codes, new = np.empty((len(table), len(groupings)), np.intp), []
+        codes = np.empty((len(table), len(groupings)), np.intp)
+        new = []
         for index, ((factors, _), known) in enumerate(zip(groupings, self.groups.values(), strict=True)):
             if groups == "own":
                 codes[:, index], ids = _group_codes(group_keys(factors, table, source), known)
@@ -225,10 +230,8 @@ class Encoding:
                     if has_ids
                     else pd.Series(first + np.arange(len(table)))
                 )
-                codes[:, index], ids = (
-                    pd.util.hash_pandas_object(keys, index=False).to_numpy() >> np.uint64(1),
-                    [],
-                )
+                codes[:, index] = pd.util.hash_pandas_object(keys, index=False).to_numpy() >> np.uint64(1)
+                ids = []
             new.append(ids)
         offset = np.sum(offsets, axis=0) if offsets else None
         x, terms = assembled(formula, self.family, columns)
@@ -279,7 +282,8 @@ class Encoding:
         return np.zeros(len(table))
 
     def _trials(self, table: pd.DataFrame, source: str) -> Array | None:
-        formula, table = self.formula, table.assign(**dict.fromkeys(self._cancelled, 0))
+        formula = self.formula
+        table = table.assign(**dict.fromkeys(self._cancelled, 0))
         parts = [formula.outcome, formula.failures] if formula.failures else [formula.trials]
         counts = [counts_of(part, "Trials", table, source) for part in parts if part]
         return np.sum(counts, axis=0) if counts else None
@@ -318,7 +322,8 @@ class Encoding:
     @cached_property
     def _cancelled(self) -> list[str]:
         """In cbind(yes, n - yes), the trials do not depend on `yes`."""
-        yes, no = self.formula.outcome, self.formula.failures
+        yes = self.formula.outcome
+        no = self.formula.failures
         return self._columns([yes]) if no and no.expr.endswith(f" - {yes.expr}") else []
 
     def _columns(self, factors: list[Any]) -> list[str]:
@@ -326,7 +331,8 @@ class Encoding:
 
 
 def _group_codes(keys: pd.DataFrame, known: list[list[Any]]) -> tuple[Indices, list[str]]:
-    theirs, ours = [], []
+    theirs = []
+    ours = []
     for (_, part), ids in zip(keys.items(), known, strict=True):
         codes, distinct = pd.factorize(pd.Series(ids, dtype=object))
         theirs.append(codes)

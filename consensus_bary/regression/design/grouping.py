@@ -27,7 +27,8 @@ class Grouping:
 
     @classmethod
     def settle(cls, factors: tuple[Factor, ...], table: pd.DataFrame, source: str) -> "Grouping":
-        name, keys = ":".join(factor.expr for factor in factors), distinct_keys(factors, table, source)
+        name = ":".join(factor.expr for factor in factors)
+        keys = distinct_keys(factors, table, source)
         labels = group_labels(keys)
         if len(keys) < 2:
             raise InputError(

@@ -119,7 +119,8 @@ def observed_values(
         y, end = bounds(formula.outcome, formula.censoring, family, table, source)
         check_numbers(formula.outcome, y, table, source, "Correct the values.")
     else:
-        y, end = outcome_values(formula.outcome, family, table, source, notes, formula.trials), None
+        y = outcome_values(formula.outcome, family, table, source, notes, formula.trials)
+        end = None
     trials = formula.trials and counts_of(formula.trials, "Trials", table, source)
     if formula.failures:
         trials = y + counts_of(formula.failures, "Both columns of cbind()", table, source)

@@ -85,7 +85,8 @@ class Structure:
 
     def predictors(self, unit: float = 1.0) -> tuple[Predictor, ...]:
         """For an outcome that is divided by `unit`. Only an intercept could take that up in a log sd."""
-        columns, origins = [self.spans[0]] * self.family.means + self.spans[1:], [0.0] * self.family.means
+        columns = [self.spans[0]] * self.family.means + self.spans[1:]
+        origins = [0.0] * self.family.means
         for extra, own in zip(self.family.predicted, self.submodels[1:], strict=True):
             origins.append(-float(np.log(unit)) if extra.in_outcome_units and not own.has_intercept else 0.0)
         return tuple(map(Predictor, columns, spans_of([span.stop - span.start for span in columns]), origins))

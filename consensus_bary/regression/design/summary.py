@@ -14,7 +14,9 @@ from consensus_bary.regression.design.structure import Structure
 from consensus_bary.regression.families.observed import EXACT, INTERVAL, LEFT, RIGHT
 from consensus_bary.regression.rows import Rows
 
-OUTCOME, OFFSET, RESIDUAL = -3, -2, -1
+OUTCOME = -3
+OFFSET = -2
+RESIDUAL = -1
 CENSORING = {"events": EXACT, "left": LEFT, "right": RIGHT, "interval": INTERVAL}
 _BLOCK_ROWS = 5_000
 MOST_SAVED_PRODUCTS = 300  # columns
@@ -49,20 +51,21 @@ class Summary:
     def of(cls, rows: Rows) -> "Summary":
         offset = np.zeros(len(rows.y)) if rows.offset is None else rows.offset
         y = rows.y if rows.trials is None else rows.y / np.maximum(rows.trials, 1)
-        columns, width = [*np.asfortranarray(rows.x).T, *rows.terms.T, y, offset, y - offset], rows.x.shape[1]
+        columns = [*np.asfortranarray(rows.x).T, *rows.terms.T, y, offset, y - offset]
+        width = rows.x.shape[1]
         weights = np.ones(len(y)) if rows.weights is None else rows.weights
         count = float(weights.sum())
         mean = np.array([weights @ column / count for column in columns])
-        products, squares = np.zeros((width, width)), np.zeros(len(columns))
-        lowest, highest, is_indicator = (
-            np.full_like(mean, np.inf),
-            np.full_like(mean, -np.inf),
-            np.ones(len(mean), bool),
-        )
+        products = np.zeros((width, width))
+        squares = np.zeros(len(columns))
+        lowest = np.full_like(mean, np.inf)
+        highest = np.full_like(mean, -np.inf)
+        is_indicator = np.ones(len(mean), bool)
         for start in range(0, len(y), _BLOCK_ROWS):
             span = slice(start, start + _BLOCK_ROWS)
             block = np.array([column[span] for column in columns])
-            lowest, highest = np.minimum(lowest, block.min(1)), np.maximum(highest, block.max(1))
+            lowest = np.minimum(lowest, block.min(1))
+            highest = np.maximum(highest, block.max(1))
             is_indicator[is_indicator] = np.all(block[is_indicator] == (block[is_indicator] != 0), axis=1)
             block -= mean[:, None]
             block *= np.sqrt(weights[span])
@@ -117,13 +120,15 @@ class Summary:
 
     @classmethod
     def from_json(cls, saved: dict[str, Any], structure: Structure) -> "Summary":
-        width, size = len(structure.column_names), len(structure.all_columns) - OUTCOME
+        width = len(structure.column_names)
+        size = len(structure.all_columns) - OUTCOME
         mean, squares, flags = (checked_array(saved[n], size) for n in ("mean", "squares", "is_indicator"))
         count, log_exposure = checked_array([saved["count"], saved["log_exposure"]], 2).tolist()
         if (squares < 0).any() or not 0 < int(saved["rows"]) <= count:
             raise ValueError("a count or a sum of squares is impossible")
         products = np.diag(squares[:width]) if width > MOST_SAVED_PRODUCTS else saved["products"]
-        reach, rest = np.where(squares > 0, np.inf, 0.0), checked_array(products, width, width)
+        reach = np.where(squares > 0, np.inf, 0.0)
+        rest = checked_array(products, width, width)
         ends = mean - reach, mean + reach
         kinds = np.array(
             [int(saved["censoring"][name]) for name in CENSORING if structure.family.is_censored], float
@@ -140,8 +145,10 @@ class Summary:
 
     def recoded(self, matrix: Array, is_indicator: np.ndarray) -> "Summary":
         """With the design's columns times a matrix. Of their extremes, it knows only whether they differ."""
-        rest, products = slice(len(matrix), None), matrix.T @ self.products @ matrix
-        mean, squares = self.mean[: len(matrix)] @ matrix, np.diag(products)
+        rest = slice(len(matrix), None)
+        products = matrix.T @ self.products @ matrix
+        mean = self.mean[: len(matrix)] @ matrix
+        squares = np.diag(products)
         squares = np.where(
             squares > _LEAST_EIGENVALUE * (np.abs(matrix).T @ np.sqrt(self.squares[: len(matrix)])) ** 2,
             squares,
@@ -155,7 +162,8 @@ class Summary:
         return replace(self, products=products, **joined)
 
     def __add__(self, other: "Summary") -> "Summary":
-        count, gap = self.count + other.count, other.mean - self.mean
+        count = self.count + other.count
+        gap = other.mean - self.mean
         between = np.outer(gap, gap)[: len(self.products), : len(self.products)]
         return Summary(
             self.rows + other.rows,
@@ -188,7 +196,8 @@ class Summary:
 
     def collinear(self, among: np.ndarray, centred: bool) -> np.ndarray:
         """Those of the design's columns `among` that are a combination of others (and, centred, of 1)."""
-        products, mean = self.products[np.ix_(among, among)], self.mean[among]
+        products = self.products[np.ix_(among, among)]
+        mean = self.mean[among]
         if not centred:
             products = products + self.count * np.outer(mean, mean)
         norms = np.sqrt(np.maximum(np.diag(products), np.finfo(float).tiny))

@@ -45,10 +45,16 @@ def formula_scaling(structure: Structure, summary: Summary, stated: Collection[i
 
 def formula_units(structure: Structure, scaling: Scaling) -> ColumnMap:
     """Of the coefficients and the family's extras."""
-    family, coefficients = structure.family, structure.coefficients
-    extras, width, columns = family.extras, len(coefficients), [one.column for one in coefficients]
-    size, mean_width = width + sum(extra.size for extra in extras), family.means * structure.spans[0].stop
-    matrix, shift, bounds = np.eye(size), np.zeros(size), Bounds.none(size)
+    family = structure.family
+    coefficients = structure.coefficients
+    extras = family.extras
+    width = len(coefficients)
+    columns = [one.column for one in coefficients]
+    size = width + sum(extra.size for extra in extras)
+    mean_width = family.means * structure.spans[0].stop
+    matrix = np.eye(size)
+    shift = np.zeros(size)
+    bounds = Bounds.none(size)
     slopes = np.where(np.arange(width) < mean_width, scaling.unit, 1) / scaling.scale[columns]
     matrix[:width, :width] = np.diag(slopes)
     origins = [(scaling.outcome or (0.0,))[0]] * family.means
@@ -58,7 +64,8 @@ def formula_units(structure: Structure, scaling: Scaling) -> ColumnMap:
             matrix[own.start, own] -= scaling.centre[predictor.columns] * slopes[own]
             shift[own.start] = origin
     shift[width:] = [np.log(scaling.unit) * e.in_outcome_units for e in extras for _ in range(e.size)]
-    bounds.lower[width:], bounds.upper[width:] = 0.0, [e.upper for e in extras for _ in range(e.size)]
+    bounds.lower[width:] = 0.0
+    bounds.upper[width:] = [e.upper for e in extras for _ in range(e.size)]
     classes = (Axis("outcome", family.levels[1:]),) if family.is_nominal else ()
     variables = [variable for own in structure.submodels for variable in _variables(own, classes)]
     if not family.is_ordered:
@@ -67,7 +74,8 @@ def formula_units(structure: Structure, scaling: Scaling) -> ColumnMap:
         return ColumnMap(
             Layout((*variables, *(Variable(e.name) for e in extras))), bounds, free, matrix, shift
         )
-    levels, beta = family.levels, variables[1:]
+    levels = family.levels
+    beta = variables[1:]
     # The first cutpoint is minus the intercept, and each other is the one before plus a gap.
     matrix[0] *= -1
     cutpoints = Variable("cutpoints", (Axis("cut", tuple(map("{}|{}".format, levels, levels[1:]))),))
@@ -81,8 +89,6 @@ def formula_units(structure: Structure, scaling: Scaling) -> ColumnMap:
 
 def _variables(submodel: Submodel, classes: tuple[Axis, ...]) -> list[Variable]:
     slopes = Axis(submodel.named("coef"), tuple(submodel.column_names[submodel.has_intercept :]))
-    intercept, beta = (
-        Variable(submodel.named("intercept"), classes),
-        Variable(submodel.named("beta"), (slopes, *classes)),
-    )
+    intercept = Variable(submodel.named("intercept"), classes)
+    beta = Variable(submodel.named("beta"), (slopes, *classes))
     return [intercept] * submodel.has_intercept + [beta] * bool(slopes.labels)

@@ -43,9 +43,11 @@ def _check_columns(names: np.ndarray, own: Indices, centred: bool, summary: Summ
 
 def _check_effects(factor: GroupTerms, rows: float, source: str) -> None:
     """With an effect for each row, the effects can take up all the noise. lme4 refuses such a model."""
-    name, effects = factor.name, len(factor.levels) * int(np.sum(factor.column_predictors == 0))
+    name = factor.name
+    effects = len(factor.levels) * int(np.sum(factor.column_predictors == 0))
     if len(factor.levels) == rows:
-        cause, cure = f"every level of {name} has one row", "Leave its group term out."
+        cause = f"every level of {name} has one row"
+        cure = "Leave its group term out."
     else:
         cause = f"{name} has {effects:,} effects for {rows:,.0f} rows"
         cure = f"Let fewer coefficients vary, as in (1 | {name})."

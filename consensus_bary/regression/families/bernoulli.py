@@ -26,7 +26,9 @@ _YES_OR_NO = Outcome(
 
 
 class Bernoulli(Family):
-    name, link, outcome = "bernoulli", LOGIT, _YES_OR_NO
+    name = "bernoulli"
+    link = LOGIT
+    outcome = _YES_OR_NO
     other_links: tuple[Link, ...] = (PROBIT, CLOGLOG, LOG, IDENTITY)
     concave_links: tuple[Link, ...] = other_links  # Pratt, 1981
     is_log_concave = is_unimodal = True

@@ -21,7 +21,9 @@ def _is_share(values: Array) -> np.ndarray:
 
 
 class Beta(Family):
-    name, link, extras = "beta", LOGIT, (Precision("phi"),)
+    name = "beta"
+    link = LOGIT
+    extras = (Precision("phi"),)
     other_links = (PROBIT, CLOGLOG)
     outcome = Outcome("numbers between 0 and 1, but not 0 or 1", _is_share)
     stan = Stan(
@@ -31,12 +33,15 @@ class Beta(Family):
     )
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
-        (phi,), log_rest = extras, np.log1p(-seen.y)
-        a, b = phi * expit(eta), phi * expit(-eta)
+        (phi,) = extras
+        log_rest = np.log1p(-seen.y)
+        a = phi * expit(eta)
+        b = phi * expit(-eta)
         yield gammaln(phi) - gammaln(a) - gammaln(b) + (a - 1) * seen.log_y + (b - 1) * log_rest
-        in_a, in_b = seen.log_y - digamma(a), log_rest - digamma(b)
-        yield (in_a - in_b) * a * b / phi
-        yield (a * in_a + b * in_b) / phi + digamma(phi)
+        grad_a = seen.log_y - digamma(a)
+        grad_b = log_rest - digamma(b)
+        yield (grad_a - grad_b) * a * b / phi
+        yield (a * grad_a + b * grad_b) / phi + digamma(phi)
 
     def mean(self, seen: Observed, eta: Array, *extras: Array) -> Array:
         return expit(eta)

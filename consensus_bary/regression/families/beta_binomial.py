@@ -30,11 +30,11 @@ class BetaBinomial(Binomial):
         a = phi * expit(np.float64(1) * eta)
         b = phi * expit(np.float64(-1) * eta)
         yield _log_rising(a, seen.y) + _log_rising(b, failures) - _log_rising(phi, trials)
-        in_a = digamma(a + seen.y) - digamma(a)
-        in_b = digamma(b + failures) - digamma(b)
-        yield (in_a - in_b) * a * b / phi
-        in_phi = (a * in_a + b * in_b) / phi - digamma(phi + trials) + digamma(phi)
-        yield in_phi * (phi / extras[0]) ** 2
+        grad_a = digamma(a + seen.y) - digamma(a)
+        grad_b = digamma(b + failures) - digamma(b)
+        yield (grad_a - grad_b) * a * b / phi
+        grad_phi = (a * grad_a + b * grad_b) / phi - digamma(phi + trials) + digamma(phi)
+        yield grad_phi * (phi / extras[0]) ** 2
 
     def random(self, rng: np.random.Generator, seen: Observed, eta: Array, *extras: Array) -> np.ndarray:
         phi = capped(extras[0])

@@ -17,7 +17,10 @@ from consensus_bary.regression.links import CLOGLOG, IDENTITY, LOG, LOGIT, PROBI
 
 
 class Binomial(Family):
-    name, link, outcome, has_trials = "binomial", LOGIT, COUNTS, True
+    name = "binomial"
+    link = LOGIT
+    outcome = COUNTS
+    has_trials = True
     other_links: tuple[Link, ...] = (PROBIT, CLOGLOG, LOG, IDENTITY)
     concave_links: tuple[Link, ...] = other_links  # Pratt, 1981
     is_log_concave = is_unimodal = True
@@ -28,7 +31,8 @@ class Binomial(Family):
     )
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
-        parts, trials = softplus(eta), np.asarray(seen.trials)
+        parts = softplus(eta)
+        trials = np.asarray(seen.trials)
         yield seen.y * eta - trials * next(parts)
         yield seen.y - trials * next(parts)
 

@@ -13,7 +13,8 @@ from consensus_bary.regression.families.observed import Observed
 
 
 class Categorical(OfLevels):
-    name, is_nominal = "categorical", True
+    name = "categorical"
+    is_nominal = True
     is_log_concave = is_unimodal = True
     stan = Stan(
         "Multinomial logistic regression. The first class is the reference.",
@@ -29,11 +30,13 @@ class Categorical(OfLevels):
     )
 
     def __init__(self, levels: tuple[Label, ...] = ()) -> None:
-        self.levels, self.means = levels, max(len(levels) - 1, 1)
+        self.levels = levels
+        self.means = max(len(levels) - 1, 1)
         self.cost = len(levels)
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
-        etas, chosen = (eta, *extras), seen.indicators(len(self.levels))[1:]
+        etas = (eta, *extras)
+        chosen = seen.indicators(len(self.levels))[1:]
         top, odds, total = _odds(etas)
         yield sum(own * flags for own, flags in zip(etas, chosen, strict=True)) - top - np.log(total)
         yield from (flags - own / total for own, flags in zip(odds, chosen, strict=True))
@@ -50,7 +53,8 @@ class Categorical(OfLevels):
 
     def random(self, rng: np.random.Generator, seen: Observed, eta: Array, *extras: Array) -> np.ndarray:
         _, odds, total = _odds((eta, *extras))
-        left, drawn = rng.random(eta.shape) * total, np.ones(eta.shape, np.intp)
+        left = rng.random(eta.shape) * total
+        drawn = np.ones(eta.shape, np.intp)
         for place, own in enumerate(odds, start=2):
             drawn[(left >= 0) & (left < own)] = place
             left -= own

@@ -19,8 +19,12 @@ class Censored(Variant):
     def __init__(self, base: Family, event_codes: tuple[int, ...]) -> None:
         super().__init__(base)
         assert base.tails and base.stan
-        self._tails, self.event_codes, self.is_censored, self.is_normal = base.tails, event_codes, True, False
-        self.cost, tails = 3 * base.cost, base.tails
+        self._tails = base.tails
+        self.event_codes = event_codes
+        self.is_censored = True
+        self.is_normal = False
+        self.cost = 3 * base.cost
+        tails = base.tails
         low, high = (
             f"({f'log({end})' if tails.takes_log else end} - eta[n]) {'*' if tails.power > 0 else '/'} "
             + base.extras[0].name
@@ -52,15 +56,16 @@ class Censored(Variant):
             yield whole
 
     def _of(self, kind: int, seen: Observed, eta: Array, extra: Array) -> Iterator[Array]:
-        tails, ends = self._tails, [seen.y, np.asarray(seen.end)][: 1 + (kind == INTERVAL)]
+        tails = self._tails
+        ends = [seen.y, np.asarray(seen.end)][: 1 + (kind == INTERVAL)]
         precision = extra if tails.power > 0 else 1 / extra
         zs = [((np.log(end) if tails.takes_log else end) - eta) * precision for end in ends]
-        value, *in_zs = (
+        value, *grad_zs = (
             tails.between(*zs) if kind == INTERVAL else tails.below(*zs) if kind == LEFT else tails.above(*zs)
         )
         yield value
-        yield -precision * sum(in_zs)
-        yield sum(z * in_z for z, in_z in zip(zs, in_zs, strict=True)) * (tails.power / extra)
+        yield -precision * sum(grad_zs)
+        yield sum(z * grad_z for z, grad_z in zip(zs, grad_zs, strict=True)) * (tails.power / extra)
 
     def constant(self, seen: Observed) -> Array | float:
         return (seen.censoring == EXACT) * self.base.constant(seen)

@@ -18,7 +18,8 @@ class Distributional(Variant):
         self.predicted = tuple(extra for extra in base.extras if extra.name in names)
         self.extras = tuple(extra for extra in base.extras if extra.name not in names)
         self._places = [base.extras.index(extra) for extra in (*self.predicted, *self.extras)]
-        self.is_normal, self.cost = False, base.cost + sum(extra.cost for extra in self.predicted)
+        self.is_normal = False
+        self.cost = base.cost + sum(extra.cost for extra in self.predicted)
         self.stan = base.stan.with_row(base.stan.row) if base.stan and not varying else None
         # A group that stands out may be explained by its mean, or else by its dispersion.
         if any(extra.parts_modes for extra in self.predicted if extra.name in varying):
@@ -33,8 +34,8 @@ class Distributional(Variant):
         parts = self.base.kernel(seen, eta, *self._for_base(extras))
         yield next(parts)
         yield next(parts)
-        in_base = list(parts)
-        found = [in_base[place] for place in self._places]
+        grad_base = list(parts)
+        found = [grad_base[place] for place in self._places]
         yield from (extra.pull_back(*own) for extra, *own in zip(self.predicted, extras, found, strict=False))
         yield from found[len(self.predicted) :]
 

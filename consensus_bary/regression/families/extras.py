@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import logit
 
 from consensus_bary.core.numerics import Array
-from consensus_bary.core.prior_text import Law
+from consensus_bary.core.prior_text import Distribution
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Extra(ABC):
     expansion_power = 1.0
 
     @abstractmethod
-    def law(self, scale: float) -> Law:
+    def distribution(self, scale: float) -> Distribution:
         """Return its default prior, which is cut at its bounds."""
 
     def constrain(self, u: Array) -> Array:
@@ -47,18 +47,19 @@ class Extra(ABC):
 
 
 class Noise(Extra):
-    in_outcome_units, expansion_power = True, 0.0
+    in_outcome_units = True
+    expansion_power = 0.0
 
-    def law(self, scale: float) -> Law:
-        return Law("exponential", (1 / scale,))
+    def distribution(self, scale: float) -> Distribution:
+        return Distribution("exponential", (1 / scale,))
 
 
 class Precision(Extra):
     expansion_power = -1.0
     cost = 6  # each row then has gamma functions of its own
 
-    def law(self, scale: float) -> Law:
-        return Law("lognormal", (0.0, 3 * scale))
+    def distribution(self, scale: float) -> Distribution:
+        return Distribution("lognormal", (0.0, 3 * scale))
 
 
 class Share(Extra):
@@ -68,8 +69,8 @@ class Share(Extra):
     stan_type = "real<lower=0, upper=1>"
     stan_inverse_link = "inv_logit"
 
-    def law(self, scale: float) -> Law:
-        return Law("beta", (1.0, 1.0))
+    def distribution(self, scale: float) -> Distribution:
+        return Distribution("beta", (1.0, 1.0))
 
     def constrain(self, u: Array) -> Array:
         return u

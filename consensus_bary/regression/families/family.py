@@ -243,5 +243,6 @@ def _is_not_negative(values: Array) -> np.ndarray:
 
 
 COUNTS = Outcome("whole numbers from 0 to 2,147,483,647", _is_count, is_discrete=True)
-NUMBERS, POSITIVE = Outcome("finite numbers", np.isfinite), Outcome("numbers above 0", _is_positive)
+NUMBERS = Outcome("finite numbers", np.isfinite)
+POSITIVE = Outcome("numbers above 0", _is_positive)
 NOT_NEGATIVE = Outcome("numbers of 0 or more", _is_not_negative)

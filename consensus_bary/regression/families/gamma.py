@@ -17,7 +17,10 @@ from consensus_bary.regression.links import IDENTITY, LOG
 
 
 class Gamma(Family):
-    name, link, outcome, extras = "gamma", LOG, POSITIVE, (Precision("shape"),)
+    name = "gamma"
+    link = LOG
+    outcome = POSITIVE
+    extras = (Precision("shape"),)
     other_links = (IDENTITY,)
     is_log_concave = True
     stan = Stan(
@@ -27,7 +30,8 @@ class Gamma(Family):
     )
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
-        (shape,), log_ratio = extras, seen.log_y - eta
+        (shape,) = extras
+        log_ratio = seen.log_y - eta
         ratio = np.exp(log_ratio)
         yield shape * (log_ratio - ratio) + (shape * np.log(shape) - gammaln(shape))
         yield shape * (ratio - 1)

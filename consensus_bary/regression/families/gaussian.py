@@ -17,7 +17,11 @@ from consensus_bary.regression.tails import LOG_ROOT_TWO_PI, NormalTails
 
 
 class Gaussian(Family):
-    name, link, outcome, extras, standardises = "gaussian", IDENTITY, NUMBERS, (Noise("sigma"),), True
+    name = "gaussian"
+    link = IDENTITY
+    outcome = NUMBERS
+    extras = (Noise("sigma"),)
+    standardises = True
     other_links = (LOG,)
     is_log_concave = is_normal = True
     tails = NormalTails(takes_log=False, power=-1)
@@ -29,11 +33,12 @@ class Gaussian(Family):
     )
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
-        (sigma,), residual = extras, seen.y - eta
-        in_eta = residual * (1 / sigma) ** 2
-        squares = residual * in_eta
+        (sigma,) = extras
+        residual = seen.y - eta
+        grad_eta = residual * (1 / sigma) ** 2
+        squares = residual * grad_eta
         yield -0.5 * squares - np.log(sigma)
-        yield in_eta
+        yield grad_eta
         yield (squares - 1) * (1 / sigma)
 
     def constant(self, seen: Observed) -> Array | float:

@@ -20,10 +20,14 @@ class Hurdle(Family):
     """A count's `constant` must be 0 at zero."""
 
     def __init__(self, base: Family) -> None:
-        self._base, self._is_count, self.link = base, base.outcome.is_discrete, base.link
-        self.name, self.extras = f"hurdle-{base.name}", (*base.extras, ShareOfZeros("zi"))
-        self.outcome, self.cost = base.outcome if self._is_count else NOT_NEGATIVE, 2 + 2 * len(base.extras)
-        # Without its zeros a Poisson law is still an exponential family. A negative binomial one is not.
+        self._base = base
+        self._is_count = base.outcome.is_discrete
+        self.link = base.link
+        self.name = f"hurdle-{base.name}"
+        self.extras = (*base.extras, ShareOfZeros("zi"))
+        self.outcome = base.outcome if self._is_count else NOT_NEGATIVE
+        self.cost = 2 + 2 * len(base.extras)
+        # Without its zeros a Poisson distribution is still an exponential family. A negative binomial one is not.
         self.is_log_concave = base.is_log_concave and not (self._is_count and base.extras)
         self.is_unimodal = base.is_unimodal and self.is_log_concave
         assert base.stan
@@ -35,8 +39,10 @@ class Hurdle(Family):
         )
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
-        (*own, log_odds), (is_zero, is_above, above_zero) = extras, seen.apart_from_zeros
-        parts, of_share = self._base.kernel(above_zero, eta, *own), softplus(log_odds)
+        (*own, log_odds) = extras
+        (is_zero, is_above, above_zero) = seen.apart_from_zeros
+        parts = self._base.kernel(above_zero, eta, *own)
+        of_share = softplus(log_odds)
         parts = _cut_off(parts, self._at_zero(eta, *own)) if self._is_count else parts
         yield is_above * next(parts) + (is_zero * log_odds - next(of_share))
         yield from (is_above * derivative for derivative in parts)

@@ -31,9 +31,9 @@ class KnownErrors(Variant):
         yield next(parts)
         yield next(parts)
         if self.extras:
-            in_noise = next(parts)
+            grad_noise = next(parts)
             if self._keeps_sigma:
-                yield in_noise * (extras[0] / noise)
+                yield grad_noise * (extras[0] / noise)
             yield from parts
 
     def mean(self, seen: Observed, eta: Array, *extras: Array) -> Array:

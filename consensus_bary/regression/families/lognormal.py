@@ -20,7 +20,10 @@ _OF_LOGARITHM = Gaussian()
 
 
 class Lognormal(Family):
-    name, link, outcome, extras = "lognormal", LOG, POSITIVE, (Noise("sigma"),)
+    name = "lognormal"
+    link = LOG
+    outcome = POSITIVE
+    extras = (Noise("sigma"),)
     is_log_concave = is_normal = True
     tails = NormalTails(takes_log=True, power=-1)
     stan = Stan("Lognormal regression.", "vector<lower=0>[N] y;", "lognormal_lupdf(y[n] | eta[n], sigma)")

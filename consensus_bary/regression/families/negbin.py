@@ -19,7 +19,10 @@ from consensus_bary.regression.links import IDENTITY, LOG
 
 
 class NegativeBinomial(Family):
-    name, link, outcome, extras = "negbin", LOG, COUNTS, (Precision("phi"),)
+    name = "negbin"
+    link = LOG
+    outcome = COUNTS
+    extras = (Precision("phi"),)
     other_links = (IDENTITY,)
     is_log_concave = True
     stan = Stan(
@@ -37,14 +40,15 @@ class NegativeBinomial(Family):
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
         """No large terms cancel, so that single precision holds however large phi is."""
-        phi, mean = capped(extras[0]), np.exp(eta)
+        phi = capped(extras[0])
+        mean = np.exp(eta)
         odds = mean / phi
         total = 1 + odds
         log_total = np.log(total) + (odds - (total - 1)) / total  # np.log1p is three times as slow
         yield seen.of_counts(_log_rising, phi) + seen.y * (eta - log_total) - phi * log_total
-        yield (in_eta := (seen.y - mean) / total)
-        in_phi = seen.of_counts(_rising_slope, phi) + (seen.y - in_eta) / phi - log_total
-        yield in_phi * (phi / extras[0]) ** 2
+        yield (grad_eta := (seen.y - mean) / total)
+        grad_phi = seen.of_counts(_rising_slope, phi) + (seen.y - grad_eta) / phi - log_total
+        yield grad_phi * (phi / extras[0]) ** 2
 
     def constant(self, seen: Observed) -> Array | float:
         return -gammaln(seen.y + 1)

@@ -33,11 +33,13 @@ class Observed:
         """A costly function of y and an extra, which is zero where y is 0 or 1. It is computed in double
         precision, and rounded as y is. If the rows share the extra, that is once for each distinct y.
         """
-        kind, extra = np.promote_types(self.y.dtype, np.float32), np.asarray(extra, float)
+        kind = np.promote_types(self.y.dtype, np.float32)
+        extra = np.asarray(extra, float)
         if extra.shape[-1] == 1:
             values, places = self._distinct
             return function(values.astype(float), extra).astype(kind).take(places, axis=-1)
-        found, rows = np.zeros(extra.shape, kind), np.flatnonzero(self.y > 1)
+        found = np.zeros(extra.shape, kind)
+        rows = np.flatnonzero(self.y > 1)
         found[..., rows] = function(self.y[rows].astype(float), extra[..., rows])
         return found
 

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from consensus_bary.core.draws import Label
 from consensus_bary.core.numerics import Array
-from consensus_bary.core.prior_text import Law
+from consensus_bary.core.prior_text import Distribution
 from consensus_bary.regression.families.extras import Extra
 from consensus_bary.regression.families.family import Stan, softplus
 from consensus_bary.regression.families.levels import OfLevels
@@ -22,8 +22,8 @@ class Gaps(Extra):
 
     stan_type = "vector<lower=0>[L - 2]"
 
-    def law(self, scale: float) -> Law:
-        return Law("normal", (0.0, 5 * scale))
+    def distribution(self, scale: float) -> Distribution:
+        return Distribution("normal", (0.0, 5 * scale))
 
     def constrain(self, u: Array) -> Array:
         return np.insert(np.exp(u).cumsum(-1), 0, 0.0, axis=-1)
@@ -33,7 +33,8 @@ class Gaps(Extra):
 
 
 class Ordinal(OfLevels):
-    name, is_ordered = "ordinal", True
+    name = "ordinal"
+    is_ordered = True
     is_log_concave = is_unimodal = True  # in the cutpoints too (Pratt, 1981)
     other_links = (PROBIT, CLOGLOG)
     stan: Stan | None = Stan(
@@ -44,23 +45,24 @@ class Ordinal(OfLevels):
     )
 
     def __init__(self, levels: tuple[Label, ...] = ()) -> None:
-        self.levels, self.extras = levels, (Gaps("gaps", len(levels) - 2),)
+        self.levels = levels
+        self.extras = (Gaps("gaps", len(levels) - 2),)
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
         edges = _edges(extras[0], np.inf)
         level = seen.y.astype(np.intp) - 1
         gaps = np.diff(edges)
-        not_above, in_upper = softplus(eta - edges[..., 1:].take(level, -1))
-        not_below, in_lower = softplus(edges.take(level, -1) - eta)
+        not_above, grad_upper = softplus(eta - edges[..., 1:].take(level, -1))
+        not_below, grad_lower = softplus(edges.take(level, -1) - eta)
         yield np.log(-np.expm1(-gaps)).take(level, -1) - not_above - not_below
-        yield in_lower - in_upper
-        in_gap = (1 / np.expm1(gaps)).take(level, -1)
-        yield self._in_cutpoints(seen, -in_lower - in_gap, in_upper + in_gap)
+        yield grad_lower - grad_upper
+        grad_gap = (1 / np.expm1(gaps)).take(level, -1)
+        yield self._in_cutpoints(seen, -grad_lower - grad_gap, grad_upper + grad_gap)
 
-    def _in_cutpoints(self, seen: Observed, in_lower: Array, in_upper: Array) -> Array:
+    def _in_cutpoints(self, seen: Observed, grad_lower: Array, grad_upper: Array) -> Array:
         """Return (..., cutpoints, rows), from the derivatives in the two edges of each row's level."""
         is_at = seen.indicators(len(self.levels))
-        return is_at[:-1] * in_upper[..., None, :] + is_at[1:] * in_lower[..., None, :]
+        return is_at[:-1] * grad_upper[..., None, :] + is_at[1:] * grad_lower[..., None, :]
 
     def probabilities(self, eta: Array, *others: Array) -> Array:
         return np.diff(expit(others[0][..., None, :] - eta[..., None]), prepend=0, append=1)
@@ -88,12 +90,12 @@ class LinkedOrdinal(Ordinal):
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
         edges = _edges(extras[0], _FAR)
         level = seen.y.astype(np.intp)
-        value, in_lower, in_upper = self._noise.between(
+        value, grad_lower, grad_upper = self._noise.between(
             edges.take(level - 1, -1) - eta, edges.take(level, -1) - eta
         )
         yield value
-        yield -in_lower - in_upper
-        yield self._in_cutpoints(seen, in_lower, in_upper)
+        yield -grad_lower - grad_upper
+        yield self._in_cutpoints(seen, grad_lower, grad_upper)
 
     def probabilities(self, eta: Array, *others: Array) -> Array:
         return np.diff(self._below(eta, others[0]), prepend=0, append=1)

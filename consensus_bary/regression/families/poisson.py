@@ -17,7 +17,9 @@ from consensus_bary.regression.links import IDENTITY, LOG
 
 
 class Poisson(Family):
-    name, link, outcome = "poisson", LOG, COUNTS
+    name = "poisson"
+    link = LOG
+    outcome = COUNTS
     other_links = (IDENTITY,)
     concave_links = other_links
     is_log_concave = is_unimodal = pools_rows = True

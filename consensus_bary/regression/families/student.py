@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import digamma, gammaln
 
 from consensus_bary.core.numerics import Array
-from consensus_bary.core.prior_text import Law
+from consensus_bary.core.prior_text import Distribution
 from consensus_bary.regression.families.extras import Extra, Noise
 from consensus_bary.regression.families.family import (
     NUMBERS,
@@ -20,12 +20,15 @@ from consensus_bary.regression.links import IDENTITY
 class DegreesOfFreedom(Extra):
     expansion_power = -1.0
 
-    def law(self, scale: float) -> Law:
-        return Law("gamma", (2.0, 0.1))
+    def distribution(self, scale: float) -> Distribution:
+        return Distribution("gamma", (2.0, 0.1))
 
 
 class Student(Family):
-    name, link, outcome, standardises = "student", IDENTITY, NUMBERS, True
+    name = "student"
+    link = IDENTITY
+    outcome = NUMBERS
+    standardises = True
     extras = Noise("sigma"), DegreesOfFreedom("nu")
     stan = Stan(
         "Student's t regression, on a standardised outcome from which any offset has been subtracted.",
@@ -34,12 +37,14 @@ class Student(Family):
     )
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
-        (sigma, nu), residual = extras, seen.y - eta
+        (sigma, nu) = extras
+        residual = seen.y - eta
         ratio = residual**2 / (nu * sigma**2)
-        log_ratio, half = np.log1p(ratio), (nu + 1) / 2
+        log_ratio = np.log1p(ratio)
+        half = (nu + 1) / 2
         yield gammaln(half) - gammaln(nu / 2) - np.log(np.pi * nu) / 2 - np.log(sigma) - half * log_ratio
-        yield (in_eta := residual / (1 + ratio) * ((nu + 1) / (nu * sigma**2)))
-        excess = in_eta * residual - 1
+        yield (grad_eta := residual / (1 + ratio) * ((nu + 1) / (nu * sigma**2)))
+        excess = grad_eta * residual - 1
         yield excess / sigma
         yield (digamma(half) - digamma(nu / 2) - log_ratio + excess / nu) / 2
 

@@ -14,8 +14,12 @@ from consensus_bary.regression.tails import ExtremeValueTails
 
 
 class Weibull(Family):
-    name, link, outcome, extras = "weibull", LOG, POSITIVE, (Precision("shape"),)
-    is_log_concave, tails = True, ExtremeValueTails(takes_log=True, power=1)
+    name = "weibull"
+    link = LOG
+    outcome = POSITIVE
+    extras = (Precision("shape"),)
+    is_log_concave = True
+    tails = ExtremeValueTails(takes_log=True, power=1)
     stan = Stan(
         "Weibull regression with a log link on its scale.",
         "vector<lower=0>[N] y;",
@@ -23,7 +27,8 @@ class Weibull(Family):
     )
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
-        (shape,), residual = extras, seen.log_y - eta
+        (shape,) = extras
+        residual = seen.log_y - eta
         hazard = np.exp(z := shape * residual)
         yield z - hazard + np.log(shape)
         yield shape * (hazard - 1)

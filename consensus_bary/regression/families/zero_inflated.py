@@ -16,8 +16,11 @@ class ZeroInflated(Family):
     """The counts' `constant` must be 0 at zero."""
 
     def __init__(self, counts: Family) -> None:
-        self._counts, self.link, self.outcome = counts, counts.link, counts.outcome
-        self.name, self.extras = f"zero-inflated-{counts.name}", (*counts.extras, Share("zi"))
+        self._counts = counts
+        self.link = counts.link
+        self.outcome = counts.outcome
+        self.name = f"zero-inflated-{counts.name}"
+        self.extras = (*counts.extras, Share("zi"))
         assert counts.stan
         row = counts.stan.normalised_row
         self.stan = replace(
@@ -26,8 +29,10 @@ class ZeroInflated(Family):
         )
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
-        (*own, log_odds), zeros = extras, np.flatnonzero(seen.y == 0)
-        parts, of_share = self._counts.kernel(seen, eta, *own), softplus(log_odds)
+        (*own, log_odds) = extras
+        zeros = np.flatnonzero(seen.y == 0)
+        parts = self._counts.kernel(seen, eta, *own)
+        of_share = softplus(log_odds)
         value = next(parts)
         kept = np.ones(value.shape)  # the chance that a row's count was not replaced
         rise, replaced = softplus(of_rows(log_odds, zeros) - value[..., zeros])

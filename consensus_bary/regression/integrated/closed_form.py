@@ -28,13 +28,17 @@ _MOST_SIGNAL_IN_SINGLE = 1e3  # for each outermost group, up to which effects ar
 class ClosedForm(Integral):
     def __init__(self, nested: NestedRows, outcome: Array) -> None:
         """`outcome` is normal about the linear predictor, and its sd is the family's one extra, or is known."""
-        rows, by_group = nested.rows, nested.members[0]
+        rows = nested.rows
+        by_group = nested.members[0]
         weights = np.ones(len(outcome)) if rows.weights is None else rows.weights
         if rows.se is not None:
             weights = weights / rows.se**2
         columns = np.vstack([rows.x.T, outcome if rows.offset is None else outcome - rows.offset])
-        self.levels, self._factors, self._members = nested.levels, nested.factors, nested.members
-        self._count, self._products = weights.sum(), (columns * weights) @ columns.T
+        self.levels = nested.levels
+        self._factors = nested.factors
+        self._members = nested.members
+        self._count = weights.sum()
+        self._products = (columns * weights) @ columns.T
         self._curvature = np.stack([by_group.sum(nested.terms * term) for term in nested.terms * weights])
         self._all_curvature = self._curvature.sum(-1)
         with_terms = np.stack([by_group.sum(columns * term) for term in nested.terms * weights], 1)
@@ -55,34 +59,35 @@ class ClosedForm(Integral):
 
     def _signal(self, at: Parameters) -> Array:
         """The effects' variance over the noise's, summed over the rows."""
-        return ((self._all_curvature @ at.mixing) * at.mixing).sum((1, 2)) / _sigma(at)[:, 0] ** 2
+        return ((self._all_curvature @ at.root) * at.root).sum((1, 2)) / _sigma(at)[:, 0] ** 2
 
     def _eliminate(self, at: Parameters, kind: Any = np.float64) -> tuple[Array, Array, Array, Elimination]:
         """In units of the noise: the residual as a combination of the columns, Λ, and b."""
         sigma = _sigma(at)
         residual = np.column_stack([-at.coefficients, np.ones(len(at))]) / sigma
-        mixing = (at.mixing / sigma[:, None]).astype(kind)
+        root = (at.root / sigma[:, None]).astype(kind)
         linear = (residual @ self._with_terms).astype(kind, copy=False)
         linear = linear.reshape(len(at), len(self._curvature), -1)
         curvature = self._curvature[None].astype(kind, copy=False)
-        return residual, mixing, linear, Elimination(mixing, curvature, linear, self._factors, self._members)
+        return residual, root, linear, Elimination(root, curvature, linear, self._factors, self._members)
 
     def _evaluate(self, at: Parameters, gradient: Parameters | None) -> Array:
         sigma = _sigma(at)
-        residual, mixing, linear, elimination = self._eliminate(at)
+        residual, root, linear, elimination = self._eliminate(at)
         with_residual = residual @ self._products
         squares = np.vecdot(with_residual, residual)
         if gradient:
             affine = elimination.effects().affines[0]
-            mean, moments = affine[:, :, -1], np.einsum("piag,pkag->pikg", affine, affine)
-            in_mixing = linear @ mean.transpose(0, 2, 1)
-            in_mixing -= (elimination.half_mixed @ moments.transpose(0, 1, 3, 2)).sum(1)
-            in_residual = (mixing @ mean).reshape(len(at), -1) @ self._with_terms.T - with_residual
-            in_unit = np.vecdot(in_residual, residual) + (in_mixing * mixing).sum((1, 2))
-            gradient.coefficients[...] -= in_residual[:, :-1] / sigma
+            mean = affine[:, :, -1]
+            moments = np.einsum("piag,pkag->pikg", affine, affine)
+            grad_root = linear @ mean.transpose(0, 2, 1)
+            grad_root -= (elimination.root_curvature @ moments.transpose(0, 1, 3, 2)).sum(1)
+            grad_residual = (root @ mean).reshape(len(at), -1) @ self._with_terms.T - with_residual
+            grad_unit = np.vecdot(grad_residual, residual) + (grad_root * root).sum((1, 2))
+            gradient.coefficients[...] -= grad_residual[:, :-1] / sigma
             if at.extras:
-                gradient.extras[0][...] -= (in_unit[:, None] + self._count) / sigma
-            gradient.mixing[...] += in_mixing / sigma[:, None]
+                gradient.extras[0][...] -= (grad_unit[:, None] + self._count) / sigma
+            gradient.root[...] += grad_root / sigma[:, None]
         values = elimination.log_integral - squares / 2 - self._count * np.log(sigma[:, 0])
         return np.where(self._signal(at) < _MOST_SIGNAL, values, np.nan)
 

@@ -26,21 +26,20 @@ class WorkingRows:
 
     @classmethod
     def of(cls, integrand: Integrand, weights: Array, linear: Array) -> "WorkingRows":
-        with_terms = weights[:, :, integrand.term_means] * integrand.terms
+        with_terms = weights[:, :, integrand.term_predictors] * integrand.terms
         return cls(weights, linear, integrand.by_term(list(with_terms.swapaxes(0, 1))))
 
     def effects(self, integrand: Integrand, given: Given) -> GaussianEffects:
-        """The law of z if the expansion were exact. That may have been made at another point."""
+        """The distribution of z if the expansion were exact. That may have been made at another point."""
         rest = self.linear - _times(self.weights, given.fixed)
         linear = integrand.by_term(list(rest.swapaxes(0, 1)))
-        return Elimination(
-            given.mixing, self.curvature, linear, integrand.factors, integrand.members
-        ).effects()
+        return Elimination(given.root, self.curvature, linear, integrand.factors, integrand.members).effects()
 
 
 def expand_at_modes(integrand: Integrand, given: Given, start: Array | None = None) -> WorkingRows:
     """`start` is the z of the innermost groups, and of those that they lie in: (points, terms, groups)."""
-    members, shape = integrand.members, (len(given), len(integrand.terms), len(integrand.members[0]))
+    members = integrand.members
+    shape = (len(given), len(integrand.terms), len(integrand.members[0]))
     z = np.zeros(shape) if start is None else start.copy()
     best, weights, linear = _expand(integrand, given, z)
     active: Indices = np.arange(len(given))
@@ -56,7 +55,8 @@ def expand_at_modes(integrand: Integrand, given: Given, start: Array | None = No
         trial = z[active] + step[moves]
         values, *expansion = _expand(integrand, given[active], trial)
         gains = values >= best[active]
-        best[active], lengths[active] = np.fmax(values, best[active]), np.where(gains, 1, lengths[active] / 4)
+        best[active] = np.fmax(values, best[active])
+        lengths[active] = np.where(gains, 1, lengths[active] / 4)
         z[active] = np.where(_inwards(gains, members[1:])[:, None], trial, z[active])
         by_row = _inwards(gains, members)
         for kept, new in zip((weights, linear), expansion, strict=True):
@@ -69,9 +69,10 @@ def _expand(integrand: Integrand, given: Given, z: Array) -> tuple[Array, Array,
     means = integrand.means(given, z[:, :, None])
     nudges = NUDGE * np.eye(len(means), len(means) + 1, 1)[:, :, None]
     parts = integrand.kernel(given, [eta + nudge for eta, nudge in zip(means, nudges, strict=True)])
-    values, in_means = next(parts)[:, 0], np.stack([next(parts) for _ in means], 1)
-    weights = (in_means[:, :, :1] - in_means[:, :, 1:]) / NUDGE
-    # A row that curves upwards, as an outlier under Student's law does, gets no weight.
+    values = next(parts)[:, 0]
+    grad_means = np.stack([next(parts) for _ in means], 1)
+    weights = (grad_means[:, :, :1] - grad_means[:, :, 1:]) / NUDGE
+    # A row that curves upwards, as an outlier under Student's distribution does, gets no weight.
     if len(means) == 1:
         weights = np.maximum(weights, 0)
     elif integrand.family.is_log_concave:
@@ -81,7 +82,7 @@ def _expand(integrand: Integrand, given: Given, z: Array) -> tuple[Array, Array,
     for depth, (factor, members) in enumerate(zip(integrand.factors, integrand.members, strict=True)):
         z = z[..., members.firsts] if depth else z
         values = members.sum(values) - (z[:, factor.terms] ** 2).sum(1) / 2
-    return values, weights, in_means[:, :, 0] + _times(weights, [eta[:, 0] for eta in means])
+    return values, weights, grad_means[:, :, 0] + _times(weights, [eta[:, 0] for eta in means])
 
 
 def _times(weights: Array, etas: list[Array]) -> Array:

@@ -3,9 +3,9 @@
 Each group runs an independence Metropolis chain (Tierney, 1994) in the units of its Gaussian approximation,
 from the outermost factor in. The factors inside a group are integrated out by quadrature. A proposal is
 logistic, so its tails are heavier than those of a log-concave target. Any other target may have a long
-shoulder at some values of the global parameters, so its proposal has a power law's tails, and more steps.
+shoulder at some values of the global parameters, so its proposal has a power distribution's tails, and more steps.
 
-A chain starts each draw from where the last one left it. That place follows nearly the right law already, as
+A chain starts each draw from where the last one left it. That place follows nearly the right distribution already, as
 the units take up most of a change in the global parameters. The chain then takes so many steps that it seldom
 stays there. The fewer the groups, the more those parameters vary, and the more steps it takes.
 """
@@ -21,7 +21,8 @@ from consensus_bary.regression.integrated.integrand import Given, Integrand
 
 LEAST_ACCEPTANCE = 0.1
 _LOGISTIC_SCALE = 0.62
-_KNEE, _SHOULDER_ACCEPTANCE = 1.5, 0.3
+_KNEE = 1.5
+_SHOULDER_ACCEPTANCE = 0.3
 _WARM_UP = 25
 _STAYING, _MOST_STAYING = 0.004, 0.4  # the chance of no move at a draw: for one group, times √groups
 
@@ -30,7 +31,9 @@ class EffectChains:
     def __init__(
         self, integrand: Integrand, nodes: tuple[int, ...], all_groups: int, rng: np.random.Generator
     ) -> None:
-        self._integrand, self._nodes, self._rng = integrand, nodes, rng
+        self._integrand = integrand
+        self._nodes = nodes
+        self._rng = rng
         self._log_staying = math.log(min(_STAYING * math.sqrt(all_groups), _MOST_STAYING))
         # By factor: the noise with its log proposal density, and the steps that a draw takes.
         self._states: dict[int, tuple[Array, Array]] = {}
@@ -62,7 +65,8 @@ class EffectChains:
         self, given: Given, effects: GaussianEffects, outer: list[Array], steps: int
     ) -> tuple[Array, np.ndarray]:
         """The z of the next factor inside the `outer` ones, and how often each chain moved."""
-        integrand, depth = self._integrand, len(self._nodes) - 1 - len(outer)
+        integrand = self._integrand
+        depth = len(self._nodes) - 1 - len(outer)
 
         def weigh(noise: Array, log_proposal: Array) -> tuple[Array, Array]:
             fixed = effects.given([noise, *outer], integrand.members)
@@ -91,7 +95,8 @@ class EffectChains:
     def _propose(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
         uniform = self._rng.uniform(1e-30, 1, shape)
         below, above = (np.log(share, dtype=np.float32).astype(float) for share in (uniform, 1 - uniform))
-        noise, log_density = _LOGISTIC_SCALE * (below - above), below + above
+        noise = _LOGISTIC_SCALE * (below - above)
+        log_density = below + above
         if not self._integrand.is_log_concave:
             noise, log_density = _KNEE * np.sinh(noise / _KNEE), log_density - np.log(np.cosh(noise / _KNEE))
         return noise, log_density.sum(1)

@@ -38,7 +38,10 @@ def draw_effects(
     points: Array, chains: int, request: Request, density: FullDensity, seed: int, progress: Update
 ) -> Drawn:
     """`points` are the result's, with its `chains` end to end."""
-    model, layout, stride, length = density.model, request.effects, request.stride, len(points) // chains
+    model = density.model
+    layout = request.effects
+    stride = request.stride
+    length = len(points) // chains
     assert model.integrated
     numbers = np.arange(0, length, stride)
     # Effects that are thinned are summarised at so many draws for each that is kept.
@@ -50,10 +53,8 @@ def draw_effects(
         density.pool.submit(summand.resident, _draw, *arguments, stream(seed, "effects", shard))
         for shard, summand in enumerate(model.summands)
     )
-    values, statistics = (
-        np.zeros((chains * len(numbers), layout.size), np.float32),
-        np.empty((5, layout.size)),
-    )
+    values = np.zeros((chains * len(numbers), layout.size), np.float32)
+    statistics = np.empty((5, layout.size))
     acceptance = 1.0
     while tasks:
         progress(len(model.summands) - len(tasks), len(model.summands))
@@ -64,8 +65,10 @@ def draw_effects(
             values = values.astype(np.promote_types(values.dtype, part.kept.dtype), copy=False)
             for draw, kept in zip(values, part.kept, strict=True):  # faster than one assignment
                 draw[columns] = kept
-            statistics[:, columns], acceptance = part.statistics, min(acceptance, part.acceptance)
-    summary, count = statistics[:-1], used.shape[0] * used.shape[1]
+            statistics[:, columns] = part.statistics
+            acceptance = min(acceptance, part.acceptance)
+    summary = statistics[:-1]
+    count = used.shape[0] * used.shape[1]
     # As for the global parameters, the errors are those of the result's draws, or of more if those are few.
     errors = statistics[-1] * math.sqrt(count / max(len(points), CHAINS * FEWEST_DRAWS))
     effects = Effects(layout, summary, Draws(layout, values, (len(numbers),) * chains), numbers)

@@ -16,7 +16,8 @@ from consensus_bary.latent.nested import GaussianEffects
 from consensus_bary.regression.integrated.integrand import Given, Integrand
 
 # The weighted nodes' mean and mean square, which are 0 and 1 where the approximation is exact.
-_MOST_OFFSET, _LEAST_SQUARE = 1.2, 0.3
+_MOST_OFFSET = 1.2
+_LEAST_SQUARE = 0.3
 
 
 class NodeSums:
@@ -30,12 +31,15 @@ class NodeSums:
         nodes: tuple[int, ...],
         kind: Any = np.float64,
     ) -> None:
-        self._integrand, self._affine = integrand, effects.affines[0]
+        self._integrand = integrand
+        self._affine = effects.affines[0]
         rules = tuple(zip(nodes, (factor.size for factor in integrand.factors), strict=False))
-        self._grid, self._shares = _grid(rules).astype(kind), []
+        self._grid = _grid(rules).astype(kind)
+        self._shares = []
         means = [eta.astype(kind, copy=False) for eta in integrand.means(given, self._affine)]
         self._parts = integrand.kernel(given, [self._grid @ eta for eta in means] if nodes else means)
-        self._means, self._predictors = len(means), len(given.fixed)
+        self._means = len(means)
+        self._predictors = len(given.fixed)
         values = integrand.members[0].sum(next(self._parts))
         for depth, (count, size) in enumerate(rules):
             own = effects.affines[depth][:, :size]
@@ -75,17 +79,17 @@ class NodeSums:
         """In the rows' fixed predictors, in each extra, and in Λ."""
         count, size = self._affine.shape[:2]
         by_row = self._integrand.members[0].spread(weights)
-        in_noise = [self._grid.T @ (part * by_row) for part in itertools.islice(self._parts, self._means)]
-        in_effects = self._integrand.by_term(in_noise).reshape(count, size, -1)
-        in_mixing = in_effects @ self._affine.reshape(count, size, -1).transpose(0, 2, 1)
-        in_others = [
+        grad_noise = [self._grid.T @ (part * by_row) for part in itertools.islice(self._parts, self._means)]
+        grad_effects = self._integrand.by_term(grad_noise).reshape(count, size, -1)
+        grad_root = grad_effects @ self._affine.reshape(count, size, -1).transpose(0, 2, 1)
+        grad_others = [
             (part * by_row).sum(1) for part in itertools.islice(self._parts, self._predictors - self._means)
         ]
-        in_extras = (part.reshape(*part.shape[:2], -1, by_row.shape[2]) for part in self._parts)
+        grad_extras = (part.reshape(*part.shape[:2], -1, by_row.shape[2]) for part in self._parts)
         return [
-            np.stack([*(own[:, -1] for own in in_noise), *in_others], 1),
-            *(np.vecdot(part, by_row[:, :, None]).sum(1) for part in in_extras),
-            in_mixing,
+            np.stack([*(own[:, -1] for own in grad_noise), *grad_others], 1),
+            *(np.vecdot(part, by_row[:, :, None]).sum(1) for part in grad_extras),
+            grad_root,
         ]
 
 

@@ -25,17 +25,17 @@ class Parameters:
 
     coefficients: Array
     extras: list[Array]  # the family's, constrained
-    mixing: Array  # Λ
+    root: Array  # Λ
 
     def __len__(self) -> int:
-        return len(self.mixing)
+        return len(self.root)
 
     def __getitem__(self, points: slice | Indices) -> "Parameters":
-        return Parameters(self.coefficients[points], [e[points] for e in self.extras], self.mixing[points])
+        return Parameters(self.coefficients[points], [e[points] for e in self.extras], self.root[points])
 
     @property
     def arrays(self) -> list[Array]:
-        return [self.coefficients, *self.extras, self.mixing]
+        return [self.coefficients, *self.extras, self.root]
 
     def zeros(self) -> "Parameters":
         zeros: list[Array] = [np.zeros(array.shape) for array in self.arrays]

@@ -24,24 +24,29 @@ class Given:
 
     fixed: list[Array]  # each linear predictor without the effects, as (points, rows)
     extras: list[Array]
-    mixing: Array
+    root: Array
     rates: Array | None = None  # of the rows that were pooled into those. A selection of points drops them.
 
     def __len__(self) -> int:
-        return len(self.mixing)
+        return len(self.root)
 
     def __getitem__(self, points: slice | Indices) -> "Given":
         fixed, extras = ([own[points] for own in parts] for parts in (self.fixed, self.extras))
-        return Given(fixed, extras, self.mixing[points])
+        return Given(fixed, extras, self.root[points])
 
 
 class Integrand:
     def __init__(self, family: Family, nested: NestedRows, predictors: Sequence[Predictor]) -> None:
-        self.family, self.factors, self.members = family, nested.factors, nested.members
-        self.terms, self.seen, self._offset = nested.terms, nested.rows.observed, nested.rows.offset
-        self.term_means = nested.term_predictors
-        self.is_log_concave = family.is_concave_in(self.term_means)
-        self._x, self._predictors = nested.rows.x, predictors
+        self.family = family
+        self.factors = nested.factors
+        self.members = nested.members
+        self.terms = nested.terms
+        self.seen = nested.rows.observed
+        self._offset = nested.rows.offset
+        self.term_predictors = nested.term_predictors
+        self.is_log_concave = family.is_concave_in(self.term_predictors)
+        self._x = nested.rows.x
+        self._predictors = predictors
 
     @property
     def table_rows(self) -> int:
@@ -52,7 +57,7 @@ class Integrand:
         return Columns(self._predictors, self._x, lambda own, _: (own, np.ascontiguousarray(own.T)))
 
     def given(self, at: Parameters) -> Given:
-        return Given(self._columns(at.coefficients, [self._offset] * self.family.means), at.extras, at.mixing)
+        return Given(self._columns(at.coefficients, [self._offset] * self.family.means), at.extras, at.root)
 
     def roughly_given(self, at: Parameters) -> Given:
         """Precise enough for each group by itself, though not for the sum over them all."""
@@ -62,17 +67,19 @@ class Integrand:
         """The part of the log likelihood that `kernel` leaves out, and that no effect changes."""
         return 0.0
 
-    def in_coefficients(self, given: Given, in_fixed: Array) -> Array:
+    def pull_back(self, given: Given, grad_fixed: Array) -> Array:
         """From a gradient in the fixed predictors, (points, predictors, rows)."""
-        return self._columns.pull_back(list(in_fixed.swapaxes(0, 1)))
+        return self._columns.pull_back(list(grad_fixed.swapaxes(0, 1)))
 
     def means(self, given: Given, affine: Array) -> list[Array]:
         """Return the linear predictors, up to the last that has effects.
 
         `affine` is the innermost z, as (points, terms, columns, groups). Its last column is the constant one.
         """
-        effects, spread, totals = times_each(given.mixing, affine), self.members[0].spread, dict[int, Array]()
-        for k, (mean, term) in enumerate(zip(self.term_means, self._slopes, strict=True)):
+        effects = times_each(given.root, affine)
+        spread = self.members[0].spread
+        totals = dict[int, Array]()
+        for k, (mean, term) in enumerate(zip(self.term_predictors, self._slopes, strict=True)):
             own = spread(effects[:, k]) if term is None else spread(effects[:, k]) * term
             totals[mean] = totals[mean] + own if mean in totals else own
         means = [totals[k] if k in totals else np.zeros(own.shape) for k in range(max(totals) + 1)]
@@ -82,14 +89,16 @@ class Integrand:
 
     def kernel(self, given: Given, means: Sequence[Array]) -> Iterator[Array]:
         """The family's, for means of (points, nodes, rows), with each row counted as often as its weight."""
-        kind, others = means[0].dtype, (*given.fixed[len(means) :], *given.extras)
+        kind = means[0].dtype
+        others = (*given.fixed[len(means) :], *given.extras)
         seen = self.seen if kind == np.float64 else self._seen_in_single
         parts = self.family.kernel(seen, *means, *(other[:, None].astype(kind) for other in others))
         return parts if seen.weights is None else (part * seen.weights for part in parts)
 
     def by_term(self, of_means: Sequence[Array]) -> Array:
         """Each innermost group's sum of each term times its mean's values, on a new axis after the points."""
-        total, of_terms = self.members[0].sum, (of_means[mean] for mean in self.term_means)
+        total = self.members[0].sum
+        of_terms = (of_means[mean] for mean in self.term_predictors)
         pairs = zip(of_terms, self._slopes, strict=True)
         return np.stack([total(own if term is None else own * term) for own, term in pairs], 1)
 
@@ -109,7 +118,8 @@ class PooledIntegrand(Integrand):
 
     def __init__(self, family: Family, nested: NestedRows, predictors: Sequence[Predictor]) -> None:
         super().__init__(family, nested, predictors)
-        rows, self._by_group = nested.rows, nested.members[0]
+        rows = nested.rows
+        self._by_group = nested.members[0]
         counts = rows.y if rows.weights is None else rows.y * rows.weights
         if rows.weights is not None:
             self._offset = np.log(rows.weights) + (0 if rows.offset is None else rows.offset)
@@ -127,9 +137,7 @@ class PooledIntegrand(Integrand):
         if self._offset is not None:
             rates += self._offset
         fixed = np.log(self._by_group.sum(np.exp(rates, out=rates))).astype(float)
-        return (
-            Given([fixed], at.extras, at.mixing) if np.abs(fixed).max() < _SAFE_IN_SINGLE else self.given(at)
-        )
+        return Given([fixed], at.extras, at.root) if np.abs(fixed).max() < _SAFE_IN_SINGLE else self.given(at)
 
     @cached_property
     def _transposed_in_single(self) -> np.ndarray:
@@ -138,10 +146,10 @@ class PooledIntegrand(Integrand):
     def constant(self, at: Parameters, given: Given) -> Array | float:
         return at.coefficients @ self._with_counts - given.fixed[0] @ self.seen.y
 
-    def in_coefficients(self, given: Given, in_fixed: Array) -> Array:
-        in_rates = self._by_group.spread((in_fixed[:, 0] - self.seen.y) * np.exp(-given.fixed[0]))
-        in_rates *= given.rates
-        return self._with_counts + in_rates @ self._x
+    def pull_back(self, given: Given, grad_fixed: Array) -> Array:
+        grad_rates = self._by_group.spread((grad_fixed[:, 0] - self.seen.y) * np.exp(-given.fixed[0]))
+        grad_rates *= given.rates
+        return self._with_counts + grad_rates @ self._x
 
 
 def integrand_of(family: Family, nested: NestedRows, predictors: Sequence[Predictor]) -> Integrand:

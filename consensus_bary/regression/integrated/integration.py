@@ -39,14 +39,19 @@ class Integration:
         self, density: FullDensity, seed: int, must_succeed: bool, subsampling: Subsampling | None = None
     ) -> None:
         assert density.model.integrated
-        self._density, self._integrated, self._seed = density, density.model.integrated, seed
+        self._density = density
+        self._integrated = density.model.integrated
+        self._seed = seed
         self._choice = NodeChoice(density.under, self._integrated.limits, density.model.rows)
-        self._rule, self._rng = Rule(self._choice.fewest()), stream(seed, "integration")
+        self._rule = Rule(self._choice.fewest())
+        self._rng = stream(seed, "integration")
         # A sample of the groups is enough to choose a rule, which is then checked on all of them.
         self._chooser = replace(self._choice, under=subsampling.under) if subsampling else self._choice
         density.given = (self._rule,)
-        self._must_succeed, self._may_repeat = must_succeed, True
-        self._error, self._faults = 0.0, list[str]()
+        self._must_succeed = must_succeed
+        self._may_repeat = True
+        self._error = 0.0
+        self._faults = list[str]()
 
     @property
     def nodes(self) -> int:
@@ -79,14 +84,16 @@ class Integration:
     def accepts(self, posterior: Posterior) -> bool:
         """Whether the rule holds at the draws. If not, it has been refined, and they must be drawn again."""
         assert posterior.points is not None
-        by_chains, used = "chains" in posterior.evidence, self._rule
+        by_chains = "chains" in posterior.evidence
+        used = self._rule
         self._error = self._choice.error(used, posterior.points, None if by_chains else posterior.fit)
         if self._error < MAX_ERROR:
             if by_chains:  # they may have gone where the fit did not
                 self.check_near(posterior.fit)
             return True
         if self._may_repeat and (finer := self._choice.raised(used)):
-            self._may_repeat, self._rule = False, finer
+            self._may_repeat = False
+            self._rule = finer
             return False
         nodes = " × ".join(map(str, used.nodes))
         self._fail(
@@ -95,7 +102,8 @@ class Integration:
         return True
 
     def with_effects(self, posterior: Posterior, progress: Update) -> Posterior:
-        model, draws = self._density.model, posterior.draws
+        model = self._density.model
+        draws = posterior.draws
         assert posterior.points is not None
         request = Request(len(draws), model.labels, model.layout, self._integrated.effects)
         draws = replace(draws, chain_lengths=request.chain_lengths(len(draws)))

@@ -54,9 +54,12 @@ class IntegratedModel(Model):
         weights: Array | None = None,
     ) -> None:
         rows = regression.scaling.standardise(rows() if callable(rows) else rows)
-        self._regression, self._power, family = regression, all_rows / len(rows.y), regression.family
+        self._regression = regression
+        self._power = all_rows / len(rows.y)
+        family = regression.family
         self.rows = len(rows.y)
-        self._prior, self._covariance = Prior(regression), NestedCovariance(regression, nesting)
+        self._prior = Prior(regression)
+        self._covariance = NestedCovariance(regression, nesting)
         self._some_rows = rows.take(np.arange(0, len(rows.y), 1 + len(rows.y) // _SEARCHED_ROWS))
         groups = len(np.unique(rows.codes[:, nesting[0]]))
         size = _PART_GROUPS * len(rows.y) // groups if family.has_closed_form else _PART_ROWS
@@ -122,7 +125,8 @@ class IntegratedModel(Model):
             at = self._parameters(probes.points)
             found = [group_remainders(self._regression, part, fit, at, probes) for part in self._nested]
         of_groups = sampling_weights(np.concatenate(found), quota, rng)
-        rows, weights = [], []
+        rows = []
+        weights = []
         for part, own in zip(
             self._nested, np.split(of_groups, np.cumsum(list(map(len, found)))), strict=False
         ):
@@ -138,7 +142,8 @@ class IntegratedModel(Model):
         """For each point: the log odds of the likeliest second peak in any group's integrand, the sum of
         those that are above zero, and the first's level.
         """
-        at, levels = self._parameters(points), np.concatenate([part.levels[0] for part in self._parts])
+        at = self._parameters(points)
+        levels = np.concatenate([part.levels[0] for part in self._parts])
         integrands = [part.integrand for part in self._parts if isinstance(part, Quadrature)]
         with np.errstate(all="ignore"):
             odds = np.array(
@@ -153,12 +158,15 @@ class IntegratedModel(Model):
         self, points: Array, rule: Rule, all_groups: int, rng: np.random.Generator
     ) -> Iterator[DrawnEffects]:
         """Every group's effects, once for each point. `all_groups` counts the table's outermost ones."""
-        at, expansion, factors = self._parameters(points), self._expansion(rule), self._covariance.factors
+        at = self._parameters(points)
+        expansion = self._expansion(rule)
+        factors = self._covariance.factors
         roots = self._regression.covariance_roots(points)
         to_user = [roots[factor.number] for factor in factors]
         for part in self._parts:
             shapes = [(len(points), f.size, len(own)) for own, f in zip(part.levels, factors, strict=True)]
-            values, acceptance = [np.empty(shape, np.float32) for shape in shapes], 1.0
+            values = [np.empty(shape, np.float32) for shape in shapes]
+            acceptance = 1.0
             with np.errstate(all="ignore"):
                 for places, drawn, acceptance in part.draw(at, expansion, all_groups, rng):  # noqa: B007
                     # A continuous outcome's noise may be finer than single precision rounds the effects.
@@ -198,14 +206,16 @@ class IntegratedModel(Model):
             values, gradients = self.prior(points)
             if not len(points):
                 return values, gradients
-            at, expansion = self._parameters(points), self._expansion(rule, kind)
+            at = self._parameters(points)
+            expansion = self._expansion(rule, kind)
             gradient = at.zeros() if with_gradient else None
             values += self._power * self._log_likelihood(at, expansion, gradient)
             if gradient:
                 gradients[:, : self._regression.width] += self._power * gradient.coefficients
-                for (extra, span), in_extra in zip(self._regression.extras, gradient.extras, strict=True):
-                    gradients[:, span] += extra.pull_back(points[:, span], self._power * in_extra)
-                self._covariance.pull_back(points, self._power * gradient.mixing, gradients)
+                for (extra, span), grad_extra in zip(self._regression.extras, gradient.extras, strict=True):
+                    gradients[:, span] += extra.pull_back(points[:, span], self._power * grad_extra)
+                self._covariance.pull_back(points, self._power * gradient.root, gradients)
             undefined = ~np.isfinite(values + gradients.sum(1))
-        values[undefined], gradients[undefined] = -np.inf, 0.0
+        values[undefined] = -np.inf
+        gradients[undefined] = 0.0
         return values, gradients

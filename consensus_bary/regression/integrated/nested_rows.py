@@ -34,7 +34,9 @@ def nest_rows(
     firsts = Membership(rows.codes[order, factors[-1].number]).firsts
     cuts = firsts[np.unique(firsts * round(len(order) / size) // len(order), return_index=True)[1]]
     for start, stop in pairwise([*cuts, len(order)]):
-        part, members, levels = rows.take(order[start:stop]), [], []
+        part = rows.take(order[start:stop])
+        members = []
+        levels = []
         codes = part.codes
         for factor in factors:
             members.append(Membership(codes[:, factor.number]))
@@ -62,8 +64,8 @@ class NestedCovariance:
     def at(self, points: Array) -> TermFactor:
         return TermFactor(np.exp(points[:, self._sds]), points[:, self._angles], self._pairs)
 
-    def pull_back(self, points: Array, in_matrices: Array, gradients: Array) -> None:
+    def pull_back(self, points: Array, grad_matrices: Array, gradients: Array) -> None:
         """Add to the points' `gradients`."""
-        in_log_sds, in_angles = self.at(points).pull_back_matrices(in_matrices)
-        gradients[:, self._sds] += in_log_sds
-        gradients[:, self._angles] += in_angles
+        grad_log_sds, grad_angles = self.at(points).pull_back_matrices(grad_matrices)
+        gradients[:, self._sds] += grad_log_sds
+        gradients[:, self._angles] += grad_angles

@@ -18,7 +18,8 @@ from consensus_bary.regression.integrated.integral import Rule
 
 Nodes = tuple[int, ...]
 _AIM = 0.03  # at points from a widened fit, which leaves room for tails that it does not have yet
-_WIDENING, _CHOOSING_POINTS = 1.2, 24
+_WIDENING = 1.2
+_CHOOSING_POINTS = 24
 _LADDER = (3, 5, 7, 9, 11, 15, 21, 29, 41, 57, 81, 115)
 _FINER = 2  # rungs up
 _CHECKED_POINTS, _WORK = (32, 400), 1e7  # as far as this many rows times nodes times points allow

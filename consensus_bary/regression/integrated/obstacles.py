@@ -10,7 +10,8 @@ from consensus_bary.models.sharded import NodeLimits
 from consensus_bary.regression.regression import Regression
 
 # Past so many nodes for each group, or so many values for the largest, chains on the effects cost less.
-_MOST_NODES, _MOST_VALUES = 130, 30_000_000
+_MOST_NODES = 130
+_MOST_VALUES = 30_000_000
 _MOST_TERMS_OF_CLASSES = 2  # each node then costs a predictor for every class
 _FEWEST_NODES = 3  # along a term. One would give the wrong gradient.
 
@@ -36,7 +37,8 @@ def obstacle(regression: Regression, groups: Groups, at_any_cost: bool) -> str |
             return f"the effects of {component.name} are shared by all the rows"
     if regression.family.is_bounded:
         return f"the {regression.family.link.name} link bounds each group's effects"
-    factors, limits = [groups.factors[index] for index in nesting_of(groups)], node_limits(regression, groups)
+    factors = [groups.factors[index] for index in nesting_of(groups)]
+    limits = node_limits(regression, groups)
     for inner, outer in pairwise(factors):
         if not is_nested(inner, outer):
             return f"{inner.name} and {outer.name} are crossed"

@@ -6,11 +6,10 @@ mode there. So the scan also runs along each scale, and weighs what it finds aga
 
 import numpy as np
 
-from consensus_bary.regression.integrated.model import IntegratedModel
 from consensus_bary.core.numerics import Array, Mixture
 from consensus_bary.core.search.modes import negligible_gap
 from consensus_bary.models.full_density import FullDensity
-from consensus_bary.models.sharded import ask
+from consensus_bary.regression.integrated.model import IntegratedModel
 
 _DRAWS, _WORK = (6, 100), 50_000  # as far as so many rows times draws allow
 _STEPS, _FURTHEST = np.array([2.0, 4, 8, 16, 32]), 4.0  # in standard deviations, and on the log scale
@@ -18,11 +17,15 @@ _STEPS, _FURTHEST = np.array([2.0, 4, 8, 16, 32]), 4.0  # in standard deviations
 
 def group_with_two_peaks(fit: Mixture, density: FullDensity, rng: np.random.Generator) -> int | None:
     """The level with the likeliest second peak, if any has one. The model has one factor."""
-    model, draws = density.model, int(np.clip(_WORK / density.model.rows, *_DRAWS))
+    model = density.model
+    draws = int(np.clip(_WORK / density.model.rows, *_DRAWS))
     points = np.vstack(
         [fit.mean, fit.sample(draws, rng), *(_along(scale, fit) for scale in model.properties.scales)]
     )
-    scans = [density.pool.submit(summand.resident, IntegratedModel.second_peaks, points) for summand in model.summands]
+    scans = [
+        density.pool.submit(summand.resident, IntegratedModel.second_peaks, points)
+        for summand in model.summands
+    ]
     odds, gains, levels = np.array([scan.result() for scan in scans]).transpose(1, 0, 2)
     values = density(points)[0]
     fall = np.clip(np.median(values[: 1 + draws]) - values, 0, None)

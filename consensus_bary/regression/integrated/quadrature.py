@@ -35,7 +35,8 @@ _PROBED, _MOST_GAP = 8, 0.5  # coefficients, and a group's own standard deviatio
 
 class Quadrature(Integral):
     def __init__(self, family: Family, nested: NestedRows, predictors: Sequence[Predictor]) -> None:
-        self.levels, self.integrand = nested.levels, integrand_of(family, nested, predictors)
+        self.levels = nested.levels
+        self.integrand = integrand_of(family, nested, predictors)
         self._anchored: tuple[object, WorkingRows] | None = None
         self._rows = len(self.integrand.seen.y)
         self._batch = max(
@@ -52,11 +53,14 @@ class Quadrature(Integral):
         self, at: Parameters, expansion: Expansion, all_groups: int, rng: np.random.Generator
     ) -> Iterator[EffectDraws]:
         """Several chains run side by side, each along its own run of consecutive points."""
-        working, nodes = self._working_rows(expansion), expansion.rule.nodes
+        working = self._working_rows(expansion)
+        nodes = expansion.rule.nodes
         assert working
-        inner, follows = self._node_count(nodes[:-1]), self._follows(working, at)
+        inner = self._node_count(nodes[:-1])
+        follows = self._follows(working, at)
         length = math.ceil(len(at) / max(min(self._batch, 4 * self._batch // inner, len(at) // 50), 1))
-        firsts, chains = np.arange(0, len(at), length), EffectChains(self.integrand, nodes, all_groups, rng)
+        firsts = np.arange(0, len(at), length)
+        chains = EffectChains(self.integrand, nodes, all_groups, rng)
         for step in range(length):
             places = np.minimum(firsts + step, len(at) - 1)  # the last run may be shorter
             effects = working.effects(self.integrand, given := self.integrand.roughly_given(at[places]))
@@ -65,11 +69,12 @@ class Quadrature(Integral):
 
     def _follows(self, working: WorkingRows, at: Parameters) -> bool:
         """Whether the anchored expansion places every group's z well, at each parameter's extremes."""
-        columns = np.hstack([at.coefficients[:, :_PROBED], *at.extras, at.mixing.reshape(len(at), -1)])
+        columns = np.hstack([at.coefficients[:, :_PROBED], *at.extras, at.root.reshape(len(at), -1)])
         outermost = np.unique([columns.argmin(0), columns.argmax(0)])
         for span in batches(len(outermost), self._batch):
             anchored = working.effects(self.integrand, given := self.integrand.given(at[outermost[span]]))
-            own, true = anchored.affines[0], self._adapted(given, anchored).affines[0]
+            own = anchored.affines[0]
+            true = self._adapted(given, anchored).affines[0]
             own_sd, true_sd = (np.linalg.norm(affine[:, :, :-1], axis=2) for affine in (own, true))
             gaps = np.abs(own[:, :, -1] - true[:, :, -1]) / true_sd + np.abs(np.log(own_sd / true_sd))
             if not gaps.max() < _MOST_GAP:
@@ -92,7 +97,8 @@ class Quadrature(Integral):
         return math.prod(count**f.size for count, f in zip(nodes, self.integrand.factors, strict=False))
 
     def _evaluate(self, at: Parameters, expansion: Expansion, gradient: Parameters | None) -> Array:
-        given, working = self.integrand.given(at), self._working_rows(expansion)
+        given = self.integrand.given(at)
+        working = self._working_rows(expansion)
         effects = working.effects(self.integrand, given) if working else self._adapted(given)
         is_misplaced, *found = self._integrate(given, effects, expansion, bool(gradient))
         if working and len(far := np.flatnonzero(is_misplaced)):
@@ -100,7 +106,7 @@ class Quadrature(Integral):
             for part, better in zip(found, again, strict=True):
                 part[far] = better
         if gradient:
-            found[1] = self.integrand.in_coefficients(given, found[1])
+            found[1] = self.integrand.pull_back(given, found[1])
             for total, part in zip(gradient.arrays, found[1:], strict=True):
                 total += part
         return found[0] + self.integrand.constant(at, given)
@@ -109,7 +115,9 @@ class Quadrature(Integral):
         self, given: Given, effects: GaussianEffects, expansion: Expansion, with_gradient: bool
     ) -> list[np.ndarray]:
         """For each point: whether its nodes were misplaced, the log integral, and the gradient's parts."""
-        found, nodes, kind = [], expansion.rule.nodes, expansion.kind
+        found = []
+        nodes = expansion.rule.nodes
+        kind = expansion.kind
         values = _BLOCK_BYTES // np.dtype(kind).itemsize
         for span in batches(len(given), values // (self._rows * self._node_count(nodes))):
             sums = NodeSums(self.integrand, given[span], effects[span], nodes, kind)

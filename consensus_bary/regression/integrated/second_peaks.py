@@ -35,13 +35,14 @@ def _peak(integrand: Integrand, given: Given, start: Array | None) -> Array:
 
 def _profiles(integrand: Integrand, given: Given, z: Array) -> tuple[Array, Array]:
     """The log heights and their gradients, at (places, groups)."""
-    (predictor,) = integrand.term_means
-    members, found = integrand.members[0], []
+    (predictor,) = integrand.term_predictors
+    members = integrand.members[0]
+    found = []
     for span in batches(len(z), _BLOCK_VALUES // len(integrand.seen.y)):
-        added = members.spread(given.mixing[0] * z[span]) * integrand.terms
+        added = members.spread(given.root[0] * z[span]) * integrand.terms
         etas = [np.broadcast_to(fixed, (1, *added.shape)) for fixed in given.fixed[: predictor + 1]]
         etas[predictor] = etas[predictor] + added
-        values, *_, in_eta = islice(integrand.kernel(given, etas), predictor + 2)
-        found.append([members.sum(values[0]), given.mixing[0] * members.sum(in_eta[0] * integrand.terms)])
+        values, *_, grad_eta = islice(integrand.kernel(given, etas), predictor + 2)
+        found.append([members.sum(values[0]), given.root[0] * members.sum(grad_eta[0] * integrand.terms)])
     heights, gradients = np.concatenate(found, axis=1)
     return heights - z**2 / 2, gradients - z

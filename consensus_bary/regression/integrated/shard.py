@@ -6,7 +6,7 @@ from functools import partial
 from consensus_bary.core.draws import Layout
 from consensus_bary.core.numerics import Mixture, stream
 from consensus_bary.core.numerics.peaks import laplace_approximation
-from consensus_bary.core.search.climbs import other_tops
+from consensus_bary.core.search.climbs import other_optima
 from consensus_bary.core.search.modes import find_peaks
 from consensus_bary.core.search.starts import at
 from consensus_bary.diagnostics.importance import ImportanceSample
@@ -34,17 +34,19 @@ def sample_integrated(
 ) -> Sampled:
     """The chains of all the rows are a reference, so they also cover any other modes."""
     assert isinstance(model, IntegratedModel)
-    started, rng = time.perf_counter(), stream(seed, "start")
+    started = time.perf_counter()
+    rng = stream(seed, "start")
     choice = NodeChoice(lambda rule: partial(model.density, rule=rule), limits, model.rows)
     fit = laplace_approximation(choice.under(Rule((_FIRST_NODES,) * len(limits.terms))), model.start)
     rule = choice.choose(fit, choice.fewest(), rng, 1.0 if is_whole else _SHARD_SLACK)
-    density, log_density = choice.under(rule), partial(model.log_density, rule=rule)
+    density = choice.under(rule)
+    log_density = partial(model.log_density, rule=rule)
     rough = partial(model.rough_density, rule=rule)
     points = fit.sample(_TRIAL_POINTS, rng)
     if ImportanceSample(fit, points, *log_density(points)).ess < _GOOD_SHARE * _TRIAL_POINTS:
         fit = refine(fit, rough, layout.labels, rng)[0]
-    tops = other_tops(density, fit.mean, model.far_starts(fit.mean, rng)) if is_whole else []
-    peaks = find_peaks(fit, at(tops), density) if tops else []
+    optima = other_optima(density, fit.mean, model.far_starts(fit.mean, rng)) if is_whole else []
+    peaks = find_peaks(fit, at(optima), density) if optima else []
     start = CheckedFit(fit, peaks, Mixture.empty(fit.dim), [], {})
     target = Target(density, layout.labels, layout, model.constrain, rough, log_density)
     adaptation = IndependenceAdaptation.from_fit(start, target, rng).for_draws(draws)

@@ -52,7 +52,10 @@ _WIDE, _ROWS_PER_PARAMETER = 120, 20  # parameters; and the rows for each in a w
 _STARTING_ROWS = 100  # for each parameter, in a shard that is made small because its rows are costly
 _INTEGRATED_ROWS = 4_000  # in a shard, for its work to outweigh the fixed cost of each integral
 # The least that a working sample has, and the share of all the units up to which that saves time.
-_SAMPLED_ROWS, _SAMPLED_GROUPS, _UNITS_PER_PARAMETER, _WORTH_SAMPLING = 1_500, 200, 20, 1 / 25
+_SAMPLED_ROWS = 1_500
+_SAMPLED_GROUPS = 200
+_UNITS_PER_PARAMETER = 20
+_WORTH_SAMPLING = 1 / 25
 # The hash of the data takes in this record's text, and saved runs know their data by that hash.
 _Varying = make_dataclass("Varying", ["name", "levels", "terms", "blocks", "has_intercept"])
 
@@ -123,7 +126,8 @@ def with_rows(
     summary = store.summary
     family = structure.family
     is_fresh = not regression.inherited  # No theorem covers an earlier fit as the prior.
-    globals_only, effects = regression.without_levels(), regression.effects
+    globals_only = regression.without_levels()
+    effects = regression.effects
     program = stan_program(regression, bool(training.encoding.weights)) if regression.has_stan else None
     if settings.executable and not program:
         raise InputError(
@@ -134,7 +138,7 @@ def with_rows(
     labels = [
         *family.levels,
         *map(_identity, structure.components),
-        *((str(one.law), one.places) for one in regression.stated),
+        *((str(one.distribution), one.places) for one in regression.stated),
     ]
     if fitted := (training.specification or {}).get("summary", {}).get("fitted_outcome"):
         labels.append(fitted)  # It sets the scale, so a run on another scale is not this one.
@@ -194,7 +198,8 @@ def with_rows(
         if reason := obstacle(regression, groups, is_site):
             return jointly(groups, _homes(groups, len(regression.factors), shards, settings), reason)
         shards = shards if settings.shards else min(shards, max(summary.rows // _INTEGRATED_ROWS, 2))
-        nesting, names = nesting_of(groups), [factor.name for factor in groups.factors]
+        nesting = nesting_of(groups)
+        names = [factor.name for factor in groups.factors]
         homes = deal_groups(replace(groups, factors=(groups.factors[nesting[-1]],)), shards, settings, True)
         model = of_whole_groups(
             partial(IntegratedModel, globals_only, nesting, summary.rows), homes, "integrated"

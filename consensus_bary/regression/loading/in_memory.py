@@ -18,7 +18,8 @@ from consensus_bary.regression.design.summary import Summary
 from consensus_bary.regression.loading.build import Build
 from consensus_bary.regression.rows import Rows
 
-_FEWEST_SUMMANDS, _ROWS_PER_SUMMAND = 16, 100_000
+_FEWEST_SUMMANDS = 16
+_ROWS_PER_SUMMAND = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +39,11 @@ class RowsInMemory:
     is_on_workers = False
 
     def __init__(self, rows: Rows, mix: Mix, seed: int) -> None:
-        self._rows, self._mix, self._seed = rows, mix, seed
-        self.summary, self.codes = Summary.of(rows), rows.codes
+        self._rows = rows
+        self._mix = mix
+        self._seed = seed
+        self.summary = Summary.of(rows)
+        self.codes = rows.codes
 
     def whole(self) -> Rows:
         return self._rows

@@ -49,7 +49,8 @@ class _Bundle:
     """Some files, inside a worker. It is told of the types, design and model once they are settled."""
 
     def __init__(self, partitions: list[Partition], known: dict[str, bytes]) -> None:
-        self._untyped, self._known = partitions, dict(known)
+        self._untyped = partitions
+        self._known = dict(known)
         self._stored: dict[str, pa.Table] = {}
         self._tables: dict[str, pd.DataFrame] = {}
         self._dealt: dict[tuple[str, int], list[Indices]] = {}
@@ -95,14 +96,17 @@ class _Bundle:
     @functools.cached_property
     def _files(self) -> dict[str, _File]:
         """Those that have a complete row."""
-        files, design, stratify = {}, self._recall("design"), self._recall("stratify")
+        files = {}
+        design = self._recall("design")
+        stratify = self._recall("stratify")
         for partition in self._partitions:
             if (name := partition.file) in self._tables:
                 table = _decoded(self._tables.pop(name), _factor_types(partition.common))
             else:
                 table = partition.complete_rows()
             if len(table):
-                rows, mix = design.rows(table, name), Mix.of(design, table, stratify, name)
+                rows = design.rows(table, name)
+                mix = Mix.of(design, table, stratify, name)
                 record = replace(RowRecord.of(table[design.formula.columns]), hashes=None)
                 files[name] = _File(rows, mix, record)
         return files
@@ -130,7 +134,8 @@ class _Bundle:
         """A file's place is its number, and that of the rows before it."""
         for name, file in self._files.items():
             if (name, shards) not in self._dealt:
-                (number, before), mix = places[name], file.mix
+                (number, before) = places[name]
+                mix = file.mix
                 rng = stream(seed, "split", number)
                 homes = assign_rows(len(file.rows.y), shards, rng, mix.spread, mix.strata, before)
                 self._dealt[name, shards] = rows_by_shard(homes, shards)
@@ -151,7 +156,8 @@ class HeldFiles:
     """The client's handle on the bundles. One that is lost is rebuilt with all that is known by then."""
 
     def __init__(self, partitions: list[Partition], pool: Pool) -> None:
-        self.partitions, self._pool = partitions, pool
+        self.partitions = partitions
+        self._pool = pool
         self._known: dict[str, bytes] = {}
         runs = np.array_split(np.arange(len(partitions)), min(len(partitions), _MOST_BUNDLES))
         self.bundles = [self._bundle([partitions[number] for number in run]) for run in runs]
@@ -162,7 +168,8 @@ class HeldFiles:
 
     def settle_types(self, has_groups: bool) -> None:
         """From now on, each file's columns are read as those of all the files together would be."""
-        first, common = self.partitions[0], CommonTypes.of_schemas(self.ask("schemas"))
+        first = self.partitions[0]
+        common = CommonTypes.of_schemas(self.ask("schemas"))
         seen: Seen = {}
         found = self._ask_in_rounds("vocabularies", seen, common, at_once=not has_groups)
         vocabularies = [unseen_labels(seen, vocabulary) for _, vocabulary in found]
@@ -173,7 +180,8 @@ class HeldFiles:
 
     def survey(self, formula: ModelFormula, has_levels: bool) -> dict[str, Survey]:
         seen: Seen = {}
-        surveys, factors = {}, _factor_types(self.partitions[0].common)
+        surveys = {}
+        factors = _factor_types(self.partitions[0].common)
         at_once = not formula.group_terms
         for name, found in self._ask_in_rounds("surveys", seen, formula, has_levels, at_once=at_once):
             surveys[name] = replace(found, specimen=_decoded(found.specimen, factors))
@@ -217,7 +225,10 @@ class RowsOnWorkers:
     is_on_workers = True
 
     def __init__(self, held: HeldFiles, design: Design, stratify: str | None, seed: int) -> None:
-        self._held, self._design, self._stratify, self._seed = held, design, stratify, seed
+        self._held = held
+        self._design = design
+        self._stratify = stratify
+        self._seed = seed
         pa.default_memory_pool().release_unused()  # the specimen's
         held.tell(design=design, stratify=stratify)
         found = held.ask("summaries")

@@ -17,7 +17,8 @@ def bike_table() -> pd.DataFrame:
 def bike_scaling(settings: RunSettings) -> dict[str, list[float]]:
     """The mean and sd of each column that the preset standardises."""
     predictors = bike_table()[BIKE_PREDICTORS] if settings.formula is None else pd.DataFrame()
-    means, sds = predictors.mean(), predictors.std()
+    means = predictors.mean()
+    sds = predictors.std()
     return {name: [float(means[name]), float(sds[name])] for name in predictors}
 
 

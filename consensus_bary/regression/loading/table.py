@@ -54,7 +54,8 @@ def load_table(data: Any, source: str, settings: RunSettings, standardised: Any 
     table = without_unused_levels(table)
     design, rows = Design.settle(formula, family, table, source)
     store = RowsInMemory(rows, Mix.of(design, table, settings.stratify, source), settings.seed)
-    sample, places = sample_rows(rows, store.summary.count, stream(settings.seed, "check rows")), table.index
+    sample = sample_rows(rows, store.summary.count, stream(settings.seed, "check rows"))
+    places = table.index
     seen = seen_labels(formula, [label_counts(formula, table, source)])
     encoding = replace(Encoding.of(design, table, header, standardised), seen_labels=seen)
     training = Training(encoding, RowRecord.of(table[formula.columns]), sample, lambda: [(places, rows)])
@@ -76,7 +77,8 @@ def read_and_count_dropped(
     formula = _formula(header, source, settings)
     stored_factors = list(map(str, table.select_dtypes("category")))
     table = formula.row_rules(settle_labels(table, _used_columns(header, source, settings), source))
-    total, dropped_levels = len(table), levels_of_incomplete(formula, table)
+    total = len(table)
+    dropped_levels = levels_of_incomplete(formula, table)
     table, missing = drop_incomplete(table)
     _report_dropped(total, len(table), missing, source)
     lost = _lost_levels([dropped_levels], table)
@@ -160,7 +162,8 @@ def family_of(settings: FormulaSettings) -> Family:
 
 
 def _formula(header: list[str], source: str, settings: RunSettings) -> ModelFormula:
-    text, levels = str(settings.formula), settings.levels or ()
+    text = str(settings.formula)
+    levels = settings.levels or ()
     formula = parse_formula(text, header, source, settings.trials, settings.weights, levels)
     if formula.group_terms and settings.stratify:
         raise InputError(
@@ -178,7 +181,8 @@ def _read(
         header[:] = [*names, *(name for name in constants if name not in names)]
         return [name for name in _used_columns(header, source, settings) if name in names]
 
-    table, used = _read_any(data, source, wanted, settings), _used_columns(header, source, settings)
+    table = _read_any(data, source, wanted, settings)
+    used = _used_columns(header, source, settings)
     table = table.assign(**{name: constants[name] for name in used if name not in table})
     return table, header
 

@@ -16,7 +16,9 @@ from consensus_bary.regression.rows import Rows
 
 REPLICATES = 100
 _MOST_PREDICTORS = 100_000  # values over all the rows, at one draw
-_BARS, _BANDS, _FURTHEST = 30, 10, 1e100
+_BARS = 30
+_BANDS = 10
+_FURTHEST = 1e100
 _SHARES = [0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99]
 
 
@@ -25,7 +27,8 @@ def check_model(
 ) -> dict[str, Any]:
     """Each of the rows counts once."""
     rows = rows.take(slice(None, None, 1 + len(rows.y) * fitted.family.means // _MOST_PREDICTORS))
-    family, arguments = fitted.family, fitted.arguments(rows)
+    family = fitted.family
+    arguments = fitted.arguments(rows)
     replicated = new_outcomes(family, rows, arguments, rng)
     found: dict[str, Any] = {"observations": len(rows.y), "replicates": fitted.count}
     if family.name != "bernoulli" and (is_prior or not family.is_censored):
@@ -115,7 +118,8 @@ def _measures(family: Family, rows: Rows, y: Array, means: Array) -> dict[str, A
 
 def _shape(residuals: Array) -> dict[str, Array]:
     residuals = residuals - np.median(residuals, 1, keepdims=True)
-    variance, distance = residuals.var(1), np.abs(residuals).mean(1)
+    variance = residuals.var(1)
+    distance = np.abs(residuals).mean(1)
     # Moments beyond the second would be at the mercy of one outlier.
     return {
         "dispersion": variance,
@@ -130,7 +134,8 @@ def _histogram(family: Family, y: Array, replicated: Array, is_prior: bool) -> d
     if is_prior:  # whose replicates differ far more from each other
         wide = np.quantile(replicated, [0.02, 0.98], method="inverted_cdf")
         ends = np.clip(np.c_[ends[:, 0], wide], -_FURTHEST, _FURTHEST)
-    low, high = ends.min(), ends.max()
+    low = ends.min()
+    high = ends.max()
     if family.has_levels:
         edges = np.arange(len(family.levels) + 1) + 0.5
     elif family.outcome.is_discrete:

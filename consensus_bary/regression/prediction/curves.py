@@ -14,7 +14,10 @@ from consensus_bary.regression.prediction.fitted import Fitted, JointDraws
 from consensus_bary.regression.prediction.grids import FEWEST_ROWS, inner_quantiles, round_grid
 from consensus_bary.regression.prediction.predictions import expected_outcomes
 
-_MOST_CURVES, _MOST_LEVELS, _POINTS, _DRAWS = 12, 12, 25, 1_000
+_MOST_CURVES = 12
+_MOST_LEVELS = 12
+_POINTS = 25
+_DRAWS = 1_000
 _MOST_CLASSES = 6
 _ENDS = (0.01, 0.99)  # of a predictor, as quantiles
 _SHARED = 0.8  # of the rows, whose values must be shared for a numeric predictor to count as discrete

@@ -30,7 +30,8 @@ class JointDraws:
     """The draws at which all of a result's variables were kept. Very many group effects are kept at few."""
 
     def __init__(self, posterior: Draws, effects: Effects | None) -> None:
-        self._posterior, self._numbers = posterior, np.arange(len(posterior))
+        self._posterior = posterior
+        self._numbers = np.arange(len(posterior))
         self._thinned = effects.thinned if effects else None
         if effects and self._thinned:
             self._numbers = posterior.by_chain(self._numbers)[:, effects.draw_numbers].ravel()
@@ -92,8 +93,11 @@ class Fitted:
         self, encoding: Encoding, draws: JointDraws, count: int, seed: int = 0, groups: str = "own"
     ) -> None:
         """The `groups` have their `own` effects, `none`, or `new` ones from the fitted spread."""
-        self.encoding, self.family, self.count = encoding, encoding.family, count
-        self._seed, self._groups = seed, groups
+        self.encoding = encoding
+        self.family = encoding.family
+        self.count = count
+        self._seed = seed
+        self._groups = groups
         self.effect_places = effect_places(encoding, draws.layout)
         picked = slice(None) if count == len(draws) else draws.spaced(count)
 
@@ -101,7 +105,8 @@ class Fitted:
             return draws.values(name, picked).reshape(count, *draws.layout[name].shape or [1])
 
         names = draws.layout.names
-        family, self._factors = self.family, []
+        family = self.family
+        self._factors = []
 
         def coefficients(prefix: str) -> Array:
             """(draws, columns, predictors)."""
@@ -125,11 +130,11 @@ class Fitted:
         for name in encoding.groups if groups != "none" else ():
             sd = values(f"sd_{name}")
             cor = values(f"cor_{name}") if f"cor_{name}" in names else np.eye(sd.shape[1])
-            mixing = covariance_root(sd, cor)
+            root = covariance_root(sd, cor)
             known: Array = np.empty((0, 0, sd.shape[1]))  # a study's effects stay at their sites
             if f"r_{name}" in names and groups == "own":
                 known = draws.values(f"r_{name}", now).reshape(-1, *draws.layout[f"r_{name}"].shape)
-            self._factors.append((name, known, mixing))
+            self._factors.append((name, known, root))
         # As (effects, draws), with the effects term after term.
         self._of_functions = [
             values(one.effects.name).T.reshape(one.size, count) for one in encoding.functions
@@ -140,12 +145,12 @@ class Fitted:
         """The one with most levels."""
         return max(range(len(self._factors)), key=lambda k: self._factors[k][1].shape[1], default=None)
 
-    def mixing(self, factor: int) -> Array:
+    def root(self, factor: int) -> Array:
         """From standard normals to a group's effects: (draws, terms, terms)."""
         return self._factors[factor][2]
 
     def terms(self, factor: int) -> slice:
-        ends = np.cumsum([0, *(mixing.shape[1] for *_, mixing in self._factors)])
+        ends = np.cumsum([0, *(root.shape[1] for *_, root in self._factors)])
         return slice(ends[factor], ends[factor + 1])
 
     def term_predictors(self, factor: int) -> Indices:
@@ -160,7 +165,8 @@ class Fitted:
 
         They may be `without` one factor's effects.
         """
-        etas, means = [own @ rows.x[:, columns].T for own, columns in self._predictors], self.family.means
+        etas = [own @ rows.x[:, columns].T for own, columns in self._predictors]
+        means = self.family.means
         for index in (index for index in range(len(self._factors)) if index != without):
             effects = self._effects(index, rows.codes[:, index], new_groups)
             terms = rows.terms[:, self.terms(index)]
@@ -181,9 +187,9 @@ class Fitted:
 
     def _effects(self, factor: int, codes: Indices, new_groups: Sequence[list[str]]) -> Array:
         """(draws, rows, terms)."""
-        name, known, mixing = self._factors[factor]
+        name, known, root = self._factors[factor]
         if self._groups == "new":
-            return times_each(mixing, self._noise(factor, codes).transpose(0, 2, 1)).transpose(0, 2, 1)
+            return times_each(root, self._noise(factor, codes).transpose(0, 2, 1)).transpose(0, 2, 1)
         _, levels, width = known.shape
         of_known = self.effect_places[factor]
         is_known = codes < len(of_known)
@@ -197,13 +203,13 @@ class Fitted:
                 label = new_groups[factor][code - len(of_known)]
             # Seeded by its id, so that a new group has one effect wherever its rows are.
             rng = stream(self._seed, "new group", name, label)
-            fresh = np.einsum("dij,dj->di", mixing, rng.standard_normal((self.count, width)))
+            fresh = np.einsum("dij,dj->di", root, rng.standard_normal((self.count, width)))
             effects[:, codes == code] = fresh[:, None]
         return effects
 
     def _noise(self, factor: int, hashes: Indices) -> Array:
         """(draws, rows, terms). Each group reads a run of one long sequence, from where its hash says."""
-        width = self.mixing(factor).shape[1]
+        width = self.root(factor).shape[1]
         starts = (hashes >> factor) % _NOISE_STARTS
         return (
             np.lib.stride_tricks.sliding_window_view(self._normals, self.count * width)[starts]
@@ -213,7 +219,7 @@ class Fitted:
 
     @cached_property
     def _normals(self) -> Array:
-        widest = max(mixing.shape[1] for *_, mixing in self._factors)
+        widest = max(root.shape[1] for *_, root in self._factors)
         return stream(self._seed, "new groups").standard_normal(_NOISE_STARTS + self.count * widest)
 
     def by_blocks(self, function: Callable[[Rows, int], T], rows: Rows) -> Iterator[T]:

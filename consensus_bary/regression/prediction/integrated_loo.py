@@ -25,7 +25,8 @@ from consensus_bary.regression.rows import Rows
 HIGHEST_PLAIN_K = 0.5
 _NODES = (21, 9, 5, 3)  # along each term, by the number of terms
 _LARGEST_GROUP = 200  # rows. In a larger one, a high k̂ is not the effects' doing.
-_ROWS_AT_ONCE, _BLOCK_VALUES = 400, 300_000
+_ROWS_AT_ONCE = 400
+_BLOCK_VALUES = 300_000
 
 
 def integrated_likelihoods(
@@ -46,7 +47,9 @@ def integrated_likelihoods(
         )
     ):
         return
-    kept, numbers, done = [], [], 0
+    kept = []
+    numbers = []
+    done = 0
     for rows in parts:
         own = np.flatnonzero(np.isin(rows.codes[:, factor], codes[:, factor]))
         kept.append(rows.take(own))
@@ -54,7 +57,8 @@ def integrated_likelihoods(
         done += len(rows.y)
     rows = Rows.stack(kept)
     order = np.argsort(rows.codes[:, factor], kind="stable")
-    rows, places = rows.take(order), np.argsort(order)[np.searchsorted(np.concatenate(numbers), wanted)]
+    rows = rows.take(order)
+    places = np.argsort(order)[np.searchsorted(np.concatenate(numbers), wanted)]
     firsts, stops = (
         np.searchsorted(rows.codes[:, factor], codes[:, factor], side) for side in ("left", "right")
     )
@@ -72,12 +76,16 @@ def _given_the_others(
     fitted: Fitted, factor: int, rows: Rows, places: Indices, firsts: Indices, stops: Indices
 ) -> Array:
     """Each row's group is integrated twice: whole, and with one observation of that row fewer."""
-    family, sizes, terms = fitted.family, stops - firsts, fitted.terms(factor)
+    family = fitted.family
+    sizes = stops - firsts
+    terms = fitted.terms(factor)
     members = np.concatenate(list(map(np.arange, firsts, stops)))
-    own, is_left_out = rows.take(members), members == np.repeat(places, sizes)
+    own = rows.take(members)
+    is_left_out = members == np.repeat(places, sizes)
     weights = np.ones(len(members)) if own.weights is None else own.weights
     # In units of the noise, where the search for each group's mode takes its differences.
-    arguments, count = fitted.arguments(own, without=factor), family.means + len(family.predicted)
+    arguments = fitted.arguments(own, without=factor)
+    count = family.means + len(family.predicted)
     etas = [np.tile(eta, 2) for eta in arguments[:count]]
     extras = arguments[count:]
     predictors = fitted.term_predictors(factor)
@@ -98,8 +106,9 @@ def _given_the_others(
         [groups],
         [],
     )
-    integrand, nodes = Integrand(family, nested, ()), 1 if family.has_closed_form else _NODES[size - 1]
-    given = Given(etas, extras, fitted.mixing(factor) / np.where(predictors, 1, unit)[:, None])
+    integrand = Integrand(family, nested, ())
+    nodes = 1 if family.has_closed_form else _NODES[size - 1]
+    given = Given(etas, extras, fitted.root(factor) / np.where(predictors, 1, unit)[:, None])
     logs = []
     for span in batches(fitted.count, _BLOCK_VALUES // (len(twice.y) * nodes**size)):
         effects = expand_at_modes(integrand, given[span]).effects(integrand, given[span])

@@ -96,7 +96,8 @@ class Score:
             )
 
     def to_arviz(self) -> Any:
-        observations, pointwise = int(self.weights.sum()), None
+        observations = int(self.weights.sum())
+        pointwise = None
         if observations <= max(_MOST_POINTWISE, len(self.weights)):
             each = np.repeat(np.arange(len(self.weights)), self.weights.astype(np.intp))
             pointwise = self.places[each], self.elpd[each], self.k_hat[each]
@@ -118,7 +119,8 @@ def ranking(scores: list[Score]) -> pd.DataFrame:
 
 
 def _check_comparable(first: Score, second: Score) -> None:
-    both, is_program = f"{first.name} and {second.name}", None in (first.outcomes, second.outcomes)
+    both = f"{first.name} and {second.name}"
+    is_program = None in (first.outcomes, second.outcomes)
     if not (
         np.array_equal(first.weights, second.weights) and (is_program or first.places.equals(second.places))
     ):

@@ -9,7 +9,10 @@ from consensus_bary.regression.families.family import COUNTS, Family
 
 _CLEAR = 4.0  # standard deviations of the replicates
 # On many rows any difference is clear, so it must also be large enough to matter.
-_DISPERSION, _ZEROS, _SKEW, _TAILS = np.log(1.2), 0.02, 0.08, 0.06
+_DISPERSION = np.log(1.2)
+_ZEROS = 0.02
+_SKEW = 0.08
+_TAILS = 0.06
 _FEW_VALUES, _ROWS_PER_VALUE = 11, 5  # as of ratings from 0 to 10
 _WIDER = {
     "poisson": "--family negbin",
@@ -43,7 +46,8 @@ def misfit_sentence(family: Family, statistics: dict[str, Statistic], y: Array, 
     if (values := len(np.unique(y))) <= _FEW_VALUES and len(y) >= _ROWS_PER_VALUE * values:
         cure = f"try --family {'bernoulli' if values == 2 else 'ordinal'}"
         return f"The outcome takes only {values} values, where the model's may be any number: {cure}."
-    skew, is_heavy = statistics["skew"].excess(_SKEW), statistics["tails"].excess(_TAILS) > 0
+    skew = statistics["skew"].excess(_SKEW)
+    is_heavy = statistics["tails"].excess(_TAILS) > 0
     if skew:
         side = "right" if skew > 0 else "left"
         others = {("gamma", 1): "lognormal", ("lognormal", -1): "gamma"}
@@ -72,10 +76,8 @@ def survival_misfit(family: Family, gap: Statistic, least: float) -> str | None:
 
 
 def _of_counts(name: str, dispersion: Statistic, zeros: Statistic, y: Array, means: Array) -> str | None:
-    spread, ratio = (
-        dispersion.excess(_DISPERSION, True),
-        np.median(dispersion.observed / dispersion.replicated),
-    )
+    spread = dispersion.excess(_DISPERSION, True)
+    ratio = np.median(dispersion.observed / dispersion.replicated)
     more_zeros = zeros.excess(_ZEROS) > 0
     if more_zeros and (name == "negbin" or (name == "poisson" and (spread < 1 or _is_inflated(y, means)))):
         return (
@@ -83,9 +85,11 @@ def _of_counts(name: str, dispersion: Statistic, zeros: Statistic, y: Array, mea
             f"{zeros.replicated.mean():.0%}: try --family zero-inflated-{name}."
         )
     if spread > 0:
-        fault, cure = "overdispersed", _WIDER.get(name, "other predictors, or group terms")
+        fault = "overdispersed"
+        cure = _WIDER.get(name, "other predictors, or group terms")
     elif spread < 0 and name == "poisson":
-        fault, cure = "underdispersed", "--family binomial or ordinal"
+        fault = "underdispersed"
+        cure = "--family binomial or ordinal"
     else:
         return None
     times = f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2g}"

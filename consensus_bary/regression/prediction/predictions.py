@@ -59,7 +59,8 @@ def summaries(
         means: Array = probabilities @ level_numbers(family)
         of_levels = list(probabilities.mean(0).T)
     else:
-        means, of_levels = family.mean(rows.observed, *arguments), []
+        means = family.mean(rows.observed, *arguments)
+        of_levels = []
     return np.array([means.mean(0), *_interval(means, prob), *_interval(outcomes, prob), *of_levels])
 
 

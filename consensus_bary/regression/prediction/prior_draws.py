@@ -12,7 +12,8 @@ from consensus_bary.regression.design.encoding import Encoding
 from consensus_bary.regression.priors.prior import Prior
 from consensus_bary.regression.specification import Specification
 
-_MOST_EFFECT_VALUES, _FEWEST_EFFECT_DRAWS = 10_000_000, 100
+_MOST_EFFECT_VALUES = 10_000_000
+_FEWEST_EFFECT_DRAWS = 100
 
 
 def draw_prior(

@@ -32,7 +32,8 @@ class LeaveOneOut:
         for rows in self._blocks:
             own = log_likelihood[:, rows].T
             merged = np.empty((len(own), count + self._top.shape[1]))
-            merged[:, :count], merged[:, count:] = own, self._top[rows]
+            merged[:, :count] = own
+            merged[:, count:] = self._top[rows]
             self._likelihoods[rows] = np.logaddexp(self._likelihoods[rows], log_sum(merged[:, :count]))
             merged[:, :count] *= -1
             merged.sort()
@@ -48,7 +49,9 @@ class LeaveOneOut:
     def _finish(self, rows: slice) -> Array:
         largest = self._top[rows, -1]
         top = self._top[rows] - largest[:, None]
-        (smoothed, k), tail, length = smooth_tails(top), top[:, 1:], top.shape[1] - 1
+        (smoothed, k) = smooth_tails(top)
+        tail = top[:, 1:]
+        length = top.shape[1] - 1
         # A weight that is not smoothed, times its likelihood, is 1.
         above = np.logaddexp(math.log(self._draws - length), log_sum(smoothed - tail))
         below = np.logaddexp(self._other_weights[rows], largest + log_sum(np.c_[top[:, 0], smoothed]))

@@ -8,7 +8,8 @@ from consensus_bary.core.numerics import Array
 from consensus_bary.regression.families.observed import EXACT, LEFT, RIGHT, Observed
 from consensus_bary.regression.prediction.grids import quantile_grid
 
-_TIMES, _EM_STEPS = 60, 500
+_TIMES = 60
+_EM_STEPS = 500
 _LEAST_GAP = 0.03  # between two curves, for it to matter
 
 
@@ -59,7 +60,8 @@ def turnbull(seen: Observed, times: Array) -> Array:
     # Odd cells are those ends, and even ones the gaps around them.
     at_y, at_end = (2 * np.searchsorted(ends, own) + 1 for own in (seen.y, seen.end))
     first = np.select([seen.censoring == LEFT, seen.censoring == EXACT], [0, at_y], at_y + 1)
-    stop, cells = np.minimum(np.maximum(at_y, at_end) + 1, 2 * len(ends) + 1), 2 * len(ends) + 1
+    stop = np.minimum(np.maximum(at_y, at_end) + 1, 2 * len(ends) + 1)
+    cells = 2 * len(ends) + 1
     masses = np.full(cells, 1 / cells)
     for _ in range(_EM_STEPS):
         below = np.r_[0, masses.cumsum()]

@@ -13,10 +13,13 @@ from consensus_bary.regression.design.summary import OFFSET, OUTCOME, Summary
 from consensus_bary.regression.families.family import NUMBERS
 from consensus_bary.regression.rows import Scaling
 
-SLOPE_SCALE, INTERCEPT_SCALE, NOISE_SCALE = 2.5, 5.0, 1.0
+SLOPE_SCALE = 2.5
+INTERCEPT_SCALE = 5.0
+NOISE_SCALE = 1.0
 EXTRA_INTERCEPT_SCALE = 3.0  # on the log or the logit scale
 _NARROW = -3.0  # a log sd at which effects stay within the bounds of a link
-SD_PRIOR, LKJ_SHAPE = (2.5, 3.0), 1.0
+SD_PRIOR = (2.5, 3.0)
+LKJ_SHAPE = 1.0
 
 
 def choose_priors(
@@ -87,7 +90,8 @@ def _group_priors(structure: Structure, settings: FormulaSettings) -> dict[str, 
 def _intercept(structure: Structure, summary: Summary) -> float:
     if summary.fitted_outcome and structure.family.is_censored:
         return summary.fitted_outcome[0]
-    link, average = structure.family.link, summary.mean[OUTCOME]
+    link = structure.family.link
+    average = summary.mean[OUTCOME]
     if structure.family.outcome.is_discrete:
         average = (average * summary.count + 0.5) / (summary.count + 1)
     offset = summary.log_exposure - np.log(summary.count) if link.sums_exposure else summary.mean[OFFSET]
@@ -102,8 +106,6 @@ def _intercept(structure: Structure, summary: Summary) -> float:
 def _making_ones(summary: Summary, scaling: Scaling, columns: slice) -> Array:
     """The standardised coefficients that come nearest to an intercept of one, by least squares."""
     scale = scaling.scale[columns]
-    mean, covariance = (
-        (summary.mean[columns] - scaling.centre[columns]) / scale,
-        summary.products[columns, columns] / summary.count,
-    )
+    mean = (summary.mean[columns] - scaling.centre[columns]) / scale
+    covariance = summary.products[columns, columns] / summary.count
     return np.linalg.lstsq(covariance / np.outer(scale, scale) + np.outer(mean, mean), mean, rcond=1e-8)[0]

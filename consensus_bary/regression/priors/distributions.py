@@ -1,49 +1,55 @@
-"""The densities and draws of the laws that a prior may have."""
+"""The densities and draws of the distributions that a prior may have."""
 
 import numpy as np
 from scipy.special import xlog1py, xlogy
 
 from consensus_bary.core.numerics import Array
-from consensus_bary.core.prior_text import Law
+from consensus_bary.core.prior_text import Distribution
 
 
-def log_density(law: Law, x: Array) -> tuple[Array, Array]:
+def log_density(distribution: Distribution, x: Array) -> tuple[Array, Array]:
     """But for a constant, and its derivative."""
-    match law.name, law.numbers:
+    match distribution.name, distribution.numbers:
         case "normal", (mean, sd):
             return -(((x - mean) / sd) ** 2) / 2, (mean - x) / sd**2
         case "cauchy", numbers:
-            return log_density(Law("student_t", (1.0, *numbers)), x)
+            return log_density(Distribution("student_t", (1.0, *numbers)), x)
         case "student_t", (df, location, scale):
-            gap, spread = x - location, df * scale**2
+            gap = x - location
+            spread = df * scale**2
             return -(df + 1) / 2 * np.log1p(gap**2 / spread), -(df + 1) * gap / (spread + gap**2)
         case "exponential", (rate,):
             return -rate * x, np.full(x.shape, -rate)
         case "gamma", (shape, rate):
             return (shape - 1) * np.log(x) - rate * x, (shape - 1) / x - rate
         case "lognormal", numbers:
-            values, slopes = log_density(Law("normal", numbers), logs := np.log(x))
+            values, slopes = log_density(Distribution("normal", numbers), logs := np.log(x))
             return values - logs, (slopes - 1) / x
-    a, b = law.numbers
+    a, b = distribution.numbers
     return xlogy(a - 1, x) + xlog1py(b - 1, -x), (a - 1) / x - (b - 1) / np.maximum(1 - x, 1e-300)
 
 
 def draw(
-    law: Law, shape: tuple[int, ...], rng: np.random.Generator, lower: float = -np.inf, upper: float = np.inf
+    distribution: Distribution,
+    shape: tuple[int, ...],
+    rng: np.random.Generator,
+    lower: float = -np.inf,
+    upper: float = np.inf,
 ) -> Array:
-    """From the part of the law that lies between the bounds."""
+    """From the part of the distribution that lies between the bounds."""
     from scipy import stats
 
-    first, last = law.numbers[0], law.numbers[-1]
-    if law.name == "normal":  # whose bounds may be too far out for its distribution function
+    first = distribution.numbers[0]
+    last = distribution.numbers[-1]
+    if distribution.name == "normal":  # whose bounds may be too far out for its distribution function
         ends = (lower - first) / last, (upper - first) / last
         return stats.truncnorm.rvs(*ends, first, last, size=shape, random_state=rng)
     known = {
-        "student_t": lambda: stats.t(*law.numbers),
-        "cauchy": lambda: stats.cauchy(*law.numbers),
+        "student_t": lambda: stats.t(*distribution.numbers),
+        "cauchy": lambda: stats.cauchy(*distribution.numbers),
         "exponential": lambda: stats.expon(scale=1 / last),
         "gamma": lambda: stats.gamma(first, scale=1 / last),
         "lognormal": lambda: stats.lognorm(last, scale=np.exp(first)),
-        "beta": lambda: stats.beta(*law.numbers),
-    }[law.name]()
+        "beta": lambda: stats.beta(*distribution.numbers),
+    }[distribution.name]()
     return known.isf(rng.uniform(known.sf(upper), known.sf(lower), shape))

@@ -9,7 +9,7 @@ from difflib import get_close_matches
 import numpy as np
 
 from consensus_bary.core import InputError, listing
-from consensus_bary.core.prior_text import Law, parse_law
+from consensus_bary.core.prior_text import Distribution, parse_distribution
 from consensus_bary.formula.several import PARAMETERS
 from consensus_bary.regression.design.structure import Coefficient, Structure
 from consensus_bary.regression.families.family import Family
@@ -79,7 +79,9 @@ def _ambiguous(name: str) -> InputError:
 
 def _own_names(structure: Structure) -> list[tuple[str, list[int]]]:
     """The names of the intercepts, the family's parameters and the group scales, with their coordinates."""
-    family, place, names = structure.family, len(structure.coefficients), list[tuple[str, list[int]]]()
+    family = structure.family
+    place = len(structure.coefficients)
+    names = list[tuple[str, list[int]]]()
     if family.is_ordered:
         names.append(("cutpoints", [0, *range(place, place := place + len(family.levels) - 2)]))
     else:
@@ -132,7 +134,8 @@ def places_by_name(structure: Structure, prior: Mapping[str, str] | None) -> dic
     if not prior:
         return {}
     names = _names(structure)
-    exact, loose = dict(reversed(names)), {_key(name): own for name, own in reversed(names)}
+    exact = dict(reversed(names))
+    loose = {_key(name): own for name, own in reversed(names)}
     found = {name: exact.get(name) or loose.get(_key(name)) or [] for name in prior}
     taken: dict[int, str] = {}
     for name in sorted(found, key=lambda name: (name in _ALL_SLOPES, len(found[name]))):
@@ -191,28 +194,30 @@ def stated_on(
     regression: Regression, structure: Structure, prior: Mapping[str, str] | None
 ) -> tuple[NamedPrior, ...]:
     return tuple(
-        _stated(name, parse_law((prior or {})[name], name), np.array(places), regression)
+        _stated(name, parse_distribution((prior or {})[name], name), np.array(places), regression)
         for name, places in places_by_name(structure, prior).items()
     )
 
 
-def _stated(name: str, law: Law, places: np.ndarray, regression: Regression) -> NamedPrior:
-    width, units, sds = regression.width, regression.units, regression.sds
+def _stated(name: str, distribution: Distribution, places: np.ndarray, regression: Regression) -> NamedPrior:
+    width = regression.width
+    units = regression.units
+    sds = regression.sds
     if places[0] < width:
-        if law.is_positive:
+        if distribution.is_positive:
             raise InputError(
-                f"The prior of `{name}` is {law}, which allows no negative value, but it may have any "
+                f"The prior of `{name}` is {distribution}, which allows no negative value, but it may have any "
                 "sign. Use normal, student_t or cauchy."
             )
         kind = OnCutpoints if regression.family.is_ordered and places[0] == 0 else OnCoefficients
         rows = places[places < width]
-        return kind(places, name, law, units.matrix[rows, :width], units.shift[rows])
+        return kind(places, name, distribution, units.matrix[rows, :width], units.shift[rows])
     extra = regression.family.extras[places[0] - width] if places[0] < sds.start else None
     is_share = bool(extra and extra.upper == 1)
-    if law.name == "beta" and not is_share:
+    if distribution.name == "beta" and not is_share:
         raise InputError(
-            f"The prior of `{name}` is {law}, which is for a share, but it may be above 1. Use another law."
+            f"The prior of `{name}` is {distribution}, which is for a share, but it may be above 1. Use another law."
         )
     if extra:
-        return regression.on_positive(places, name, law, np.exp(units.shift[places]))
-    return regression.on_positive(places, name, law, regression.sd_units[places - sds.start])
+        return regression.on_positive(places, name, distribution, np.exp(units.shift[places]))
+    return regression.on_positive(places, name, distribution, regression.sd_units[places - sds.start])

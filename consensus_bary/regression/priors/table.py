@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from consensus_bary.core.prior_text import Law
+from consensus_bary.core.prior_text import Distribution
 from consensus_bary.regression.design.structure import Structure
 from consensus_bary.regression.priors.names import reserved_names, term_of
 from consensus_bary.regression.priors.terms import OnCorrelations, OnPositive
@@ -15,42 +15,55 @@ _CORRELATED = "correlated, so that no level is special"
 
 def describe_priors(regression: Regression, structure: Structure) -> list[dict[str, Any]]:
     """In the order of the coordinates. A term whose columns have one prior has one row."""
-    family, scaling, priors = regression.family, regression.scaling, regression.priors
-    width, unit, found = regression.width, scaling.unit, dict[int, tuple[str, str, str]]()
+    family = regression.family
+    scaling = regression.scaling
+    priors = regression.priors
+    width = regression.width
+    unit = scaling.unit
+    found = dict[int, tuple[str, str, str]]()
     term_of_name = {}
     reserved = reserved_names(structure)
     is_correlated = _are_correlated(regression)
     for k, one in enumerate(structure.coefficients):
-        slope, beta = abs(regression.units.matrix[k, k]), one.submodel.named("beta")
+        slope = abs(regression.units.matrix[k, k])
+        beta = one.submodel.named("beta")
         origin = 0.0 if family.is_ordered else regression.units.shift[k]
-        law = Law("normal", (origin + priors["prior_location"][k] * slope, regression.prior_sds[k] * slope))
+        distribution = Distribution(
+            "normal", (origin + priors["prior_location"][k] * slope, regression.prior_sds[k] * slope)
+        )
         if one.is_intercept:
             is_centred = bool(scaling.centre[one.column : one.column + len(one.submodel.column_names)].any())
             name = "the first cutpoint" if family.is_ordered else one.submodel.named("intercept")
-            found[k] = name, _rounded(law), "at the average predictors" * is_centred
+            found[k] = name, _rounded(distribution), "at the average predictors" * is_centred
         else:
             is_bare = not one.submodel.parameter and term_of(one.name) not in reserved
             name, term = (own if is_bare else f"{beta}[{own}]" for own in (one.name, term_of(one.name)))
-            found[k] = name, _rounded(law), _CORRELATED * bool(is_correlated[k])
+            found[k] = name, _rounded(distribution), _CORRELATED * bool(is_correlated[k])
             term_of_name[name] = term
     for k, extra in enumerate((extra for extra in family.extras if extra.size), start=width):
-        law = extra.law(priors["noise_prior_scale"] * (unit if extra.in_outcome_units else 1))
-        found[k] = "gaps between cutpoints" if family.is_ordered else extra.name, _rounded(law), _cut(law)
+        distribution = extra.distribution(
+            priors["noise_prior_scale"] * (unit if extra.in_outcome_units else 1)
+        )
+        found[k] = (
+            "gaps between cutpoints" if family.is_ordered else extra.name,
+            _rounded(distribution),
+            _cut(distribution),
+        )
     for placed in regression.placed:
         is_shifted = np.count_nonzero(placed.units, axis=1) > 1
         for k, term in enumerate(placed.component.terms):
-            law = regression.sd_law(placed.units[k, k])
-            note = _cut(law) + ", at the average predictors" * bool(is_shifted[k])
-            found[placed.sds.start + k] = f"sd_{placed.component.name}[{term}]", _rounded(law), note
+            distribution = regression.sd_distribution(placed.units[k, k])
+            note = _cut(distribution) + ", at the average predictors" * bool(is_shifted[k])
+            found[placed.sds.start + k] = f"sd_{placed.component.name}[{term}]", _rounded(distribution), note
     rows = {
-        k: {"parameter": name, "law": law, "note": note, "is_default": True}
-        for k, (name, law, note) in found.items()
+        k: {"parameter": name, "law": distribution, "note": note, "is_default": True}
+        for k, (name, distribution, note) in found.items()
     }
     for stated in regression.stated:
-        note = _cut(stated.law) if isinstance(stated, OnPositive) else ""
+        note = _cut(stated.distribution) if isinstance(stated, OnPositive) else ""
         note = (
             "between 0 and 1"
-            if isinstance(stated, OnPositive) and stated.is_share and stated.law.name != "beta"
+            if isinstance(stated, OnPositive) and stated.is_share and stated.distribution.name != "beta"
             else note
         )
         note = "at predictors of zero" if stated.has_intercept else note
@@ -58,7 +71,7 @@ def describe_priors(regression: Regression, structure: Structure) -> list[dict[s
             rows.pop(k, None)
         rows[int(stated.places[0])] = {
             "parameter": stated.name,
-            "law": str(stated.law),
+            "law": str(stated.distribution),
             "note": note,
             "is_default": False,
         }
@@ -66,8 +79,8 @@ def describe_priors(regression: Regression, structure: Structure) -> list[dict[s
     table = _by_term(list(distinct.values()), term_of_name)
     for prior in regression.prior_terms:
         if isinstance(prior, OnCorrelations):
-            law_text = f"lkj({prior.concentration:g})"
-            table.append({"parameter": prior.name, "law": law_text, "note": "", "is_default": True})
+            text = f"lkj({prior.concentration:g})"
+            table.append({"parameter": prior.name, "law": text, "note": "", "is_default": True})
     return table
 
 
@@ -92,14 +105,17 @@ def _by_term(rows: list[dict[str, Any]], terms: dict[str, str]) -> list[dict[str
     ]
 
 
-def _cut(law: Law) -> str:
-    return "" if law.is_positive else "above 0"
+def _cut(distribution: Distribution) -> str:
+    return "" if distribution.is_positive else "above 0"
 
 
-def _rounded(law: Law) -> str:
+def _rounded(distribution: Distribution) -> str:
     """To three digits. A location gets as many decimals as the scale."""
-    *others, scale = (float(number) for number in law.numbers)
+    *others, scale = (float(number) for number in distribution.numbers)
     decimals = 2 - int(np.floor(np.log10(scale)))
     return str(
-        Law(law.name, (*(round(number, max(decimals, 0)) + 0.0 for number in others), round(scale, decimals)))
+        Distribution(
+            distribution.name,
+            (*(round(number, max(decimals, 0)) + 0.0 for number in others), round(scale, decimals)),
+        )
     )

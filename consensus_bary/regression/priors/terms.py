@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from consensus_bary.core.numerics import Array, Density, Indices
-from consensus_bary.core.prior_text import Law
+from consensus_bary.core.prior_text import Distribution
 from consensus_bary.regression.priors import distributions
 
 _TINY = 1e-300
@@ -108,7 +108,7 @@ class NamedPrior(PriorTerm):
     """One distribution for each value that a name stands for."""
 
     name: str
-    law: Law
+    distribution: Distribution
 
     @abstractmethod
     def stan_value(self, number: int) -> tuple[str, dict[str, Any]]:
@@ -136,7 +136,7 @@ class OnCoefficients(NamedPrior):
         return self.matrix[np.arange(len(self.matrix)), self.places[: len(self.matrix)]]
 
     def add_to(self, points: Array, gradients: Array) -> Array:
-        values, slopes = distributions.log_density(self.law, self.values(points))
+        values, slopes = distributions.log_density(self.distribution, self.values(points))
         if self.has_intercept:
             gradients[:, : self.matrix.shape[1]] += slopes @ self.matrix
         else:
@@ -144,7 +144,7 @@ class OnCoefficients(NamedPrior):
         return values.sum(1)
 
     def draw_into(self, points: Array, rng: np.random.Generator) -> None:
-        self._move(points, distributions.draw(self.law, (len(points), len(self.places)), rng))
+        self._move(points, distributions.draw(self.distribution, (len(points), len(self.places)), rng))
 
     def _move(self, points: Array, wanted: Array) -> None:
         own = self.places[: len(self.matrix)]
@@ -163,9 +163,10 @@ class OnCoefficients(NamedPrior):
         )
 
     def peaks(self, point: Array) -> dict[int, tuple[float, float]]:
-        if not self.law.has_heavy_tails:
+        if not self.distribution.has_heavy_tails:
             return {}
-        (location, scale), moved = self.law.numbers[-2:], point[None].copy()
+        (location, scale) = self.distribution.numbers[-2:]
+        moved = point[None].copy()
         self._move(moved, np.full((1, len(self.matrix)), location))
         return {
             int(k): (moved[0, k], scale / abs(slope))
@@ -179,15 +180,15 @@ class OnCutpoints(OnCoefficients):
     def add_to(self, points: Array, gradients: Array) -> Array:
         logs = points[:, self.places[1:]]
         values, slopes = distributions.log_density(
-            self.law, np.hstack([self.values(points), np.exp(logs)]).cumsum(1)
+            self.distribution, np.hstack([self.values(points), np.exp(logs)]).cumsum(1)
         )
-        in_steps = slopes[:, ::-1].cumsum(1)[:, ::-1]
-        gradients[:, : self.matrix.shape[1]] += in_steps[:, :1] @ self.matrix
-        gradients[:, self.places[1:]] += in_steps[:, 1:] * np.exp(logs) + 1
+        grad_steps = slopes[:, ::-1].cumsum(1)[:, ::-1]
+        gradients[:, : self.matrix.shape[1]] += grad_steps[:, :1] @ self.matrix
+        gradients[:, self.places[1:]] += grad_steps[:, 1:] * np.exp(logs) + 1
         return values.sum(1) + logs.sum(1)
 
     def draw_into(self, points: Array, rng: np.random.Generator) -> None:
-        cutpoints = np.sort(distributions.draw(self.law, (len(points), len(self.places)), rng))
+        cutpoints = np.sort(distributions.draw(self.distribution, (len(points), len(self.places)), rng))
         points[:, self.places[1:]] = np.log(np.maximum(np.diff(cutpoints), _TINY))
         self._move(points, cutpoints[:, :1])
 
@@ -210,13 +211,13 @@ class OnPositive(NamedPrior):
     def add_to(self, points: Array, gradients: Array) -> Array:
         u = points[:, self.places]
         x = expit(u) if self.is_share else np.exp(u) * self.units
-        values, slopes = distributions.log_density(self.law, x)
+        values, slopes = distributions.log_density(self.distribution, x)
         gradients[:, self.places] += slopes * x * (1 - x) + 1 - 2 * x if self.is_share else slopes * x + 1
         return (values + (u - 2 * np.logaddexp(0, u) if self.is_share else u)).sum(1)
 
     def draw_into(self, points: Array, rng: np.random.Generator) -> None:
         x = distributions.draw(
-            self.law, (len(points), len(self.places)), rng, 0, 1 if self.is_share else np.inf
+            self.distribution, (len(points), len(self.places)), rng, 0, 1 if self.is_share else np.inf
         ).clip(_TINY)
         points[:, self.places] = logit(x.clip(max=1 - 1e-16)) if self.is_share else np.log(x / self.units)
 

@@ -37,14 +37,17 @@ class PartFit:
 
 
 def as_shards(parts: Sequence[PartFit], training: Training, rng: np.random.Generator) -> Shards:
-    regression, rows = parts[0].conversion.whole, [part.rows for part in parts]
-    likelihoods, weights = [part.converted for part in parts], np.array(rows) / sum(rows)
+    regression = parts[0].conversion.whole
+    rows = [part.rows for part in parts]
+    likelihoods = [part.converted for part in parts]
+    weights = np.array(rows) / sum(rows)
 
     def builder(shard: int | None) -> Callable[[], Model]:
         own = (likelihoods,) if shard is None else ([likelihoods[shard]], 1 / weights[shard])
         return partial(SurrogateModel, regression, *own)
 
-    key, summands = digest([part.points for part in parts], training.specification), list[Summand]()
+    key = digest([part.points for part in parts], training.specification)
+    summands = list[Summand]()
     assert training.specification
     pooled = Specification.from_json(training.specification, training.encoding.family)
     warning = partial(prior_warning, regression, pooled.structure, pooled.summary)
@@ -63,9 +66,11 @@ def as_shards(parts: Sequence[PartFit], training: Training, rng: np.random.Gener
         training=training,
     )
     summands.append(Summand(model.resident(None), 1.0))  # it is too cheap to share out
-    sampled, tempered = [], []
+    sampled = []
+    tempered = []
     for part, weight in zip(parts, weights, strict=True):
-        points, own = part.conversion.inverse(part.points, rng), SurrogateModel(part.conversion.part, [])
+        points = part.conversion.inverse(part.points, rng)
+        own = SurrogateModel(part.conversion.part, [])
         draws = Draws(model.layout, regression.constrain(points, model.layout.names), (len(points),))
         sampled.append(Sampled(draws, points, part.health, points[:0]))
         narrowed = with_own_prior_once(part.points, weight, own.global_prior_gradient)

@@ -23,7 +23,8 @@ from consensus_bary.regression.design.structure import Structure
 from consensus_bary.regression.design.summary import MOST_SAVED_PRODUCTS
 from consensus_bary.regression.update.finished import FinishedFit
 
-_ROWS_PER_COLUMN, _TOLERANCE = 30, 1e-8
+_ROWS_PER_COLUMN = 30
+_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,9 @@ class Recoding:
 
 
 def check_same_model(first: FinishedFit, other: FinishedFit) -> None:
-    ours, theirs, both = first.encoding, other.encoding, f"{first.path} and {other.path}"
+    ours = first.encoding
+    theirs = other.encoding
+    both = f"{first.path} and {other.path}"
     if ours.family_name != theirs.family_name:
         raise InputError(
             f"{both} are of different families, {ours.family_name} and {theirs.family_name}. Fit one model "
@@ -89,7 +92,8 @@ def _meaning(formula: ModelFormula) -> Any:
 
 def coding_difference(first: FinishedFit, other: FinishedFit) -> str | None:
     """A clause on the first term that two fits of one model code differently."""
-    ours, theirs = first.encoding, other.encoding
+    ours = first.encoding
+    theirs = other.encoding
     for text in (
         text for text in ours.learnt | theirs.learnt if ours.learnt.get(text) != theirs.learnt.get(text)
     ):
@@ -109,7 +113,8 @@ def coding_difference(first: FinishedFit, other: FinishedFit) -> str | None:
 
 def common_coding(fits: Sequence[FinishedFit]) -> tuple[Encoding, Structure, list[Recoding | None]]:
     """As `run` would code all their rows. Each fit must have its specification."""
-    first, every = fits[0], [fit.encoding for fit in fits]
+    first = fits[0]
+    every = [fit.encoding for fit in fits]
     assert first.specification
     groups = {
         name: [[key for one in every for key in one.groups[name][part]] for part in range(len(parts))]
@@ -140,7 +145,8 @@ def common_coding(fits: Sequence[FinishedFit]) -> tuple[Encoding, Structure, lis
 
 def _pooled_learnt(fits: Sequence[FinishedFit]) -> dict[str, Any]:
     """Only a predictor that is centred or scaled as a whole may differ."""
-    formula, learnt = _formula(fits[0]), dict(fits[0].encoding.learnt)
+    formula = _formula(fits[0])
+    learnt = dict(fits[0].encoding.learnt)
     trees = {factor: tree_of(factor, formula.columns) for factor in formula.all_factors}
     others = " ".join(ast.unparse(tree) for factor, tree in trees.items() if factor not in formula.factors)
     scalings = {ast.unparse(t) for t in trees.values() if ast.unparse(getattr(t, "func", t)) in SCALINGS}
@@ -159,13 +165,15 @@ def _pooled_learnt(fits: Sequence[FinishedFit]) -> dict[str, Any]:
 
 def _recoding(fit: FinishedFit, common: Encoding) -> tuple[Structure, Recoding]:
     """By coding made-up rows of the fit's own levels both ways."""
-    own, source = fit.encoding, str(fit.path)
+    own = fit.encoding
+    source = str(fit.path)
     table = _made_up_rows(
         own, {*own.logicals, *common.logicals}, _ROWS_PER_COLUMN * (len(common.columns) + 10)
     )
     ours, theirs = (one.coded(one.conformed(table, source), source)[1] for one in (own, common))
     count = len(own.formula.fixed)
-    x, common_x = np.hstack(ours[:count]), np.hstack(theirs[:count])
+    x = np.hstack(ours[:count])
+    common_x = np.hstack(theirs[:count])
     if not all(map(np.array_equal, ours[count:], theirs[count:])) or x.shape[1] > MOST_SAVED_PRODUCTS:
         raise LookupError(source)
     matrix = block_diag(*map(_exact_combinations, ours[:count], theirs[:count]))
@@ -191,7 +199,8 @@ def _exact_combinations(x: Array, wanted: Array) -> Array:
 
 
 def _made_up_rows(encoding: Encoding, logicals: set[str], count: int) -> pd.DataFrame:
-    rng, columns = np.random.default_rng(0), {}
+    rng = np.random.default_rng(0)
+    columns = {}
     for name in (
         n for factor in encoding.formula.factors for n in columns_in(tree_of(factor, encoding.header))
     ):

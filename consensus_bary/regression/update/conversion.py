@@ -21,16 +21,18 @@ class Conversion:
     recoding: Array | None = None
 
     def __call__(self, points: Array) -> Array:
-        (matrix, shift), first = self._affine, self.whole.sds.start
+        (matrix, shift) = self._affine
+        first = self.whole.sds.start
         return np.hstack([points[:, :first] @ matrix.T + shift, _spreads(points, self.whole, self.part)])
 
     def pull_back(self, points: Array, gradients: Array) -> Array:
         """From gradients at the converted points to those at `points`."""
-        first, (own, in_spreads) = self.whole.sds.start, np.split(gradients, [self.part.sds.start], axis=1)
-        pulled = np.hstack([own @ self._affine[0], in_spreads])
+        first = self.whole.sds.start
+        (own, grad_spreads) = np.split(gradients, [self.part.sds.start], axis=1)
+        pulled = np.hstack([own @ self._affine[0], grad_spreads])
         for column, step in enumerate(_STEP * np.eye(points.shape[1])[first:], start=first):
             ahead, behind = (_spreads(points + sign * step, self.whole, self.part) for sign in (1, -1))
-            pulled[:, column] = np.vecdot(ahead - behind, in_spreads) / (2 * _STEP)
+            pulled[:, column] = np.vecdot(ahead - behind, grad_spreads) / (2 * _STEP)
         return pulled
 
     def inverse(self, points: Array, rng: np.random.Generator) -> Array:
@@ -45,7 +47,8 @@ class Conversion:
     @cached_property
     def _affine(self) -> tuple[Array, Array]:
         """For the coefficients and the family's extras."""
-        whole, part = self.whole.units, self.part.units
+        whole = self.whole.units
+        part = self.part.units
         recoding = np.eye(len(part.shift), len(whole.shift))
         if self.recoding is not None:
             recoding[:] = 0

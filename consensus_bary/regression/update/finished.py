@@ -123,7 +123,8 @@ class FinishedFit:
     @property
     def findings(self) -> list[Finding]:
         """What stays true of any result that builds on it."""
-        metrics, origin = self.contents.metrics, f"{_INHERITED}{self.path}, whose verdict is"
+        metrics = self.contents.metrics
+        origin = f"{_INHERITED}{self.path}, whose verdict is"
         reasons = [reason for reason in metrics["reasons"] if not is_about_spreads(reason)][:1]
         found = [
             Finding(

@@ -89,8 +89,8 @@ class GroupLikelihood:
     def spread_errors(self, given: Given, conditional: Conditional) -> Array:
         """Return the Monte Carlo error of the log of each standardised effect's sd over these draws."""
         root = conditional.inverse_root
-        in_curvature = np.einsum("gkid,gkjd->gkij", root * given.noise_precision, root) / root.shape[-1] / 2
-        change = np.pad(in_curvature, [(0, 0)] * 3 + [(len(given.features), 0)])
+        grad_curvature = np.einsum("gkid,gkjd->gkij", root * given.noise_precision, root) / root.shape[-1] / 2
+        change = np.pad(grad_curvature, [(0, 0)] * 3 + [(len(given.features), 0)])
         change = change.reshape(*root.shape[:2], -1)
         return np.sqrt(np.vecdot(change @ self.covariance, change))
 

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from consensus_bary.regression.model import RegressionModel
 from consensus_bary.core.numerics import Array, Density, Mixture, covariance
 from consensus_bary.core.numerics.error_rays import RADII, ErrorRays
 from consensus_bary.core.numerics.expansion import MOST_SAVED_DIMENSIONS, Expansion
@@ -16,6 +15,7 @@ from consensus_bary.execution.pool import Pool
 from consensus_bary.finish.posterior import Posterior
 from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.sharded import ShardedModel, ask
+from consensus_bary.regression.model import RegressionModel
 from consensus_bary.regression.regression import Regression
 from consensus_bary.regression.specification import Specification
 from consensus_bary.regression.update.normal_sums import NormalSums, has_normal_sums
@@ -169,7 +169,8 @@ def _fitted(
     points[1::2] = about.mean + _STRETCH * (points[1::2] - about.mean)
     values, gradients = density(points)
     is_near = values > np.quantile(values[::2], 0.05) - _MOST_FALL - dim
-    points, gradients = points[is_near], gradients[is_near]
+    points = points[is_near]
+    gradients = gradients[is_near]
 
     if not expansion and not sums and dim <= MOST_SAVED_DIMENSIONS:
         expansion = Expansion.of(about, points, gradients)

@@ -75,7 +75,8 @@ class Update:
 
 def load_update(earlier: FinishedFit, data: Any, settings: RunSettings) -> Update:
     earlier.check_usable()
-    old, source = earlier.encoding, path_of(data) or "the data"
+    old = earlier.encoding
+    source = path_of(data) or "the data"
     as_read = read_as_encoded(data, source, old, settings)
     table = old.conformed(as_read, source)
     record = RowRecord.of(table)
@@ -83,7 +84,8 @@ def load_update(earlier: FinishedFit, data: Any, settings: RunSettings) -> Updat
     encoding = _with_new_levels(old, table, source) if earlier.specification else old
     structure = (own := encoding.with_groups_of(as_read, source)).structure(table, source)
     columns = structure.all_columns if encoding is not old else old.columns
-    encoding, own = replace(encoding, columns=columns), replace(own, columns=columns)
+    encoding = replace(encoding, columns=columns)
+    own = replace(own, columns=columns)
     check_groups_are_new(encoding, table, source, earlier.path)
     store = RowsInMemory(own.rows(table, source, observed=True)[0], Mix([], None), settings.seed)
 
@@ -119,7 +121,8 @@ def load_update(earlier: FinishedFit, data: Any, settings: RunSettings) -> Updat
 
 def _with_new_levels(old: Encoding, table: pd.DataFrame, source: str) -> Encoding:
     """Only where that adds columns that were zero in all the earlier rows. Other new levels are refused."""
-    formula, levels = old.formula, dict(old.levels)
+    formula = old.formula
+    levels = dict(old.levels)
     varying = variable_factors(term for group in formula.group_terms for term in group.effects)
     for factor in (f for f in formula.factors if f.expr in levels and f not in varying):
         match tree := tree_of(factor, old.header):
@@ -157,7 +160,8 @@ def _widened(before: Specification, structure: Structure, added: Summary) -> tup
     known = np.array(
         [places[kept[one.column], one.outcome] for one in before.structure.coefficients], np.intp
     )
-    width, slope_scale = len(structure.column_names), before.options["prior_scale"] or SLOPE_SCALE
+    width = len(structure.column_names)
+    slope_scale = before.options["prior_scale"] or SLOPE_SCALE
 
     def merged(old: Any, new: Any, at: Indices = kept, size: int = width) -> Any:
         values = np.array(np.broadcast_to(new, size), float)

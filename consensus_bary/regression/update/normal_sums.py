@@ -127,9 +127,9 @@ class NormalSums:
             squares = np.vecdot(of_means, residual[:, None])
             values -= (squares + self.counts * np.log(variances)).sum(1) / 2
             pulls += of_means.sum(1)
-            in_variances = (squares - self.counts) / variances
-            gradients[:, width] += np.vecdot(in_variances, noise / self.sizes)
-            gradients[:, -1] = signal[:, 0] * in_variances.sum(1)
+            grad_variances = (squares - self.counts) / variances
+            gradients[:, width] += np.vecdot(grad_variances, noise / self.sizes)
+            gradients[:, -1] = signal[:, 0] * grad_variances.sum(1)
         gradients[:, :width] = pulls[:, :width]
         return values, gradients
 

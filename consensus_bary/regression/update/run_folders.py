@@ -34,7 +34,8 @@ from consensus_bary.regression.update.stand_in import StandIn
 from consensus_bary.regression.update.surrogate import DividedByPrior
 from consensus_bary.sampling.sampled import Shards
 
-_SHARD_DRAWS, _DRAWS_PER_DIMENSION = 2_000, 20
+_SHARD_DRAWS = 2_000
+_DRAWS_PER_DIMENSION = 20
 _UNVERIFIED = (
     "The runs were merged from their posteriors alone, with the prior counted once. Without their rows the "
     "result cannot be checked. A study would check it."
@@ -79,10 +80,12 @@ class CombinedRuns:
 
     def completed(self, posterior: Posterior) -> Posterior:
         regression = self.parts[0].conversion.whole
-        points, sources = regression.unconstrain(posterior.draws.values), list[Source]()
+        points = regression.unconstrain(posterior.draws.values)
+        sources = list[Source]()
         posterior = self._judged(posterior, points)
         for fit, part in zip(self.fits, self.parts, strict=True):
-            own, converted = part.conversion.part, part.conversion(points)
+            own = part.conversion.part
+            converted = part.conversion(points)
             layout = own.global_layout
             later = Draws(layout, own.constrain(converted, layout.names), (len(points),))
             sources.append(Source(fit.contents, fit.encoding, later))
@@ -107,7 +110,8 @@ class CombinedRuns:
 
 def load_runs(fits: Sequence[FinishedFit], settings: CombineSettings) -> CombinedRuns:
     """Each must have its specification."""
-    owns, rng = [fit.specification for fit in fits if fit.specification], stream(settings.seed, "runs")
+    owns = [fit.specification for fit in fits if fit.specification]
+    rng = stream(settings.seed, "runs")
     for fit, own in zip(fits, owns, strict=True):
         fit.check_usable()
         if odd := [name for name, value in own.options.items() if value != owns[0].options[name]]:
@@ -127,14 +131,13 @@ def load_runs(fits: Sequence[FinishedFit], settings: CombineSettings) -> Combine
     pooled = Specification.of(structure, reduce(operator.add, summaries), FormulaSettings(**owns[0].options))
     if any(own.factor_scales is None for own in owns):
         pooled = pooled.with_independent_priors()
-    stand_ins, parts = [], []
+    stand_ins = []
+    parts = []
     for fit, own, recoding in zip(fits, owns, recodings, strict=True):
         stand_ins.append(stand_in := StandIn.of(fit, own.regression, rng))
         count = max(_SHARD_DRAWS, _DRAWS_PER_DIMENSION * own.regression.global_dim)
-        points, layout = (
-            stand_in.points[:: max(len(stand_in.points) // count, 1)],
-            own.regression.global_layout,
-        )
+        points = stand_in.points[:: max(len(stand_in.points) // count, 1)]
+        layout = own.regression.global_layout
         health = measure_health(Draws(layout, own.regression.constrain(points, layout.names), (len(points),)))
         likelihood = DividedByPrior(stand_in.density, own.regression, stand_in.points)
         conversion = Conversion(pooled.regression, own.regression, recoding.matrix if recoding else None)

@@ -34,7 +34,8 @@ class StandIn:
     @classmethod
     def of(cls, earlier: FinishedFit, regression: Regression, rng: np.random.Generator) -> "StandIn":
         """`regression` is that of its saved specification, if it has one."""
-        draws, name = earlier.contents.posterior, str(earlier.path)
+        draws = earlier.contents.posterior
+        name = str(earlier.path)
         points = regression.unconstrain(draws.select(regression.global_layout.names).values)
         points = points[np.isfinite(points).all(1)]
         if len(points) < (fewest := DRAWS_PER_DIMENSION * (regression.global_dim + 10)):
@@ -76,10 +77,12 @@ def _mixture_of(points: Array, rng: np.random.Generator) -> Mixture:
     directions = non_gaussian_directions(white := gaussian.standardised(points))
     if not (size := directions.shape[1]):
         return gaussian
-    along, best = white @ directions, Mixture.gaussian(np.zeros(size), np.eye(size))
+    along = white @ directions
+    best = Mixture.gaussian(np.zeros(size), np.eye(size))
     # In runs, as a chain's neighbours are alike.
     is_trained = np.arange(len(along)) * 10 // len(along) % 2 == 0
-    trained, held_out = along[is_trained], along[~is_trained]
+    trained = along[is_trained]
+    held_out = along[~is_trained]
     candidates = [fit_components(trained, np.ones(len(trained)), count, rng) for count in _COMPONENTS]
     best = best_shape(best, candidates, held_out, np.ones(len(held_out))) or best
     shape = embed(fit_mixture(along, best, GENTLE_PRIOR), directions)

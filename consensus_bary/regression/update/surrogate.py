@@ -27,7 +27,8 @@ class Quadratic:
     def of(cls, points: Array, gradients: Array, weights: Array | None = None) -> "Quadratic":
         """By least squares, and flat along any direction in which the function curves upwards."""
         weights = np.full(len(points), 1 / len(points)) if weights is None else weights / weights.sum()
-        centre, score = weights @ points, weights @ gradients
+        centre = weights @ points
+        score = weights @ gradients
         factor = np.linalg.cholesky(covariance(points))
         inverse = np.linalg.inv(factor)
         line = ScoreLine.through((points - centre) @ inverse.T, gradients @ factor, weights)
@@ -46,12 +47,14 @@ class DividedByPrior:
     """
 
     def __init__(self, posterior: Density, regression: Regression, draws: Array) -> None:
-        self._posterior, self._prior = posterior, Prior(regression)
+        self._posterior = posterior
+        self._prior = Prior(regression)
         self._ceiling = self._ratio(np.vstack([draws, draws.mean(0)]))[0].max() + _MARGIN
 
     def _ratio(self, points: Array) -> tuple[Array, Array]:
-        (values, gradients), in_prior = self._posterior(points), np.empty(points.shape)
-        return values - self._prior(points, in_prior), gradients - in_prior
+        (values, gradients) = self._posterior(points)
+        grad_prior = np.empty(points.shape)
+        return values - self._prior(points, grad_prior), gradients - grad_prior
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         values, gradients = self._ratio(points)
@@ -75,8 +78,10 @@ class SurrogateModel(Model):
     """Of the global parameters alone."""
 
     def __init__(self, regression: Regression, likelihoods: Sequence[Density], power: float = 1.0) -> None:
-        self._regression, self._prior = regression, Prior(regression)
-        self._likelihoods, self._power = likelihoods, power
+        self._regression = regression
+        self._prior = Prior(regression)
+        self._likelihoods = likelihoods
+        self._power = power
 
     @property
     def dim(self) -> int:
@@ -85,10 +90,12 @@ class SurrogateModel(Model):
     def density(self, points: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             values, gradients = self.prior(points)
-            for own, in_own in (likelihood(points) for likelihood in self._likelihoods):
-                values, gradients = values + self._power * own, gradients + self._power * in_own
+            for own, grad_own in (likelihood(points) for likelihood in self._likelihoods):
+                values = values + self._power * own
+                gradients = gradients + self._power * grad_own
             undefined = ~np.isfinite(values + gradients.sum(1))
-        values[undefined], gradients[undefined] = -np.inf, 0.0
+        values[undefined] = -np.inf
+        gradients[undefined] = 0.0
         return values, gradients
 
     def prior(self, points: Array) -> tuple[Array, Array]:

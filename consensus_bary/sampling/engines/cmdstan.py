@@ -71,10 +71,12 @@ def _can_share_a_process(requests: list[ChainRequest]) -> bool:
 def _run(stan: Any, model: StanModel, team: list[ChainRequest], data_file: Path) -> list[EngineOutput]:
     with tempfile.TemporaryDirectory(dir=data_file.parent) as folder:
         try:
-            fit, outputs = stan.sample(data=str(data_file), output_dir=folder, **_arguments(model, team)), []
+            fit = stan.sample(data=str(data_file), output_dir=folder, **_arguments(model, team))
+            outputs = []
             for chain, request in enumerate(team):
                 columns = {name: values[:, chain] for name, values in fit.method_variables().items()}
-                rows, step = fit.draws()[:, chain, len(columns) :], float(columns["stepsize__"][-1])
+                rows = fit.draws()[:, chain, len(columns) :]
+                step = float(columns["stepsize__"][-1])
                 outputs.append(EngineOutput(rows, columns, step, _final_metric(fit, chain, request)))
         except (OSError, RuntimeError, ValueError) as error:
             raise RunError(model.program.locate(_failure(error, Path(folder)))) from None
@@ -118,7 +120,8 @@ def _failure(error: Exception, folder: Path) -> str:
 
 
 def _arguments(model: StanModel, team: list[ChainRequest]) -> dict[str, Any]:
-    request, first = team[0], 1 + (team[0].chain or 0)
+    request = team[0]
+    first = 1 + (team[0].chain or 0)
 
     def for_each(values: list[Any]) -> Any:
         return values if len(values) > 1 else values[0] if values else None

@@ -29,7 +29,8 @@ _ECHOES = re.compile(r"(?m)^(.* -I |--- |Command \[|\s*exited with code).*")
 _FAILURE_SECONDS = 24 * 3600  # not every cure can be seen, such as a library that was installed
 
 EXE_SUFFIX = ".exe" if os.name == "nt" else ""
-_QUOTED_LINES, _QUOTED_WIDTH = 15, 500
+_QUOTED_LINES = 15
+_QUOTED_WIDTH = 500
 
 
 def cache_folder(program: Program, cmdstan_home: str) -> Path:
@@ -132,7 +133,8 @@ def installed_version() -> str | None:
         return None  # spares the import
     cmdstanpy = load_cmdstanpy()
     try:
-        home, version = Path(cmdstanpy.cmdstan_path()), cmdstanpy.cmdstan_version()
+        home = Path(cmdstanpy.cmdstan_path())
+        version = cmdstanpy.cmdstan_version()
     except (OSError, ValueError):
         return None
     if version and (reason := too_old(version)):

@@ -15,7 +15,7 @@ from consensus_bary.regression.update.surrogate import SurrogateModel
 MOST_POINTS = 120_000
 CHECKED_POINTS = 400  # at which a quadrature is compared with a finer one
 PROBE_STEP = 1e-3
-SCATTERED = -1  # in place of the coordinate that a stop holds
+SCATTERED = -1  # in place of the coordinate that a grid point holds
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Batch:
     gradient_count: int  # the first so many points need a gradient
     seed: int
     # Where the curvature is asked, and the coordinate that each holds. See profiles.py and conditionals.py.
-    stops: Array
+    grid_points: Array
     held: Indices
 
     @cached_property
@@ -38,9 +38,9 @@ class Batch:
 
     @property
     def probes(self) -> Array:
-        """(stops, 1 + dim, dim): each stop, and a small step from it along each axis."""
+        """(grid points, 1 + dim, dim): each grid point, and a small step from it along each axis."""
         dim = self.bulk.dim
-        return self.stops[:, None] + PROBE_STEP * np.eye(dim + 1, dim, -1)
+        return self.grid_points[:, None] + PROBE_STEP * np.eye(dim + 1, dim, -1)
 
     @property
     def signature(self) -> float:
@@ -52,12 +52,12 @@ class Batch:
 class Evaluation:
     """Of a log likelihood or a log prior. It is −∞, with a zero gradient, where it is undefined.
 
-    It is NaN, with a zero gradient, at a point or a stop that was left unanswered.
+    It is NaN, with a zero gradient, at a point or a grid point that was left unanswered.
     """
 
     values: Array
     gradients: Array
-    stop_values: Array
+    grid_point_values: Array
     probe_gradients: Array
     node_errors: Array  # what a finer quadrature would add at the first points
     second_peak: float = -np.inf  # the log odds of the likeliest one in any group's integrand
@@ -67,22 +67,22 @@ class Evaluation:
         """The gradient of `rough` is not used."""
         first, rest = np.split(batch.points, [batch.gradient_count])
         values, gradients = density(first)
-        at_stops, probed = at_probes(batch.probes.reshape(-1, batch.bulk.dim))
+        at_grid_points, probed = at_probes(batch.probes.reshape(-1, batch.bulk.dim))
         return cls(
             np.r_[values, rough(rest)[0]],
             gradients,
-            at_stops[:: batch.bulk.dim + 1],
+            at_grid_points[:: batch.bulk.dim + 1],
             probed.reshape(batch.probes.shape),
             np.zeros(CHECKED_POINTS),
         )
 
-    def without(self, points: np.ndarray, stops: np.ndarray) -> "Evaluation":
-        """Return this with nothing said of the points and the stops at which the two masks are true."""
+    def without(self, points: np.ndarray, grid_points: np.ndarray) -> "Evaluation":
+        """Return this with nothing said of the points and the grid points at which the two masks are true."""
         return Evaluation(
             np.where(points, np.nan, self.values),
             np.where(points[: len(self.gradients), None], 0.0, self.gradients),
-            np.where(stops, np.nan, self.stop_values),
-            np.where(stops[:, None, None], 0.0, self.probe_gradients),
+            np.where(grid_points, np.nan, self.grid_point_values),
+            np.where(grid_points[:, None, None], 0.0, self.probe_gradients),
             np.where(points[:CHECKED_POINTS], 0.0, self.node_errors),
             self.second_peak,
         )
@@ -91,7 +91,7 @@ class Evaluation:
         return Evaluation(
             self.values + other.values,
             self.gradients + other.gradients,
-            self.stop_values + other.stop_values,
+            self.grid_point_values + other.grid_point_values,
             self.probe_gradients + other.probe_gradients,
             self.node_errors + other.node_errors,
             max(self.second_peak, other.second_peak),
@@ -124,7 +124,8 @@ class Answered:
     @cached_property
     def sample(self) -> ImportanceSample:
         """Unanswered points have no weight in it. See unanswered.py for what that may leave out."""
-        values, gradients = self.total.values.copy(), self.total.gradients.copy()
+        values = self.total.values.copy()
+        gradients = self.total.gradients.copy()
         values[: len(gradients)][~np.isfinite(gradients).all(1)] = -np.inf
         values[~np.isfinite(values)] = -np.inf
         gradients[np.isinf(values[: len(gradients)])] = 0

@@ -30,7 +30,9 @@ def searched_scales(regression: Regression) -> tuple[int, ...]:
 def judged(
     posterior: Posterior, draws: Array, history: Sequence[Answered], regression: Regression
 ) -> Posterior:
-    findings, family, last = list(posterior.findings), regression.family, history[-1]
+    findings = list(posterior.findings)
+    family = regression.family
+    last = history[-1]
     other = highest_other_peak(last, draws, regression.global_labels)
     other = other if other and other.log_density_gap < negligible_gap() else None
     if other:
@@ -65,6 +67,7 @@ def judged(
 
 
 def _quadrature_error(answered: Answered) -> float:
-    sample, first = answered.sample, slice(CHECKED_POINTS)
+    sample = answered.sample
+    first = slice(CHECKED_POINTS)
     weights = smooth_weights(sample.values[first] - sample.fit.log_prob(sample.points[first]))[0]
     return stand_in_error(answered.total.node_errors[weights > 1e-6], weights=weights[weights > 1e-6])

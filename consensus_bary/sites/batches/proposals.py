@@ -14,17 +14,20 @@ from consensus_bary.finish.mcmc.independence.refit import refitted
 from consensus_bary.finish.refine import refine
 from consensus_bary.regression.regression import Regression
 from consensus_bary.sites.batches.batch import MOST_POINTS, SCATTERED, Answered, Batch
-from consensus_bary.sites.batches.conditionals import mixture_of_conditionals, scattered_stops
-from consensus_bary.sites.batches.profiles import far_better_place, next_stops
+from consensus_bary.sites.batches.conditionals import mixture_of_conditionals, scattered_grid_points
+from consensus_bary.sites.batches.profiles import far_better_place, next_grid_points
 from consensus_bary.sites.batches.weighing import effective_points_needed
 
 _POINTS, _WORK = (4_000, 40_000), 4e8  # as far as so many rows times points allow, at the largest site
 _GRADIENT_VALUES, _MOST_EXPANDED = 100_000, 60  # in one answer; parameters
 _EFFECTIVE_PER_DIMENSION = 5  # from which the weights say more than a Newton step
 _MOST_RESIDUAL = 0.25  # of an expansion that may be followed beyond its points
-_SCALE_WIDENING, _WIDEST = 2.5, 3.0
-_BACKTRACKING, _LEAST_CURVATURE = 0.3, 0.02
-_PLENTY, _LEAST_POWER = 5, 0.1
+_SCALE_WIDENING = 2.5
+_WIDEST = 3.0
+_BACKTRACKING = 0.3
+_LEAST_CURVATURE = 0.02
+_PLENTY = 5
+_LEAST_POWER = 0.1
 _SMOOTH = 0.1  # the share of the gradients' variance that a line may leave
 
 
@@ -47,7 +50,7 @@ class Planner:
         try:
             with np.errstate(all="ignore"):
                 batch = self._following(history, rng)
-                if np.isfinite(batch.signature) and np.isfinite(batch.stops).all():
+                if np.isfinite(batch.signature) and np.isfinite(batch.grid_points).all():
                     return batch
         except ValueError:  # which a LinAlgError is too
             pass  # Answers from far off can span more orders of magnitude than a covariance can.
@@ -60,9 +63,12 @@ class Planner:
         return self._batch(self._around(place), place, 0, None, rng, True)
 
     def _following(self, history: Sequence[Answered], rng: np.random.Generator) -> Batch:
-        samples, last = [one.sample for one in history], history[-1]
-        logs, bulk = pooled_log_weights([sample.with_gradients for sample in samples])[1], last.batch.bulk
-        effective, needed = _effective(logs), _EFFECTIVE_PER_DIMENSION * (bulk.dim + 4)
+        samples = [one.sample for one in history]
+        last = history[-1]
+        logs = pooled_log_weights([sample.with_gradients for sample in samples])[1]
+        bulk = last.batch.bulk
+        effective = _effective(logs)
+        needed = _EFFECTIVE_PER_DIMENSION * (bulk.dim + 4)
         # As many points as it would take if the next proposal were only a little better than the last.
         share = float(np.clip(3 * last.sample.ess / last.batch.count, 0.05, 0.3))
         wanted = round(effective_points_needed(bulk.dim) / share)
@@ -92,15 +98,18 @@ class Planner:
         # Only about half of the points are central enough for a Newton step.
         needed = 2 * Expansion.points_needed(dim) if dim <= _MOST_EXPANDED else 12 * dim
         count = min(max(int(np.clip(_WORK / self.largest_part, *_POINTS)), wanted, needed), MOST_POINTS)
-        with_gradient, seed = min(count, max(_GRADIENT_VALUES // dim, needed)), int(rng.integers(2**32))
-        stops, held = next_stops(bulk, self.scales, last, self.regression)
-        others = scattered_stops(bulk, self.regression.sds.start if scatters else dim, rng)
-        stops, held = np.vstack([stops, others]), np.r_[held, np.full(len(others), SCATTERED)]
-        return Batch(proposal, bulk, count, with_gradient, seed, stops, held)
+        with_gradient = min(count, max(_GRADIENT_VALUES // dim, needed))
+        seed = int(rng.integers(2**32))
+        grid_points, held = next_grid_points(bulk, self.scales, last, self.regression)
+        others = scattered_grid_points(bulk, self.regression.sds.start if scatters else dim, rng)
+        grid_points = np.vstack([grid_points, others])
+        held = np.r_[held, np.full(len(others), SCATTERED)]
+        return Batch(proposal, bulk, count, with_gradient, seed, grid_points, held)
 
     def _around(self, bulk: Mixture) -> Mixture:
         """The Gaussian at several widths. Scales are the least sure, so one copy is wide in them alone."""
-        cov, loose = bulk.cov, slice(self.regression.mean_width, None)
+        cov = bulk.cov
+        loose = slice(self.regression.mean_width, None)
         explained = cov[:, loose] @ np.linalg.solve(cov[loose, loose], cov[loose])
         covs = [(1 + extra / np.sqrt(bulk.dim)) ** 2 * cov for extra in (0.3, 1.5)]
         covs += [_WIDEST**2 * cov, covs[0] + (_SCALE_WIDENING**2 - 1) * symmetric(explained)]
@@ -114,8 +123,10 @@ class Planner:
         """
         bounds, every_points, every_gradients = zip(*map(_central, history), strict=True)
         best = len(history) - 1 - int(np.argmax(bounds[::-1]))
-        bulk, size = history[best].batch.bulk, _BACKTRACKING ** (len(history) - 1 - best)
-        points, scores = every_points[best], every_gradients[best] @ bulk.factor
+        bulk = history[best].batch.bulk
+        size = _BACKTRACKING ** (len(history) - 1 - best)
+        points = every_points[best]
+        scores = every_gradients[best] @ bulk.factor
         if len(points) < 2 * bulk.dim + 2:
             return replace(bulk, factors=_BACKTRACKING * size * bulk.factors), False
         line = ScoreLine.through(bulk.standardised(points), scores)
@@ -127,7 +138,8 @@ class Planner:
             found = refine(bulk, expansion, self.regression.global_labels, rng)[0]
             return Mixture.gaussian(found.mean, found.cov), True
         sizes = 1 - size + size * np.clip(np.abs(sizes), _LEAST_CURVATURE, 1e8)
-        shift, axes = size * axes.T @ line.score / sizes, bulk.factor @ axes
+        shift = size * axes.T @ line.score / sizes
+        axes = bulk.factor @ axes
         return Mixture.gaussian(bulk.mean + axes @ shift, symmetric((axes / sizes) @ axes.T)), bool(is_smooth)
 
 
@@ -138,7 +150,8 @@ def _effective(log_weights: Array) -> float:
 
 def _central(answered: Answered) -> tuple[float, Array, Array]:
     """About the lower bound of a batch's Gaussian, and the points that it might itself have drawn."""
-    bulk, sample = answered.batch.bulk, answered.sample.with_gradients
+    bulk = answered.batch.bulk
+    sample = answered.sample.with_gradients
     near = (bulk.standardised(sample.points) ** 2).sum(1) < bulk.dim + 3 * np.sqrt(2 * bulk.dim)
     bound = np.median(sample.values[near]) + np.linalg.slogdet(bulk.factor)[1]
     near &= np.isfinite(sample.values) & (np.abs(sample.gradients).max(1) < 1e100)

@@ -28,7 +28,8 @@ from consensus_bary.sites.batches.batch import Answered
 from consensus_bary.sites.batches.unanswered import unanswered_weights
 
 _ERROR, _GAUSSIAN_ERROR = 0.12, 0.05  # whitened BW-UVP, percent
-_FEWEST_EFFECTIVE, _FEWEST_FOR_A_GAUSSIAN = 2_500, 500
+_FEWEST_EFFECTIVE = 2_500
+_FEWEST_FOR_A_GAUSSIAN = 500
 _MOST_GAUSSIAN_VARIANCE = 0.02  # of the log ratio
 _HEAVIEST = 10.0  # a weight, over that of an effective point, up to which k̂ is of no matter
 _JUDGED_DRAWS = 10_000
@@ -42,7 +43,9 @@ def effective_points_needed(dim: int) -> float:
 
 class Weighing:
     def __init__(self, history: Sequence[Answered], regression: Regression, seed: int) -> None:
-        self._history, self._regression, self._seed = history, regression, seed
+        self._history = history
+        self._regression = regression
+        self._seed = seed
         samples = [one.sample for one in history]
         self._points, logs = pooled_log_weights(samples)
         self._log_densities = np.concatenate([sample.values for sample in samples])
@@ -53,7 +56,8 @@ class Weighing:
     @cached_property
     def fault(self) -> str | None:
         """A clause on what another batch could mend."""
-        dim, counts = self._points.shape[1], f"{self._ess:,.0f} of {len(self._points):,} points are effective"
+        dim = self._points.shape[1]
+        counts = f"{self._ess:,.0f} of {len(self._points):,} points are effective"
         if self._ess < (_FEWEST_FOR_A_GAUSSIAN if self._gaussian else effective_points_needed(dim)):
             return f"only {counts}"
         if self._k_hat > K_HAT_LIMITS[0][0] and self._heaviest * self._ess > _HEAVIEST:
@@ -76,7 +80,9 @@ class Weighing:
         return self._ess > 2 * (self._points.shape[1] + 2)
 
     def posterior(self, count: int) -> Posterior:
-        layout, dim, points = self._regression.global_layout, self._points.shape[1], self.draws(count)
+        layout = self._regression.global_layout
+        dim = self._points.shape[1]
+        points = self.draws(count)
         error = 100 * self._gaussian[1] / dim if self._gaussian else monte_carlo_error(dim, self._ess)
         findings = judge_uncertain_spreads(self._uncertain_spreads)
         if self.fault:
@@ -94,10 +100,8 @@ class Weighing:
             "other_mode": None,
         }
         evidence |= {"uncertain_spreads": list(map(asdict, self._uncertain_spreads))}
-        draws, last = (
-            Draws(layout, self._constrain(points), (count,)),
-            self._history[-1].sample.with_gradients,
-        )
+        draws = Draws(layout, self._constrain(points), (count,))
+        last = self._history[-1].sample.with_gradients
         is_expanded = self._gaussian and dim <= MOST_SAVED_DIMENSIONS
         near = (self.fit.standardised(last.points) ** 2).sum(1) < dim + 4 * np.sqrt(2 * dim)
         near &= np.isfinite(last.values)
@@ -152,18 +156,21 @@ class Weighing:
     def _gaussian(self) -> tuple[Mixture, float] | None:
         """One that may stand for the posterior, and the variance of its log ratio to it."""
         scored = [one.sample.with_gradients for one in self._history]
-        (points, logs), dim = pooled_log_weights(scored), self._points.shape[1]
+        (points, logs) = pooled_log_weights(scored)
+        dim = self._points.shape[1]
         weights = smooth_weights(logs)[0]
         if not self._ess or 1 / (weights @ weights) < 4 * (dim + 2):
             return None
-        kept, gradients = weights > 1e-9, np.vstack([sample.gradients for sample in scored])
+        kept = weights > 1e-9
+        gradients = np.vstack([sample.gradients for sample in scored])
         line = Quadratic.of(points[kept], gradients[kept], weights[kept])
         try:
             cov = np.linalg.inv(line.information)
             gaussian = Mixture.gaussian(line.centre + cov @ line.score, (cov + cov.T) / 2)
         except np.linalg.LinAlgError:
             return None
-        weights, ratios = self._kept_weights, self._log_densities[self._kept]
+        weights = self._kept_weights
+        ratios = self._log_densities[self._kept]
         ratios = ratios - gaussian.log_prob(self._points[self._kept])
         variance = float(weights @ (ratios - weights @ ratios) ** 2)
         if not variance < min(_GAUSSIAN_ERROR * dim / 100, _MOST_GAUSSIAN_VARIANCE):

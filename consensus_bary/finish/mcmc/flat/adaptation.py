@@ -57,7 +57,8 @@ class MixtureAdaptation:
 
     def with_starts(self, chains: int = IN_LOCKSTEP) -> tuple[Self, Starts]:
         """Reweighted by importance."""
-        proposal, batch = self.proposal, self.proposal.weigh(self.target.density, self.rng)
+        proposal = self.proposal
+        batch = self.proposal.weigh(self.target.density, self.rng)
         if batch.ess > _FEWEST_EFFECTIVE_POINTS:
             proposal = proposal.weighted_for(batch.points, batch.weights)
         return replace(self, proposal=proposal), self.starts_among(batch, chains)
@@ -66,7 +67,8 @@ class MixtureAdaptation:
         """They are spread over the modes, so that R-hat tests the jumps."""
         if not np.isfinite(batch.values).any():
             raise NoStartError("The exact sampler found no point with a density at which to start.")
-        proposal, homes = self.proposal, np.zeros(len(batch.points), int)
+        proposal = self.proposal
+        homes = np.zeros(len(batch.points), int)
         if len(proposal.modes.weights):
             homes = proposal.modes.log_joint(batch.points).argmax(1)
         masses = np.bincount(homes, batch.weights)
@@ -102,8 +104,12 @@ class MixtureAdaptation:
 
     def cross_check(self, run: Run) -> tuple[CrossCheck, Self]:
         """Fresh weighted points, and a new search of the tails, may find mass that the chains missed."""
-        proposal, target, rng, density = self.proposal, self.target, self.rng, self.target.density
-        points, errors = pooled(run.trace["point"]), spread_errors(run.trace["point"])
+        proposal = self.proposal
+        target = self.target
+        rng = self.rng
+        density = self.target.density
+        points = pooled(run.trace["point"])
+        errors = spread_errors(run.trace["point"])
         weighed = self._weighed(run)
         around = Mixture.gaussian(
             points.mean(0), covariance(points) + 1e-9 * np.diag(np.diag(proposal.bulk.cov))

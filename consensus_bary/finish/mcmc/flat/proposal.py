@@ -8,9 +8,12 @@ from consensus_bary.core.numerics import Array, Density, Mixture
 from consensus_bary.diagnostics.importance import ImportanceSample
 from consensus_bary.finish.mcmc.flat.score_matching import fit_to_scores, reweigh
 
-_POINTS_PER_PART, _FEWEST_POINTS = 100, 1_000
+_POINTS_PER_PART = 100
+_FEWEST_POINTS = 1_000
 # Shares of the jumps. Modes and tails that seem to have no mass are still offered to the chains.
-_LEAST_FOR_MODES, _LEAST_FOR_TAILS, _LEAST = 0.04, 0.02, 1e-4
+_LEAST_FOR_MODES = 0.04
+_LEAST_FOR_TAILS = 0.02
+_LEAST = 1e-4
 _LEAST_FOR_COMPONENT = 0.002
 _MOST_PILOT_DRAWS = 4_000
 
@@ -31,7 +34,8 @@ class Proposal:
     @property
     def components(self) -> Mixture:
         """Without the tails that hold little mass, whose widths are far from the posterior's own."""
-        mixture, first_tail = self.mixture, len(self.bulk.weights) + len(self.modes.weights)
+        mixture = self.mixture
+        first_tail = len(self.bulk.weights) + len(self.modes.weights)
         least = np.where(
             np.arange(len(mixture.weights)) < first_tail, _LEAST_FOR_COMPONENT, 2 * _LEAST_FOR_TAILS
         )

@@ -26,7 +26,8 @@ def fit_to_scores(earlier: Mixture, points: Array, gradients: Array) -> Mixture:
         mixture = _adapt(mixture, points, gradients)
     fewest = 15 + 2 * mixture.dim
     for _ in range(_SPLIT_ROUNDS):
-        room, parts = _MAX_PARTS - len(mixture.weights), []
+        room = _MAX_PARTS - len(mixture.weights)
+        parts = []
         for part, view in enumerate(_views(mixture, points, gradients)):
             halves = _split(*view, fewest) if room and view[0].sum() > 2 * fewest else None
             room -= halves is not None
@@ -52,7 +53,8 @@ def reweigh(mixture: Mixture, points: Array, weights: Array, least: Array) -> Mi
 
 def _views(mixture: Mixture, points: Array, gradients: Array) -> list[tuple[Array, Array, Array]]:
     """For each part: its shares of its draws, and their positions and scores in its own units."""
-    shares, inverses = softmax(mixture.log_joint(points), axis=1).T, np.linalg.inv(mixture.factors)
+    shares = softmax(mixture.log_joint(points), axis=1).T
+    inverses = np.linalg.inv(mixture.factors)
     positions = (points - mixture.means[:, None]) @ np.swapaxes(inverses, 1, 2)
     excess = gradients + np.sum(shares[:, :, None] * positions @ inverses, axis=0)
     return [
@@ -64,10 +66,12 @@ def _views(mixture: Mixture, points: Array, gradients: Array) -> list[tuple[Arra
 
 
 def _adapt(mixture: Mixture, points: Array, gradients: Array) -> Mixture:
-    parts, counts = [], []
+    parts = []
+    counts = []
     for part, (shares, positions, scores) in enumerate(_views(mixture, points, gradients)):
         if shares.sum() > _IMAGINARY_DRAWS:
-            (mean, spread), (score, stiffness) = _moments(positions, shares), _moments(scores, shares)
+            (mean, spread) = _moments(positions, shares)
+            (score, stiffness) = _moments(scores, shares)
             cov = transport_matrix(stiffness, spread)
             moved = Mixture.gaussian(mean + cov @ score, cov + 1e-12 * np.trace(cov) * np.eye(len(cov)))
             parts.append(moved.affine(mixture.factors[part], mixture.means[part]))

@@ -15,7 +15,9 @@ class MixtureTransform(Transform):
 
     def __init__(self, components: Mixture, proposal: Mixture | None) -> None:
         """The proposal may reach further, as its parts need not suit a trajectory."""
-        self._components, self._proposal, self.globals = components, proposal, np.arange(components.dim)
+        self._components = components
+        self._proposal = proposal
+        self.globals = np.arange(components.dim)
         self._inverses = np.linalg.inv(components.factors).reshape(-1, components.dim)
         self._log_volumes = np.linalg.slogdet(components.factors)[1]
         # Measured from the mixture's mean, so that a posterior far from zero loses no digits.
@@ -32,7 +34,8 @@ class MixtureTransform(Transform):
         return self._proposal
 
     def place(self, components: Indices, positions: Array) -> Placed:
-        factors, own = self._components.factors, (components, np.arange(len(positions)))
+        factors = self._components.factors
+        own = (components, np.arange(len(positions)))
         points = self._components.means[components] + (positions @ factors.mT)[own]
 
         def pull_back(gradients: Array) -> Array:

@@ -56,11 +56,14 @@ class IndependenceAdaptation(MixtureAdaptation):
 
     def _weighed(self, run: Run) -> ImportanceSample:
         """The chains' own proposals, accepted or not."""
-        points, values = pooled(run.trace["proposed"]), pooled(run.trace["proposed_lp"])
+        points = pooled(run.trace["proposed"])
+        values = pooled(run.trace["proposed_lp"])
         return ImportanceSample(self.proposal.mixture, points, values, np.zeros(points.shape))
 
     def _refitted(self) -> tuple[Self, ImportanceSample]:
-        proposal, batches, shares = self.proposal, list[ImportanceSample](), [0.0, 0.0]
+        proposal = self.proposal
+        batches = list[ImportanceSample]()
+        shares = [0.0, 0.0]
         density = self.target.rough_density or self.target.density
         while True:
             points = proposal.mixture.sample(self.points, self.rng)

@@ -21,7 +21,8 @@ class SinhAxes:
 
     def compress(self, points: Array) -> tuple[Array, Array]:
         """Each point's y, and the slope of z in it."""
-        y, slopes = np.linalg.solve(self.basis, (points - self.centre).T).T, np.ones(points.shape)
+        y = np.linalg.solve(self.basis, (points - self.centre).T).T
+        slopes = np.ones(points.shape)
         slopes[:, : self.size] = np.hypot(1, y[:, : self.size])
         y[:, : self.size] = np.arcsinh(y[:, : self.size])
         return y, slopes
@@ -50,7 +51,8 @@ class HeavyTailed(Mixture):
         return points
 
     def log_joint(self, points: Array) -> Array:
-        logs, (y, slopes) = super().log_joint(points), self.axes.compress(points)
+        logs = super().log_joint(points)
+        (y, slopes) = self.axes.compress(points)
         log_volume = np.log(slopes).sum(1) + np.linalg.slogdet(self.axes.basis)[1]
         logs[:, 0] = np.log(self.weights[0]) + self.compressed.log_prob(y) - log_volume
         return logs

@@ -17,10 +17,12 @@ from consensus_bary.diagnostics.importance import ImportanceSample, pooled_log_w
 from consensus_bary.finish.mcmc.flat.proposal import Proposal
 from consensus_bary.finish.mcmc.independence.heavy_tails import HeavyTailed, SinhAxes
 
-_MOST_DIRECTIONS, _MOST_COMPONENTS = 10, 8
+_MOST_DIRECTIONS = 10
+_MOST_COMPONENTS = 8
 _NONLINEAR = 0.1  # the variance of the score about a line, along a white axis that needs a mixture
 _LEAST_PRECISION = 0.02  # that such a line may give, in the units of the points, and be believed
-_WIDTHS, _WIDTH_SHARES = np.array([1.0, 1.8]), np.array([0.88, 0.12])
+_WIDTHS = np.array([1.0, 1.8])
+_WIDTH_SHARES = np.array([0.88, 0.12])
 _PART_SHARES = np.array([0.94, 0.04, 0.02])  # of the bulk, the modes and the tails
 _PRIOR = ImaginaryPoints(number=2, variance=0.5, shrinks_means=False)
 _POINTS_PER_ENTRY = 6  # of a component's covariance
@@ -28,7 +30,8 @@ _POINTS_PER_ENTRY = 6  # of a component's covariance
 
 def refitted(proposal: Proposal, batches: Sequence[ImportanceSample], rng: np.random.Generator) -> Proposal:
     """A batch may have gradients at only its first few points."""
-    first, scored = proposal.bulk, [batch.with_gradients for batch in batches]
+    first = proposal.bulk
+    scored = [batch.with_gradients for batch in batches]
     points, log_weights = pooled_log_weights(scored)
     gradients = np.vstack([batch.gradients for batch in scored])
     bulk, axes = _bulk_and_axes(points, gradients, _softened(log_weights, 10 * first.dim), first)
@@ -48,7 +51,8 @@ def refitted(proposal: Proposal, batches: Sequence[ImportanceSample], rng: np.ra
 def _mixture_of(
     y: Array, weights: Array, axes: SinhAxes, modes: Mixture, rng: np.random.Generator
 ) -> Mixture:
-    effective, size = 1 / (weights @ weights), axes.size
+    effective = 1 / (weights @ weights)
+    size = axes.size
     count = int(np.clip(effective / (_POINTS_PER_ENTRY * size**2 / 2 + 20), 1, _MOST_COMPONENTS))
     if len(modes.weights) < 2:
         return fit_components(y, weights, count, rng, _PRIOR)
@@ -65,18 +69,24 @@ def _bulk_and_axes(
     Along the others the score is a line, which gives their moments without the points' Monte Carlo error. In
     many dimensions that error would leave few proposals accepted.
     """
-    mean, kept = weights @ points, weights > 1e-12
+    mean = weights @ points
+    kept = weights > 1e-12
     rough = Mixture.gaussian(mean, ((points - mean).T * weights) @ (points - mean) + 1e-3 * earlier.cov)
     line = ScoreLine.through(rough.standardised(points[kept]), gradients[kept] @ rough.factor, weights[kept])
     sizes, axes = np.linalg.eigh(line.residuals.T @ line.residuals)
-    size, axes = int(np.clip(np.sum(sizes > _NONLINEAR), 1, _MOST_DIRECTIONS)), axes[:, ::-1]
-    slopes, rest = -axes.T @ line.slopes.T @ axes, slice(size, None)
-    white, shift = np.eye(rough.dim), np.zeros(rough.dim)
+    size = int(np.clip(np.sum(sizes > _NONLINEAR), 1, _MOST_DIRECTIONS))
+    axes = axes[:, ::-1]
+    slopes = -axes.T @ line.slopes.T @ axes
+    rest = slice(size, None)
+    white = np.eye(rough.dim)
+    shift = np.zeros(rough.dim)
     if (np.linalg.eigvalsh(precision := symmetric(slopes[rest, rest])) > _LEAST_PRECISION).all():
-        white[rest, rest], shift[rest] = matrix_power(precision, -0.5), (line.score @ axes)[rest]
+        white[rest, rest] = matrix_power(precision, -0.5)
+        shift[rest] = (line.score @ axes)[rest]
         white[rest, :size] = -np.linalg.solve(precision, slopes[rest, :size])
         shift[rest] = np.linalg.solve(precision, shift[rest])
-    basis, centre = rough.factor @ axes @ white, mean + rough.factor @ axes @ shift
+    basis = rough.factor @ axes @ white
+    centre = mean + rough.factor @ axes @ shift
     return Mixture.gaussian(centre, basis @ basis.T), SinhAxes(centre, basis, size)
 
 

@@ -42,7 +42,8 @@ class GroupAdaptation:
     has_all_modes: bool = True
 
     def starts(self, chains: int = IN_LOCKSTEP) -> Starts:
-        rng, transforms = stream(self.seed, "starts"), self.transform.transforms
+        rng = stream(self.seed, "starts")
+        transforms = self.transform.transforms
         modes = np.arange(chains) * len(transforms) // chains
         points = [one.sample(count, rng) for one, count in zip(transforms, np.bincount(modes), strict=True)]
         return Starts(modes, np.vstack(points))
@@ -52,7 +53,8 @@ class GroupAdaptation:
 
     def adapted(self, trace: Trace) -> tuple[Self, float]:
         settled = slice(int(_SETTLING * trace["component"].shape[1]), None)
-        thetas, visited = pooled(trace["point"][:, settled]), pooled(trace["component"][:, settled])
+        thetas = pooled(trace["point"][:, settled])
+        visited = pooled(trace["component"][:, settled])
         transforms = list(self.transform.transforms)
         modes = np.flatnonzero(np.bincount(visited) >= _FEWEST_TO_ADAPT_TO)
         modes = modes[~np.isin(modes, self.transform.shelves)]

@@ -20,14 +20,18 @@ _MANY_PROBES = 20
 
 class Curvature:
     def __init__(self, model: Model) -> None:
-        self._model, self._terms = model, model.groups.terms
+        self._model = model
+        self._terms = model.groups.terms
 
     @cached_property
     def _probes(self) -> list[tuple[Indices, Indices, Indices]]:
         """For each gradient: the effects that it moves, and the lower triangle's entries that it shows."""
-        groups, terms, probes = self._model.groups, self._terms, []
+        groups = self._model.groups
+        terms = self._terms
+        probes = []
         for index in dict.fromkeys(terms.factors):
-            factor, first = groups.factors[index], terms.factors.index(index)
+            factor = groups.factors[index]
+            first = terms.factors.index(index)
             links = {other: _links(groups.factors[other], factor) for other in set(terms.factors[first:])}
             colours = _colour(list(links.values()))
             for term in range(first, first + factor.coordinates.shape[1]):
@@ -41,7 +45,8 @@ class Curvature:
 
     def measure(self, theta: Array, places: Array, units: Array) -> sparse.csr_array:
         """Minus the Hessian in effects / units, averaged over these values of the effects."""
-        points, density = self._terms.point(np.tile(theta, (len(places), 1)), places), self._model.density
+        points = self._terms.point(np.tile(theta, (len(places), 1)), places)
+        density = self._model.density
         if (stated := self._model.effect_curvature(points)) is not None:
             scaling = sparse.diags_array(units)
             return sparse.csr_array(scaling @ stated[self._terms.effects][:, self._terms.effects] @ scaling)
@@ -49,7 +54,8 @@ class Curvature:
         _, rows, columns = map(np.concatenate, zip(*self._probes, strict=True))
         values = np.zeros(len(rows))
         for effects in places:
-            base, changes = self._terms.gradients(density, theta, effects)[1], []
+            base = self._terms.gradients(density, theta, effects)[1]
+            changes = []
             for moved, shown, _ in self._probes:
                 shifted = effects.copy()
                 shifted[moved] += _STEP * units[moved]

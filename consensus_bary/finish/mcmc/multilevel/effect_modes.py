@@ -30,7 +30,9 @@ class EffectPeak(NamedTuple):
 
 def effect_peaks(model: Model, transform: GroupTransform) -> list[EffectPeak]:
     """Those that a deep valley parts from the transform's centre, the highest first."""
-    density, terms, peaks = model.density, transform.conditional.terms, []
+    density = model.density
+    terms = transform.conditional.terms
+    peaks = []
     theta = transform.conditional.prior.reference
     effects = transform.conditional.place(theta[None], np.zeros((1, len(terms.effects)))).effects[0]
     origins, units = transform.conditional.prior.standardising(terms)
@@ -40,7 +42,8 @@ def effect_peaks(model: Model, transform: GroupTransform) -> list[EffectPeak]:
             for sign in (1, -1):
                 path = effects[span] + sign * np.outer(DISTANCES, widths)
                 gradients = _gradients(density, transform, theta, effects, span, path)
-                path, outwards = path[: len(gradients)], sign * widths
+                path = path[: len(gradients)]
+                outwards = sign * widths
                 peaks += _peaks(gradients * outwards, effects[span], outwards, span.start, is_certain=True)
                 if transform.conditional.prior.powers[term].any():
                     z = (path - origins[span]) / units[span]
@@ -66,8 +69,10 @@ def _gradients(
     density: Density, transform: GroupTransform, theta: Array, effects: Array, span: slice, path: Array
 ) -> Array:
     """Of one term's effects at each row of the path, for as long as the density is finite."""
-    terms, found = transform.conditional.terms, []
-    point, moved = terms.point(theta, effects), terms.effects[span]
+    terms = transform.conditional.terms
+    found = []
+    point = terms.point(theta, effects)
+    moved = terms.effects[span]
     for rows in batches(len(path), len(point)):
         points = np.tile(point, (len(path[rows]), 1))
         points[:, moved] = path[rows]

@@ -13,7 +13,8 @@ from consensus_bary.diagnostics.mixing import visit_shares
 from consensus_bary.finish.mcmc.multilevel.mixture import ModeMixture
 from consensus_bary.models.model import Model
 
-_POINTS, _POINTS_ON_A_SHELF = 500, 2_000
+_POINTS = 500
+_POINTS_ON_A_SHELF = 2_000
 _WIDENING = 1.2  # of a shelf's global parameters, over the root of their number
 
 
@@ -32,12 +33,15 @@ class WeighedMode:
 def weigh_mode(
     model: Model, mixture: ModeMixture, mode: int, names: list[str], kept: int, seed: int
 ) -> WeighedMode:
-    rng, transform = np.random.default_rng(seed), mixture.transforms[mode]
-    is_shelf, dim = mode in mixture.shelves, len(mixture.globals)
+    rng = np.random.default_rng(seed)
+    transform = mixture.transforms[mode]
+    is_shelf = mode in mixture.shelves
+    dim = len(mixture.globals)
     noise = rng.standard_normal((_POINTS_ON_A_SHELF if is_shelf else _POINTS, transform.dim))
     # A shelf's tails are heavier than its approximation's, and weights cannot count what is never drawn.
     width = 1 + is_shelf * _WIDENING / np.sqrt(dim)
-    logs, points = np.vecdot(noise, noise) / 2 + dim * np.log(width), np.empty(noise.shape)
+    logs = np.vecdot(noise, noise) / 2 + dim * np.log(width)
+    points = np.empty(noise.shape)
     noise[:, :dim] *= width
     with np.errstate(all="ignore"):
         for rows in batches(*noise.shape):
@@ -71,7 +75,8 @@ def compare_masses(
         weighed_errors = np.where(shares * (1 - shares) > 0, 1.0, weighed_errors)
     masses = [ModeMass(*map(float, row)) for row in zip(shares, errors, weighed, weighed_errors, strict=True)]
 
-    means, variances = np.array([m.means for m in modes]), np.array([m.variances for m in modes])
+    means = np.array([m.means for m in modes])
+    variances = np.array([m.variances for m in modes])
     with np.errstate(all="ignore"):
         gaps = np.nan_to_num(np.ptp(means, axis=0) / np.sqrt(variances.max(0)), posinf=0)
         seen = _variance(shares, means, variances)

@@ -32,7 +32,9 @@ class ModeMixture(Transform):
     def place(self, components: Indices, positions: Array) -> Placed:
         if len(self) == 1:
             return self.transforms[0].place(positions)
-        points, log_jacobians, pull_backs = np.empty(positions.shape), np.empty(len(positions)), []
+        points = np.empty(positions.shape)
+        log_jacobians = np.empty(len(positions))
+        pull_backs = []
         for transform, chains in self._by_mode(components):
             points[chains], log_jacobians[chains], own = transform.place(positions[chains])
             pull_backs.append((chains, own))
@@ -67,7 +69,8 @@ class ModeMixture(Transform):
     @cached_property
     def reflections(self) -> dict[tuple[int, int], Array]:
         """A term's effects are reversed together or not at all."""
-        terms, found = self.transforms[0].conditional.terms, {}
+        terms = self.transforms[0].conditional.terms
+        found = {}
         centres = [transform.centre for transform in self.transforms]
         for (k, one), (j, other) in itertools.combinations(enumerate(centres), 2):
             products = one * other

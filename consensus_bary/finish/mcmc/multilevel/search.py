@@ -19,7 +19,7 @@ from consensus_bary.core.search.starts import Proposed, Start, holding, random_s
 from consensus_bary.finish.mcmc.marginal import Marginal
 from consensus_bary.finish.mcmc.multilevel.adaptation import Map
 from consensus_bary.finish.mcmc.multilevel.effect_modes import EffectPeak, effect_peaks
-from consensus_bary.finish.mcmc.multilevel.given_effects import tops_given_effects
+from consensus_bary.finish.mcmc.multilevel.given_effects import optima_given_effects
 from consensus_bary.finish.mcmc.multilevel.mixture import ModeMixture
 from consensus_bary.finish.mcmc.multilevel.transform import GroupTransform
 from consensus_bary.finish.mcmc.multilevel.variational import NO_START, GroupMode, VariationalFit
@@ -29,7 +29,9 @@ from consensus_bary.models.sharded import Properties
 MAX_MODES = 8
 _SMALL, _LARGE = -3.0, 2.0  # from a log scale or from zero, whichever goes further
 _MOST_SCALES = 12  # that are moved alone
-_FEW_ENDS, _SETTLING = 8, 15  # More than so many are screened, with so many evaluations while they are held.
+# More than so many are screened, with so many evaluations while they are held.
+_FEW_ENDS = 8
+_SETTLING = 15
 _RETREATS = 3  # of a start whose climb stalls, each time halfway back
 _RANDOM_STARTS = 2  # and their mirror images
 _SAME_GLOBALS, _SAME_EFFECTS = 3.0, 4.0  # standard deviations
@@ -69,7 +71,8 @@ def search_modes(
             for end in run(_climb, [(start, seed, settled) for start in starts])
         ]
 
-    rng, is_blind = stream(seed, "far starts"), not properties.has_known_form
+    rng = stream(seed, "far starts")
+    is_blind = not properties.has_known_form
     far = random_starts(guess.dim, rng, _RANDOM_STARTS * is_blind)
     starts = [GroupStart(Marginal.gaussian(guess.mean, guess.factor))]
     known: list[GroupMode] = []
@@ -82,9 +85,9 @@ def search_modes(
     home = _weighty(known)[0].transform
     proposed = None if is_blind else propose(home.marginal.fit)
     if not proposed or proposed.candidates or not all(start.held for start in proposed.starts):
-        (tops,) = run(tops_given_effects, [(home, proposed, seed)])
+        (optima,) = run(optima_given_effects, [(home, proposed, seed)])
         known = _with_new(
-            known, climb([GroupStart(Marginal.near(theta), effects) for theta, effects in tops])
+            known, climb([GroupStart(Marginal.near(theta), effects) for theta, effects in optima])
         )
     home = _weighty(known)[0].transform
     ends = list(_far_scales(home, properties.scales))
@@ -102,7 +105,8 @@ def search_modes(
         peaks = [] if properties.is_log_concave else run(effect_peaks, [(transform,)])[0]
         likely = [peak for peak in peaks if peak.is_certain and peak.log_odds > _WORTH_NAMING]
         if len(likely) > _MOST_EFFECT_PEAKS:  # too many combinations to weigh: only a better mode is followed
-            unweighed, peaks = likely, [peak for peak in likely if peak.log_odds > -_WORTH_NAMING]
+            unweighed = likely
+            peaks = [peak for peak in likely if peak.log_odds > -_WORTH_NAMING]
             starts = [_moved_start(transform, peaks)] if peaks else []
         else:
             others = [peak for peak in peaks if peak not in likely][:_MOST_EFFECT_PEAKS]
@@ -140,7 +144,8 @@ def _climb(model: Model, start: GroupStart, seed: int, known: list[GroupMode]) -
 
 
 def _centre(transform: GroupTransform) -> tuple[Array, Array]:
-    point, terms = transform.centre, transform.conditional.terms
+    point = transform.centre
+    terms = transform.conditional.terms
     return point[terms.globals], point[terms.effects]
 
 
@@ -181,11 +186,9 @@ def _straying(model: Model, home: GroupTransform, ends: list[Start], seed: int) 
 
 def _rescaled_start(transform: GroupTransform, held: tuple[int, ...], theta: Array) -> GroupStart:
     """The effects shrink with a scale, and stay where they are if it grows."""
-    (before, effects), prior, terms = (
-        _centre(transform),
-        transform.conditional.prior,
-        transform.conditional.terms,
-    )
+    (before, effects) = _centre(transform)
+    prior = transform.conditional.prior
+    terms = transform.conditional.terms
     origins, _ = prior.standardising(terms)
     growths = np.exp(prior.powers @ (theta - before))
     is_centred = np.isin(np.arange(len(terms)), list(prior.centrings))
@@ -226,11 +229,9 @@ def _mirror_starts(transform: GroupTransform) -> list[GroupStart]:
 
 def _moved_start(transform: GroupTransform, peaks: list[EffectPeak]) -> GroupStart:
     """With some effects at their other peaks, and the scales that go with that."""
-    (theta, effects), prior, terms = (
-        _centre(transform),
-        transform.conditional.prior,
-        transform.conditional.terms,
-    )
+    (theta, effects) = _centre(transform)
+    prior = transform.conditional.prior
+    terms = transform.conditional.terms
     origins, units = prior.standardising(terms)
     before = (effects - origins) / units
     effects[[peak.effect for peak in peaks]] = [peak.value for peak in peaks]

@@ -30,19 +30,20 @@ class GroupTransform:
         return self.place(np.zeros((1, self.dim))).points[0]
 
     def place(self, positions: Array) -> Placed:
-        terms, dim = self.conditional.terms, len(self.marginal.mean)
+        terms = self.conditional.terms
+        dim = len(self.marginal.mean)
         thetas, log_jacobians, to_positions = self.marginal.place(positions[:, :dim])
         noise = positions[:, dim:]
         if self.skew:
-            noise, derivatives, in_jacobian = self.skew.apply(noise)
+            noise, derivatives, grad_jacobian = self.skew.apply(noise)
             log_jacobians += np.log(derivatives).sum(1)
         placed = self.conditional.place(thetas, noise)
 
         def pull_back(gradients: Array) -> Array:
-            in_thetas, in_noise = placed.pull_back(gradients.take(terms.effects, axis=1))
+            grad_thetas, grad_noise = placed.pull_back(gradients.take(terms.effects, axis=1))
             if self.skew:
-                in_noise = in_noise * derivatives + in_jacobian
-            return np.hstack([to_positions(in_thetas + gradients[:, terms.globals]), in_noise])
+                grad_noise = grad_noise * derivatives + grad_jacobian
+            return np.hstack([to_positions(grad_thetas + gradients[:, terms.globals]), grad_noise])
 
         return Placed(terms.point(thetas, placed.effects), log_jacobians + placed.log_jacobians, pull_back)
 
@@ -51,9 +52,12 @@ class GroupTransform:
 
     def locate(self, points: Array) -> tuple[Array, Array]:
         """The positions, and the log density of `sample` but for a constant that all transforms share."""
-        thetas, effects = points[:, self.conditional.terms.globals], points[:, self.conditional.terms.effects]
-        t, placed = self.marginal.locate(thetas), self.conditional.place(thetas, effects, inverse=True)
-        noise, log_jacobians = placed.noise, placed.log_jacobians + self.marginal.place(t)[1]
+        thetas = points[:, self.conditional.terms.globals]
+        effects = points[:, self.conditional.terms.effects]
+        t = self.marginal.locate(thetas)
+        placed = self.conditional.place(thetas, effects, inverse=True)
+        noise = placed.noise
+        log_jacobians = placed.log_jacobians + self.marginal.place(t)[1]
         if self.skew:
             noise = self.skew.undo(noise)
             log_jacobians += np.log(self.skew.apply(noise)[1]).sum(1)

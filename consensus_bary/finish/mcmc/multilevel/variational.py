@@ -30,10 +30,14 @@ NO_START = (
     "The log density is not finite where the search for its peak starts. Declare each parameter's bounds, so "
     "that all values within them are allowed."
 )
-_MOST_ROUNDS, _ROUNDS_WHILE_HELD, _ROUNDS_AFTER_A_PILOT = 25, 4, 2
+_MOST_ROUNDS = 25
+_ROUNDS_WHILE_HELD = 4
+_ROUNDS_AFTER_A_PILOT = 2
 _EVALUATIONS = 20  # in one climb
 _SETTLED = 0.5  # nats gained in a round
-_MOST_PASSES, _ROUGH_PASSES, _ROUGH_ROUNDS = 4, 1, 6
+_MOST_PASSES = 4
+_ROUGH_PASSES = 1
+_ROUGH_ROUNDS = 6
 _RADIUS = 3.0  # of the effects' skews: near enough a parabola, where the draws are
 _MOST_GROWTH, _MOST_SHRINKAGE = 30.0, 1e4  # of a standard deviation, in one round
 _WIDEST_SCALE = 2.0  # standard deviation of a log scale
@@ -45,7 +49,7 @@ class GroupMode(NamedTuple):
     transform: GroupTransform
     log_mass: float  # about, from the lower bound
     is_settled: bool  # if not, the climb stalled or ran out of rounds
-    is_shelf: bool = False  # no top, but where a climb came to rest while a scale was held
+    is_shelf: bool = False  # no optimum, but where a climb came to rest while a scale was held
 
 
 class VariationalFit:
@@ -57,9 +61,14 @@ class VariationalFit:
         is_known: Callable[[GroupMode], bool] = lambda _: False,
     ) -> None:
         """A rough climb takes fewer points and rounds. A climb stops as soon as it comes to a known mode."""
-        self._is_rough, self._is_known, self._step = is_rough, is_known, model.difference_step
-        rng, groups = stream(seed, "coordinates"), model.groups
-        self._density, self._terms, self._variance = model.density, groups.terms, groups.variance
+        self._is_rough = is_rough
+        self._is_known = is_known
+        self._step = model.difference_step
+        rng = stream(seed, "coordinates")
+        groups = model.groups
+        self._density = model.density
+        self._terms = groups.terms
+        self._variance = groups.variance
         self._curvature = Curvature(model)
         if model.is_log_concave or is_rough:
             self._noises = _signs(self._terms, rng, is_rough)
@@ -77,7 +86,8 @@ class VariationalFit:
         try:
             if held and lets_go:
                 transform = self._fit(guess, places, _ROUNDS_WHILE_HELD, moves=True, held=held).transform
-                guess, held = transform.marginal, ()
+                guess = transform.marginal
+                held = ()
                 places = self._places(transform.conditional, guess.mean, 0.0)
             rounds = _ROUGH_ROUNDS if self._is_rough else _MOST_ROUNDS
             mode = self._fit(guess, places, rounds, moves=True, held=held)
@@ -95,7 +105,8 @@ class VariationalFit:
 
     def distances_left(self, home: GroupTransform, starts: list[Start], near: float) -> Array:
         """How many standard deviations from home each climb on its bound ends. They stop once `near`."""
-        marginal, dim = home.marginal, len(home.marginal.mean)
+        marginal = home.marginal
+        dim = len(home.marginal.mean)
         padding = (0, 0), (0, home.dim - dim)
         places = np.pad(marginal.fit.standardised(np.array([start.point for start in starts])), padding)
 
@@ -103,14 +114,14 @@ class VariationalFit:
             return float(max(np.linalg.norm(place[:dim]), np.abs(place[dim:]).max()))
 
         with np.errstate(all="ignore"):
-            tops = climb_all(
+            optima = climb_all(
                 partial(self._in_units, home.conditional, marginal.mean, marginal.factor),
                 [start._replace(point=place) for start, place in zip(starts, places, strict=True)],
                 np.pad(marginal.factor, padding),
                 3 * _EVALUATIONS,
                 lambda place: distance(place) < near,
             )
-        return np.array(list(map(distance, tops)))
+        return np.array(list(map(distance, optima)))
 
     def _fit(
         self, marginal: Marginal, places: Array, rounds: int, moves: bool, held: Sequence[int] = ()
@@ -138,15 +149,14 @@ class VariationalFit:
 
     def _skew(self, transform: GroupTransform) -> SkewTransform | None:
         """The skews that cancel each effect's own third derivative."""
-        dim, thirds = len(self._terms.globals), np.zeros(len(self._terms.effects))
+        dim = len(self._terms.globals)
+        thirds = np.zeros(len(self._terms.effects))
         for span in (block.span for block in transform.conditional.blocks if block.basis is None):
             moves = np.zeros((1 + len(self._noises), transform.dim))
             moves[1:, dim:][:, span] = self._noises[:, span]
             points, _, pull_back = transform.place(moves)
-            forces, squares = (
-                pull_back(self._density(points)[1])[:, dim:][:, span],
-                moves[:, dim:][:, span] ** 2,
-            )
+            forces = pull_back(self._density(points)[1])[:, dim:][:, span]
+            squares = moves[:, dim:][:, span] ** 2
             squares -= squares.mean(0)
             thirds[span] = 2 * (forces * squares).sum(0) / (squares**2).sum(0)
         skews = np.clip(np.nan_to_num(thirds * _RADIUS / 3), -MOST_SKEW, MOST_SKEW)
@@ -165,33 +175,36 @@ class VariationalFit:
         self, conditional: Conditional, thetas: Array, shift: Array | float
     ) -> tuple[Array, Array, Array]:
         """At each θ: the lower bound, its gradient in θ, and the gradient in ξ at each fixed point."""
-        repeated, shape = thetas.repeat(len(self._noises), 0), (len(thetas), len(self._noises), -1)
+        repeated = thetas.repeat(len(self._noises), 0)
+        shape = (len(thetas), len(self._noises), -1)
         noises = np.zeros((len(thetas), 1, 1)) + shift + self._noises
         placed = conditional.place(repeated, noises.reshape(len(repeated), -1))
         values, gradients = self._density(self._terms.point(repeated, placed.effects))
-        in_thetas, in_noise = placed.pull_back(gradients.take(self._terms.effects, axis=1))
-        in_thetas += gradients[:, self._terms.globals]
+        grad_thetas, grad_noise = placed.pull_back(gradients.take(self._terms.effects, axis=1))
+        grad_thetas += gradients[:, self._terms.globals]
         values = (values + placed.log_jacobians).reshape(shape[:2])
-        return values.mean(1), in_thetas.reshape(shape).mean(1), in_noise.reshape(shape)
+        return values.mean(1), grad_thetas.reshape(shape).mean(1), grad_noise.reshape(shape)
 
     def _in_units(
         self, conditional: Conditional, theta: Array, factor: Array, places: Array
     ) -> tuple[Array, Array]:
         """The lower bound as a density of a move of θ, in the factor's units, and a shift of ξ."""
         moves, shifts = np.split(places, [len(theta)], axis=1)
-        values, in_thetas, in_noise = self._bounds(conditional, theta + moves @ factor.T, shifts[:, None])
-        gradients = np.hstack([in_thetas @ factor, in_noise.mean(1)])
+        values, grad_thetas, grad_noise = self._bounds(conditional, theta + moves @ factor.T, shifts[:, None])
+        gradients = np.hstack([grad_thetas @ factor, grad_noise.mean(1)])
         return np.where(np.isfinite(values + gradients.sum(1)), values, -np.inf), np.nan_to_num(gradients)
 
     def _sensitivities(self, conditional: Conditional, factor: Array) -> tuple[Conditional, Array]:
         """How the data's linear term and weight move with θ; and θ's precision, in the factor's units."""
-        theta, inverse = conditional.prior.reference, np.linalg.inv(factor)
+        theta = conditional.prior.reference
+        inverse = np.linalg.inv(factor)
         prior, total = conditional.precisions
-        share, means = 1 - prior / total, conditional.means()
+        share = 1 - prior / total
+        means = conditional.means()
 
         def moments(thetas: Array) -> Array:
-            _, in_thetas, in_noise = self._bounds(conditional, thetas, 0.0)
-            return np.hstack([in_noise.mean(1), -(in_noise * self._noises).mean(1), in_thetas @ factor])
+            _, grad_thetas, grad_noise = self._bounds(conditional, thetas, 0.0)
+            return np.hstack([grad_noise.mean(1), -(grad_noise * self._noises).mean(1), grad_thetas @ factor])
 
         thetas = np.vstack([theta, theta + self._step * factor.T])
         linear, weights = np.zeros((2, len(theta), len(total)))
@@ -204,7 +217,8 @@ class VariationalFit:
             linear += conditional.linear_change(lags)
             if done:  # only once the mean keeps up, or its lag would pass for a change of curvature
                 wanted = np.clip(weights + growths * share / (share**2 + 1e-3), -2, 2)
-                linear, weights = linear - (wanted - weights) * prior * means, wanted
+                linear = linear - (wanted - weights) * prior * means
+                weights = wanted
             conditional = replace(conditional, sensitivities=inverse.T @ np.array([linear, weights]))
             if done > 1 and (lags**2).sum(1).max() < 0.1:
                 break
@@ -227,7 +241,8 @@ class VariationalFit:
 
     def _climb(self, conditional: Conditional, factor: Array) -> tuple[Array, Array, tuple[float, float]]:
         """A better θ, the shift of ξ that goes with it, and the bound before and after."""
-        theta, log_densities = conditional.prior.reference, []
+        theta = conditional.prior.reference
+        log_densities = []
 
         def bound(places: Array) -> tuple[Array, Array]:
             values, gradients = self._in_units(conditional, theta, factor, places)

@@ -43,12 +43,14 @@ class GroupCut:
 
     def part(self, chosen: Indices, copies: int = 1) -> dict[str, Any]:
         """The data of some rows. Each copy of them has levels of its own."""
-        data, kept = self.rows.cut(self.data, np.tile(chosen, copies)), self.levels(chosen)
+        data = self.rows.cut(self.data, np.tile(chosen, copies))
+        kept = self.levels(chosen)
         for claim, factor in zip(self.claims, self.factors, strict=True):
             data = factor.cut(data, np.tile(kept[claim.name], copies) - claim.first)
         for claim in self.claims:
             if isinstance(index := data.get(claim.name), np.ndarray):
-                copy, levels = np.arange(len(index)) * copies // len(index), kept[claim.name]
+                copy = np.arange(len(index)) * copies // len(index)
+                levels = kept[claim.name]
                 data[claim.name] = np.searchsorted(levels, index) + copy * len(levels) + claim.first
         return data
 
@@ -60,17 +62,21 @@ class GroupCut:
 
 def cut_groups(original: Original, candidate: Candidate, claims: list[Claim]) -> GroupCut | None:
     """None if some factor's levels are not counted by an integer of its own."""
-    own, tree = original.program.tree, replace(original.program, source=candidate.source).tree
+    own = original.program.tree
+    tree = replace(original.program, source=candidate.source).tree
     declared = own.declared("data", "transformed data", "parameters", "transformed parameters", "model")
     texts = {name: [code(own, size) for size in kind.sizes] for name, kind in declared.items()}
-    data, rows, factors = candidate.data, candidate.rows, []
+    data = candidate.data
+    rows = candidate.rows
+    factors = []
     taken: set[str] = set()
     for claim in claims:
         sizes = sorted({texts[name][axis] for name, axis in claim.axes.items()} - {*rows.sizes})
         if taken.intersection(sizes) or not all(isinstance(data.get(size), int) for size in sizes):
             return None
         taken.update(sizes)
-        count, editor = data[sizes[0]] if sizes else -1, Editor(tree)
+        count = data[sizes[0]] if sizes else -1
+        editor = Editor(tree)
         axes: dict[str, int] = {}
         for name, kind in tree.declared("data").items():
             for axis, (size, length) in enumerate(zip(kind.sizes, shape(data.get(name)), strict=False)):
@@ -104,10 +110,12 @@ def is_part_of(whole: GroupedStanModel, program: Program, data: StanData, levels
 
     `levels` are those of each factor, counted from zero.
     """
-    part, factors = StanModel(program, data), whole.groups.factors
+    part = StanModel(program, data)
+    factors = whole.groups.factors
     point = stream(0).uniform(*_NEAR_ZERO, whole.dim)
     try:
-        own, places = groups_of(part, whole.claims), np.empty(part.dim, np.intp)
+        own = groups_of(part, whole.claims)
+        places = np.empty(part.dim, np.intp)
         places[own.globals] = whole.groups.globals
         for mine, factor, kept in zip(own.factors, factors, levels, strict=True):
             places[mine.coordinates] = factor.coordinates[kept]

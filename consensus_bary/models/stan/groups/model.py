@@ -50,7 +50,8 @@ class GroupedStanModel(StanModel):
     def global_prior_gradient(self, thetas: Array) -> Array:
         total = np.zeros(thetas.shape)
         for multiple, model in self._prior:
-            places, points = groups_of(model, self.claims).globals, np.zeros((len(thetas), model.dim))
+            places = groups_of(model, self.claims).globals
+            points = np.zeros((len(thetas), model.dim))
             points[:, places] = thetas
             values, gradients = model.density(points)
             total += np.where(np.isfinite(values)[:, None], multiple * gradients[:, places], np.nan)
@@ -60,7 +61,9 @@ class GroupedStanModel(StanModel):
         """As `unconstrain_saved`, for draws without the effects. Those are filled in, for a few groups."""
         model = self._prior[0][1] if self._prior else self
         filled = model.constrain(np.zeros((1, model.dim)))
-        places, columns, points = groups_of(model, self.claims).globals, model.layout.columns(names), []
+        places = groups_of(model, self.claims).globals
+        columns = model.layout.columns(names)
+        points = []
         for some in np.array_split(values, 1 + len(values) // 100):
             rows = np.repeat(filled, len(some), axis=0)
             rows[:, columns] = some
@@ -70,7 +73,8 @@ class GroupedStanModel(StanModel):
 
 def sort_variables(model: GroupedStanModel, derived: Layout) -> tuple[Layout, list[str], Grouped]:
     """The global parameters, a label for each of their coordinates, and the rest."""
-    tree, factors = model.program.tree, model.groups.factors
+    tree = model.program.tree
+    factors = model.groups.factors
     declared = tree.declared("parameters", "transformed parameters", "generated quantities")
     sizes = {name: [code(tree, size) for size in kind.sizes] for name, kind in declared.items()}
     homes = {
@@ -90,11 +94,13 @@ def sort_variables(model: GroupedStanModel, derived: Layout) -> tuple[Layout, li
     def labelled(variable: Variable) -> Variable:
         if POWER in tree.declared("data"):  # such a program keeps the axes that it has as a flat model
             return variable
-        (axis, factor), axes = homes[variable.name], list(variable.axes)
+        (axis, factor) = homes[variable.name]
+        axes = list(variable.axes)
         axes[axis] = Axis(f"{factor.name}_level", factor.levels)
         return replace(variable, axes=tuple(axes))
 
-    parameters, places = Layout(tuple(v for v in model.layout if v.name not in homes)), model.coordinates
+    parameters = Layout(tuple(v for v in model.layout if v.name not in homes))
+    places = model.coordinates
     labels = {
         int(place): label
         for v in parameters

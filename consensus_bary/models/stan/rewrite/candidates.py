@@ -31,7 +31,8 @@ def candidates(tree: t.Tree, data: Mapping[str, Any], rows: Rows, generate: Gene
     tree = editor.result()
     if rows.sizes[0] not in tree.declared("data"):
         tree, name = name_size(tree, rows.sizes[0])
-        data, rows = {**data, name: rows.count}, replace(rows, sizes=(name,))
+        data = {**data, name: rows.count}
+        rows = replace(rows, sizes=(name,))
     forms: dict[str, Shardable] = {}
     undivided = []
     for form in _forms(Shardable(tree, data, rows), generate):

@@ -20,7 +20,8 @@ def gather(tree: t.Tree, rows: Rows) -> t.Tree:
 
 def fix_counts(tree: t.Tree, rows: Rows) -> t.Tree:
     """Write out the number of all rows wherever it is a quantity, as in `1 / sqrt(N)`, and not a size."""
-    flow, editor = Flow(tree), Editor(tree)
+    flow = Flow(tree)
+    editor = Editor(tree)
 
     def visit(node: t.Node) -> None:
         if _is_row_count(node, rows):
@@ -58,7 +59,8 @@ def _quantities(flow: Flow, node: t.Node) -> list[t.Node]:
 
 
 def _gather_statements(tree: t.Tree) -> t.Tree:
-    flow, editor = Flow(tree), Editor(tree)
+    flow = Flow(tree)
+    editor = Editor(tree)
     statements = tree.statements(*DENSITY_BLOCKS)
     local = set(flow.declared(*DENSITY_BLOCKS).values())
     varying = set(flow.declared("parameters").values())
@@ -77,7 +79,8 @@ def _gather_statements(tree: t.Tree) -> t.Tree:
 
 
 def _gather_expressions(tree: t.Tree, rows: Rows) -> t.Tree:
-    flow, editor = Flow(tree), Editor(tree)
+    flow = Flow(tree)
+    editor = Editor(tree)
     fixed = flow.declared("data", "transformed data")
     carriers = flow.fed_by(fixed[size] for size in rows.sizes)
 
@@ -86,11 +89,13 @@ def _gather_expressions(tree: t.Tree, rows: Rows) -> t.Tree:
         varying = flow.mentioned(node) - set(fixed.values())
         loop = next((loop for loop in loops if {loop.counter} == varying), None)
         if kind and not varying:
-            name, value = editor.new_name("from_all_rows"), code(tree, node)
+            name = editor.new_name("from_all_rows")
+            value = code(tree, node)
             editor.replace(node, name)
             yield declaration(kind, [f"{size}({value})" for size in _SIZES[kind]], name, value)
         elif kind in ("int", "real") and loop and loop.counter and isinstance(loop.header, t.Range):
-            name, (first, last) = editor.new_name("from_all_rows"), (code(tree, e) for e in loop.header.ends)
+            name = editor.new_name("from_all_rows")
+            (first, last) = (code(tree, e) for e in loop.header.ends)
             editor.replace(node, entry := f"{name}[{loop.counter.name}]")
             yield declaration(kind, [last], name)
             yield f"for ({loop.counter.name} in {first}:{last}) {entry} = {code(tree, node)};"

@@ -29,8 +29,10 @@ class Shardable:
 
 
 def hoist(given: Shardable, generate: Generate) -> Shardable:
-    tree, rows = given.tree, given.rows
-    flow, editor = Flow(tree), Editor(tree)
+    tree = given.tree
+    rows = given.rows
+    flow = Flow(tree)
+    editor = Editor(tree)
     carriers = flow.fed_by(flow.declared("data")[size] for size in rows.sizes)
     staying = _per_shard_statements(flow, rows, carriers)
     needed = flow.mentioned(*staying, *tree.statements(*_LATER_BLOCKS))
@@ -38,12 +40,16 @@ def hoist(given: Shardable, generate: Generate) -> Shardable:
     hoisted = {name: variable for name, variable in flow.declared(_BLOCK).items() if variable in needed}
     values = _compute(tree, list(hoisted), given.data, generate) if hoisted else {}
 
-    sizes, axes, declarations = list(rows.sizes), dict(rows.axes), []
+    sizes = list(rows.sizes)
+    axes = dict(rows.axes)
+    declarations = []
     for name, variable in hoisted.items():
-        kind, lengths = flow.types[variable], [str(length) for length in shape(values[name])]
+        kind = flow.types[variable]
+        lengths = [str(length) for length in shape(values[name])]
         for axis, size in enumerate(kind.sizes):
             if shape(values[name])[axis] == rows.count and flow.mentioned(size) & carriers:
-                axes[name], lengths[axis] = axis, sizes[0]
+                axes[name] = axis
+                lengths[axis] = sizes[0]
                 break
         if isinstance(values[name], int) and values[name] == rows.count and variable in carriers:
             sizes.append(name)
@@ -63,8 +69,10 @@ def draws_random_data(tree: t.Tree) -> bool:
 
 def loosen(given: Shardable) -> Shardable:
     """Declare the data so that a shard fits: `int<upper=N>` and `simplex[N]` hold only for all the rows."""
-    tree, rows = given.tree, given.rows
-    flow, editor = Flow(tree), Editor(tree)
+    tree = given.tree
+    rows = given.rows
+    flow = Flow(tree)
+    editor = Editor(tree)
     carriers = flow.fed_by(flow.declared("data")[size] for size in rows.sizes)
 
     def lengths(name: str, kind: t.Type) -> list[str]:
@@ -82,7 +90,8 @@ def loosen(given: Shardable) -> Shardable:
         if not isinstance(found, t.Declaration) or found.type.members:
             continue
         if (flow.mentioned(found) | set(found.variables)) & carriers:
-            kind, names = found.type, [v.name for v in found.variables if v.name not in rows.sizes]
+            kind = found.type
+            names = [v.name for v in found.variables if v.name not in rows.sizes]
             editor.replace(
                 found, " ".join(declaration(kind.plain_element, lengths(n, kind), n) for n in names)
             )
@@ -106,17 +115,16 @@ def _per_shard_statements(flow: Flow, rows: Rows, carriers: set[t.Variable]) -> 
 
 def _compute(tree: t.Tree, names: list[str], data: Mapping[str, Any], generate: Generate) -> dict[str, Any]:
     """Each variable's value, from a program that generates its sizes and then a copy of it."""
-    editor, types = Editor(tree), tree.declared(_BLOCK)
+    editor = Editor(tree)
+    types = tree.declared(_BLOCK)
     copies = []
     for name in names:
         sizes = [code(tree, size) for size in types[name].sizes]
         copies += [declaration("int", [], editor.new_name("size_of"), size) for size in sizes]
         copies.append(declaration(types[name].plain_element, sizes, editor.new_name("copy_of"), name))
     editor.remove(*_LATER_BLOCKS)
-    flat, values = (
-        generate(f"{editor.result().source}\ngenerated quantities {{ {' '.join(copies)} }}", data),
-        {},
-    )
+    flat = generate(f"{editor.result().source}\ngenerated quantities {{ {' '.join(copies)} }}", data)
+    values = {}
     for name in names:
         lengths, flat = np.split(flat, [types[name].rank])
         value, flat = np.split(flat, [prod(map(int, lengths))])

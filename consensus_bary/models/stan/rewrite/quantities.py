@@ -11,7 +11,8 @@ BLOCK = "generated quantities"
 
 def generating_only(tree: t.Tree, names: Iterable[str]) -> t.Tree:
     """It keeps what these variables are computed from, and every `reject`, `break` and other check."""
-    flow, editor = Flow(tree), Editor(tree)
+    flow = Flow(tree)
+    editor = Editor(tree)
     nodes = (node for statement in tree.statements(BLOCK) for node in statement.walk())
     simple = [node for node in nodes if isinstance(node, t.Declaration | t.Assignment | t.Command)]
     needed = {flow.declared(BLOCK)[name] for name in names}

@@ -31,7 +31,8 @@ class Rows:
 
 def plausible_rows(tree: t.Tree, data: Mapping[str, Any]) -> list[Rows]:
     """Every way in which the data may be rows, the longest first. Equal sizes come together, then apart."""
-    flow, lengths = Flow(tree), _lengths(tree, data)
+    flow = Flow(tree)
+    lengths = _lengths(tree, data)
     variables = flow.declared("data")
     nodes = [pair for s in tree.statements(*DENSITY_BLOCKS) for pair in contributions(s)]
     in_density = flow.mentioned(*(part for node, s in nodes for part in (node, *flow.headers[s])))

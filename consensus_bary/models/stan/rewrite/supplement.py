@@ -34,7 +34,8 @@ def _jacobians(editor: Editor, through_target: bool) -> list[str]:
 
     Such a function cannot call Stan's own `_jacobian` functions. The slower way goes through one of those.
     """
-    tree, add = editor.tree, editor.new_name("add_jacobian") + ("_lp" if through_target else "_jacobian")
+    tree = editor.tree
+    add = editor.new_name("add_jacobian") + ("_lp" if through_target else "_jacobian")
     increments = [node for node in tree.find(t.Increment) if node.total == "jacobian"]
     if not increments:
         return []

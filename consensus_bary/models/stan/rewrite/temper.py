@@ -25,7 +25,8 @@ def temper(tree: t.Tree, sizes: Sequence[str]) -> tuple[t.Tree, str, bool]:
 
 class _Tempering:
     def __init__(self, tree: t.Tree, sizes: Sequence[str]) -> None:
-        self.flow, self.editor = Flow(tree), Editor(tree)
+        self.flow = Flow(tree)
+        self.editor = Editor(tree)
         self.terms = Terms(self.flow, sizes)
         self.power, self._before = self.editor.new_name(POWER), self.editor.new_name("target_before")
         self.found_likelihood = False
@@ -118,7 +119,8 @@ class _Tempering:
         self.editor.insert(statement.end, f" target += ({self.power} - 1) * (target() - {self._before}); }}")
 
     def _as_increment(self, node: t.Sampling) -> None:
-        call, own = node.distribution, self.flow.called(node)
+        call = node.distribution
+        own = self.flow.called(node)
         discrete = own[0].name.endswith("_lpmf") if own else _DISCRETE.search(call.name)
         # An _lp function may not drop constants.
         in_model = any(node in statement.walk() for statement in self.flow.tree.statements("model"))

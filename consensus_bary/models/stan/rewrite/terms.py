@@ -6,7 +6,8 @@ from consensus_bary.models.stan.rewrite.flow import Flow, contributions
 from consensus_bary.models.stan.rewrite.kinds import is_scalar
 from consensus_bary.models.stan.syntax import tree as t
 
-PRIOR, LIKELIHOOD = "prior", "likelihood"
+PRIOR = "prior"
+LIKELIHOOD = "likelihood"
 
 
 class Terms:

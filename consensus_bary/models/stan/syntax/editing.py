@@ -27,7 +27,8 @@ class Editor:
         self._taken = set(re.findall(r"\w+", COMMENT_OR_STRING.sub(" ", tree.source)))
 
     def new_name(self, stem: str) -> str:
-        name, number = stem, 1
+        name = stem
+        number = 1
         while name in self._taken:
             name = f"{stem}_{(number := number + 1)}"
         self._taken.add(name)
@@ -55,7 +56,9 @@ class Editor:
                 self.replace(block, "")
 
     def result(self) -> Tree:
-        source, pieces, done = self.tree.source, [], 0
+        source = self.tree.source
+        pieces = []
+        done = 0
         for start, end, code in sorted(self._changes, key=lambda change: change[:2]):
             pieces += [source[done:start], code, "\n" * source.count("\n", start, end)]
             done = end
