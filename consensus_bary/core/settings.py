@@ -49,7 +49,8 @@ TEMPERING_HELP = (
 )
 FAMILY_NAMES = (
     "poisson, negbin, zero-inflated-poisson, zero-inflated-negbin, hurdle-poisson, hurdle-negbin, bernoulli, "
-    "binomial, beta-binomial, ordinal, categorical, gaussian, student, lognormal, gamma, weibull, hurdle-lognormal, "
+    "binomial, beta-binomial, ordinal, categorical, gaussian, student, lognormal, gamma, weibull, "
+    "hurdle-lognormal, "
     "hurdle-gamma or beta"
 )
 

@@ -31,7 +31,8 @@ MAX_MISSING_VARIANCE = 0.3
 HOPELESS_MISSING_VARIANCE = 3.0
 
 FEWEST_EFFECTIVE_POINTS = 25  # below which importance weights cannot tell their own error
-_WORTH_WEIGHING, _NEGLECT = 0.005, 10  # a share of the mass, and how many times less it was visited
+_WORTH_WEIGHING = 0.005  # a share of the mass
+_NEGLECT = 10  # how many times less a mode was visited
 _RELABELLED = " They are relabellings of one another: an ordering or a sign constraint would leave one."
 _EXTREME_DRAWS = "A few extreme draws decide the standard deviation of"
 _HEAVY_TAILS = "Report its quantiles, or give it a prior with lighter tails."

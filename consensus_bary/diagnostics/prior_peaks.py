@@ -15,7 +15,8 @@ _CLIMB_EVALUATIONS = 100
 _MAX_PEAKS = 6
 _REACH = (6.0, 1_000.0)  # standard deviations, between which each probe draws its limit
 _OPEN = 0.25  # the likelihood's share of the precision, below which it leaves a direction open
-_PROBE_CLIMBS, _SURPRISE = 6, 1.0  # nats
+_PROBE_CLIMBS = 6
+_SURPRISE = 1.0  # nats
 
 
 class _Top(NamedTuple):

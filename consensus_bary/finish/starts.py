@@ -22,7 +22,8 @@ from consensus_bary.sampling.sampled import Sampled
 _SEARCHED_ROWS = 20_000
 _GROUPS_TO_STAND_FOR_ALL = 500  # in a shard
 _OUTLYING_ROWS = (64, 2_000)  # that are screened, as far as the work allows
-_MOST_OUTLYING, _OUTLYING_GAP = 16, 30.0  # that are climbed from, and how many nats below the fit they may be
+_MOST_OUTLYING = 16  # that are climbed from
+_OUTLYING_GAP = 30.0  # nats below the fit
 
 
 def shards_starts(sampled: list[Sampled], density: FullDensity, seed: int) -> list[Start]:

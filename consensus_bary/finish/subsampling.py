@@ -16,13 +16,17 @@ from consensus_bary.models.remote import RemoteModel
 from consensus_bary.models.sharded import ask
 from consensus_bary.models.working_sample import Region, WorkingSample
 
-_TAIL_ERROR, _TAIL_ERROR_SHARE = 0.1, 0.05  # nats, and of the fall in the log density
+_TAIL_ERROR = 0.1  # nats
+_TAIL_ERROR_SHARE = 0.05  # of the fall in the log density
 _TESTED = 32
 _MOST_EXTREMES = 64
 _STRETCH = 1.5
-_MOST_ROWS, _SPARE_ROWS, _MOST_SHARE = 100_000, 5_000, 0.25  # in all, in a summand beyond its share, of all
+_MOST_ROWS = 100_000  # in all
+_SPARE_ROWS = 5_000  # in a summand, beyond its share
+_MOST_SHARE = 0.25  # of all the rows
 _NEWTON_STEPS = 8
-_MOST_MOVE, _MOST_GROWTH = 2.0, 1.6  # of any coordinate's mean, in standard deviations; and of a width
+_MOST_MOVE = 2.0  # of any coordinate's mean, in standard deviations
+_MOST_GROWTH = 1.6  # of a width
 
 
 @dataclass(frozen=True)

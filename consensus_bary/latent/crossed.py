@@ -17,7 +17,8 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 from consensus_bary.core.numerics import Array
 
 _RANKS = (40, 160, 640)
-_WORTH_RESCALING, _WORTH_MORE = 0.12, 0.7  # an eigenvalue's distance from one
+_WORTH_RESCALING = 0.12  # an eigenvalue's distance from one
+_WORTH_MORE = 0.7  # likewise
 _MOST_STEPS = 60
 _TOLERANCE = 1e-4
 _MOST_PRODUCTS = 20_000_000  # at a time

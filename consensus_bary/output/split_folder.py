@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 
 MANIFEST = "manifest.json"
 DATA = "data.json"
-_BY_ROWS, _BY_GROUPS = 1, 2  # versions, so that a release that knows only the first refuses the second
+_BY_ROWS = 1  # These are versions.
+_BY_GROUPS = 2  # A release that knows only the first refuses this one.
 Levels = list[dict[str, list[int]]]  # for each shard and factor, the user's numbers in the shard's order
 
 

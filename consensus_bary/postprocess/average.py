@@ -34,7 +34,8 @@ from consensus_bary.regression.prediction.fitted import Fitted, JointDraws
 from consensus_bary.regression.prediction.predictions import level_numbers, level_shares
 from consensus_bary.regression.rows import Rows
 
-_WORK, _FEWEST_DRAWS = 500_000_000, 1_000  # the work is draws times rows times settings
+_WORK = 500_000_000  # draws times rows times settings
+_FEWEST_DRAWS = 1_000
 _MOST_SETTINGS = 10_000
 _MOST_HELD = 50_000_000
 _SUMMARIES = ("mean", "lower", "upper", "diff", "diff_lower", "diff_upper")

@@ -25,7 +25,8 @@ from consensus_bary.regression.prediction.prior_draws import draw_prior
 from consensus_bary.regression.prediction.psis import LeaveOneOut
 from consensus_bary.regression.rows import Rows
 
-MOST_ROWS, MOST_VALUES = 10_000, 20_000_000  # in a group of draws times rows
+MOST_ROWS = 10_000
+MOST_VALUES = 20_000_000  # in a group of draws times rows
 _MOST_PRIOR_DRAWS = 1_000
 _REPLICATE_ENDINGS = ("_rep", "rep", "_pred", "_tilde", "_sim", "_new")
 

@@ -29,7 +29,8 @@ from consensus_bary.regression.prediction.predictions import (
 from consensus_bary.regression.rows import Rows
 from consensus_bary.regression.update.finished import saved_encoding
 
-_WORK, _FEWEST_DRAWS = 50_000_000, 500  # the work is draws times rows
+_WORK = 50_000_000  # draws times rows
+_FEWEST_DRAWS = 500
 
 
 def encoding_for_new_rows(folder: Path, contents: Contents) -> Encoding:

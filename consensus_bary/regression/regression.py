@@ -266,7 +266,10 @@ class Regression:
         return self.with_levels(levels), replace(rows, codes=codes)
 
     def without_levels(self) -> "Regression":
-        """Return all that concerns the global parameters. The levels may be too many to send to each shard."""
+        """Return all that concerns the global parameters.
+
+        The levels may be too many to send to each shard.
+        """
         return self.with_levels([()] * len(self.factors))
 
     def constrain(self, points: Array, names: list[str] | None = None) -> Array:
@@ -285,7 +288,10 @@ class Regression:
         return [one.units @ one.factor(points).matrices for one in self.placed[: len(self.factors)]]
 
     def unconstrain(self, values: Array) -> Array:
-        """Return the global coordinates of values of the `global_layout`. Its components must be group terms."""
+        """Return the global coordinates of values of the `global_layout`.
+
+        Its components must be group terms.
+        """
         units = self.units
         spans = self.global_layout.spans
         flat = values[:, : units.layout.size].copy()

@@ -56,7 +56,8 @@ class Scaling:
     term_centre: Array  # of the group terms' columns
     term_scale: Array
     outcome: tuple[float, float] | None  # centre and scale, for a family that standardises it
-    # The unit of a mean that is its own predictor, if the outcome keeps its units. The scales are divided by it.
+    # The unit of a mean that is its own predictor, if the outcome keeps its units. The scales are divided by
+    # it.
     stretch: float = 1.0
 
     @property

@@ -8,7 +8,8 @@ import numpy as np
 
 from consensus_bary.core.numerics import Array
 
-_WORTH_SINGLE, _CHECKED = 1_000_000, 4  # points times terms of the sum, and points
+_WORTH_SINGLE = 1_000_000  # points times terms of the sum
+_CHECKED = 4  # points
 MOST_ROUNDING = 0.01  # nats
 
 

@@ -7,7 +7,8 @@ from scipy import sparse
 
 from consensus_bary.core.numerics import Array
 
-_FEWEST_COLUMNS, _MOST_SHARE = 40, 0.05  # of entries that are not zero
+_FEWEST_COLUMNS = 40
+_MOST_SHARE = 0.05  # of entries that are not zero
 
 
 class SparseColumns:

@@ -14,15 +14,19 @@ from consensus_bary.regression.regression import Regression
 from consensus_bary.regression.rows import Rows
 
 _LOG_SCALES = (-5.0, -2.0, 0.0, 2.0, 5.0)  # a regression is standardised
-_LOG_GROUP_SCALES, _MOST_GROUP_SCALES = (-5.0, -2.0, 1.5), 12  # that are moved alone
-_MOST_PEAKS, _FAR_COEFFICIENT = 40, 4.0  # of priors that are tried one by one; and in standardised units
+_LOG_GROUP_SCALES = (-5.0, -2.0, 1.5)
+_MOST_GROUP_SCALES = 12  # that are moved alone
+_MOST_PEAKS = 40  # of priors, that are tried one by one
+_FAR_COEFFICIENT = 4.0  # in standardised units
 _SETTLING_UNDER_SLOPE = 25  # evaluations. Such slopes are many, and leave few rows that count.
-_SUBSETS, _WORK = (20, 500), 2e8  # how many are fitted, as far as this many multiplications allow
+_SUBSETS = (20, 500)  # that are fitted
+_WORK = 2e8  # multiplications
 _SUBSETS_UNDER_SLOPES = 8
 _RANDOM_STARTS = 8
 _HEAVY_TAILS = -0.7  # log degrees of freedom, at which a fit need suit only a part of the rows
 _FAR_CONTRAST = 6.0  # between the two ends of a column, in a dispersion's predictor
-_OUTLYING, _LEAST_LEVERAGE = 2.5, 0.002  # in units of the noise
+_OUTLYING = 2.5  # in units of the noise
+_LEAST_LEVERAGE = 0.002
 
 
 def far_starts(regression: Regression, rows: Rows, known: Array, rng: np.random.Generator) -> Proposed:

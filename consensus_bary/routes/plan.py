@@ -23,7 +23,8 @@ from consensus_bary.sampling.sampled import Sampled
 _POOLED_DRAWS = (4_000, 20_000)
 _WORK = 3e9
 _FEWEST_DRAWS_PER_SHARD = 400  # for R-hat and ESS to mean something
-_DRAWS_PER_PARAMETER, _LAPLACE_DRAWS = 10, 4  # for a covariance matrix, and if they are independent
+_DRAWS_PER_PARAMETER = 10  # for a covariance matrix
+_LAPLACE_DRAWS = 4  # the same, if they are independent
 # A regression needs the barycenter only as a start, which a few short shards give.
 _STARTING_ROWS = 40_000
 _FEWEST_STARTING_SHARDS = 2

@@ -13,7 +13,8 @@ from consensus_bary.sampling.chains import CHAINS, Chain, Launch, plan_chains
 from consensus_bary.sampling.engines.engine import FULL_WARMUP, ChainRequest
 from consensus_bary.sampling.sampled import Sampled
 
-PILOT_DRAWS, _STEP_TUNING = 100, 100  # of a chain
+PILOT_DRAWS = 100  # of a chain
+_STEP_TUNING = 100  # draws of a chain
 MOST_FITTED = 50  # parameters. Of more, a small data set's posterior is seldom close to any simple fit.
 
 

@@ -121,7 +121,8 @@ class PointGuard:
             or grid_points.sum() > most_grid_points
         ):
             raise Refusal(
-                f"At {points.sum() + grid_points.sum():,} of the request's points, a few rows would carry the log "
+                f"At {points.sum() + grid_points.sum():,} of the request's points, a few rows would "
+                "carry the log "
                 "likelihood's gradient or curvature, which can reveal them. So nothing was written. Ask the "
                 "coordinator why the points are so far from a fit to these rows. Other units at one site, "
                 "or a very strong prior, can cause that.",

@@ -18,7 +18,10 @@ every_case = pytest.mark.parametrize("case", CASES, ids=str)
 
 
 def assert_has_right_gradient(case, model, points):
-    """By Stan if it has a program. Stan's normal distribution function has a gradient of about four digits."""
+    """By Stan if it has a program.
+
+    Stan's normal distribution function has a gradient of about four digits.
+    """
     if model.regression.has_stan:
         is_rough = case.is_censored and case.name != "weibull"
         assert_same_density(model.density, model.stan.density, points, slack=1e4 if is_rough else 1)

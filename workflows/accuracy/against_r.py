@@ -1,7 +1,7 @@
 """Regressions against survreg, glm, polr and glmmTMB, on the tables of those packages.
 
-It needs Rscript, with survival, MASS and glmmTMB. They give maximum likelihood estimates, so a weak prior's posterior
-should be near them, and not equal.
+It needs Rscript, with survival, MASS and glmmTMB. They give maximum likelihood estimates, so a weak prior's
+posterior should be near them, and not equal.
 """
 
 import subprocess

@@ -10,7 +10,8 @@ import numpy as np
 from consensus_bary.core.numerics import Array, Density, Mixture
 from consensus_bary.core.search.starts import Start
 
-WORK, LINES = 1e8, (4, 60)  # points times data values; and the fewest and the most
+WORK = 1e8  # points times data values
+LINES = (4, 60)  # the fewest and the most
 _LINE_POINTS = 96
 _SHARES = (np.arange(_LINE_POINTS) + 0.5) / _LINE_POINTS
 _REACH = (3.0, 3_000.0)  # in standard deviations

@@ -24,7 +24,9 @@ from consensus_bary.finish.starts import models_starts, peaks_of_prior, shards_s
 from consensus_bary.finish.subsampling import Subsampling
 
 _RESULT_DRAWS = 10_000
-_ROUNDS, SEARCH_POINTS, _SAMPLE_POINTS = 3, 400, 4  # about, for the progress display
+_ROUNDS = 3  # These three are guesses, for the progress display.
+SEARCH_POINTS = 400
+_SAMPLE_POINTS = 4
 _SAMPLE_DRAWS = 3  # how often a working sample may be drawn
 # A user's program is checked at up to so many points, as far as this much work (points × data values) allows.
 _CHECK_POINTS = 4_000

@@ -61,7 +61,8 @@ def _trajectories(
 ) -> tuple[States, Array, Indices]:
     """Where each ends, its energy there, and its steps. One that diverges stops, with infinite energy.
 
-    One that leaves a bounded support stops too. It keeps its last energy, since no shorter step would help it.
+    One that leaves a bounded support stops too. It keeps its last energy, since no shorter step would help
+    it.
     """
     moving = np.arange(len(states))
     ends = states[moving]

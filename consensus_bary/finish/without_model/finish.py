@@ -15,7 +15,8 @@ from consensus_bary.finish.without_model.precision_weighting import by_moments
 from consensus_bary.finish.without_model.saved_densities import UnusableError
 from consensus_bary.sampling.sampled import Shards
 
-_WARNING_ERROR, _FAILED_ERROR = 1.5, 100.0  # whitened BW-UVP, in percent
+_WARNING_ERROR = 1.5  # whitened BW-UVP, in percent
+_FAILED_ERROR = 100.0  # likewise
 _NEAR_ZERO = 10.0  # standard deviations
 _CHECK_IT = "Give --model and --data to refine and check the result."
 _GAUSSIAN_PRIOR = "The surplus prior was divided out as a Gaussian. That is rough for other shapes."

@@ -21,7 +21,8 @@ from consensus_bary.finish.without_model.saved_densities import (
 from consensus_bary.finish.without_model.shard_density import ShardDensity
 from consensus_bary.sampling.sampled import Shards
 
-_ROUNDS, _SETTLED = 4, 0.1  # standard deviations
+_ROUNDS = 4
+_SETTLED = 0.1  # standard deviations
 _TESTED_POINTS = 200
 _REACH = 4.5  # standard deviations beyond those of a typical draw, past which a polynomial may turn upwards
 _NOTABLE_ROUNDING = 0.02  # nats

@@ -15,7 +15,8 @@ from consensus_bary.sampling.sampled import Shards
 _DRAWS_PER_DIMENSION = 10
 _ROUGH_ALLOWANCE = 0.1  # the share of the error from a skew that is taken to remain once it is allowed for
 _LARGE_SHIFT = 1.0  # standard deviations
-_PILE_SHARE, _PILE_GAP = 0.02, 0.1  # so many draws are within so much of the median's distance from a bound
+_PILE_SHARE = 0.02  # of the draws
+_PILE_GAP = 0.1  # as a share of the median's distance from a bound
 _SKEWED = "The shards are too skewed for their moments to be multiplied. Give the model, or use fewer shards."
 
 

@@ -12,7 +12,8 @@ import numpy as np
 from consensus_bary.core.numerics import Array
 from consensus_bary.core.numerics.polynomial import monomials_of
 
-_HIGHEST_DEGREE, _MOST_ENTRIES = 6, 350_000  # of a tensor
+_HIGHEST_DEGREE = 6
+_MOST_ENTRIES = 350_000  # of a tensor
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,8 @@ from consensus_bary.programs.libraries.model import (
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_cpu_enable_async_dispatch", False)
 
-_BATCH_VALUES, _MOST_BATCH = 2_000_000, 256  # of the data, times points; and points
+_BATCH_VALUES = 2_000_000  # values of the data, times points
+_MOST_BATCH = 256  # points
 
 
 class Graph(NamedTuple):

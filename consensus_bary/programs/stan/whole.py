@@ -25,7 +25,8 @@ from consensus_bary.sampling.whole import MOST_FITTED
 
 SMALL = "its data are too few for shards to save time"
 _SMALL_VALUES = 30_000  # in all the data
-_ROWS_PER_PARAMETER, _NEARLY_GAUSSIAN = 20, 0.8  # the second is the effective share of Laplace's weights
+_ROWS_PER_PARAMETER = 20
+_NEARLY_GAUSSIAN = 0.8  # the effective share of Laplace's weights
 _CLIMB_EVALUATIONS = 300
 
 

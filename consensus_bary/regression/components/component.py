@@ -75,7 +75,7 @@ class Component(ABC):
         return TermFactor(sds, shapes[:, :0], _NO_PAIRS)
 
     def centred(self, has_stated_sd: np.ndarray) -> np.ndarray:
-        """Return which of its columns are centred for sampling, given the terms whose sd has a user's prior."""
+        """Return which of its columns are centred, given the terms whose sd has a user's prior."""
         return np.zeros(len(self.columns), bool)
 
     def units(self, centre: Array, scale: Array, predictor_units: Array) -> Array:

@@ -27,7 +27,10 @@ class Run(NamedTuple):
 
 @dataclass(frozen=True)
 class GroupTerms(Component):
-    """All that varies between the levels of one factor. As in brms, predictors' effects are not correlated."""
+    """All that varies between the levels of one factor.
+
+    As in brms, predictors' effects are not correlated.
+    """
 
     blocks: tuple[int, ...]  # the sizes of the sets of consecutive terms that are correlated
     runs: tuple[Run, ...]

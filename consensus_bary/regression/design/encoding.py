@@ -73,7 +73,7 @@ class Encoding:
     groups: dict[str, list[list[Any]]]  # for each grouping factor, each level's id in each of its parts
     event_codes: list[int] = field(default_factory=list)
     logicals: list[str] = field(default_factory=list)  # the factors whose values are true and false
-    seen_labels: dict[str, dict[str, Any]] = field(default_factory=dict)  # see design/seen_labels.py
+    seen_labels: dict[str, dict[str, Any]] = field(default_factory=dict)  # see seen_labels.py
     components: list[dict[str, Any]] = field(default_factory=list)  # that the formula calls by name
 
     @classmethod

@@ -80,7 +80,9 @@ def parts_of(formula: ModelFormula) -> list[SimpleFormula]:
 
 
 def by_groups(terms: list[GroupTerm]) -> list[tuple[tuple[Factor, ...], list[GroupTerm]]]:
-    """Return each grouping factor and its terms, formula by formula, with the one that has the intercept first."""
+    """Return each grouping factor and its terms, formula by formula, with the one that has the intercept
+    first.
+    """
     alike: dict[frozenset[Factor], list[GroupTerm]] = {}
     for term in terms:
         alike.setdefault(frozenset(term.groups), []).append(term)

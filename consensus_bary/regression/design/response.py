@@ -40,7 +40,8 @@ _NOT_SURVEY = (
 def check_fits_family(family: Family, formula: ModelFormula) -> None:
     if family.has_trials != bool(formula.trials or formula.failures):
         raise InputError(
-            f"The family {family.name} needs the number of trials. Give --trials COLUMN, or write the outcome as "
+            f"The family {family.name} needs the number of trials. Give --trials COLUMN, or write "
+            "the outcome as "
             "cbind(yes, no). For one trial a row, use --family bernoulli."
             if family.has_trials
             else f"--trials and cbind() go with --family binomial or beta-binomial, not {family.name}."

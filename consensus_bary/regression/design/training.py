@@ -23,7 +23,7 @@ class Training:
     record: RowRecord
     sample: Rows | None = None  # at random, one for each observation. None if the rows are elsewhere.
     parts: Callable[[], Iterable[tuple[pd.Index, Rows]]] = tuple  # all the rows, with their places
-    specification: dict[str, Any] | None = None  # see loading/regression/specification.py
+    specification: dict[str, Any] | None = None  # see regression/specification.py
     specimen: pd.DataFrame | None = None  # some of the rows as they were read, for the predictors' ranges
 
     @property

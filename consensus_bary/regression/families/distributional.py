@@ -27,7 +27,7 @@ class Distributional(Variant):
             self.is_unimodal = False
 
     def is_concave_in(self, predictors: Iterable[int]) -> bool:
-        """A normal log density is concave in the mean and in the log of the sd, though not in both together."""
+        """A normal log density is concave in the mean and in the log sd, though not in both together."""
         return self.is_log_concave or (self.base.is_normal and len(set(predictors)) == 1)
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:

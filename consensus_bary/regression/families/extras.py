@@ -83,5 +83,8 @@ class Share(Extra):
 
 
 def capped(phi: Array) -> Array:
-    """Return a precision that levels off at 1e7. Rounding would grow beyond that, and the data cannot tell."""
+    """Return a precision that levels off at 1e7.
+
+    Rounding would grow beyond that, and the data cannot tell.
+    """
     return 1 / (1 / phi + 1e-7)

@@ -27,7 +27,8 @@ class Hurdle(Family):
         self.extras = (*base.extras, ShareOfZeros("zi"))
         self.outcome = base.outcome if self._is_count else NOT_NEGATIVE
         self.cost = 2 + 2 * len(base.extras)
-        # Without its zeros a Poisson distribution is still an exponential family. A negative binomial one is not.
+        # Without its zeros a Poisson distribution is still an exponential family. A negative binomial one is
+        # not.
         self.is_log_concave = base.is_log_concave and not (self._is_count and base.extras)
         self.is_unimodal = base.is_unimodal and self.is_log_concave
         assert base.stan

@@ -27,7 +27,7 @@ _MOST_SIGNAL_IN_SINGLE = 1e3  # for each outermost group, up to which effects ar
 
 class ClosedForm(Integral):
     def __init__(self, nested: NestedRows, outcome: Array) -> None:
-        """`outcome` is normal about the linear predictor, and its sd is the family's one extra, or is known."""
+        """`outcome` is normal about the linear predictor. Its sd is the family's one extra, or is known."""
         rows = nested.rows
         by_group = nested.members[0]
         weights = np.ones(len(outcome)) if rows.weights is None else rows.weights

@@ -13,7 +13,8 @@ from consensus_bary.latent.nested import Elimination, GaussianEffects, Membershi
 from consensus_bary.regression.families.family import NUDGE
 from consensus_bary.regression.integrated.integrand import Given, Integrand
 
-_MOST_STEPS, _TOLERANCE = 40, 0.02  # in a conditional's standard deviations
+_MOST_STEPS = 40
+_TOLERANCE = 0.02  # in a conditional's standard deviations
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,11 +3,11 @@
 Each group runs an independence Metropolis chain (Tierney, 1994) in the units of its Gaussian approximation,
 from the outermost factor in. The factors inside a group are integrated out by quadrature. A proposal is
 logistic, so its tails are heavier than those of a log-concave target. Any other target may have a long
-shoulder at some values of the global parameters, so its proposal has a power distribution's tails, and more steps.
+shoulder at some values of the global parameters, so its proposal has a power law's tails, and more steps.
 
-A chain starts each draw from where the last one left it. That place follows nearly the right distribution already, as
-the units take up most of a change in the global parameters. The chain then takes so many steps that it seldom
-stays there. The fewer the groups, the more those parameters vary, and the more steps it takes.
+A chain starts each draw from where the last one left it. That place follows nearly the right distribution
+already, as the units take up most of a change in the global parameters. The chain then takes so many steps
+that it seldom stays there. The fewer the groups, the more those parameters vary, and the more steps it takes.
 """
 
 import math
@@ -24,7 +24,8 @@ _LOGISTIC_SCALE = 0.62
 _KNEE = 1.5
 _SHOULDER_ACCEPTANCE = 0.3
 _WARM_UP = 25
-_STAYING, _MOST_STAYING = 0.004, 0.4  # the chance of no move at a draw: for one group, times √groups
+_STAYING = 0.004  # the chance of no move at a draw, times √groups
+_MOST_STAYING = 0.4
 
 
 class EffectChains:

@@ -16,8 +16,10 @@ from consensus_bary.models.full_density import FullDensity
 from consensus_bary.output.progress import Update
 from consensus_bary.regression.integrated.model import IntegratedModel
 
-_FEWEST_SUMMARISED, _WORK = 1_000, 5e8  # draws behind a summary: more, as far as draws times rows allow
-_BATCH, _MOST_BATCHES = 25, 20  # in a chain
+_FEWEST_SUMMARISED = 1_000  # draws behind a summary
+_WORK = 5e8  # draws times rows
+_BATCH = 25
+_MOST_BATCHES = 20  # in a chain
 
 
 class _Part(NamedTuple):

@@ -21,7 +21,8 @@ from consensus_bary.regression.integrated.integral import Rule
 from consensus_bary.regression.integrated.nodes import NodeChoice
 from consensus_bary.regression.integrated.peak_check import group_with_two_peaks
 
-_PROBES, _MARGIN = 8, 1.0  # on the log scale
+_PROBES = 8
+_MARGIN = 1.0  # on the log scale
 _CURE = "Leave out --finish fit and --no-refine, so that chains can take over."
 
 

@@ -24,7 +24,8 @@ from consensus_bary.regression.rows import Rows
 from consensus_bary.regression.single_precision import roughly
 from consensus_bary.regression.starts import far_starts, outlying_starts
 
-_PART_ROWS, _PART_GROUPS = 8_000, 2_000  # for quadrature, and for the closed form
+_PART_ROWS = 8_000  # for quadrature
+_PART_GROUPS = 2_000  # for the closed form
 _SEARCHED_ROWS = 2_000
 _CLOSED_FORM = Rule()
 

@@ -22,7 +22,8 @@ _WIDENING = 1.2
 _CHOOSING_POINTS = 24
 _LADDER = (3, 5, 7, 9, 11, 15, 21, 29, 41, 57, 81, 115)
 _FINER = 2  # rungs up
-_CHECKED_POINTS, _WORK = (32, 400), 1e7  # as far as this many rows times nodes times points allow
+_CHECKED_POINTS = (32, 400)
+_WORK = 1e7  # rows times nodes times points
 
 
 @dataclass(frozen=True)

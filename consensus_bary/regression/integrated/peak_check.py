@@ -11,8 +11,10 @@ from consensus_bary.core.search.modes import negligible_gap
 from consensus_bary.models.full_density import FullDensity
 from consensus_bary.regression.integrated.model import IntegratedModel
 
-_DRAWS, _WORK = (6, 100), 50_000  # as far as so many rows times draws allow
-_STEPS, _FURTHEST = np.array([2.0, 4, 8, 16, 32]), 4.0  # in standard deviations, and on the log scale
+_DRAWS = (6, 100)
+_WORK = 50_000  # rows times draws
+_STEPS = np.array([2.0, 4, 8, 16, 32])  # standard deviations
+_FURTHEST = 4.0  # on the log scale
 
 
 def group_with_two_peaks(fit: Mixture, density: FullDensity, rng: np.random.Generator) -> int | None:

@@ -30,7 +30,8 @@ from consensus_bary.regression.predictors import Predictor
 _BLOCK_VALUES = 60_000  # points times rows
 _BLOCK_BYTES = 600_000  # of an array over points, rows and nodes
 _FEWEST_POINTS_VALUES = 250_000  # the same for a pass over a table's rows that needs only one array
-_PROBED, _MOST_GAP = 8, 0.5  # coefficients, and a group's own standard deviations
+_PROBED = 8  # coefficients
+_MOST_GAP = 0.5  # a group's own standard deviations
 
 
 class Quadrature(Integral):

@@ -25,7 +25,8 @@ from consensus_bary.regression.integrated.nodes import NodeChoice
 from consensus_bary.sampling.sampled import Sampled
 
 _FIRST_NODES = 5
-_TRIAL_POINTS, _GOOD_SHARE = 50, 0.9  # at which a Laplace approximation needs no refinement
+_TRIAL_POINTS = 50
+_GOOD_SHARE = 0.9  # at which a Laplace approximation needs no refinement
 _SHARD_SLACK = 4.0  # on the quadrature's error. The shards' scatter is larger by far.
 
 

@@ -48,7 +48,8 @@ from consensus_bary.regression.specification import Specification
 from consensus_bary.regression.stan_program import stan_program
 
 Build = Callable[[RowsOrReader], Model]
-_WIDE, _ROWS_PER_PARAMETER = 120, 20  # parameters; and the rows for each in a wide regression's shard
+_WIDE = 120  # parameters
+_ROWS_PER_PARAMETER = 20  # in a wide regression's shard
 _STARTING_ROWS = 100  # for each parameter, in a shard that is made small because its rows are costly
 _INTEGRATED_ROWS = 4_000  # in a shard, for its work to outweigh the fixed cost of each integral
 # The least that a working sample has, and the share of all the units up to which that saves time.

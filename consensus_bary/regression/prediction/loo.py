@@ -16,7 +16,8 @@ from consensus_bary.regression.prediction.fitted import Fitted
 from consensus_bary.regression.prediction.psis import LeaveOneOut, highest_good_k
 from consensus_bary.regression.rows import Rows
 
-_WORK, _FEWEST_DRAWS = 50_000_000, 1_000  # the work is draws times rows
+_WORK = 50_000_000  # draws times rows
+_FEWEST_DRAWS = 1_000
 _MOST_POINTWISE = 20_000_000
 
 

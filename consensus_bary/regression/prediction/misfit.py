@@ -13,7 +13,8 @@ _DISPERSION = np.log(1.2)
 _ZEROS = 0.02
 _SKEW = 0.08
 _TAILS = 0.06
-_FEW_VALUES, _ROWS_PER_VALUE = 11, 5  # as of ratings from 0 to 10
+_FEW_VALUES = 11  # as of ratings from 0 to 10
+_ROWS_PER_VALUE = 5
 _WIDER = {
     "poisson": "--family negbin",
     "zero-inflated-poisson": "--family zero-inflated-negbin",

@@ -53,14 +53,16 @@ def choose_priors(
 
 
 def _noise_unit(structure: Structure, summary: Summary) -> float:
-    """Return the spread of a Gaussian outcome that its link keeps from being standardised, and otherwise 1."""
+    """Return the spread of a Gaussian outcome that its link leaves unstandardised, and otherwise 1."""
     if structure.family.outcome is not NUMBERS or structure.family.standardises:
         return 1.0
     return float(summary.centre_and_scale(np.ones(len(summary.mean), bool))[1][OUTCOME])
 
 
 def starting_point(structure: Structure, summary: Summary, scaling: Scaling, priors: StanData) -> Array:
-    """Return global coordinates from which to climb: the priors' centre, unless a link's bounds rule that out."""
+    """Return global coordinates from which to climb: the priors' centre, unless a link's bounds rule that
+    out.
+    """
     family = structure.family
     coefficients = np.array(priors["prior_location"])
     extras = np.full(sum(extra.size for extra in family.extras), np.log(_noise_unit(structure, summary)))
@@ -97,7 +99,8 @@ def _intercept(structure: Structure, summary: Summary) -> float:
     offset = summary.log_exposure - np.log(summary.count) if link.sums_exposure else summary.mean[OFFSET]
     if not link.means[0] < average < link.means[1]:
         raise InputError(
-            f"The outcome {structure.outcome} has the mean {average:.3g}, which the {link.name} link cannot reach. "
+            f"The outcome {structure.outcome} has the mean {average:.3g}, which the {link.name} "
+            "link cannot reach. "
             "Choose another --link."
         )
     return float(link(average) - offset)

@@ -206,7 +206,8 @@ def _stated(name: str, distribution: Distribution, places: np.ndarray, regressio
     if places[0] < width:
         if distribution.is_positive:
             raise InputError(
-                f"The prior of `{name}` is {distribution}, which allows no negative value, but it may have any "
+                f"The prior of `{name}` is {distribution}, which allows no negative value, but it "
+                "may have any "
                 "sign. Use normal, student_t or cauchy."
             )
         kind = OnCutpoints if regression.family.is_ordered and places[0] == 0 else OnCoefficients
@@ -216,7 +217,8 @@ def _stated(name: str, distribution: Distribution, places: np.ndarray, regressio
     is_share = bool(extra and extra.upper == 1)
     if distribution.name == "beta" and not is_share:
         raise InputError(
-            f"The prior of `{name}` is {distribution}, which is for a share, but it may be above 1. Use another law."
+            f"The prior of `{name}` is {distribution}, which is for a share, but it may be above 1. "
+            "Use another."
         )
     if extra:
         return regression.on_positive(places, name, distribution, np.exp(units.shift[places]))

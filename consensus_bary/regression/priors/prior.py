@@ -24,7 +24,10 @@ class Prior:
         return values
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Return draws of the global coordinates. A user's prior on an intercept is drawn given the slopes."""
+        """Return draws of the global coordinates.
+
+        A user's prior on an intercept is drawn given the slopes.
+        """
         points = np.zeros((count, self._global_dim))
         for term in sorted(self._terms, key=lambda term: term.has_intercept):
             term.draw_into(points, rng)

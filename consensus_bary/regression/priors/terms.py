@@ -71,7 +71,9 @@ class NormalCoefficients(PriorTerm):
 
 @dataclass(frozen=True, eq=False)
 class OnCorrelations(PriorTerm):
-    """The LKJ prior, under which the partial correlations are independent and beta (Lewandowski and others, 2009)."""
+    """The LKJ prior, under which the partial correlations are independent and beta (Lewandowski and others,
+    2009).
+    """
 
     name: str
     concentration: float

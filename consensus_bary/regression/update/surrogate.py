@@ -14,7 +14,8 @@ from consensus_bary.regression.priors.prior import Prior
 from consensus_bary.regression.regression import Regression
 from consensus_bary.regression.update.conversion import Conversion
 
-_MARGIN, _SHARPNESS = 3.0, 4.0  # of the ceiling, in nats and per nat
+_MARGIN = 3.0  # of the ceiling, in nats
+_SHARPNESS = 4.0  # per nat
 
 
 @dataclass(frozen=True, eq=False)

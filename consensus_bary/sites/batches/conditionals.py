@@ -1,7 +1,7 @@
 """A proposal for a funnel: with few groups, the coefficients' spread depends on the groups' scales.
 
-Some grid points of a batch are scattered over the scales and correlations. Laplace's method in the other parameters
-then gives each grid point a weight and a Gaussian, as in INLA (Rue, Martino and Chopin, 2009).
+Some grid points of a batch are scattered over the scales and correlations. Laplace's method in the other
+parameters then gives each grid point a weight and a Gaussian, as in INLA (Rue, Martino and Chopin, 2009).
 """
 
 import numpy as np
@@ -9,7 +9,8 @@ import numpy as np
 from consensus_bary.core.numerics import Array, Mixture, symmetric
 from consensus_bary.sites.batches.batch import PROBE_STEP, SCATTERED, Answered
 
-_GRID_POINTS, _VALUES = (50, 500), 60_000  # as far as so many numbers in an answer allow
+_GRID_POINTS = (50, 500)
+_VALUES = 60_000  # numbers in an answer
 _SPREAD = 2.0
 _WIDENING = 1.3
 _BANDWIDTH = 0.5

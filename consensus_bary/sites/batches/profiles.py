@@ -2,8 +2,8 @@
 
 Where a family is log-concave, each value of the scales has one best set of coefficients, so every mode lies
 on the profile of some scale. A coefficient with a heavy-tailed prior counts as one. Each batch holds a scale
-at a row of grid points, and takes one Newton step in all the other coordinates. A slope that turns from rising to
-falling between two grid points marks a peak.
+at a row of grid points, and takes one Newton step in all the other coordinates. A slope that turns from
+rising to falling between two grid points marks a peak.
 
 A Gaussian, lognormal or Weibull log likelihood, censored or not, is concave in the precision and the
 coefficients times it. So once its own profile falls towards narrower outcomes, it falls for good. Grid points
@@ -26,7 +26,9 @@ from consensus_bary.sites.batches.batch import PROBE_STEP, SCATTERED, Answered
 
 _NEWTON_STEPS = 2  # before the profiles are believed
 MOST_SCALES = 8
-_GRID_POINTS, _REACH, _ENDS = 16, 3.0, (-5.0, 3.0)  # on the log scale of a standardised regression
+_GRID_POINTS = 16
+_REACH = 3.0  # on the log scale of a standardised regression
+_ENDS = (-5.0, 3.0)  # likewise
 NARROWEST_PEAK = _REACH / 4 ** (
     _GRID_POINTS // 2 - 1
 )  # or its grid points are too far apart to find a mode between them
@@ -37,7 +39,8 @@ _STEEPEST = 1e30  # a gradient, beyond which a climb is lost
 _MOST_LOG_SHAPE = 50.0
 _MOST_TRIES = 3  # batches, at a grid point that is left unanswered
 _FALLING = -1.0  # a profile's slope, in nats for each unit of the log scale
-_FAR, _JUMP_SD = 0.5, 0.05  # on the log scale
+_FAR = 0.5  # on the log scale
+_JUMP_SD = 0.05  # likewise
 
 
 class _Optimum(NamedTuple):
@@ -106,7 +109,8 @@ def _next_starts(optima: list[_Optimum], scale: int, middle: Array, narrowing: i
     for number in lost:
         held = starts[number, scale]
         starts[number] = found[np.abs(found[:, scale] - held).argmin()]
-        # Towards narrower outcomes it is enough to see the profile fall, so one grid point tries less far out.
+        # Towards narrower outcomes it is enough to see the profile fall, so one grid point tries less far
+        # out.
         starts[number, scale] = (held + starts[number, scale]) / 2 if number == first_lost else held
     return starts
 
@@ -215,7 +219,10 @@ def _open_climbs(answered: Answered) -> list[_Optimum]:
 
 
 def _known_height(regression: Regression, optimum: _Optimum) -> float:
-    """Return an optimum's height if its climb has ended, or if Newton's step is exact. Otherwise return −∞."""
+    """Return an optimum's height if its climb has ended, or if Newton's step is exact.
+
+    Otherwise return −∞.
+    """
     is_known = np.isfinite(optimum.height) and (optimum.is_reached or regression.family.is_normal)
     return optimum.height if is_known else -np.inf
 
@@ -240,7 +247,10 @@ def _end_of_search(answered: Answered, scale: int, narrowing: int) -> float:
 
 
 def far_better_place(answered: Answered) -> Mixture | None:
-    """At the highest grid point, if that is far along a scale. Newton's steps would be half a unit at most."""
+    """At the highest grid point, if that is far along a scale.
+
+    Newton's steps would be half a unit at most.
+    """
     optima = _optima(answered)
     bulk = answered.batch.bulk
     heights = np.array([_known_height(answered.regression, optimum) for optimum in optima])

@@ -18,8 +18,10 @@ from consensus_bary.sites.batches.conditionals import mixture_of_conditionals, s
 from consensus_bary.sites.batches.profiles import far_better_place, next_grid_points
 from consensus_bary.sites.batches.weighing import effective_points_needed
 
-_POINTS, _WORK = (4_000, 40_000), 4e8  # as far as so many rows times points allow, at the largest site
-_GRADIENT_VALUES, _MOST_EXPANDED = 100_000, 60  # in one answer; parameters
+_POINTS = (4_000, 40_000)
+_WORK = 4e8  # rows times points, at the largest site
+_GRADIENT_VALUES = 100_000  # in one answer
+_MOST_EXPANDED = 60  # parameters
 _EFFECTIVE_PER_DIMENSION = 5  # from which the weights say more than a Newton step
 _MOST_RESIDUAL = 0.25  # of an expansion that may be followed beyond its points
 _SCALE_WIDENING = 2.5

@@ -27,7 +27,8 @@ from consensus_bary.regression.update.surrogate import Quadratic
 from consensus_bary.sites.batches.batch import Answered
 from consensus_bary.sites.batches.unanswered import unanswered_weights
 
-_ERROR, _GAUSSIAN_ERROR = 0.12, 0.05  # whitened BW-UVP, percent
+_ERROR = 0.12  # whitened BW-UVP, in percent
+_GAUSSIAN_ERROR = 0.05  # likewise
 _FEWEST_EFFECTIVE = 2_500
 _FEWEST_FOR_A_GAUSSIAN = 500
 _MOST_GAUSSIAN_VARIANCE = 0.02  # of the log ratio

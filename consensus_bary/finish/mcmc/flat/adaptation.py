@@ -32,7 +32,8 @@ ATTEMPTS = (
 )
 _FEWEST_EFFECTIVE_POINTS = 20
 _SETTLING = 3  # iterations of a pilot
-_SELDOM, _CAUTION = 0.03, 0.4  # a component with so little mass is hardly tuned, so its step starts smaller
+_SELDOM = 0.03  # A component with so little mass is hardly tuned.
+_CAUTION = 0.4  # Its step starts so much smaller.
 
 
 class NoStartError(RunError):

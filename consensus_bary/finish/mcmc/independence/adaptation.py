@@ -20,8 +20,11 @@ from consensus_bary.finish.mcmc.segment import pooled
 
 # The chains have no step size, and their pilots are the batches of `with_starts`.
 ATTEMPTS = (Attempt(0.0, (), 5, turn=0.0),) * 2
-_ROUNDS, _POINTS = (3, 8), (300, 1_000)  # for a shard's few draws, and for a result's
-_GOOD_SHARE, _WORTH_A_ROUND, _HOPELESS_SHARE = 0.7, 1.15, 0.05  # of the weighted points that are effective
+_ROUNDS = (3, 8)  # for a shard's few draws, and for a result's
+_POINTS = (300, 1_000)  # likewise
+_GOOD_SHARE = 0.7  # of the weighted points that are effective
+_WORTH_A_ROUND = 1.15  # times the share two rounds before
+_HOPELESS_SHARE = 0.05
 
 
 class NoProposalError(RunError):

@@ -25,7 +25,8 @@ ATTEMPTS = Attempt(0.78, (12, 18), 10, 1.0), Attempt(0.93, (), 15, 0.4), Attempt
 # The shorter turn often takes one step, for a third as many effective draws.
 SHORT_ATTEMPTS = Attempt(0.72, (8, 10), 7, turn=1.15), *ATTEMPTS[1:]
 _FIRST_STEP = 0.5
-_TRIAL_POINTS, _MOST_LOSS = 16, 10.0  # in nats, as a wider transform is rightly lower at most points
+_TRIAL_POINTS = 16
+_MOST_LOSS = 10.0  # in nats, as a wider transform is rightly lower at most points
 _SETTLING = 0.2  # of a pilot
 _FEWEST_TO_ADAPT_TO = 80  # draws in a mode
 

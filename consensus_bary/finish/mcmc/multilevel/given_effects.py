@@ -1,6 +1,7 @@
 """The search that a model without groups would have, on a joint model whose effects stand still.
 
-Their scales stand still too, as a joint density's own optimum is the neck of a funnel. The optima are only starts.
+Their scales stand still too, as a joint density's own optimum is the neck of a funnel. The optima are only
+starts.
 """
 
 from functools import partial
@@ -15,7 +16,8 @@ from consensus_bary.core.search.starts import Proposed, Start, at
 from consensus_bary.finish.mcmc.multilevel.transform import GroupTransform
 from consensus_bary.models.model import Model
 
-_MOST_OPTIMA, _HOPELESS = 4, 50.0  # for each value of the effects; and in nats below the mode's own place
+_MOST_OPTIMA = 4  # for each value of the effects
+_HOPELESS = 50.0  # nats below the mode's own place
 
 
 def optima_given_effects(

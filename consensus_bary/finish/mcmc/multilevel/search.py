@@ -27,14 +27,16 @@ from consensus_bary.models.model import Model
 from consensus_bary.models.sharded import Properties
 
 MAX_MODES = 8
-_SMALL, _LARGE = -3.0, 2.0  # from a log scale or from zero, whichever goes further
+_SMALL = -3.0  # from a log scale or from zero, whichever goes further
+_LARGE = 2.0  # likewise
 _MOST_SCALES = 12  # that are moved alone
 # More than so many are screened, with so many evaluations while they are held.
 _FEW_ENDS = 8
 _SETTLING = 15
 _RETREATS = 3  # of a start whose climb stalls, each time halfway back
 _RANDOM_STARTS = 2  # and their mirror images
-_SAME_GLOBALS, _SAME_EFFECTS = 3.0, 4.0  # standard deviations
+_SAME_GLOBALS = 3.0  # standard deviations
+_SAME_EFFECTS = 4.0  # standard deviations
 _MOST_EFFECT_PEAKS = 3  # that are climbed from one mode. Their combinations are modes too.
 _WORTH_NAMING = -6.0  # the log odds of a peak that was not climbed
 

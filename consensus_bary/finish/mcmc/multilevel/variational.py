@@ -39,9 +39,11 @@ _MOST_PASSES = 4
 _ROUGH_PASSES = 1
 _ROUGH_ROUNDS = 6
 _RADIUS = 3.0  # of the effects' skews: near enough a parabola, where the draws are
-_MOST_GROWTH, _MOST_SHRINKAGE = 30.0, 1e4  # of a standard deviation, in one round
+_MOST_GROWTH = 30.0  # of a standard deviation, in one round
+_MOST_SHRINKAGE = 1e4  # likewise
 _WIDEST_SCALE = 2.0  # standard deviation of a log scale
-_PAIRS, _WORK = (4, 16), 2e5  # of points where the density may be bumpy, as far as rows times globals allow
+_PAIRS = (4, 16)  # of points, where the density may be bumpy
+_WORK = 2e5  # pairs times rows times global parameters
 _VAGUE = 0.2  # that of a log scale or an angle
 
 
