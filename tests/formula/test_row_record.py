@@ -11,6 +11,7 @@ from consensus_bary.core.numerics.sketch import Sketch
 from consensus_bary.formula.design.matching import row_hashes
 from consensus_bary.formula.design.row_record import RowRecord
 from consensus_bary.output.folder.files import as_saved
+from consensus_bary.output.folder.migrations import current_encoding
 
 FORMATS = Path(__file__).parents[1] / "output" / "formats"
 
@@ -99,7 +100,10 @@ def test_a_large_tables_sketch_hardly_tells_a_row_from_a_wrong_guess_even_given_
 
 def test_an_earlier_formats_record_is_used_and_not_carried_forward():
     saved = json.loads((FORMATS / "v4/table/encoding.json").read_text())
-    table, old = pd.read_csv(FORMATS / "v4/table.csv")[["x", "g", "y"]], RowRecord.from_json(saved)
+    table, old = (
+        pd.read_csv(FORMATS / "v4/table.csv")[["x", "g", "y"]],
+        RowRecord.from_json(current_encoding(saved)),
+    )
     assert old.shared(RowRecord.of(table[100:].sample(frac=1, random_state=0)))
     later = as_saved((old + RowRecord.of(rows(50, 0))).to_json())
     assert later["sketch"] is None and saved["fingerprint"] not in str(later)

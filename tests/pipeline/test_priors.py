@@ -26,7 +26,7 @@ def test_the_mode_that_a_heavy_tailed_prior_keeps_is_found_and_weighed():
     table, grid, weights = conflict()
     with pytest.warns(cb.ConsensusBaryWarning, match="2 modes"):
         result = cb.run(
-            table, formula="y ~ 0 + x", family="poisson", prior={"x": "cauchy(0, 0.001)"}, **QUICK
+            table, formula="y ~ 0 + x", family="poisson", prior={"x": "cauchy(0, 0.001)"}, seed=1, **QUICK
         )
     share = weights[grid < 0.05].sum()
     assert result.verdict == "ok" and 0.1 < share < 0.9

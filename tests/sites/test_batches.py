@@ -103,7 +103,7 @@ def test_answers_from_far_off_still_lead_to_a_batch(trial, size):
         part,
         values=-(size ** rng.random(part.values.shape)),
         gradients=rng.normal(size=part.gradients.shape) * size ** rng.random(part.gradients.shape),
-        stop_values=-(size ** rng.random(part.stop_values.shape)),
+        grid_point_values=-(size ** rng.random(part.grid_point_values.shape)),
         probe_gradients=rng.normal(0, size, part.probe_gradients.shape),
     )
     planner = Planner(first.regression, searched_scales(first.regression), 300)

@@ -34,13 +34,15 @@ by_glmmtmb("owls", Owls, formula = SiblingNegotiation ~ FoodTreatment + ArrivalT
 by_glmmtmb("owls-inflated", Owls, formula = SiblingNegotiation ~ FoodTreatment + ArrivalTime + (1 | Nest), ziformula = ~ FoodTreatment, dispformula = ~ FoodTreatment, family = nbinom2)
 by_glmmtmb("receptors", rotterdam, formula = pgr ~ age + grade, ziformula = ~ grade, dispformula = ~ meno, family = ziGamma(link = "log"))
 
-by_glm <- function(name, formula, table, family) {
-  fit <- summary(glm(formula, family, table))$coefficients
+by_glm <- function(name, formula, table, family, start = NULL) {
+  model <- glm(formula, family, table, start = start)
+  stopifnot(model$converged)
+  fit <- summary(model)$coefficients
   save_fit(name, table, fit[, 1], fit[, 2])
 }
 
 by_glm("menarche", cbind(Menarche, Total - Menarche) ~ Age, MASS::menarche, binomial("probit"))
-by_glm("deaths", death ~ age + nodes + offset(log(dtime)), rotterdam, binomial("cloglog"))
+by_glm("deaths", death ~ age + nodes + offset(log(dtime)), rotterdam, binomial("cloglog"), start = c(-9, 0, 0))
 by_glm("relapses", status ~ hormon + meno, gbsg, binomial("log"))
 by_glmmtmb("sizes", gbsg, formula = size ~ age + nodes, family = Gamma("identity"), start = list(beta = c(25, 0, 1)))
 ordered <- summary(MASS::polr(factor(grade) ~ age + nodes, gbsg, method = "probit", Hess = TRUE))$coefficients

@@ -185,7 +185,7 @@ class StanModel(StanBackedModel):
 
     @cached_property
     def _shortcut(self) -> PlainParameters | None:
-        return PlainParameters.of(self)
+        return PlainParameters.of(self, StanModel)
 
     def _unconstrain(self, values: StanData) -> Array | float:
         try:

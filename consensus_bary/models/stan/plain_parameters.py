@@ -1,5 +1,6 @@
 """Parameters without a constraint are copied to a point. stanli takes microseconds to unconstrain each."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,8 +22,11 @@ class PlainParameters:
     other_columns: Indices
 
     @classmethod
-    def of(cls, model: Any) -> "PlainParameters | None":
-        """None if there are none, or if a bound depends on one."""
+    def of(cls, model: Any, build: Callable[..., Any]) -> "PlainParameters | None":
+        """None if there are none, or if a bound depends on one.
+
+        `build` makes a model of a program and its data.
+        """
         try:
             source, plain = _without_plain(model.program.tree)
             names = model.output_layout(False, False)[0].names
@@ -31,7 +35,7 @@ class PlainParameters:
             others = None
             other_columns = np.zeros(0, np.intp)
             if len(plain) < len(names):
-                others = type(model)(replace(model.program, source=source), orjson.loads(model.data_json))
+                others = build(replace(model.program, source=source), orjson.loads(model.data_json))
                 other_columns = model.layout.columns(others.layout.names)
         except InputError:
             return None

@@ -53,7 +53,7 @@ def by_quadrature(data):
 def test_crossed_factors_with_a_scale_near_zero_agree_with_quadrature(program, levels):
     data = simulate(60, *levels)  # the second has singleton groups
     (run, evidence), (mean, sd) = sample(grouped(program, data), 4_000), by_quadrature(data)
-    values = np.hstack([run.draws().values, run.effects().thinned.values])
+    values = np.hstack([run.draws().values, run.effects().thinned.select(["u", "v"]).values])
     assert judge_chains(evidence) == []
     assert min(evidence.health.ess_bulk, evidence.effects.ess) > 1_000
     np.testing.assert_allclose((values.mean(0) - mean) / sd, 0, atol=4 / 1_500**0.5)

@@ -177,5 +177,5 @@ def test_a_released_folder_keeps_the_nesting_that_it_was_fitted_with():
     result = run_with(draws, table, "y ~ f / x")
     expected = cb.predict(result, table)
     result._contents.encoding["encoding"]["text"] = "y ~ x %in% f"
-    del result._contents.encoding["syntax"]
+    result._contents.encoding["syntax"] = 1
     pd.testing.assert_frame_equal(cb.predict(result, table), expected)
