@@ -66,8 +66,8 @@ def spread_gap(weighed: Array, weights: Array, draws: Array, labels: list[str]) 
         uniform = np.full(len(weights), 1 / len(weights))
         weighed = np.nan_to_num(weighed - origin)
         draws = draws - origin
-        (true, true_errors) = log_spread(weighed, weights)
-        (own, own_errors) = log_spread(weighed, uniform)
+        true, true_errors = log_spread(weighed, weights)
+        own, own_errors = log_spread(weighed, uniform)
         # The same points with and without their weights have little noise, but the draws go further out.
         gaps = np.maximum(
             np.abs(true - own) - _STANDARD_ERRORS * np.linalg.norm(true_errors - own_errors, axis=0),

@@ -179,7 +179,7 @@ class PlacedEffects:
         else:
             grad_roots[:, *block.sources] += grad_scales + np.vecdot(grad_own, product.z)
         if partners := self._partners(block):
-            (terms, effects) = partners
+            terms, effects = partners
             term = block.sources[0]
             grad_own = grad_own - block.out_of_basis(block.data * grad_linear)
             z = self._z[:, effects].reshape(len(grad_z), -1, len(block.data))

@@ -133,7 +133,7 @@ class Elimination:
         affines: list[Array] = []
         for depth, factor in reversed(list(enumerate(self._factors))):
             size = len(self._pivots) - factor.terms.start
-            (count, groups) = self._pivots[factor.terms.start].shape
+            count, groups = self._pivots[factor.terms.start].shape
             affine = np.zeros((count, size, size + 1, groups))
             if affines:
                 affine[:, factor.size :, factor.size :] = self._members[depth + 1].spread(affines[0])

@@ -115,8 +115,8 @@ def _measure_centred(
         gains = at_zero - change(at, zeros + 1)
         return gains, at_zero / gains
 
-    (gains, means) = line(theta)
-    (next_gains, _) = line(theta + shift)
+    gains, means = line(theta)
+    next_gains, _ = line(theta + shift)
     step = 1e-3
     sensitivities = np.array([(line(theta + move)[1] - means) / step for move in step * np.eye(len(theta))]).T
     found = {}

@@ -66,8 +66,8 @@ class WorkingSample(Model):
         fit = region.fit
         axes = np.sqrt(fit.dim) * np.linalg.qr(rng.standard_normal((fit.dim, fit.dim))).Q @ fit.factor.T
         points = fit.mean + np.vstack([axes, -axes])
-        (values, gradients) = surplus(points)
-        (z, slopes) = region.features(points)
+        values, gradients = surplus(points)
+        z, slopes = region.features(points)
         if not np.isfinite(values + gradients.sum(1) + z.sum(1)).all():
             return None
         line = ScoreLine.through(z, gradients / slopes @ fit.factor)

@@ -13,7 +13,7 @@ from consensus_bary.finish.posterior import Posterior
 from consensus_bary.finish.without_model.finish import finish_without_model
 from consensus_bary.merge.whitened import Merged
 from consensus_bary.output.session import Session
-from consensus_bary.routes.finisher import finisher_for
+from consensus_bary.routes.plan import finisher_for
 from consensus_bary.sampling.sampled import Shards
 
 _MOST_MOVES = 2  # to a mode that outweighs the fit's

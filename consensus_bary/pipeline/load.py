@@ -140,7 +140,7 @@ def load_finished(
 
             model, sampled, doubts = load_with_program(sources, labels, data, levels, settings, session.pool)
         else:
-            (sampled, columns) = load_without_model(sources, labels, settings)
+            sampled, columns = load_without_model(sources, labels, settings)
             doubts = _no_doubts
         points = [shard.points for shard in sampled]
         weights = shard_weights(sampled, settings, model.weights if model and len(data) > 1 else None)

@@ -78,7 +78,7 @@ def _score(
                 update(done, len(starts) * len(batches))
             scores.append(rows.result())
     places = pd.RangeIndex(1, size + 1, name="row")
-    (elpd, within, k_hat) = np.hstack(scores)
+    elpd, within, k_hat = np.hstack(scores)
     return Score(str(folder), len(picked), places, np.ones(size), elpd, within, k_hat)
 
 

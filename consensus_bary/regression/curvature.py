@@ -11,8 +11,7 @@ from consensus_bary.core.numerics.peaks import curvature
 from consensus_bary.regression.density import Density
 from consensus_bary.regression.families.family import NUDGE
 from consensus_bary.regression.families.observed import Observed
-from consensus_bary.regression.predictors import Columns
-from consensus_bary.regression.sparse_columns import SparseColumns
+from consensus_bary.regression.predictors import Columns, SparseColumns
 
 _POINTS_AT_ONCE = 32
 _POINTS_FOR_EFFECTS = 2

@@ -10,13 +10,11 @@ from scipy import sparse
 
 from consensus_bary.core.numerics import Array
 from consensus_bary.latent.covariance import CovarianceFactor
-from consensus_bary.regression.cross_products import LEAST_NOISE, CrossProducts
 from consensus_bary.regression.families.observed import Observed
-from consensus_bary.regression.predictors import Columns
+from consensus_bary.regression.predictors import Columns, SparseColumns
 from consensus_bary.regression.priors.prior import Prior
 from consensus_bary.regression.regression import Regression
 from consensus_bary.regression.rows import Rows
-from consensus_bary.regression.sparse_columns import SparseColumns
 
 # Points times rows at a time. On a processor, a block's arrays should stay in the cache.
 _BLOCK_VALUES = 65_536
@@ -27,6 +25,7 @@ _DEVICE_POINTS_AT_ONCE = 128
 _MOST_SHRINKING = 8  # of a block, for several predictors. Smaller ones would cost more in calls.
 _MOST_OFFSETS = 12_000_000  # points times rows, of group effects
 _ROW_COST = 20  # of the normal kernel, in entries of a sparse product
+LEAST_NOISE = 1e-3  # of a standardised outcome. Below it, rounding would swamp what is left of the squares.
 
 
 class _Span(NamedTuple):
@@ -199,3 +198,29 @@ class Density:
 
         there = OnDevice.of(x, self._device)
         return there, OnDevice(there.tensor.T)
+
+
+class CrossProducts:
+    """A linear mixed model's log likelihood from its columns' cross products, without the rows."""
+
+    def __init__(self, x: Array, effects: Any, outcome: Array, weights: Array | None) -> None:
+        """`effects` is sparse, with a column for each coordinate of a point."""
+        weights = np.ones(len(outcome)) if weights is None else weights
+        dense = np.column_stack([x, outcome])
+        weighted = (sparse.diags_array(weights) @ effects).T.tocsr()
+        self._count = weights.sum()
+        self._dense = (dense.T * weights) @ dense
+        self._mixed = np.ascontiguousarray((weighted @ dense).T)
+        self.of_effects = weighted @ effects
+
+    def __call__(
+        self, coefficients: Array, effects: Array, sigmas: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """At each point: the log likelihood, and its gradient in the coefficients, effects and log sigma."""
+        combinations = np.column_stack([-coefficients, np.ones(len(sigmas))])
+        grad_dense = combinations @ self._dense - effects @ self._mixed.T
+        grad_effects = combinations @ self._mixed - (self.of_effects @ effects.T).T
+        precisions = sigmas[:, None] ** -2
+        squares = (np.vecdot(combinations, grad_dense) - np.vecdot(effects, grad_effects)) * precisions[:, 0]
+        values = -squares / 2 - self._count * np.log(sigmas)
+        return values, grad_dense[:, :-1] * precisions, grad_effects * precisions, squares - self._count

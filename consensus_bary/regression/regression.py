@@ -134,10 +134,8 @@ class Regression:
 
     @cached_property
     def placed(self) -> list[Placed]:
-        is_mean = np.arange(len(self.predictors)) < self.family.means
-        return place(
-            self.components, self.units.layout.size, self.scaling, np.where(is_mean, self.scaling.unit, 1)
-        )
+        units = np.array([predictor.unit for predictor in self.predictors])
+        return place(self.components, self.units.layout.size, self.scaling, units)
 
     @property
     def factors(self) -> list[GroupTerms]:
@@ -146,7 +144,7 @@ class Regression:
     @cached_property
     def varying_predictors(self) -> list[int]:
         """The linear predictors that have components."""
-        return sorted({int(number) for one in self.components for number in one.column_predictors})
+        return [number for number, predictor in enumerate(self.predictors) if predictor.components]
 
     @property
     def has_concave_effects(self) -> bool:

@@ -6,6 +6,7 @@ rare level, and those of extreme leverage, are all taken.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -59,7 +60,8 @@ class Probes(NamedTuple):
         pairs = np.stack([np.ones((len(steps), count)), steps[:, :count]], -1).reshape(len(steps), -1)
         spans = [slice(2 * k, 2 * k + 2) for k in range(count)]
         predictors = tuple(
-            Predictor(s, s, one.origin) for s, one in zip(spans, regression.predictors, strict=True)
+            replace(one, columns=s, coefficients=s)
+            for s, one in zip(spans, regression.predictors, strict=True)
         )
         return cls(pairs, np.hstack([np.zeros((len(steps), first)), fit.mean[first:] + moves]), predictors)
 
@@ -83,7 +85,7 @@ def remainders(values: Array, predictors: int) -> Array:
 
     Several predictors are seldom all so far out at once, and in the worst direction, so theirs count less.
     """
-    (inner, outer) = STEPS[-2:]
+    inner, outer = STEPS[-2:]
     lines = values.reshape(-1, len(STEPS), values.shape[1])
     left = lines[:, 1]
     middle = lines[:, 2]

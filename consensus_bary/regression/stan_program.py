@@ -8,13 +8,13 @@ import numpy as np
 
 from consensus_bary.models.stan.model import POWER, StanData
 from consensus_bary.models.stan.program import Program
-from consensus_bary.regression.families.family import Family
 from consensus_bary.regression.families.observed import INTERVAL
 from consensus_bary.regression.priors.terms import NamedPrior
 from consensus_bary.regression.regression import Regression
 from consensus_bary.regression.rows import Rows
 
 _BLOCKS = ("data", "transformed data", "parameters", "model")
+_INVERSE_LINKS = {"log": "exp", "logit": "inv_logit"}
 _SHARED_DATA = """\
 // The data that every built-in regression takes. The predictors arrive standardised.
 int<lower=0> N;
@@ -57,7 +57,7 @@ def stan_program(regression: Regression, is_weighted: bool) -> Program:
         code["transformed data"].append(stan.shortcut_data)
         code["model"].append(stan.shortcut)
     else:
-        of_row = _add_predictors(family, code)
+        of_row = _add_predictors(regression, code)
         if regression.factors:
             _add_group_terms(regression, code)
         step = f"target += likelihood_power * {'weight[n] * ' * is_weighted}{stan.row};"
@@ -71,8 +71,9 @@ def stan_program(regression: Regression, is_weighted: bool) -> Program:
     return Program.read(Path(f"the {family.name} model"), source)
 
 
-def _add_predictors(family: Family, code: dict[str, list[str]]) -> list[str]:
+def _add_predictors(regression: Regression, code: dict[str, list[str]]) -> list[str]:
     """Returns the variables that each row has of its own."""
+    family = regression.family
     eta = f"vector[N] eta = x * theta{'[1 : K]' * bool(family.predicted)};"
     offset = "row_offset"
     if family.is_nominal:
@@ -81,12 +82,12 @@ def _add_predictors(family: Family, code: dict[str, list[str]]) -> list[str]:
     code["model"] += [eta, f"if (has_offset) {{\n  eta += {offset};\n}}"]
     before = "K"
     of_row = []
-    for extra in family.predicted:
+    for extra, predictor in zip(family.predicted, regression.predictors[family.means :], strict=True):
         name = extra.name
         code["data"] += [f"int<lower=1> K_{name};", f"matrix[N, K_{name}] x_{name};", f"real origin_{name};"]
         own = f"segment(theta, {before} + 1, K_{name})"
         code["model"].append(f"vector[N] eta_{name} = origin_{name} + x_{name} * {own};")
-        of_row.append(f"real {name} = {extra.stan_inverse_link}(eta_{name}[n]);")
+        of_row.append(f"real {name} = {_INVERSE_LINKS[predictor.link.name]}(eta_{name}[n]);")
         before += f" + K_{name}"
     assert family.stan
     return [*of_row, family.stan.prelude * bool(of_row)]

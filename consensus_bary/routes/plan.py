@@ -1,4 +1,4 @@
-"""How a loaded model's shards are sampled: by what, how many of them, and for how many draws."""
+"""How a loaded model is computed: how its shards are sampled, and which finisher follows."""
 
 import math
 from collections.abc import Callable
@@ -10,13 +10,20 @@ import numpy as np
 from consensus_bary.core import counted, listing, warn
 from consensus_bary.core.draws import Layout
 from consensus_bary.core.settings import RunSettings
+from consensus_bary.finish.finishers.batched import WideFinisher
+from consensus_bary.finish.finishers.finisher import Finisher, JointFinisher
+from consensus_bary.finish.finishers.flat import FlatFinisher
+from consensus_bary.finish.finishers.whole import WholeFinisher
 from consensus_bary.finish.mcmc.shard import sample_flat, sample_joint
+from consensus_bary.models.full_density import FullDensity
 from consensus_bary.models.model import Model
 from consensus_bary.models.sharded import ShardedModel, StanPrograms
+from consensus_bary.output.session import Session
+from consensus_bary.regression.integrated.finisher import IntegratedFinisher
 from consensus_bary.regression.integrated.shard import sample_integrated
 from consensus_bary.sampling.engines.engine import Engine
 from consensus_bary.sampling.laplace import draw_from_laplace
-from consensus_bary.sampling.sampled import Sampled
+from consensus_bary.sampling.sampled import Sampled, Shards
 
 # Draws over all shards. The least puts the barycenter's Monte Carlo error near 0.2%, which refinement
 # removes. Small data get more, as far as a few seconds allow: the work is draws times data values.
@@ -132,3 +139,16 @@ def _affordable(model: ShardedModel) -> float:
 
 def _round_up(draws: float) -> int:
     return 100 * math.ceil(draws / 100)
+
+
+def finisher_for(model: ShardedModel, shards: Shards, session: Session) -> Finisher:
+    kind: type[Finisher] = FlatFinisher
+    if shards.warmed and session.settings.finish == "auto":
+        kind = WholeFinisher
+    elif model.grouped:
+        kind = JointFinisher
+    elif model.integrated:
+        kind = IntegratedFinisher
+    elif model.properties.is_wide:
+        kind = WideFinisher
+    return kind(FullDensity(model, session.pool), shards, session)

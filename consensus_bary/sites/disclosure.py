@@ -9,7 +9,7 @@ from consensus_bary.core import InputError, counted, listing
 from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.formula.design.levels import levels_of
 from consensus_bary.regression.design.grouping import by_groups, group_keys
-from consensus_bary.regression.update.known_groups import SITE
+from consensus_bary.regression.update.finished import SITE
 from consensus_bary.sites.leverage import FewRows, few_rows
 from consensus_bary.sites.policy import Policy
 from consensus_bary.sites.site_rows import SiteRows

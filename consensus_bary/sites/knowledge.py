@@ -14,7 +14,7 @@ from consensus_bary.regression.design.training import Training
 from consensus_bary.regression.specification import Specification
 from consensus_bary.regression.update.as_shards import PartFit
 from consensus_bary.regression.update.conversion import Conversion
-from consensus_bary.regression.update.known_groups import SITE
+from consensus_bary.regression.update.finished import SITE
 from consensus_bary.sites.batches.batch import Answered, Batch
 from consensus_bary.sites.comparison import check_alike
 from consensus_bary.sites.description import Description, agree

@@ -23,7 +23,7 @@ from consensus_bary.core.hashing import digest
 from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.core.writing import replacing
 from consensus_bary.formula.design.matching import row_hashes
-from consensus_bary.regression.update.known_groups import SITE
+from consensus_bary.regression.update.finished import SITE
 from consensus_bary.sites.disclosure import STEP_SHARE, Refusal
 from consensus_bary.sites.leverage import few_rows
 from consensus_bary.sites.site_rows import SiteRows

@@ -33,7 +33,7 @@ from consensus_bary.regression.loading.table import family_of, read_and_count_dr
 from consensus_bary.regression.priors.names import check_unambiguous
 from consensus_bary.regression.rows import Rows
 from consensus_bary.regression.specification import Specification, scaling_from_json
-from consensus_bary.regression.update.known_groups import SITE
+from consensus_bary.regression.update.finished import SITE
 from consensus_bary.sites.messages import REQUEST, Message, refusing_damage
 
 
@@ -157,7 +157,7 @@ class SiteRows:
     @cached_property
     def model(self) -> ShardedModel:
         """Of one shard."""
-        (encoding, _, rows) = self.encoded
+        encoding, _, rows = self.encoded
         own = self.specification
         training = Training(encoding, RowRecord())
         unsplit = with_rows(

@@ -31,7 +31,7 @@ def parse_columns(names: Sequence[str]) -> tuple[Layout, Indices]:
     positions: dict[int, tuple[int, ...]] = {}
     for column, name in enumerate(names):
         if parts := tuple_parts(name):
-            (base, indices) = _split(str(parts[0]))
+            base, indices = _split(str(parts[0]))
             cell = parts[1:]
             positions[column] = tuple(index for index in indices if isinstance(index, int))
         else:

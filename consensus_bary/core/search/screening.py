@@ -54,7 +54,7 @@ def bumps(density: Density, fit: Mixture, lines: int, rng: np.random.Generator) 
     starts = []
     for line, step in np.argwhere(is_bump)[np.argsort(-values[:, 1:-1][is_bump], kind="stable")]:
         axis = axes[line]
-        (before, point, after) = points[line, step : step + 3]
+        before, point, after = points[line, step : step + 3]
         spacing = max(after[axis] - before[axis], _REACH[0] * sds[axis])
         if len(taken[axis]) <= _BUMPS_PER_AXIS and np.abs(point[axis] - taken[axis]).min() > spacing:
             taken[axis].append(point[axis])

@@ -64,7 +64,7 @@ def starts_among(modes: Sequence[Mode], rng: np.random.Generator) -> list[Start]
     """Blends of some modes, and points that take each coordinate from any of them."""
     places = np.array([mode.point for mode in modes])
     centre = places.mean(0)
-    (count, dim) = places.shape
+    count, dim = places.shape
     blends = centre + 1.5 * rng.normal(size=(_BETWEEN, count)) @ (places - centre) / np.sqrt(count)
     shuffles = places[rng.integers(count, size=(_BETWEEN, dim)), np.arange(dim)]
     return at(np.vstack([blends, shuffles]) + modes[0].laplace.sample(2 * _BETWEEN, rng) - places[0])

@@ -73,3 +73,14 @@ class Finisher(ABC):
                 yield
             finally:
                 self.density.on_work = None
+
+
+class JointFinisher(Finisher):
+    """For a model whose group effects are parameters, which chains sample with the rest."""
+
+    def check(self, fit: Mixture) -> CheckedFit:
+        """The barycenter is of the global parameters alone, so there is no fit to check."""
+        return CheckedFit.unchecked(fit)
+
+    def draw(self, checked: CheckedFit, doubts: list[Finding]) -> Posterior:
+        return self.by_chains(checked)

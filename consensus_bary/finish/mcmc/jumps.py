@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from consensus_bary.core.numerics import Array, Density, Indices, Mixture
-from consensus_bary.finish.mcmc.states import Landscape, States
+from consensus_bary.finish.mcmc.split_hmc import Landscape, States
 
 
 class Offers(NamedTuple):

@@ -7,8 +7,7 @@ import numpy as np
 
 from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.finish.mcmc import jumps
-from consensus_bary.finish.mcmc.split_hmc import Stats, transition
-from consensus_bary.finish.mcmc.states import Landscape, States
+from consensus_bary.finish.mcmc.split_hmc import Landscape, States, Stats, transition
 
 # For each chain: `component`, the `STATS`, and the global coordinates of `point` and `gradient`.
 Trace = dict[str, np.ndarray]

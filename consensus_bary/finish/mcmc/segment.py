@@ -8,7 +8,7 @@ import numpy as np
 from consensus_bary.core.draws import Layout
 from consensus_bary.core.numerics import Array, Indices, derive_seed
 from consensus_bary.finish.mcmc.kernel import Team, Trace
-from consensus_bary.finish.mcmc.states import Landscape
+from consensus_bary.finish.mcmc.split_hmc import Landscape
 from consensus_bary.models.model import Model
 
 _VALUES_AT_ONCE = 4_000_000  # of whole points, before they are turned into outputs

@@ -16,9 +16,8 @@ from consensus_bary.diagnostics.spreads import spread_errors
 from consensus_bary.finish.mcmc.chains import IN_LOCKSTEP
 from consensus_bary.finish.mcmc.driver import Attempt, Starts
 from consensus_bary.finish.mcmc.kernel import Trace
-from consensus_bary.finish.mcmc.marginal import Marginal
+from consensus_bary.finish.mcmc.marginal import Marginal, SkewTransform
 from consensus_bary.finish.mcmc.run import CrossCheck, Run
-from consensus_bary.finish.mcmc.skew import SkewTransform
 from consensus_bary.finish.mcmc.transform import Placed, Transform
 
 ATTEMPTS = Attempt(0.72, (), 20), Attempt(0.93, (), 15, 0.4), Attempt(0.97, (), 15, 0.2)

@@ -73,7 +73,7 @@ def by_log_densities(
         terms = [(weight, one.polynomial) for weight, one in zip(weights, fits, strict=True)]
         density = _Sum([*terms, *surplus], bounds, count if surplus else 1, slope)
         before = fit
-        (fit, refinement) = refine(fit, density, columns.labels, rng)
+        fit, refinement = refine(fit, density, columns.labels, rng)
         if not refinement.converged:
             raise UnusableError(
                 "The log densities were not used, as their sum has no peak where the draws can show it."

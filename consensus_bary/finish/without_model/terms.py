@@ -52,7 +52,7 @@ class AlongAxes:
 
     def tensor(self, coefficients: Array) -> Array:
         dim = len(self.axes)
-        (alone, with_radius) = np.split(coefficients, 2)
+        alone, with_radius = np.split(coefficients, 2)
         squares = (self.axes[:, :, None] * self.axes[:, None]).reshape(dim, -1)
         lower = self.axes if self.degree == 3 else squares
         tensor = lower.T @ (alone[:, None] * squares + with_radius[:, None] * np.eye(dim).ravel())

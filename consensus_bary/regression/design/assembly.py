@@ -36,7 +36,7 @@ def structure_of(
     source: str,
 ) -> Structure:
     """`ids` are each grouping factor's."""
-    (fixed, of_groups) = _by_role(formula, specs)
+    fixed, of_groups = _by_role(formula, specs)
     varying = []
     submodels = tuple(
         Submodel(parameter, list(spec.column_names), terms[0].degree == 0, products_of(spec))

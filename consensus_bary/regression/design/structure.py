@@ -11,7 +11,7 @@ from consensus_bary.regression.components.component import Component
 from consensus_bary.regression.components.function import FunctionComponent
 from consensus_bary.regression.components.groups import GroupTerms
 from consensus_bary.regression.components.placed import spans_of
-from consensus_bary.regression.design.variables import Product, products_from_json, products_to_json
+from consensus_bary.regression.design.products import Product, products_from_json, products_to_json
 from consensus_bary.regression.families.family import Family
 from consensus_bary.regression.predictors import Predictor
 
@@ -85,11 +85,20 @@ class Structure:
 
     def predictors(self, unit: float = 1.0) -> tuple[Predictor, ...]:
         """For an outcome that is divided by `unit`. Only an intercept could take that up in a log sd."""
-        columns = [self.spans[0]] * self.family.means + self.spans[1:]
-        origins = [0.0] * self.family.means
-        for extra, own in zip(self.family.predicted, self.submodels[1:], strict=True):
-            origins.append(-float(np.log(unit)) if extra.in_outcome_units and not own.has_intercept else 0.0)
-        return tuple(map(Predictor, columns, spans_of([span.stop - span.start for span in columns]), origins))
+        family = self.family
+        columns = [self.spans[0]] * family.means + self.spans[1:]
+        coefficients = spans_of([span.stop - span.start for span in columns])
+        predictors = []
+        for number, (own, places) in enumerate(zip(columns, coefficients, strict=True)):
+            components = tuple(k for k, one in enumerate(self.components) if number in one.column_predictors)
+            if number < family.means:
+                predictors.append(Predictor(family.link, own, places, components, unit=unit))
+                continue
+            extra = family.predicted[number - family.means]
+            has_intercept = self.submodels[1 + number - family.means].has_intercept
+            origin = -float(np.log(unit)) if extra.in_outcome_units and not has_intercept else 0.0
+            predictors.append(Predictor(extra.link, own, places, components, origin))
+        return tuple(predictors)
 
     def to_json(self) -> dict[str, Any]:
         """Without the family, which an `Encoding` names, and without the groups' ids."""

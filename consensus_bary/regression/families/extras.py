@@ -5,12 +5,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import logit
 
 from consensus_bary.core.numerics import Array
 from consensus_bary.core.prior_text import Distribution
+from consensus_bary.regression.links import LOG, LOGIT, Link
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Extra(ABC):
     upper = np.inf
     in_outcome_units = False
     stan_type = "real<lower=0>"
-    stan_inverse_link = "exp"
+    link: ClassVar[Link] = LOG  # from the parameter to u, which a formula for it predicts
     cost = 2  # that a formula for it adds to its family's
     parts_modes = True  # whether, for all that is proved, modes may differ in it
     # A row's log likelihood is smooth in exp(power · u), up to any boundary that a posterior may reach.
@@ -67,7 +69,7 @@ class Share(Extra):
 
     upper = 1.0
     stan_type = "real<lower=0, upper=1>"
-    stan_inverse_link = "inv_logit"
+    link = LOGIT
 
     def distribution(self, scale: float) -> Distribution:
         return Distribution("beta", (1.0, 1.0))

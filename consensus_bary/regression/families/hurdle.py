@@ -40,8 +40,8 @@ class Hurdle(Family):
         )
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
-        (*own, log_odds) = extras
-        (is_zero, is_above, above_zero) = seen.apart_from_zeros
+        *own, log_odds = extras
+        is_zero, is_above, above_zero = seen.apart_from_zeros
         parts = self._base.kernel(above_zero, eta, *own)
         of_share = softplus(log_odds)
         parts = _cut_off(parts, self._at_zero(eta, *own)) if self._is_count else parts

@@ -37,7 +37,7 @@ class Student(Family):
     )
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
-        (sigma, nu) = extras
+        sigma, nu = extras
         residual = seen.y - eta
         ratio = residual**2 / (nu * sigma**2)
         log_ratio = np.log1p(ratio)

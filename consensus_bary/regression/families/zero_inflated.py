@@ -29,7 +29,7 @@ class ZeroInflated(Family):
         )
 
     def kernel(self, seen: Observed, eta: Array, *extras: Array) -> Iterator[Array]:
-        (*own, log_odds) = extras
+        *own, log_odds = extras
         zeros = np.flatnonzero(seen.y == 0)
         parts = self._counts.kernel(seen, eta, *own)
         of_share = softplus(log_odds)

@@ -9,8 +9,7 @@ from consensus_bary.core.numerics import Mixture
 from consensus_bary.core.numerics.scores import MAX_ERROR
 from consensus_bary.diagnostics.evidence import Finding, Refinement
 from consensus_bary.finish.finishers.batched import BatchedFinisher
-from consensus_bary.finish.finishers.finisher import GivesWay
-from consensus_bary.finish.finishers.joint import JointFinisher
+from consensus_bary.finish.finishers.finisher import GivesWay, JointFinisher
 from consensus_bary.finish.fit import CheckedFit
 from consensus_bary.finish.mcmc.independence.adaptation import NoProposalError
 from consensus_bary.finish.posterior import Posterior

@@ -1,6 +1,7 @@
 """A shard of whole groups, as a density of the global parameters alone."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,15 +12,24 @@ from consensus_bary.core.search.starts import Proposed, Start
 from consensus_bary.latent.covariance import times_each
 from consensus_bary.models.model import Model, Quota
 from consensus_bary.regression.integrated.closed_form import ClosedForm
-from consensus_bary.regression.integrated.group_remainders import group_remainders
+from consensus_bary.regression.integrated.conditional_modes import expand_at_modes
+from consensus_bary.regression.integrated.gauss_hermite import NodeSums
 from consensus_bary.regression.integrated.integral import Expansion, Integral, Parameters, Rule
-from consensus_bary.regression.integrated.nested_rows import NestedCovariance, nest_rows
+from consensus_bary.regression.integrated.integrand import Integrand
+from consensus_bary.regression.integrated.nested_rows import NestedCovariance, NestedRows, nest_rows
 from consensus_bary.regression.integrated.quadrature import Quadrature
 from consensus_bary.regression.integrated.second_peaks import second_peak_odds
 from consensus_bary.regression.model import RowsOrReader
 from consensus_bary.regression.priors.prior import Prior
 from consensus_bary.regression.regression import Regression
-from consensus_bary.regression.remainders import Probes, WeightedRows, sampling_weights
+from consensus_bary.regression.remainders import (
+    STEPS,
+    Probes,
+    WeightedRows,
+    predictor_moments,
+    remainders,
+    sampling_weights,
+)
 from consensus_bary.regression.rows import Rows
 from consensus_bary.regression.single_precision import roughly
 from consensus_bary.regression.starts import far_starts, outlying_starts
@@ -220,3 +230,17 @@ class IntegratedModel(Model):
         values[undefined] = -np.inf
         gradients[undefined] = 0.0
         return values, gradients
+
+
+def group_remainders(
+    regression: Regression, nested: NestedRows, fit: Mixture, at: Parameters, probes: Probes
+) -> Array:
+    """By Laplace's method, `at` the probes. A group's rows all move one way."""
+    rows = replace(nested.rows, x=predictor_moments(nested.rows.x, regression.predictors, fit))
+    integrand = Integrand(regression.family, replace(nested, rows=rows), probes.predictors)
+    given = integrand.given(replace(at, coefficients=probes.coefficients))
+    middle = len(STEPS) // 2
+    effects = expand_at_modes(integrand, given[middle : middle + 1]).effects(integrand, given)
+    return remainders(
+        NodeSums(integrand, given, effects, (1,) * len(nested.factors)).log_integrals, len(probes.predictors)
+    )

@@ -134,7 +134,7 @@ class _Bundle:
         """A file's place is its number, and that of the rows before it."""
         for name, file in self._files.items():
             if (name, shards) not in self._dealt:
-                (number, before) = places[name]
+                number, before = places[name]
                 mix = file.mix
                 rng = stream(seed, "split", number)
                 homes = assign_rows(len(file.rows.y), shards, rng, mix.spread, mix.strata, before)

@@ -49,7 +49,7 @@ class LeaveOneOut:
     def _finish(self, rows: slice) -> Array:
         largest = self._top[rows, -1]
         top = self._top[rows] - largest[:, None]
-        (smoothed, k) = smooth_tails(top)
+        smoothed, k = smooth_tails(top)
         tail = top[:, 1:]
         length = top.shape[1] - 1
         # A weight that is not smoothed, times its likelihood, is 1.

@@ -21,9 +21,9 @@ from scipy.linalg import block_diag
 
 from consensus_bary.core.numerics import Array
 from consensus_bary.core.numerics.arrays import checked_array
+from consensus_bary.regression.design.products import Variable
 from consensus_bary.regression.design.structure import Structure, Submodel
 from consensus_bary.regression.design.summary import Summary
-from consensus_bary.regression.design.variables import Variable
 from consensus_bary.regression.rows import Scaling
 
 _CONSTANT = ""

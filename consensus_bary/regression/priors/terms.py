@@ -167,7 +167,7 @@ class OnCoefficients(NamedPrior):
     def peaks(self, point: Array) -> dict[int, tuple[float, float]]:
         if not self.distribution.has_heavy_tails:
             return {}
-        (location, scale) = self.distribution.numbers[-2:]
+        location, scale = self.distribution.numbers[-2:]
         moved = point[None].copy()
         self._move(moved, np.full((1, len(self.matrix)), location))
         return {

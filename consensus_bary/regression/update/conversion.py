@@ -21,14 +21,14 @@ class Conversion:
     recoding: Array | None = None
 
     def __call__(self, points: Array) -> Array:
-        (matrix, shift) = self._affine
+        matrix, shift = self._affine
         first = self.whole.sds.start
         return np.hstack([points[:, :first] @ matrix.T + shift, _spreads(points, self.whole, self.part)])
 
     def pull_back(self, points: Array, gradients: Array) -> Array:
         """From gradients at the converted points to those at `points`."""
         first = self.whole.sds.start
-        (own, grad_spreads) = np.split(gradients, [self.part.sds.start], axis=1)
+        own, grad_spreads = np.split(gradients, [self.part.sds.start], axis=1)
         pulled = np.hstack([own @ self._affine[0], grad_spreads])
         for column, step in enumerate(_STEP * np.eye(points.shape[1])[first:], start=first):
             ahead, behind = (_spreads(points + sign * step, self.whole, self.part) for sign in (1, -1))

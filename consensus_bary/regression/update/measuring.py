@@ -1,11 +1,16 @@
-"""Fit a regression's stand-in and measure its errors, while the rows are still there."""
+"""Fit a regression's stand-in and measure its errors, while the rows are still there.
+
+It is also measured along the profile of each group scale, far from the fit.
+A slope may be explained within groups or between them. If these rows rule one of the two out, that is only a
+shoulder of their profile, which no climb finds and no straight ray meets. More rows can make it the mode.
+"""
 
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from consensus_bary.core.numerics import Array, Density, Mixture, covariance
+from consensus_bary.core.numerics import Array, Density, Mixture, climb, covariance, in_lockstep, in_units
 from consensus_bary.core.numerics.error_rays import RADII, ErrorRays
 from consensus_bary.core.numerics.expansion import MOST_SAVED_DIMENSIONS, Expansion
 from consensus_bary.core.numerics.low_modes import LowMode
@@ -20,7 +25,6 @@ from consensus_bary.regression.regression import Regression
 from consensus_bary.regression.specification import Specification
 from consensus_bary.regression.update.normal_sums import NormalSums, has_normal_sums
 from consensus_bary.regression.update.saved_stand_in import SavedStandIn, StandInDensity
-from consensus_bary.regression.update.shoulders import profile_points
 
 DRAWS_PER_DIMENSION = 10  # that a result needs, with ten dimensions to spare, to be built on
 _MOST_DIMENSIONS = 200
@@ -38,6 +42,10 @@ _FEW_RADII = (0.0, 1.5, 3.0, 5.0, 14.0)
 _MOST_WORK = 1e8  # rows × dimensions², up to which all the radii are measured
 _SHOULDER_DEPTH = 20.0  # nats, on top of one for each dimension
 _CARRIED = 1.0  # nats, within which a stand-in has a mode
+_STEPS = (-2.5, -1.5, -1.0, -0.5, 0.5, 1.0, 1.5, 2.5)  # of a log scale
+_MOST_SCALES = 4
+_EVALUATIONS = 15
+_TOLERANCE = 0.1
 
 
 def with_stand_in(posterior: Posterior, model: ShardedModel | None, rng: np.random.Generator) -> Posterior:
@@ -191,3 +199,19 @@ def _fitted(
         correction, error = Ridges.of(about, points, gaps, weights, rng)
         candidates.append((error, replace(base, correction=correction)))
     return min(candidates, key=lambda one: one[0])[1]
+
+
+def profile_points(density: Density, about: Mixture, sds: slice) -> Array:
+    """Return, for some values of each log scale, about the best values of the other parameters."""
+    scales = range(sds.start, sds.stop)[:_MOST_SCALES]
+    jobs = [partial(_settled, about, scale, step) for scale in scales for step in _STEPS]
+    return np.array(in_lockstep(density, jobs))
+
+
+def _settled(about: Mixture, scale: int, step: float, density: Density) -> Array:
+    start = about.mean + step * np.eye(about.dim)[scale]
+    others = np.delete(np.eye(about.dim), scale, axis=1)
+    free = others @ np.linalg.cholesky(others.T @ about.cov @ others)
+    return start + free @ climb(
+        in_units(density, start, free), np.zeros(about.dim - 1), _EVALUATIONS, _TOLERANCE
+    )

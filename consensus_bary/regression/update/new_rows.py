@@ -32,9 +32,8 @@ from consensus_bary.regression.priors.terms import EarlierPosterior
 from consensus_bary.regression.regression import Regression
 from consensus_bary.regression.specification import Specification
 from consensus_bary.regression.update.carried_effects import Source, with_carried_effects
-from consensus_bary.regression.update.finished import FinishedFit
+from consensus_bary.regression.update.finished import FinishedFit, check_groups_are_new
 from consensus_bary.regression.update.inherited import Inherited, judged_on
-from consensus_bary.regression.update.known_groups import check_groups_are_new
 from consensus_bary.regression.update.repeated_rows import check_rows_are_new
 from consensus_bary.regression.update.stand_in import StandIn
 

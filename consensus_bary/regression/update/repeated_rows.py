@@ -25,8 +25,7 @@ from consensus_bary.readers.tables.read import as_frame, read_table, tidy_frame
 from consensus_bary.regression.design.encoding import Encoding
 from consensus_bary.regression.loading.table import read_as_encoded
 from consensus_bary.regression.prediction.fitted import Fitted, JointDraws
-from consensus_bary.regression.update.finished import FinishedFit
-from consensus_bary.regression.update.known_groups import SITE
+from consensus_bary.regression.update.finished import SITE, FinishedFit
 
 # Reading more than this again would slow an update much.
 _MOST_ROWS = 500_000

@@ -53,7 +53,7 @@ class DividedByPrior:
         self._ceiling = self._ratio(np.vstack([draws, draws.mean(0)]))[0].max() + _MARGIN
 
     def _ratio(self, points: Array) -> tuple[Array, Array]:
-        (values, gradients) = self._posterior(points)
+        values, gradients = self._posterior(points)
         grad_prior = np.empty(points.shape)
         return values - self._prior(points, grad_prior), gradients - grad_prior
 

@@ -285,7 +285,7 @@ def highest_other_peak(answered: Answered, draws: Array, labels: list[str]) -> O
         peaks = [(left, right) for left, right in pairwise(own) if left.slope > 0 > right.slope]
         # The result's own peak is the first that is met uphill from its middle.
         side = np.sign(middle.slope)
-        (low, high) = np.quantile(draws[:, scale], [0.001, 0.999])
+        low, high = np.quantile(draws[:, scale], [0.001, 0.999])
         ahead = [
             k
             for k, ends in enumerate(peaks)

@@ -157,7 +157,7 @@ class Weighing:
     def _gaussian(self) -> tuple[Mixture, float] | None:
         """One that may stand for the posterior, and the variance of its log ratio to it."""
         scored = [one.sample.with_gradients for one in self._history]
-        (points, logs) = pooled_log_weights(scored)
+        points, logs = pooled_log_weights(scored)
         dim = self._points.shape[1]
         weights = smooth_weights(logs)[0]
         if not self._ess or 1 / (weights @ weights) < 4 * (dim + 2):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from consensus_bary.finish.mcmc.states import Landscape
+from consensus_bary.finish.mcmc.split_hmc import Landscape
 
 
 def states_at(transform, density, positions, component=0):

@@ -4,8 +4,7 @@ import pytest
 from consensus_bary.finish.mcmc.marginal import Marginal
 from consensus_bary.finish.mcmc.multilevel.mixture import ModeMixture
 from consensus_bary.finish.mcmc.multilevel.variational import VariationalFit
-from consensus_bary.finish.mcmc.split_hmc import transition
-from consensus_bary.finish.mcmc.states import Landscape
+from consensus_bary.finish.mcmc.split_hmc import Landscape, transition
 from consensus_bary.models.group_search.variance import find_variance_parameters
 from tests.finish.mcmc.maps import check_map, states_at
 from tests.finish.mcmc.programs import grouped, simulate

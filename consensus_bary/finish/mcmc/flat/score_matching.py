@@ -70,8 +70,8 @@ def _adapt(mixture: Mixture, points: Array, gradients: Array) -> Mixture:
     counts = []
     for part, (shares, positions, scores) in enumerate(_views(mixture, points, gradients)):
         if shares.sum() > _IMAGINARY_DRAWS:
-            (mean, spread) = _moments(positions, shares)
-            (score, stiffness) = _moments(scores, shares)
+            mean, spread = _moments(positions, shares)
+            score, stiffness = _moments(scores, shares)
             cov = transport_matrix(stiffness, spread)
             moved = Mixture.gaussian(mean + cov @ score, cov + 1e-12 * np.trace(cov) * np.eye(len(cov)))
             parts.append(moved.affine(mixture.factors[part], mixture.means[part]))

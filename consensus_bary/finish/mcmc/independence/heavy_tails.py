@@ -52,7 +52,7 @@ class HeavyTailed(Mixture):
 
     def log_joint(self, points: Array) -> Array:
         logs = super().log_joint(points)
-        (y, slopes) = self.axes.compress(points)
+        y, slopes = self.axes.compress(points)
         log_volume = np.log(slopes).sum(1) + np.linalg.slogdet(self.axes.basis)[1]
         logs[:, 0] = np.log(self.weights[0]) + self.compressed.log_prob(y) - log_volume
         return logs

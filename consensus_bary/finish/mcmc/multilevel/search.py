@@ -188,7 +188,7 @@ def _straying(model: Model, home: GroupTransform, ends: list[Start], seed: int) 
 
 def _rescaled_start(transform: GroupTransform, held: tuple[int, ...], theta: Array) -> GroupStart:
     """The effects shrink with a scale, and stay where they are if it grows."""
-    (before, effects) = _centre(transform)
+    before, effects = _centre(transform)
     prior = transform.conditional.prior
     terms = transform.conditional.terms
     origins, _ = prior.standardising(terms)
@@ -231,7 +231,7 @@ def _mirror_starts(transform: GroupTransform) -> list[GroupStart]:
 
 def _moved_start(transform: GroupTransform, peaks: list[EffectPeak]) -> GroupStart:
     """With some effects at their other peaks, and the scales that go with that."""
-    (theta, effects) = _centre(transform)
+    theta, effects = _centre(transform)
     prior = transform.conditional.prior
     terms = transform.conditional.terms
     origins, units = prior.standardising(terms)

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from consensus_bary.core.numerics import Array
-from consensus_bary.finish.mcmc.marginal import Marginal
-from consensus_bary.finish.mcmc.skew import SkewTransform
+from consensus_bary.finish.mcmc.marginal import Marginal, SkewTransform
 from consensus_bary.finish.mcmc.transform import Placed
 from consensus_bary.latent.conditional import Conditional
 

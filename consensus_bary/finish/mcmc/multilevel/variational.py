@@ -18,10 +18,9 @@ from consensus_bary.core.groups import Terms
 from consensus_bary.core.numerics import Array, batches, climb, stream, symmetric
 from consensus_bary.core.search.climbs import climb_all
 from consensus_bary.core.search.starts import Start
-from consensus_bary.finish.mcmc.marginal import Marginal
+from consensus_bary.finish.mcmc.marginal import MOST_SKEW, Marginal, SkewTransform
 from consensus_bary.finish.mcmc.multilevel.curvature import Curvature
 from consensus_bary.finish.mcmc.multilevel.transform import GroupTransform
-from consensus_bary.finish.mcmc.skew import MOST_SKEW, SkewTransform
 from consensus_bary.latent.conditional import Conditional
 from consensus_bary.latent.prior import Prior
 from consensus_bary.models.model import Model

@@ -94,7 +94,7 @@ def sort_variables(model: GroupedStanModel, derived: Layout) -> tuple[Layout, li
     def labelled(variable: Variable) -> Variable:
         if POWER in tree.declared("data"):  # such a program keeps the axes that it has as a flat model
             return variable
-        (axis, factor) = homes[variable.name]
+        axis, factor = homes[variable.name]
         axes = list(variable.axes)
         axes[axis] = Axis(f"{factor.name}_level", factor.levels)
         return replace(variable, axes=tuple(axes))

@@ -95,7 +95,7 @@ def _gather_expressions(tree: t.Tree, rows: Rows) -> t.Tree:
             yield declaration(kind, [f"{size}({value})" for size in _SIZES[kind]], name, value)
         elif kind in ("int", "real") and loop and loop.counter and isinstance(loop.header, t.Range):
             name = editor.new_name("from_all_rows")
-            (first, last) = (code(tree, e) for e in loop.header.ends)
+            first, last = (code(tree, e) for e in loop.header.ends)
             editor.replace(node, entry := f"{name}[{loop.counter.name}]")
             yield declaration(kind, [last], name)
             yield f"for ({loop.counter.name} in {first}:{last}) {entry} = {code(tree, node)};"
