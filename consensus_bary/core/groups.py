@@ -1,5 +1,6 @@
 """Which coordinates of a multilevel model are global, and which are the effects of which group."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -7,6 +8,9 @@ import numpy as np
 
 from consensus_bary.core.draws import Label
 from consensus_bary.core.numerics import Array, Density, Indices
+
+# From a column of values of a shape parameter to each effect's log scale, and to that one's derivative.
+ShapedScales = Callable[[Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +32,15 @@ class VarianceParameters:
     widths: dict[int, int] = field(default_factory=dict)  # centred: of the effects' normal prior
     correlations: dict[tuple[int, int], int] = field(default_factory=dict)
     are_log_scales: bool = False  # each multiplier is exp(θₖ). If not, its power is measured.
+    # For a term whose effects' scales also follow a shape parameter: that global, and how they do.
+    blends: dict[int, tuple[int, ShapedScales]] = field(default_factory=dict)
 
     @property
     def coordinates(self) -> list[int]:
-        return sorted({*self.multipliers.values(), *self.widths.values(), *self.correlations.values()})
+        shapes = [shape for shape, _ in self.blends.values()]
+        return sorted(
+            {*self.multipliers.values(), *self.widths.values(), *self.correlations.values(), *shapes}
+        )
 
 
 @dataclass(frozen=True, eq=False)

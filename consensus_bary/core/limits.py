@@ -10,6 +10,7 @@ MAX_GROUP_TERMS = 50  # effects for each level of a factor. Their correlations a
 MAX_ORDERED_LEVELS = 200
 MAX_CLASSES = 50
 MAX_CROSSED_LEVELS = 10_000
+MAX_FIELD_LEVELS = 4_000  # of a smooth, a series or a map, whose bases are dense
 MAX_SHARDS = 2_000
 MAX_TREE_DEPTH = 10  # of NUTS, as in Stan
 MAX_SPLIT_HMC_STEPS = 256  # in one transition of the exact sampler

@@ -1,6 +1,7 @@
 """How an option is described, converted from the forms in which people give it, and checked."""
 
 import csv
+import json
 import math
 import os
 import re
@@ -42,6 +43,19 @@ def file_name(value: PathLike | None) -> str | None:
     if value is not None and path_of(value) is None:
         raise InputError(f"Give the path of a file, not a {type(value).__name__}.")
     return path_of(value)
+
+
+def file_or_pairs(value: Any) -> str | list[list[Any]] | None:
+    """A table in memory becomes its first two columns in plain values, so that a run can record them."""
+    if value is None or path_of(value):
+        return path_of(value)
+    import pandas as pd
+
+    try:
+        pairs = pd.DataFrame(value).iloc[:, [0, 1]].convert_dtypes()
+    except (IndexError, TypeError, ValueError):
+        raise InputError("--neighbours takes a file, or a table whose first two columns are ids.") from None
+    return json.loads(pairs.to_json(orient="values", double_precision=15, default_handler=str))
 
 
 def program_or_function(value: PathLike | ModelFunction | None) -> str | ModelFunction | None:

@@ -22,6 +22,7 @@ from consensus_bary.core.options import (
     check_count,
     check_scale,
     file_name,
+    file_or_pairs,
     formulas,
     must,
     names,
@@ -152,6 +153,12 @@ class TableSettings:
 @frozen(kw_only=True, slots=False)
 class RegressionSettings(TableSettings, FormulaSettings):
     """A built-in regression on a table."""
+
+    neighbours: Any = field(
+        default=None,
+        converter=file_or_pairs,
+        metadata=about("For icar() and bym2(): a table of pairs of areas.", "FILE", str),
+    )
 
 
 @frozen(kw_only=True, slots=False)

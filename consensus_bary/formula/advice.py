@@ -8,9 +8,10 @@ from consensus_bary.formula.functions import FUNCTIONS
 from consensus_bary.formula.r_functions import R_NAMES
 
 _CURES = {
-    "s t2 gp lo pspline rcs nsk": "Write a spline of fixed size, as in ns(x, df=4) or bs(x, df=5). For "
-    's(g, bs="re"), write (1 | g).',
-    "te ti": "Write a product of splines of fixed size, as in ns(x, df=3) * ns(z, df=3).",
+    "s te rw ar1 icar bym2": "Make it a term of its own, added with +. For one in each group, give by=g.",
+    "gp lo pspline": "Write a penalised smooth, as in s(x).",
+    "rcs nsk": "Write a spline of fixed size, as in ns(x, df=4).",
+    "t2 ti": "Write te(x, z), which includes the curve in each column.",
     "gr Error cluster frailty re": "Write a plain group term, as in (1 | g).",
     "mm mmc": "Multiple membership is not supported. Give each row one group, as in (1 | g).",
     "mo": "Monotonic effects are not supported. Write factor(x) for an effect of each level, or "
@@ -29,8 +30,10 @@ _CURES = {
     "thres cat": "The outcome's levels set the cutpoints. Give them as --levels.",
     "mvbind": "Fit one outcome at a time.",
     "cbind": "Add predictors with +. cbind(yes, no) is the outcome of --family binomial.",
-    "ar ma arma ar1 cosy unstr car sar": "Correlated residuals are not supported. For a shared effect, write "
-    "a group term, as in (1 | g).",
+    "ar ma arma": "For effects that are correlated in time, write ar1(t) or rw(t).",
+    "car sar": "For effects that are correlated in space, write bym2(area) or icar(area).",
+    "cosy unstr": "Correlated residuals are not supported. For a shared effect, write a group term, as in "
+    "(1 | g).",
     "us diag": "Write (1 + x | g) for correlated effects, or (1 + x || g) for independent ones.",
     "is_na complete_cases": "Rows with a missing value are dropped first. Store the indicator as a column, "
     "and fill the gaps.",

@@ -47,6 +47,24 @@ def elapsed_days(term: str, values: Any) -> str:
     return f"I({term}.dt.total_seconds() / 86400)"
 
 
+def as_times(values: Any) -> pd.Series:
+    """Return a column of times as numbers, or as dates."""
+    column = pd.Series(values).reset_index(drop=True)
+    if kind_of(column) in "iufM":
+        return column
+    if kind_of(column) != "O" or not (text := column.astype(str)).str.match(r"\s*\d.*[-/. ]").all():
+        raise BadValue("needs times that are numbers or dates. Write dates as 2021-07-31.")
+    return as_dates(text, None)
+
+
+def trend(values: Any) -> pd.Series:
+    """Return times as numbers. Dates become the days since 1970."""
+    times = as_times(values)
+    if kind_of(times) != "M":
+        return times
+    return (times - pd.Timestamp(0, tz=times.dt.tz)) / pd.Timedelta(days=1)
+
+
 def _distinct(text: Any) -> pd.Series:
     return pd.Series(text).drop_duplicates()
 

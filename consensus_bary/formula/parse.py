@@ -15,7 +15,7 @@ from formulaic.parser.types import Factor, Term, Token
 from consensus_bary.core import InputError, suggestion
 from consensus_bary.formula.advice import check_contrasts, check_functions
 from consensus_bary.formula.bars import MISPLACED, Bar, cut_bars
-from consensus_bary.formula.calls import Call, cut_calls
+from consensus_bary.formula.calls import Call, cut_calls, plain_names
 from consensus_bary.formula.lost_terms import lost_terms
 from consensus_bary.formula.nesting import Nesting
 from consensus_bary.formula.outcome import Censoring, StandardErrors, parse_left
@@ -86,6 +86,7 @@ class ModelFormula:
     errors: StandardErrors | None
     calls: list[Call]
     has_classes: bool = False  # whether the outcome's values are labels
+    neighbours: Any = None  # the map that a field needs, once it has been read
 
     @property
     def predictors(self) -> SimpleFormula:
@@ -232,19 +233,22 @@ class _Parser:
         self._reserved = self._columns(side.factors)  # not part of `.`
         groups = [self._groups(bar) for bar in bars]
         self._reserved += self._columns(factor for found in groups for group in found for factor in group)
+        self._reserved += self._columns(factor for call in calls for factor in call.variables)
         predictors, offsets = self._terms(right)
+        terms = self._group_terms(bars, "")
+        predictors = self._with_implied(predictors, calls, terms)
         if not len(predictors):
             raise InputError(
                 f"The formula {self._text!r} has nothing to estimate for the table as a whole. Add a "
                 "predictor or an intercept."
             )
         fixed = {"": predictors}
-        terms = self._group_terms(bars, "")
         for name, text in others.items():
             right, bars = cut_bars(_sides(text)[1], text)
             right, own_calls = cut_calls(right, name, self._available)
-            fixed[name] = self._of_parameter(name, right, text)
-            terms += self._group_terms(bars, name)
+            own_terms = self._group_terms(bars, name)
+            fixed[name] = self._with_implied(self._of_parameter(name, right, text), own_calls, own_terms)
+            terms += own_terms
             calls += own_calls
         terms = [term for index, term in enumerate(terms) if term not in terms[:index]]
         formula = ModelFormula(
@@ -272,6 +276,19 @@ class _Parser:
             if formula.weight_column:
                 self._weigh(factor, formula.weight_column)
         return replace(formula, columns=self._columns(formula.all_factors))
+
+    def _with_implied(
+        self, typed: SimpleFormula, calls: list[Call], groups: list[GroupTerm]
+    ) -> SimpleFormula:
+        """Add the fixed effects that the components leave out, unless the formula has their like."""
+        terms = list(typed)
+        with_intercepts = {plain_names(term.groups) for term in groups if term.has_intercept}
+        for call in calls:
+            known = {plain_names(term.factors) for term in terms}
+            known |= with_intercepts & {plain_names(call.variables[-1:] * call.has_by)}
+            implied = [term for text in call.fixed_terms for term in self._terms(f"~ 0 + {text}")[0]]
+            terms += [term for term in implied if plain_names(term.factors) not in known]
+        return SimpleFormula(terms)
 
     def _weigh(self, factor: Factor, column: str) -> None:
         if not honours_weights(tree_of(factor, self._available)):

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from consensus_bary.formula import r_factors
-from consensus_bary.formula.dates import BadValue
+from consensus_bary.formula.dates import BadValue, trend
 from consensus_bary.formula.functions import kind_of
 from consensus_bary.formula.natural_spline import ns
 
@@ -35,6 +35,7 @@ def r_functions(rows: int, notes: list[str] | None, counts_empty_levels: bool = 
         "pmin": lambda *values: functools.reduce(np.minimum, values),
         "pmax": lambda *values: functools.reduce(np.maximum, values),
         "ns": ns,
+        "trend": trend,
         "c": _concatenated,
         "seq": _seq,
         "trials": lambda number: np.full(rows, number),

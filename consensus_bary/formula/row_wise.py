@@ -18,7 +18,7 @@ _IN_EVERY_ARGUMENT = {
     *("abs", "pow", "round", "np.where", "np.select", "np.clip", "np.round", "np.around", "np.isclose"),
     *(f"np.{name}" for name, f in vars(np).items() if isinstance(f, np.ufunc) and f.signature is None),
     *("ifelse", "pmin", "pmax", "interaction", "as_character", "floor", "ceiling", "sign", "tan", "tanh"),
-    *("expm1", "plogis", "qlogis"),
+    *("expm1", "plogis", "qlogis", "trend"),
     *(".abs", ".round", ".clip", ".between", ".where", ".mask", ".isna", ".notna", ".astype", ".to_numpy"),
     *(".add", ".sub", ".mul", ".div", ".floordiv", ".mod", ".pow", ".eq", ".ne", ".lt", ".le", ".gt", ".ge"),
 }

@@ -80,6 +80,21 @@ def group_values(factor: Factor, table: pd.DataFrame, source: str) -> pd.Series:
     return ids
 
 
+def argument_values(factor: Factor, table: pd.DataFrame, source: str) -> pd.Series:
+    """Return a column that a component is given: numbers, dates, or a factor with a categorical type."""
+    values = evaluate(factor, table, source)
+    if np.shape(unwrapped(values)) != (len(table),):
+        raise InputError(f"{source}: {factor.expr} must be one value per row. Correct the formula.")
+    column = pd.Series(unwrapped(values)).reset_index(drop=True)
+    if kind_of(column) in "iuf":
+        check_numbers(factor, column.to_numpy(float), table, source)
+    elif column.isna().any():
+        raise InputError(
+            f"{value_at(factor, 'missing', table, column.isna().argmax(), source)}. {_ROWS_CURE}"
+        )
+    return column.astype("category") if is_logical(values) or level_codes(values) is not None else column
+
+
 def as_labels(values: pd.Index) -> tuple[Label, ...]:
     """Numbers or text, which any file can hold. A missing id makes the others floats, which is undone."""
     values = pd.Index(values.tolist())

@@ -24,6 +24,7 @@ class Product(NamedTuple):
     z: Array
     log_jacobians: Array
     # From gradients in z to those in ξ, the linear term, log w and c; each with the Jacobian's.
+    # Where c is not a matrix, the last is in each effect's own log c.
     pull_back: Callable[[Array], tuple[Array, Array, Array, Array]]
 
 
@@ -40,6 +41,7 @@ class Block:
     coupling: Any  # to the b of earlier blocks, dense or sparse; and its transpose
     transposed: Any
     basis: Array | None
+    alike: Any = None  # If a shape scales its effects: for each basis vector, the effect that it scales like
 
     def into_basis(self, values: Array) -> Array:
         return values if self.basis is None else values @ self.basis
@@ -78,12 +80,7 @@ class Block:
             through_mean = own * mean
             through_precision = data * variance * (through_mean + (own * deviation + 1) / 2)
             grad_weights = through_mean - through_precision
-            return (
-                own * sd,
-                own * gain,
-                grad_weights,
-                (grad_weights - through_precision).sum(1) / scales[:, 0],
-            )
+            return own * sd, own * gain, grad_weights, grad_weights - through_precision
 
         return Product(noise, self.out_of_basis(mean + deviation), np.log(sd).sum(1), pull_back)
 

@@ -30,7 +30,7 @@ class Conditional:
     @classmethod
     def around(cls, terms: Terms, prior: Prior, curvature: sparse.csr_array, centre: Array) -> "Conditional":
         """From the curvature in z at θ₀ and the mean of z there, with no sensitivities yet."""
-        blocks, deflation = eliminate(terms, curvature, [row.any() for row in prior.powers])
+        blocks, deflation = eliminate(terms, curvature, [row.any() for row in prior.powers], prior.slopes)
         linear = [
             (one.prior + one.data) * one.into_basis(centre[one.span])
             + one.coupling @ centre[: one.span.start]
@@ -84,6 +84,9 @@ class PlacedEffects:
         prior = conditional.prior
         offsets = thetas - prior.reference
         self._roots, self._pull_back_roots = prior.root(thetas)
+        if prior.blends:
+            self._log_gains, self._pull_back_gains = prior.log_gains(thetas, conditional.terms)
+            self._grad_log_gains = np.zeros(self._log_gains.shape)
         # For each centred term, the origin and width of its effects.
         self._centred = {
             term: (one.mean + offsets @ one.sensitivities.T, one.width * self._roots[:, term, term, None])
@@ -130,6 +133,8 @@ class PlacedEffects:
         grad_thetas += (gradients[:2] @ conditional.sensitivities.mT).sum(0) + self._pull_back_roots(
             grad_roots
         )
+        if conditional.prior.blends:
+            grad_thetas += self._pull_back_gains(self._grad_log_gains)
         return grad_thetas, conditional.deflated(gradients[2])
 
     def _standardised(self, effects: Array) -> Array:
@@ -151,6 +156,12 @@ class PlacedEffects:
         """Fills the block's z and b, given the earlier ones."""
         span = block.span
         scales = block.scales(self._roots)
+        in_basis = scales
+        if block.entries and self._conditional.prior.blends:
+            in_basis = scales = scales * np.exp(self._log_gains[:, span, None])
+        elif block.alike is not None:
+            in_basis = scales * np.exp(self._log_gains[:, span] @ block.alike)
+            scales = scales * np.exp(self._log_gains[:, span])
         b = self._b
         linear = linear[:, span]
         if partners := self._partners(block):
@@ -159,7 +170,7 @@ class PlacedEffects:
             linear = linear - block.data * block.into_basis(b[:, span])
         if span.start:
             linear = linear - block.coupled(b[:, : span.start])
-        product = block.product(scales, weights[:, span], linear, given[:, span], inverse)
+        product = block.product(in_basis, weights[:, span], linear, given[:, span], inverse)
         self._z[:, span] = product.z
         if span.stop < b.shape[1]:  # only later blocks need it
             b[:, span] += np.matvec(scales, product.z) if block.entries else scales * product.z
@@ -175,9 +186,15 @@ class PlacedEffects:
         grad_noise, grad_linear, grad_weights, grad_scales = product.pull_back(grad_z[:, span] + through_b)
         if block.entries:
             grad_scales += grad_own[..., None] * product.z[:, None]
+            if self._conditional.prior.blends:
+                self._grad_log_gains[:, span] = np.vecdot(grad_scales, scales)
+                grad_scales *= np.exp(self._log_gains[:, span, None])
             np.add.at(grad_roots.transpose(1, 2, 0), block.sources, grad_scales[:, *block.entries].T)
         else:
-            grad_roots[:, *block.sources] += grad_scales + np.vecdot(grad_own, product.z)
+            grad_log_scale = grad_scales.sum(1) + np.vecdot(through_b, product.z)
+            grad_roots[:, *block.sources] += grad_log_scale / self._roots[:, *block.sources]
+            if block.alike is not None:
+                self._grad_log_gains[:, span] = grad_scales @ block.alike.T + through_b * product.z
         if partners := self._partners(block):
             terms, effects = partners
             term = block.sources[0]

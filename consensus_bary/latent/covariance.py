@@ -26,8 +26,8 @@ class CovarianceFactor(Protocol):
     def pull_back(self, z: Array, grad_effects: Array) -> Gradients:
         """Apply the chain rule to a gradient in the effects."""
 
-    def sparse_matrix(self, levels: int) -> Any:
-        """Return Λ at the first point, for effects that are laid out term after term."""
+    def matrix(self, levels: int) -> Any:
+        """Return Λ at the first point, sparse or dense, for effects that are laid out term after term."""
 
 
 class TermFactor:
@@ -55,7 +55,7 @@ class TermFactor:
             return grad_log_sds, grad_log_sds[:, :0]
         return grad_log_sds, self._correlation.pull_back(self._sds * grad_matrices)
 
-    def sparse_matrix(self, levels: int) -> Any:
+    def matrix(self, levels: int) -> Any:
         return sparse.kron(sparse.csr_array(self.matrices[0]), sparse.eye_array(levels), "csr")
 
 

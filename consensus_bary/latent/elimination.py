@@ -1,6 +1,7 @@
 """From the effects' curvature to blocks: Schur complements, from the last term to the first."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,13 +15,14 @@ from consensus_bary.latent.crossed import CrossedTerms, Deflation
 
 _FEW_LEVELS = 20
 _MOST_TOGETHER = 60
+_MOST_BLENDED = 100  # effects of a term whose precision is factored afresh for each chain
 _FLATTEST = 0.25  # of the prior's precision, where the likelihood curves the wrong way
 _SMALL_ENOUGH_TO_BE_DENSE = 10_000
 MOST_DENSE_LEVELS = 400  # of a term whose block is diagonalised
 
 
 def eliminate(
-    terms: Terms, curvature: sparse.csr_array, has_prior: list[bool]
+    terms: Terms, curvature: sparse.csr_array, has_prior: list[bool], slopes: Mapping[int, Array]
 ) -> tuple[tuple[Block, ...], Deflation | None]:
     """Only the block of a crossed factor fills in, and never that of the largest."""
     together = _together(terms, has_prior)
@@ -37,6 +39,9 @@ def eliminate(
             continue
         span = slice(0 if term < together else terms.spans[term].start, terms.spans[term].stop)
         entries, sources = _entries(terms, together) if term < together else (None, (term, term))
+        if not entries and term in slopes and (size := span.stop - span.start) <= _MOST_BLENDED:
+            entries = (np.arange(size),) * 2
+            sources = (np.full(size, term),) * 2
         block = curvature[span, span]
         coupling = curvature[span, : span.start]
         precision = block.diagonal()
@@ -46,6 +51,8 @@ def eliminate(
             coupling = (coupling.T @ basis).T
         precision = np.maximum(np.abs(precision), _floor(has_prior[term]))
         blocks.append(_block(span, entries, sources, precision, has_prior[term], coupling, basis))
+        if term in slopes and not entries:
+            blocks[-1] = replace(blocks[-1], alike=_alike(slopes[term], basis))
         scaled = sparse.diags_array(precision**-0.5) @ (coupling if crossed else blocks[-1].coupling)
         if crossed and not deflation:
             postponed.append(scaled[:, middle])
@@ -56,6 +63,16 @@ def eliminate(
             explained = scaled.T @ scaled
         curvature = sparse.csr_array(curvature[: span.start, : span.start] - explained)
     return tuple(blocks[::-1]), deflation
+
+
+def _alike(slopes: Array, basis: Array | None) -> sparse.csr_array:
+    """Pick for each basis vector an effect whose slope is near the vector's average one."""
+    size = len(slopes)
+    picked = np.arange(size)
+    if basis is not None:
+        order = np.argsort(slopes)
+        picked = order[np.searchsorted(slopes[order], slopes @ basis**2).clip(max=size - 1)]
+    return sparse.csr_array((np.ones(size), (picked, np.arange(size))), (size, size))
 
 
 def _floor(has_prior: bool) -> float:

@@ -5,8 +5,9 @@ information stays put when a scale moves. A non-centred program holds z, and a c
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,7 @@ class Prior:
     powers: Array  # (terms, globals): how each log scale moves with θ; zero where none was found
     pairs: Indices  # (3, correlations): the later term, the earlier term and the coordinate
     centrings: dict[int, Centring]
+    blends: dict[int, Any] = field(default_factory=dict)  # as `VarianceParameters` has them
 
     @classmethod
     def measure(cls, density: Density, terms: Terms, variance: VarianceParameters, theta: Array) -> "Prior":
@@ -50,7 +52,7 @@ class Prior:
         for term, (power, centring) in _measure_centred(density, terms, variance.widths, theta).items():
             powers[term, variance.widths[term]] = power
             centrings[term] = centring
-        return cls(theta, np.where(np.isfinite(powers), powers, 0.0), pairs, centrings)
+        return cls(theta, np.where(np.isfinite(powers), powers, 0.0), pairs, centrings, variance.blends)
 
     @cached_property
     def first_partners(self) -> list[int]:
@@ -84,6 +86,35 @@ class Prior:
             return grad_thetas
 
         return self._inverse_root @ (scales * correlation.matrix), pull_back
+
+    @cached_property
+    def slopes(self) -> dict[int, Array]:
+        """For each term with a blend, how fast each effect's log scale moves with the shape at θ₀."""
+        return {term: blend(self.reference[shape])[1] for term, (shape, blend) in self.blends.items()}
+
+    @property
+    def all_powers(self) -> Array:
+        """As `powers`, and then the same for the effect that each shape moves most."""
+        rows = self.powers[list(self.blends)]
+        for row, (term, (shape, _)) in zip(rows, self.blends.items(), strict=True):
+            row[shape] = max(self.slopes[term], key=abs)
+        return np.vstack([self.powers, rows])
+
+    def log_gains(self, thetas: Array, terms: Terms) -> tuple[Array, Callable[[Array], Array]]:
+        """Return the log of what a shape multiplies each b by, and the way back for gradients in those."""
+        log_gains = np.zeros((len(thetas), len(terms.effects)))
+        slopes = {}
+        for term, (shape, blend) in self.blends.items():
+            log_scales, slopes[term] = blend(thetas[:, [shape]])
+            log_gains[:, terms.spans[term]] = log_scales - blend(self.reference[shape])[0]
+
+        def pull_back(gradients: Array) -> Array:
+            grad_thetas = np.zeros(thetas.shape)
+            for term, (shape, _) in self.blends.items():
+                grad_thetas[:, shape] += np.vecdot(gradients[:, terms.spans[term]], slopes[term])
+            return grad_thetas
+
+        return log_gains, pull_back
 
     def _correlation(self, thetas: Array) -> CorrelationFactor:
         return CorrelationFactor(thetas[..., self.pairs[2]], (self.pairs[0], self.pairs[1]), len(self.powers))

@@ -38,7 +38,9 @@ def load(data: Any, settings: RunSettings, session: Session) -> tuple[Unsplit, R
     if isinstance(settings.model, ModelFunction):
         from consensus_bary.programs.libraries.function import load_function
 
-        _refuse(settings, tuple(fields_dict(FormulaSettings)), "a table and a formula, not with --model")
+        _refuse(
+            settings, (*fields_dict(FormulaSettings), "neighbours"), "a table and a formula, not with --model"
+        )
         if path_of(data) is None:
             _refuse(settings, tuple(fields_dict(TableSettings)), "the path of a table")
         _refuse(

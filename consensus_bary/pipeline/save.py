@@ -98,8 +98,12 @@ def _contents(
     }
     if reference:
         metrics |= _scores(posterior.draws, merged, reference)
-    metrics["warnings"] = list(dict.fromkeys(session.warnings))
     training = shards.model.training if shards.model else None
+    if training and training.encoding.functions and barycenter:
+        draws = JointDraws(posterior.draws, posterior.effects)
+        for caution in Fitted(training.encoding, draws, len(draws), groups="none").cautions():
+            warn(caution)
+    metrics["warnings"] = list(dict.fromkeys(session.warnings))
     return Contents(
         posterior.draws,
         merged,

@@ -155,8 +155,8 @@ def test_columns_keep_names_that_r_has_a_use_for(table):
 @pytest.mark.parametrize(
     ("formula", "cure"),
     [
-        ("y ~ mgcv::s(x, bs='cr')", "ns(x, df=4)"),
-        ("y ~ te(x, z)", "ns(x, df=3) * ns(z, df=3)"),
+        ("y ~ mgcv::s(x):z", "a term of its own"),
+        ("y ~ ti(x, z)", "te(x, z)"),
         ("y ~ (1 | gr(k, by=f))", "(1 | g)"),
         ("y ~ (1 | mm(k, f))", "Multiple membership"),
         ("y ~ mo(k)", "factor(x)"),

@@ -31,7 +31,7 @@ MODELS = {
     "owls-inflated": ("zero-inflated-negbin", f"{_OWLS}; phi ~ FoodTreatment"),
     "receptors": ("hurdle-gamma", "pgr ~ age + grade; zi ~ grade; shape ~ meno"),
     "menarche": ("binomial(probit)", "Menarche | trials(Total) ~ Age"),
-    "deaths": ("bernoulli(cloglog)", "death ~ age + nodes + offset(log(dtime))"),
+    "deaths": ("bernoulli(cloglog)", "death ~ age + nodes"),
     "relapses": ("bernoulli(log)", "status ~ hormon + meno"),
     "sizes": ("gamma(identity)", "size ~ age + nodes"),
     "grades": ("ordinal(probit)", "grade ~ age + nodes"),

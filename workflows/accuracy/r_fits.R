@@ -42,7 +42,7 @@ by_glm <- function(name, formula, table, family, start = NULL) {
 }
 
 by_glm("menarche", cbind(Menarche, Total - Menarche) ~ Age, MASS::menarche, binomial("probit"))
-by_glm("deaths", death ~ age + nodes + offset(log(dtime)), rotterdam, binomial("cloglog"), start = c(-9, 0, 0))
+by_glm("deaths", death ~ age + nodes, rotterdam, binomial("cloglog"))
 by_glm("relapses", status ~ hormon + meno, gbsg, binomial("log"))
 by_glmmtmb("sizes", gbsg, formula = size ~ age + nodes, family = Gamma("identity"), start = list(beta = c(25, 0, 1)))
 ordered <- summary(MASS::polr(factor(grade) ~ age + nodes, gbsg, method = "probit", Hess = TRUE))$coefficients

@@ -20,23 +20,25 @@ import numpy as np
 import pandas as pd
 
 import consensus_bary as cb
-from workflows.accuracy import known_answers, known_multilevel, known_tall, known_updates
+from workflows.accuracy import known_answers, known_fields, known_multilevel, known_tall, known_updates
 from workflows.accuracy.known_multilevel.marginal import SD_LIMIT
 from workflows.harness import cache_folder
 
 Problem = (
     known_answers.KnownProblem
     | known_multilevel.MultilevelProblem
+    | known_fields.FieldProblem
     | known_tall.TallProblem
     | known_updates.UpdateProblem
 )
 PROBLEMS = {
     "flat": known_answers,
     "multilevel": known_multilevel,
+    "fields": known_fields,
     "tall": known_tall,
     "update": known_updates,
 }
-KINDS = [*known_answers.KINDS, *known_multilevel.KINDS, *known_tall.KINDS, *known_updates.KINDS]
+KINDS = [kind for module in PROBLEMS.values() for kind in module.KINDS]
 LIMITS = {"mean error": 0.2, "sd error": SD_LIMIT, "mass error": 0.05}
 SETTINGS = {"default": {}, "fit": {"finish": "fit"}, "no-refine": {"refine": False}}
 _ABOUT = ["settings", "seed", "kind", "family", "form", "difficulty", "dimensions", "rows", "far tails"]
@@ -168,8 +170,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     seeds = [seed for seed in range(first, first + count) if kind_of(seed) in asked.kinds]
     if not seeds or first < 0 or asked.jobs < 1:
         parser.error("give a seed of one of those kinds, none below 0, and at least one job")
-    if asked.problems == "multilevel" and asked.settings != ["default"]:
-        parser.error("programs and crossed factors refuse all but the default settings")
+    if asked.problems in ("multilevel", "fields") and asked.settings != ["default"]:
+        parser.error("programs, crossed factors and fields refuse all but the default settings")
     path = cache_folder(asked.out) / f"{asked.problems}.csv"
     print(f"The rows are in {path}", flush=True)
     seeds = seeds[:1] if asked.quick else seeds

@@ -51,8 +51,8 @@ def new_record(
 
 def input_paths(record: dict[str, Any]) -> list[str]:
     """List the files, folders and globs that the run reads. The preset is none of those."""
-    named = [record["settings"].get(name) for name in ("model", "prior_draws", "executable")]
-    return [path for path in (*_data_paths(record), *named) if path and path != "bike"]
+    named = [record["settings"].get(name) for name in ("model", "prior_draws", "executable", "neighbours")]
+    return [path for path in (*_data_paths(record), *named) if isinstance(path, str) and path != "bike"]
 
 
 def origin_key(record: dict[str, Any]) -> str | None:

@@ -14,8 +14,10 @@ import numpy as np
 from scipy import sparse
 
 from consensus_bary.core.draws import Axis, Label, Variable
+from consensus_bary.core.groups import ShapedScales
 from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.latent.covariance import CovarianceFactor, TermFactor
+from consensus_bary.latent.structured import BlendedFactor
 from consensus_bary.regression.priors.terms import PriorTerm
 
 _NO_PAIRS = (np.zeros(0, np.intp), np.zeros(0, np.intp))
@@ -71,7 +73,14 @@ class Component(ABC):
         """Return the default priors of the shape parameters, which have these places in a point."""
         return []
 
+    @property
+    def blend(self) -> ShapedScales | None:
+        """How its one shape parameter scales each level's z, if it does."""
+        return None
+
     def factor(self, sds: Array, shapes: Array) -> CovarianceFactor:
+        if blend := self.blend:
+            return BlendedFactor(sds, shapes, blend)
         return TermFactor(sds, shapes[:, :0], _NO_PAIRS)
 
     def centred(self, has_stated_sd: np.ndarray) -> np.ndarray:

@@ -2,14 +2,17 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
-from consensus_bary.core import InputError
+from consensus_bary.core import InputError, listing
 from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.formula.calls import COMPONENTS
+from consensus_bary.formula.design.matching import plain_label
+from consensus_bary.readers.tables.labels import level_places
 from consensus_bary.regression.components.component import Component
 
 
@@ -20,15 +23,25 @@ class FunctionComponent(Component):
     predictor: int
 
     function: ClassVar[str]
+    label_arguments: ClassVar[tuple[int | str, ...]] = ()  # that hold ids: by place, or "by"
+    needs_neighbours: ClassVar[bool] = False  # If so, they are among its options.
 
     def __init_subclass__(cls) -> None:
         if "function" in vars(cls):
             COMPONENTS[cls.function] = cls
 
     @classmethod
+    def fixed_terms(cls, variables: Sequence[str], by: str | None, options: Mapping[str, Any]) -> list[str]:
+        """Check a call's arguments, and return the terms that its prior would leave free, as formula text."""
+        return []
+
+    @classmethod
     @abstractmethod
     def settle(cls, name: str, predictor: int, variables: Sequence[Any], options: Mapping[str, Any]) -> Self:
-        """Return the component for the training rows, from the call's columns and its constants."""
+        """Return the component for the training rows, from the call's columns and its constants.
+
+        Any `by` is the last column. One that is a factor has a categorical type.
+        """
 
     @abstractmethod
     def encode(self, variables: Sequence[Any]) -> tuple[Array, Indices]:
@@ -38,8 +51,21 @@ class FunctionComponent(Component):
     def column_predictors(self) -> Indices:
         return np.full(len(self.columns), self.predictor)
 
+    def predict(
+        self, values: Array, codes: Indices, effects: Array, parameters: Sequence[Array], seed: int
+    ) -> Array:
+        """Return what it adds to its predictor, as (draws, rows). The `effects` are (effects, draws)."""
+        return (self.design(values, codes, self.predictor) @ effects).T
+
+    def cautions(self, effects: Array, parameters: Sequence[Array]) -> list[str]:
+        """Return what a user should know of its fit. The `effects` are (draws, levels, terms)."""
+        return []
+
     def to_json(self) -> dict[str, Any]:
-        return {"function": self.function, "fields": asdict(self)}
+        return {
+            "function": self.function,
+            "fields": {one.name: getattr(self, one.name) for one in fields(self)},
+        }
 
     @staticmethod
     def from_json(saved: dict[str, Any]) -> "FunctionComponent":
@@ -49,6 +75,18 @@ class FunctionComponent(Component):
                 "or import the module that defines it."
             )
         return kind(**{name: _frozen(value) for name, value in saved["fields"].items()})
+
+
+def levels_of(column: Any) -> tuple[Any, ...]:
+    return tuple(map(plain_label, pd.Categorical(column).remove_unused_categories().categories))
+
+
+def codes_among(column: Any, levels: Sequence[Any], lack: str, cure: str = "Correct the ids.") -> Indices:
+    """Return each id's place among the levels. `lack` starts the sentence that refuses any other."""
+    codes = level_places(column, levels)
+    if (codes < 0).any():
+        raise InputError(f"{lack} {listing(map(repr, levels_of(column[codes < 0])))}. {cure}")
+    return codes
 
 
 def _frozen(value: Any) -> Any:

@@ -85,9 +85,14 @@ def as_groups(placed: Sequence[Placed], dim: int, codes: Indices) -> Groups:
     owners = Groups(dim, factors).terms.factors
     multipliers: dict[int, int] = {}
     correlations = {}
+    blends: dict[int, Any] = {}
     for one in placed:
         first = owners.index(one.number)
         multipliers |= dict(enumerate(range(one.sds.start, one.sds.stop), start=first))
+        if blend := one.component.blend:
+            blends |= dict.fromkeys(range(first, first + len(one.component.terms)), (one.shapes.start, blend))
         for coordinate, pair in enumerate(zip(*one.component.pairs, strict=True), start=one.shapes.start):
             correlations[first + int(pair[0]), first + int(pair[1])] = coordinate
-    return Groups(dim, factors, VarianceParameters(multipliers, {}, correlations, are_log_scales=True))
+    return Groups(
+        dim, factors, VarianceParameters(multipliers, {}, correlations, are_log_scales=True, blends=blends)
+    )

@@ -14,9 +14,8 @@ from consensus_bary.core.draws import Label
 from consensus_bary.core.limits import MAX_GROUP_TERMS, check_limit
 from consensus_bary.core.numerics import Array
 from consensus_bary.formula.calls import COMPONENTS, Call
-from consensus_bary.formula.evaluation import unwrapped
 from consensus_bary.formula.parse import ModelFormula
-from consensus_bary.formula.values import predictor_values
+from consensus_bary.formula.values import argument_values
 from consensus_bary.regression.components.function import FunctionComponent
 from consensus_bary.regression.design.grouping import by_groups, group_terms_of
 from consensus_bary.regression.design.products import products_of
@@ -73,7 +72,9 @@ def settle_functions(
             call.name,
             family.predictor_of(call.parameter) if call.parameter else 0,
             _variables(call, table, source),
-            call.options,
+            call.options | {"neighbours": formula.neighbours}
+            if COMPONENTS[call.function].needs_neighbours
+            else call.options,
         )
         for call in formula.calls
     ]
@@ -96,7 +97,7 @@ def with_functions(
 
 
 def _variables(call: Call, table: pd.DataFrame, source: str) -> list[Any]:
-    return [unwrapped(predictor_values(factor, table, source, None)) for factor in call.variables]
+    return [argument_values(factor, table, source) for factor in call.variables]
 
 
 def _by_role(formula: ModelFormula, parts: Sequence[T]) -> tuple[list[T], list[list[T]]]:

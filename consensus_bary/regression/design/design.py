@@ -47,12 +47,12 @@ class Design:
         """The design of a table that shows every level, and that table's rows."""
         notes = list(formula.notes)
         family = settle_family(family, formula, table, source, notes)
+        functions = settle_functions(formula, family, table, source)
         values = _factor_values(formula, table, source, notes)
         groupings = tuple(Grouping.settle(own, table, source) for own, _ in by_groups(formula.group_terms))
         specs, columns = zip(
             *(settle_columns(p, values, table, source, notes) for p in parts_of(formula)), strict=True
         )
-        functions = settle_functions(formula, family, table, source)
         structure = structure_of(formula, family, specs, [one.labels for one in groupings], functions, source)
         logicals = [name for name, own in values.items() if is_logical(own)]
         design = cls(formula, family, specs, groupings, structure, logicals)

@@ -13,13 +13,14 @@ from consensus_bary.core import InputError, listing, suggestion, warn
 from consensus_bary.core.numerics import stream
 from consensus_bary.core.settings import FormulaSettings, RunSettings, TableSettings
 from consensus_bary.execution.pool import Pool
-from consensus_bary.formula.calls import refuse_calls
+from consensus_bary.formula.calls import check_neighbours, refuse_calls
 from consensus_bary.formula.design.empty_levels import check_places
 from consensus_bary.formula.design.row_record import RowRecord
 from consensus_bary.formula.label_columns import marked_columns
 from consensus_bary.formula.parse import ModelFormula, parse_formula
 from consensus_bary.models.sharded import Unsplit
 from consensus_bary.readers.tables.labels import Labels, Values, settle_labels
+from consensus_bary.readers.tables.neighbours import read_neighbours
 from consensus_bary.readers.tables.read import Wanted, as_frame, read_table, tidy_frame
 from consensus_bary.regression.design.design import (
     Design,
@@ -52,6 +53,7 @@ def load_table(data: Any, source: str, settings: RunSettings, standardised: Any 
     family = family_of(settings)
     table, header, formula = read_complete_rows(data, source, settings)
     table = without_unused_levels(table)
+    formula = replace(formula, neighbours=settings.neighbours and read_neighbours(settings.neighbours))
     design, rows = Design.settle(formula, family, table, source)
     store = RowsInMemory(rows, Mix.of(design, table, settings.stratify, source), settings.seed)
     sample = sample_rows(rows, store.summary.count, stream(settings.seed, "check rows"))
@@ -169,6 +171,7 @@ def _formula(header: list[str], source: str, settings: RunSettings) -> ModelForm
         raise InputError(
             "Whole groups go to a shard, so --stratify cannot be used with group terms. Leave it out."
         )
+    check_neighbours(formula.calls, bool(settings.neighbours))
     return replace(formula, has_classes=family_of(settings).is_nominal)
 
 

@@ -135,10 +135,21 @@ class Fitted:
             if f"r_{name}" in names and groups == "own":
                 known = draws.values(f"r_{name}", now).reshape(-1, *draws.layout[f"r_{name}"].shape)
             self._factors.append((name, known, root))
-        # As (effects, draws), with the effects term after term.
+        # The effects as (effects, draws), term after term; and the parameters.
         self._of_functions = [
-            values(one.effects.name).T.reshape(one.size, count) for one in encoding.functions
+            (
+                values(one.effects.name).T.reshape(one.size, count),
+                [values(own.name) for own in one.parameters],
+            )
+            for one in encoding.functions
         ]
+
+    def cautions(self) -> list[str]:
+        """Return what the components have to say of their own fit."""
+        found = []
+        for one, (effects, parameters) in zip(self.encoding.functions, self._of_functions, strict=True):
+            found += one.cautions(effects.reshape(len(one.terms), -1, self.count).T, parameters)
+        return found
 
     @property
     def finest_factor(self) -> int | None:
@@ -175,8 +186,9 @@ class Fitted:
         functions = self.encoding.functions
         spans = spans_of([len(one.columns) for one in functions], self.group_columns(rows))
         for number, (one, span) in enumerate(zip(functions, spans, strict=True)):
-            design = one.design(rows.terms[:, span], rows.codes[:, number - len(functions)], one.predictor)
-            etas[one.predictor] += (design @ self._of_functions[number]).T
+            values = rows.terms[:, span]
+            codes = rows.codes[:, number - len(functions)]
+            etas[one.predictor] += one.predict(values, codes, *self._of_functions[number], self._seed)
         if rows.offset is not None:
             etas[:means] = [eta + rows.offset for eta in etas[:means]]
         return [*etas, *self.extras]

@@ -94,6 +94,22 @@ class OnCorrelations(PriorTerm):
 
 
 @dataclass(frozen=True, eq=False)
+class OnShares(PriorTerm):
+    """A symmetric beta distribution for the logistic function of each coordinate."""
+
+    concentration: float
+
+    def add_to(self, points: Array, gradients: Array) -> Array:
+        logits = points[:, self.places]
+        gradients[:, self.places] -= self.concentration * np.tanh(logits / 2)
+        return -2 * self.concentration * np.logaddexp(logits / 2, -logits / 2).sum(1)
+
+    def draw_into(self, points: Array, rng: np.random.Generator) -> None:
+        first, second = rng.gamma(self.concentration, size=(2, len(points), len(self.places)))
+        points[:, self.places] = np.log(first / second)
+
+
+@dataclass(frozen=True, eq=False)
 class EarlierPosterior(PriorTerm):
     """In an update, it takes the place of the priors of the coordinates that the earlier fit had."""
 

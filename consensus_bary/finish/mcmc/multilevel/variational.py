@@ -99,7 +99,7 @@ class VariationalFit:
     def adapted(self, transform: GroupTransform, draws: Array) -> GroupTransform:
         """From a pilot's draws of θ. The lower bound's own optimum can be far from their mean."""
         marginal = transform.marginal.adapted(
-            draws, self._variance.coordinates, transform.conditional.prior.powers
+            draws, self._variance.coordinates, transform.conditional.prior.all_powers
         )
         places = self._places(transform.conditional, marginal.mean, 0.0)
         return self._fit(marginal, places, _ROUNDS_AFTER_A_PILOT, moves=False).transform

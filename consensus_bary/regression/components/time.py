@@ -1,0 +1,178 @@
+"""Effects that follow one another in time: a random walk, and a stationary autoregression."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from consensus_bary.core import InputError
+from consensus_bary.core.draws import Variable
+from consensus_bary.core.groups import ShapedScales
+from consensus_bary.core.limits import MAX_FIELD_LEVELS, check_limit
+from consensus_bary.core.numerics import Array, Indices, stream
+from consensus_bary.latent.covariance import CovarianceFactor
+from consensus_bary.latent.structured import AutoregressionFactor, BasisFactor, cosine_basis, cosine_scales
+from consensus_bary.regression.components.function import FunctionComponent, codes_among, levels_of
+from consensus_bary.regression.components.time_grid import TimeGrid
+from consensus_bary.regression.priors.terms import OnShares, PriorTerm
+
+
+@dataclass(frozen=True)
+class Series(FunctionComponent):
+    """Its levels are the times of each group in turn. A code is a time's step times the groups, plus the
+    group's number, so that it can stand for a time beyond the last.
+    """
+
+    grid: tuple[Any, ...]  # a `TimeGrid`
+    groups: tuple[Any, ...]
+    order: int
+
+    label_arguments = ("by",)
+    options: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def fixed_terms(cls, variables: Sequence[str], by: str | None, options: Mapping[str, Any]) -> list[str]:
+        if len(variables) != 1 or "|" in variables[0] or set(options) - set(cls.options):
+            known = ", ".join((*cls.options, "by"))
+            raise InputError(
+                f"{cls.function}() takes a column of times, and by name {known}. For a series in each group, "
+                f"write {cls.function}(t, by=g)."
+            )
+        return []
+
+    @classmethod
+    def settle(cls, name: str, predictor: int, variables: Sequence[Any], options: Mapping[str, Any]) -> Self:
+        grid = TimeGrid.of(name, variables[0])
+        groups = levels_of(variables[1]) if variables[1:] else ()
+        what = f"Steps of the series {name}" + ", over all groups" * bool(groups)
+        check_limit(
+            grid.length * max(len(groups), 1), MAX_FIELD_LEVELS, what, "Round the times more coarsely."
+        )
+        times = grid.labels
+        levels = tuple(f"{group}:{time}" for group in groups for time in times) or times
+        return cls(name, levels, ("series",), predictor, tuple(grid), groups, options.get("order", 1))
+
+    @property
+    def _count(self) -> int:
+        return max(len(self.groups), 1)
+
+    @property
+    def _length(self) -> int:
+        return len(self.levels) // self._count
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    def encode(self, variables: Sequence[Any]) -> tuple[Array, Indices]:
+        steps = TimeGrid(*self.grid).positions(self.name, variables[0])
+        beyond = int(max(steps.max() + 1 - self._length, -steps.min()))
+        check_limit(beyond, MAX_FIELD_LEVELS, f"Steps beyond the series {self.name}", "Check the times.")
+        codes = steps * self._count
+        if self.groups:
+            codes += codes_among(variables[1], self.groups, f"The series {self.name} has no group")
+        return np.ones((len(codes), 1)), codes
+
+    def places(self, codes: Indices) -> Indices:
+        steps, groups = np.divmod(codes, self._count)
+        return (groups * self._length + np.clip(steps, 0, self._length - 1))[:, None]
+
+    def predict(
+        self, values: Array, codes: Indices, effects: Array, parameters: Sequence[Array], seed: int
+    ) -> Array:
+        """A series goes on beyond either end. Both kinds look the same with time reversed."""
+        added = super().predict(values, codes, effects, parameters, seed)
+        steps, groups = np.divmod(codes, self._count)
+        series = effects.reshape(self._count, self._length, -1)
+        for direction, ahead in ((1, steps + 1 - self._length), (-1, -steps)):
+            for group in np.unique(groups[ahead > 0]).tolist():
+                own = (groups == group) & (ahead > 0)
+                # The same seed for every block of rows gives each draw one path.
+                rng = stream(seed, "forecast", self.name, str(direction), str(group))
+                noise = rng.standard_normal((ahead[own].max(), effects.shape[1])).T
+                path = self._continued(series[group, ::direction].T, noise, *parameters)
+                added[:, own] = path[:, ahead[own] - 1]
+        return added
+
+    @abstractmethod
+    def _continued(self, past: Array, noise: Array, *parameters: Array) -> Array:
+        """Return the next values, as (draws, steps)."""
+
+
+@dataclass(frozen=True)
+class RandomWalk(Series):
+    """Its level, and for order 2 its slope, are fixed effects. Its sd is the typical size of the rest, and
+    not that of one step (Sørbye and Rue, 2014), so that one prior suits any number of steps.
+    """
+
+    function = "rw"
+    options = ("order",)
+
+    @classmethod
+    def fixed_terms(cls, variables: Sequence[str], by: str | None, options: Mapping[str, Any]) -> list[str]:
+        super().fixed_terms(variables, by, options)
+        if (order := options.get("order", 1)) not in (1, 2) or type(order) is not int:
+            raise InputError(f"In rw(), order is {order!r}. Give 1 or 2.")
+        trends = [f"center(trend({variables[0]}))"] * (order - 1)
+        return [f"C({by})", *(f"C({by}):{trend}" for trend in trends)] if by else trends
+
+    def factor(self, sds: Array, shapes: Array) -> CovarianceFactor:
+        return BasisFactor(_walk_basis(self._length, self.order)[0], super().factor(sds, shapes))
+
+    def _continued(self, past: Array, noise: Array, *parameters: Array) -> Array:
+        (sds,) = parameters
+        path = sds * _walk_basis(self._length, self.order)[1] * noise
+        for differences in reversed(range(self.order)):
+            path = np.diff(past[:, -self.order :], differences)[:, -1:] + path.cumsum(1)
+        return path
+
+
+@lru_cache(4)
+def _walk_basis(length: int, order: int) -> tuple[Array, float]:
+    """Return the walk that each innovation makes, less its level and slope; and the sd of an innovation."""
+    walks = np.eye(length)
+    for _ in range(order):
+        walks = walks.cumsum(0)
+    walks[:, :order] = 0.0
+    free = np.linalg.qr(np.vander(np.linspace(-1, 1, length), order)).Q
+    walks -= free @ (free.T @ walks)
+    step = float(np.sqrt(length) / np.linalg.norm(walks))
+    return walks * step, step
+
+
+@dataclass(frozen=True)
+class Autoregression(Series):
+    """Its sd is that of the innovations, and the correlation of neighbours has a uniform prior."""
+
+    function = "ar1"
+
+    @property
+    def shapes(self) -> list[str]:
+        return [f"rho_{self.name}"]
+
+    def shape_priors(self, places: Indices, options: Mapping[str, Any]) -> list[PriorTerm]:
+        return [OnShares(places, 1.0)]
+
+    @property
+    def blend(self) -> ShapedScales:
+        return partial(cosine_scales, self._length, self._count)
+
+    def factor(self, sds: Array, shapes: Array) -> CovarianceFactor:
+        return BasisFactor(cosine_basis(self._length), AutoregressionFactor(sds, shapes, self._length))
+
+    @property
+    def parameters(self) -> list[Variable]:
+        return [*super().parameters, Variable(self.shapes[0])]
+
+    def reported(self, sds: Array, shapes: Array, units: Array) -> list[Array]:
+        return [*super().reported(sds, shapes, units), np.tanh(shapes / 2)]
+
+    def _continued(self, past: Array, noise: Array, *parameters: Array) -> Array:
+        sds, rhos = parameters
+        path = np.hstack([past[:, -1:], sds * noise])
+        for step in range(noise.shape[1]):
+            path[:, step + 1] += rhos[:, 0] * path[:, step]
+        return path[:, 1:]

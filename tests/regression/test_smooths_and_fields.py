@@ -1,0 +1,237 @@
+"""Smooths, series and fields: their priors against textbook formulas, and their input."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import linalg
+
+import consensus_bary as cb
+from consensus_bary.regression.components import space
+from tests.regressions import load, random_points, whole_model
+from tests.support import matrix
+from workflows.accuracy import known_fields
+
+QUICK = {"method": "gaussian", "progress": False}
+PAIRS, FIELD = known_fields.lattice(3, 4)
+MAP = {"neighbours": PAIRS.tolist()}
+
+
+@pytest.fixture
+def table():
+    rng = np.random.default_rng(0)
+    t = np.tile(np.arange(12), 6)
+    x, z, noise = rng.standard_normal((3, 72))
+    return pd.DataFrame(
+        {"y": np.sin(t / 2) + noise / 3, "t": t, "x": x, "z": z, "g": np.repeat([*"abc"], 24)}
+    )
+
+
+def prior_covariance(table, formula, shape=0.0, **options):
+    """Of what the component adds to each row, at an sd of one."""
+    regression = whole_model(table, formula, **options).regression
+    (placed,) = regression.placed
+    points = np.zeros((placed.component.size, regression.dim))
+    points[:, placed.shapes] = shape
+    points[:, placed.z] = np.eye(len(points))
+    ((_, rows),) = load(table, formula, **options).split(1).training.parts()
+    root = (
+        placed.design(rows, 0) @ placed.factor(points).times(placed.z_of(points)).reshape(len(points), -1).T
+    )
+    return root @ root.T
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("s(t, k=12)", known_fields.spline_covariance(12)),
+        ("rw(t)", known_fields.walk_covariance(12, 1)),
+        ("rw(t, order=2)", known_fields.walk_covariance(12, 2)),
+        ("ar1(t)", known_fields.autoregression_covariance(12, 0.5)),
+        ("icar(t)", FIELD),
+        ("bym2(t)", 0.75 * FIELD + 0.25 * np.eye(12)),
+    ],
+)
+def test_each_prior_is_the_textbooks(table, term, expected):
+    options = MAP if term.startswith(("icar", "bym2")) else {}
+    found = prior_covariance(table, f"y ~ {term}", np.log(3), **options)
+    np.testing.assert_allclose(found, expected[np.ix_(table.t, table.t)], atol=1e-8)
+    if not options:
+        apart = prior_covariance(table, f"y ~ {term[:-1]}, by=g)", np.log(3))
+        np.testing.assert_allclose(apart, found * np.equal.outer(*[table.g.to_numpy()] * 2), atol=1e-8)
+
+
+def test_a_surface_has_a_penalty_along_each_column():
+    t, u = np.divmod(np.arange(20), 5)
+    grid = pd.DataFrame({"y": np.cos(t + u), "t": t, "u": u})
+    along = [np.linalg.pinv(known_fields.spline_covariance(size), 1e-11) for size in (4, 5)]
+    first, second = (own / np.linalg.eigvalsh(own)[2] for own in along)
+    expected = np.linalg.pinv(3 * np.kron(first, np.eye(5)) + np.kron(np.eye(4), second), 1e-11)
+    found = prior_covariance(grid, "y ~ te(t, u, k=c(4, 5))", np.log(3))
+    np.testing.assert_allclose(found / found[0, 0], expected / expected[0, 0], atol=1e-8)
+
+
+def test_a_cycle_joins_its_ends_and_warns_if_they_look_a_step_apart(table):
+    found = prior_covariance(
+        table.assign(t=table.t + 12 * (table.g == "c")), 'y ~ s(t, bs="cc", knots=c(0, 12))'
+    )
+    np.testing.assert_allclose(found[:12], found[-12:], atol=1e-10)
+    with pytest.warns(cb.ConsensusBaryWarning, match=r"knots=c\(0, 12\)"):
+        load(table, 'y ~ s(t, bs="cc")')
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ te(x, z, by=g) + s(t, by=x**2, k=4) + (1 | g)",
+        "y ~ ar1(t, by=g); sigma ~ rw(t, order=2)",
+        "y ~ bym2(t); sigma ~ icar(t)",
+    ],
+)
+def test_gradients_and_curvature_are_those_of_the_density(table, formula):
+    model = whole_model(table, formula, **(MAP if "icar" in formula else {}))
+    point = random_points(model.dim, 1) / 2
+    moves = 1e-6 * np.eye(model.dim)
+    (up, grad_up), (down, grad_down) = (model.density(point + sign * moves) for sign in (1, -1))
+    np.testing.assert_allclose(model.density(point)[1][0], (up - down) / 2e-6, atol=1e-4, rtol=1e-6)
+    own = model.regression.placed[0].z
+    if "sigma" not in formula or "bym2" not in formula:
+        expected = (grad_down - grad_up)[own, own] / 2e-6
+        np.testing.assert_allclose(model.effect_curvature(point).toarray()[own, own], expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        1969 + (np.arange(12) / 12).round(3),
+        5 * np.arange(12) - 20,
+        pd.date_range("2021-01-31", periods=12, freq="ME"),
+        pd.date_range("2021-03-20", periods=12, freq="D", tz="Europe/Paris"),
+        pd.date_range("2021-10-30 22:00", periods=12, freq="h", tz="Europe/Paris"),
+        pd.date_range("2021-01-01", periods=12, freq="QS").strftime("%Y-%m-%d"),
+    ],
+)
+def test_times_count_in_steps_however_they_are_written_and_gaps_stay(table, times):
+    table = table[~table.t.isin([3, 4, 9])]
+    found = prior_covariance(table.assign(t=times[table.t]), "y ~ ar1(t)", np.log(3))
+    np.testing.assert_allclose(found, 0.5 ** np.abs(np.subtract.outer(*[table.t.to_numpy()] * 2)) / 0.75)
+
+
+def test_a_map_may_have_islands_parts_repeats_and_areas_without_rows(table, tmp_path):
+    pairs, square = known_fields.lattice(2, 2)
+    rows = [*(pairs + 1).tolist(), *(pairs[:, ::-1] + 1).tolist(), [5, 6], [7, ""], [8, 8], [99, ""]]
+    (path := tmp_path / "map.csv").write_text("From;To\n" + "".join(f"{a};{b}\n" for a, b in rows))
+    areas = table[:8].assign(t=np.arange(1, 9))
+    expected = linalg.block_diag(square, [[1, -1], [-1, 1]], 1, 1)
+    for given in (path, pd.read_csv(path, sep=";")):
+        np.testing.assert_allclose(
+            prior_covariance(areas, "y ~ icar(t)", neighbours=given), expected, atol=1e-9
+        )
+
+
+def test_the_basis_of_a_map_does_not_hang_on_rounding():
+    links = np.zeros((36, 36))
+    links[*known_fields.lattice(6, 6)[0].T] = 1
+    laplacian = np.diag((links + links.T).sum(1)) - links - links.T
+    noise = 1e-14 * np.random.default_rng(0).standard_normal((36, 36))
+    first, second = (space._repeatable_eigh(laplacian + own + own.T)[1] for own in (noise, -noise))
+    np.testing.assert_allclose(first, second, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("right", "columns"),
+    [
+        ("s(x)", ["center(x)"]),
+        ("x + s(x)", ["x"]),
+        ("s(x / 2)", ["center(I(x / 2))"]),
+        ("s(t) + (1 | t)", ["center(t)"]),
+        ("s(x, by=z)", ["z", "z:center(x)"]),
+        ('te(x, t, bs=c("cr", "cc"), knots=c(0, 12))', ["center(x)"]),
+        ("rw(t, order=2)", ["center(trend(t))"]),
+        ("t + rw(t, order=2)", ["t"]),
+        ("rw(t, by=g)", ["C(g)[T.b]", "C(g)[T.c]"]),
+        ("rw(t, by=g) + (1 | g)", []),
+    ],
+)
+def test_what_a_penalty_leaves_free_is_a_fixed_effect_once(table, right, columns):
+    structure = load(table, f"y ~ {right}").split(1).training.encoding.structure(table, "t")
+    assert structure.column_names[1:] == columns
+
+
+@pytest.mark.parametrize(
+    ("right", "options", "message"),
+    [
+        ("s(x, z)", {}, r"te\(x, z\) for a surface"),
+        ("s(g)", {}, "needs one column of numbers"),
+        ("s(t, k=13)", {}, "needs 13 distinct values"),
+        ("s(x, k=2.5)", {}, "whole number"),
+        ("s(x, k=4, k=5)", {}, "given twice"),
+        ("s(x, fx=1)", {}, "no option fx"),
+        ("s(g, bs='re')", {}, r"write \(1 \| g\)"),
+        ("s(x, knots=c(0, 1))", {}, "two ends of a cycle"),
+        ("te(x, z, k=30)", {}, "knots in all"),
+        ("rw(t, order=3)", {}, "Give 1 or 2"),
+        ("ar1(t + 0 | g)", {}, r"write ar1\(t, by=g\)"),
+        ("ar1(g)", {}, "numbers or dates"),
+        ("ar1(x)", {}, "not whole steps apart|over the limit"),
+        ("ar1(t**5)", {}, "over the limit of 4,000"),
+        ("bym2(t)", {}, "needs --neighbours"),
+        ("x", MAP, "goes with a term"),
+        ("icar(t)", {"neighbours": [[k, k + 1] for k in range(9)]}, "has no area 10 and 11"),
+    ],
+)
+def test_what_cannot_be_fitted_is_refused_with_its_cause(table, right, options, message):
+    with pytest.raises(cb.InputError, match=message):
+        load(table, f"y ~ {right}", **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 7, 8, 3, 4, 5])
+def test_the_posterior_is_that_of_a_grid(seed, tmp_path):
+    known = known_fields.problem(seed)
+    result = cb.run(**known.arguments(tmp_path), **QUICK)
+    assert result.verdict == "ok"
+    # With 2,000 effective draws, these are over four standard errors, and three for a heavy-tailed sd.
+    errors = known.errors(known.draws(result.posterior.posterior))
+    assert errors["mean error"] < 0.1
+    assert errors["sd error"] < 0.12
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("term", ["rw(t)", "rw(t, order=2)", "ar1(t)"])
+def test_forecasts_widen_as_the_innovations_add_up(table, term):
+    result = cb.load(cb.run(table, formula=f"y ~ {term}", family="gaussian", **QUICK).path)
+    name = term.partition("(")[0]
+    level, sd, effects = (
+        matrix(result.posterior, one) for one in ("intercept", f"sd_{name}_t", f"r_{name}_t")
+    )
+    ahead = np.array([1, 2, 6])
+    if name == "ar1":
+        rho = matrix(result.posterior, "rho_ar1_t")
+        means = level + rho**ahead * effects[:, -1:]
+        variances = sd**2 * (1 - rho ** (2 * ahead)) / (1 - rho**2)
+    else:
+        order = 1 + ("2" in term)
+        differences = np.diff(np.eye(12), order, axis=0)
+        step = sd**2 * (differences @ known_fields.walk_covariance(12, order) @ differences.T)[0, 0]
+        means = level + effects[:, -1:] + 0 * ahead
+        variances = step * ahead
+        if order == 2:
+            means += matrix(result.posterior, "beta") * (5.5 + ahead) + ahead * np.diff(effects)[:, -1:]
+            variances = step * ahead * (ahead + 1) * (2 * ahead + 1) / 6
+    spread = np.sqrt(means.var(0) + variances.mean(0))
+    predicted = cb.predict(result, pd.DataFrame({"t": 11 + ahead}), progress=False)
+    np.testing.assert_allclose((predicted["mean"] - means.mean(0)) / spread, 0, atol=0.12)
+    np.testing.assert_allclose(predicted["sd"], spread, rtol=0.12)
+
+
+@pytest.mark.slow
+def test_too_few_knots_are_warned_of_and_enough_are_not():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 12, 400)
+    waves = pd.DataFrame({"x": x, "y": np.sin(x) + rng.normal(0, 0.2, 400)})
+    with pytest.warns(cb.ConsensusBaryWarning, match="Double k"):
+        cb.run(waves, formula="y ~ s(x, k=6)", family="gaussian", **QUICK)
+    result = cb.run(waves, formula="y ~ s(x, k=24)", family="gaussian", **QUICK)
+    assert not result.metrics["warnings"]
+    (curve,) = result.metrics["curves"]
+    np.testing.assert_allclose(curve["median"], np.sin(curve["values"]), atol=0.15)
