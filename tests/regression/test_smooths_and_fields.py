@@ -221,7 +221,8 @@ def test_forecasts_widen_as_the_innovations_add_up(table, term):
     spread = np.sqrt(means.var(0) + variances.mean(0))
     predicted = cb.predict(result, pd.DataFrame({"t": 11 + ahead}), progress=False)
     np.testing.assert_allclose((predicted["mean"] - means.mean(0)) / spread, 0, atol=0.12)
-    np.testing.assert_allclose(predicted["sd"], spread, rtol=0.12)
+    low, high = np.quantile(np.random.default_rng(0).normal(means, np.sqrt(variances)), [0.05, 0.95], axis=0)
+    np.testing.assert_allclose(predicted["upper"] - predicted["lower"], high - low, rtol=0.1)
 
 
 @pytest.mark.slow

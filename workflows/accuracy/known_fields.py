@@ -7,7 +7,7 @@ the textbook formulas, and share no code with the package.
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,11 +16,13 @@ import pandas as pd
 from scipy import linalg
 from scipy.special import expit, softmax
 
+from consensus_bary.regression.components.smooth import Smooth
+
 KINDS = ["a line", "a curve", "a walk", "an autoregression", "sparse counts", "two terms"]
 _SDS = np.exp(np.arange(-7, 1.7, 0.2))
 _LOGITS = np.arange(-12, 12.1, 0.5)
 _DRAWS = 100_000
-_NEWTON_STEPS = 12
+_NEWTON_STEPS = 8
 _INTERCEPT_SD = 5.0
 
 
@@ -61,8 +63,9 @@ def lattice(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
     return pairs, covariance / np.exp(np.log(np.diag(covariance)).mean())
 
 
-def _root(covariance: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(covariance)
+@lru_cache
+def _root(covariance: Callable[[float], np.ndarray], shape: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(covariance(shape))
     return vectors * np.sqrt(np.maximum(values, 0))
 
 
@@ -103,7 +106,12 @@ class FieldProblem:
 
     def draws(self, posterior: Any) -> np.ndarray:
         count = posterior.sizes["chain"] * posterior.sizes["draw"]
-        return np.hstack([posterior[name].values.reshape(count, -1) for name in self.names])
+        parts = {name: posterior[name].values.reshape(count, -1) for name in self.names}
+        if "r_s_t" in parts:  # These are coefficients, and the curve's values are wanted.
+            knots = [pd.Series(np.unique(self.table.t))]
+            basis = Smooth.settle("s_t", 0, knots, {"k": len(knots[0])}).encode(knots)[0]
+            parts["r_s_t"] = parts["r_s_t"] @ basis.T
+        return np.hstack(list(parts.values()))
 
     def errors(self, draws: np.ndarray) -> dict[str, float]:
         means, sds = self.moments
@@ -121,7 +129,7 @@ class FieldProblem:
         grids = [_SDS] * len(self.terms) + [sigmas] * self._has_sigma + [_LOGITS] * len(shapes)
         grid = list(map(np.array, itertools.product(*grids)))
         chances = softmax([self._weighted(point, 0, rng)[0][0] for point in grid])
-        counts = np.ceil(_DRAWS * chances).astype(int) * (chances > 1e-9)
+        counts = np.ceil(_DRAWS * chances).astype(int) * (chances > 1e-7)
         parts = [(self._weighted(point, n, rng), n) for point, n in zip(grid, counts, strict=True) if n]
         weights = softmax(np.concatenate([logs - np.log(n) for (logs, _), n in parts]))
         values = np.vstack([values for (_, values), _ in parts])
@@ -137,11 +145,9 @@ class FieldProblem:
             share = expit(logit)
             is_rho = self.terms[0].shape == "rho"
             shapes.append(2 * share - 1 if is_rho else share)
-            log_prior += np.log(share * (1 - share)) * (1 if is_rho else 0.5)
-        roots = [
-            sd * _root(term.covariance(shapes[0] if shapes else 0.0))
-            for sd, term in zip(scales, self.terms, strict=False)
-        ]
+            log_prior += np.log(share * (1 - share)) * (2 if is_rho else 0.5)
+        shape = shapes[0] if shapes else 0.0
+        roots = [sd * _root(term.covariance, shape) for sd, term in zip(scales, self.terms, strict=False)]
         root = linalg.block_diag(_INTERCEPT_SD, np.eye(len(self.slopes)), *roots)
         places = [np.eye(len(own))[term.codes] for own, term in zip(roots, self.terms, strict=True)]
         x = np.hstack([np.ones((len(self.table), 1)), self.table[self.slopes].to_numpy(), *places]) @ root
@@ -193,7 +199,7 @@ def problem(seed: int) -> FieldProblem:
     else:
         terms = [Term("s_t", t, lambda _: spline_covariance(length))] + [walk] * (kind == "two terms")
         right = f"s(t, k={length})" + f" + rw(t, order={order})" * (kind == "two terms")
-    truth = sd * _root(terms[0].covariance(rng.uniform(0.1, 0.9))) @ rng.standard_normal(length)
+    truth = sd * _root(terms[0].covariance, rng.uniform(0.1, 0.9)) @ rng.standard_normal(length)
     x = rng.standard_normal(len(t))
     eta = 0.3 * x + truth[t]
     if kind == "sparse counts" or (is_other and kind in ("a line", "a curve", "an autoregression")):

@@ -19,6 +19,9 @@ from consensus_bary.regression.components.function import FunctionComponent, cod
 from consensus_bary.regression.components.time_grid import TimeGrid
 from consensus_bary.regression.priors.terms import OnShares, PriorTerm
 
+# As ρ nears 1, a series' level trades with the intercept. Under a uniform prior its variance is infinite.
+_RHO_CONCENTRATION = 2.0
+
 
 @dataclass(frozen=True)
 class Series(FunctionComponent):
@@ -145,7 +148,7 @@ def _walk_basis(length: int, order: int) -> tuple[Array, float]:
 
 @dataclass(frozen=True)
 class Autoregression(Series):
-    """Its sd is that of the innovations, and the correlation of neighbours has a uniform prior."""
+    """Its sd is that of the innovations, and its `rho` the correlation of neighbours."""
 
     function = "ar1"
 
@@ -154,7 +157,7 @@ class Autoregression(Series):
         return [f"rho_{self.name}"]
 
     def shape_priors(self, places: Indices, options: Mapping[str, Any]) -> list[PriorTerm]:
-        return [OnShares(places, 1.0)]
+        return [OnShares(places, _RHO_CONCENTRATION)]
 
     @property
     def blend(self) -> ShapedScales:
