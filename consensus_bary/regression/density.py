@@ -24,6 +24,7 @@ _POINTS_AT_ONCE = 32
 _DEVICE_POINTS_AT_ONCE = 128
 _MOST_SHRINKING = 8  # of a block, for several predictors. Smaller ones would cost more in calls.
 _MOST_OFFSETS = 12_000_000  # points times rows, of group effects
+_FULL_ENOUGH = 0.3  # of a design's entries, for a dense product to be faster
 _ROW_COST = 20  # of the normal kernel, in entries of a sparse product
 LEAST_NOISE = 1e-3  # of a standardised outcome. Below it, rounding would swamp what is left of the squares.
 
@@ -46,6 +47,7 @@ class Density:
         self._theta = slice(regression.width)
         self._spans: dict[tuple[int, Any], list[_Span]] = {}
         self._designs: dict[Any, dict[int, Any]] = {}
+        self._fastest: dict[Any, dict[int, Any]] = {}
         if regression.components and self._family.is_normal and not device:
             outcome = self._family.normal_outcome(rows.observed) - (0 if rows.offset is None else rows.offset)
             columns = self.designs(np.float64)[0]
@@ -95,7 +97,7 @@ class Density:
             gradients[:, self._theta.stop] += power * grad_noise
             values *= power
         else:
-            designs = self.designs(kind)
+            designs = self._multiplied(kind)
             offsets = self.offsets(effects, kind)
             # Each row's offset is needed only once, so its derivative takes its place.
             grad_offsets: Any = {predictor: offsets[predictor] for predictor in designs}
@@ -121,7 +123,7 @@ class Density:
         """Return what the components and the offset add to each linear predictor, as (points, rows)."""
         transposed = np.ascontiguousarray(effects.T, kind)
         offsets = [self.rows.offset] * self._family.means + [None] * len(self._family.predicted)
-        for predictor, design in self.designs(kind).items():
+        for predictor, design in self._multiplied(kind).items():
             added = (design @ transposed).T
             if offsets[predictor] is not None:
                 added += offsets[predictor]
@@ -140,6 +142,15 @@ class Density:
                 for predictor in regression.varying_predictors
             }
         return self._designs[kind]
+
+    def _multiplied(self, kind: Any) -> dict[int, Any]:
+        """Return the `designs` in the form that multiplies fastest. Those of smooths are mostly full."""
+        if kind not in self._fastest:
+            self._fastest[kind] = {
+                predictor: own.toarray() if own.nnz > _FULL_ENOUGH * math.prod(own.shape) else own
+                for predictor, own in self.designs(kind).items()
+            }
+        return self._fastest[kind]
 
     def _given_offsets(
         self,

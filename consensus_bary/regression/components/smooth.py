@@ -15,7 +15,7 @@ from scipy.special import expit, logit
 
 from consensus_bary.core import InputError, warn
 from consensus_bary.core.draws import Variable
-from consensus_bary.core.limits import MAX_FIELD_LEVELS, check_limit
+from consensus_bary.core.limits import MAX_FIELD_LEVELS, MAX_GROUP_TERMS, check_limit
 from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.latent.structured import Blend
 from consensus_bary.regression.components.function import FunctionComponent, codes_among, levels_of
@@ -63,6 +63,7 @@ class Smooth(FunctionComponent):
                 by_levels = levels_of(by)
             else:
                 transform /= np.sqrt(np.mean(np.unique(by) ** 2)) or 1.0
+        check_limit(len(by_levels), MAX_GROUP_TERMS, f"Curves of {name}", "Give `by` fewer levels.")
         size = len(shares) * max(len(by_levels), 1)
         check_limit(size, MAX_FIELD_LEVELS, f"Coefficients of {name}", "Lower k, or give `by` fewer levels.")
         return cls(

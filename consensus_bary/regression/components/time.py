@@ -135,11 +135,11 @@ class RandomWalk(Series):
 
 @lru_cache(4)
 def _walk_basis(length: int, order: int) -> tuple[Array, float]:
-    """Return the walk that each innovation makes, less its level and slope; and the sd of an innovation."""
-    walks = np.eye(length)
-    for _ in range(order):
-        walks = walks.cumsum(0)
-    walks[:, :order] = 0.0
+    """Return the wave that each z makes, less its level and slope; and the sd of an innovation."""
+    waves = cosine_basis(length + 1 - order)[:, 1:]
+    walks = waves / np.linalg.norm(np.diff(waves, axis=0), axis=0)
+    walks = np.pad(walks, ((order - 1, 0), (order, 0)))
+    walks = walks.cumsum(0) if order == 2 else walks
     free = np.linalg.qr(np.vander(np.linspace(-1, 1, length), order)).Q
     walks -= free @ (free.T @ walks)
     step = float(np.sqrt(length) / np.linalg.norm(walks))
