@@ -18,6 +18,7 @@ from consensus_bary.regression.predictors import Columns, SparseColumns
 from consensus_bary.regression.regression import Regression
 
 _POINTS_AT_ONCE = 32
+_MOST_WAVES = 150
 _POINTS_FOR_EFFECTS = 2
 
 
@@ -73,21 +74,31 @@ def effect_curvature(density: Density, points: Array, power: float) -> Any:
 def _in_z(of_effects: Any, regression: Regression, factors: list[CovarianceFactor], power: float) -> Any:
     """Return the whole curvature in z, from the likelihood's in the effects.
 
-    Of a large series or field it keeps the diagonal alone, as the rest would cost the cube of its size. Its
-    basis is of waves, which evenly spread data inform nearly apart.
+    Of a large series or field it keeps the diagonal, and the block of the waves that the data inform most.
+    The rest would cost the cube of its size, and is small where the data are evenly spread.
     """
     diagonal = 1.0 * (np.arange(regression.dim) >= regression.global_dim)
+    blocks = []
     roots = [sparse.csr_array((regression.global_dim,) * 2)]
     for factor, one in zip(factors, regression.placed, strict=True):
         root = factor.matrix(len(one.component.levels))
         if isinstance(factor, BasisFactor) and one.component.size > MOST_DENSE_LEVELS:
-            diagonal[one.z] += power * (root * (of_effects[one.z, one.z] @ root)).sum(0)
+            own = (root * (of_effects[one.z, one.z] @ root)).sum(0)
+            is_kept = own >= np.sort(own)[-_MOST_WAVES]
+            diagonal[one.z] += power * own * ~is_kept
+            kept = np.flatnonzero(is_kept)
+            waves = root[:, kept]
+            block = sparse.coo_array(waves.T @ (of_effects[one.z, one.z] @ waves))
+            places = one.z.start + kept[block.row], one.z.start + kept[block.col]
+            blocks.append(sparse.csr_array((power * block.data, places), of_effects.shape))
             root = sparse.csr_array(root.shape)
         roots.append(root)
     whole = sparse.block_diag(list(map(sparse.csr_array, roots)), "csr")
     if any(not sparse.issparse(root) for root in roots) and regression.dim <= 3 * MOST_DENSE_LEVELS:
         whole = whole.toarray()  # Its product is far faster so.
-    return power * sparse.csr_array(whole.T @ (of_effects @ whole)) + sparse.diags_array(diagonal)
+    return sum(
+        blocks, power * sparse.csr_array(whole.T @ (of_effects @ whole)) + sparse.diags_array(diagonal)
+    )
 
 
 def _row_curvatures(density: Density, seen: Observed, etas: list[Array], points: Array) -> Array:

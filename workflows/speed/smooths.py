@@ -45,7 +45,9 @@ def main() -> None:
         rows.append({"run": "The same by gam", **cost})
     if "series" in parts:
         for term in ("rw(t)", "rw(t, order=2)", "ar1(t)"):
-            rows.append(timed(f"1,000 times: {term}", series(1_000), "poisson", out, formulas=[f"y ~ {term}"]))
+            rows.append(
+                timed(f"1,000 times: {term}", series(1_000), "poisson", out, formulas=[f"y ~ {term}"])
+            )
         panel = series(10, 100)
         rows.append(timed("100 series of 10", panel, "poisson", out, formulas=["y ~ ar1(t, by=g)"]))
     if "map" in parts:
