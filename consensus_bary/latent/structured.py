@@ -80,7 +80,7 @@ class AutoregressionFactor:
     the two ends. So a z stands for the same wave at any ρ, and chains can follow ρ as they do a scale.
     """
 
-    def __init__(self, sds: Array, shapes: Array, length: int) -> None:
+    def __init__(self, sds: Array, shapes: Any, length: int) -> None:
         self._sds = sds
         self._shapes = shapes
         self._length = length
