@@ -47,7 +47,7 @@ def eliminate(
         precision = block.diagonal()
         basis = None
         if block.count_nonzero() > np.count_nonzero(precision):
-            precision, basis = _diagonalised(block)
+            precision, basis = np.linalg.eigh(block.toarray())
             coupling = (coupling.T @ basis).T
         precision = np.maximum(np.abs(precision), _floor(has_prior[term]))
         blocks.append(_block(span, entries, sources, precision, has_prior[term], coupling, basis))
@@ -63,17 +63,6 @@ def eliminate(
             explained = scaled.T @ scaled
         curvature = sparse.csr_array(curvature[: span.start, : span.start] - explained)
     return tuple(blocks[::-1]), deflation
-
-
-def _diagonalised(block: sparse.csr_array) -> tuple[Array, Any]:
-    """Return its eigenvalues and eigenvectors. Those are sparse if few effects are coupled."""
-    coupled = np.flatnonzero((block != 0).sum(1) > 1)
-    if block.shape[0] <= max(MOST_DENSE_LEVELS, 2 * len(coupled)):
-        return np.linalg.eigh(block.toarray())
-    values = block.diagonal()
-    basis = sparse.eye_array(len(values), format="lil")
-    values[coupled], basis[np.ix_(coupled, coupled)] = np.linalg.eigh(block[coupled][:, coupled].toarray())
-    return values, basis.tocsr()
 
 
 def _alike(slopes: Array, basis: Array | None) -> sparse.csr_array:

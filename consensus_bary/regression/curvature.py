@@ -8,17 +8,12 @@ from scipy import sparse
 
 from consensus_bary.core.numerics import Array
 from consensus_bary.core.numerics.peaks import curvature
-from consensus_bary.latent.covariance import CovarianceFactor
-from consensus_bary.latent.elimination import MOST_DENSE_LEVELS
-from consensus_bary.latent.structured import BasisFactor
 from consensus_bary.regression.density import Density
 from consensus_bary.regression.families.family import NUDGE
 from consensus_bary.regression.families.observed import Observed
 from consensus_bary.regression.predictors import Columns, SparseColumns
-from consensus_bary.regression.regression import Regression
 
 _POINTS_AT_ONCE = 32
-_MOST_WAVES = 150
 _POINTS_FOR_EFFECTS = 2
 
 
@@ -68,37 +63,20 @@ def effect_curvature(density: Density, points: Array, power: float) -> Any:
         columns = sparse.vstack(list(designs.values()), "csr")
         weighing = sparse.block_array([list(map(sparse.diags_array, own)) for own in weights / len(some)])
         grad_effects = columns.T.tocsr() @ (weighing.tocsr() @ columns)
-    return _in_z(grad_effects, density.regression, factors, power)
+    placed = density.regression.placed
+    roots = [factor.matrix(len(one.component.levels)) for factor, one in zip(factors, placed, strict=True)]
+    first = density.regression.global_dim
 
+    def pulled_back(matrix: Any) -> Any:
+        """Return (Λᵀ · matrix)ᵀ. A dense Λ needs a dense product, which is far faster."""
+        parts = [sparse.csr_array((first, matrix.shape[1]))]
+        for root, one in zip(roots, placed, strict=True):
+            own = matrix[one.z]
+            parts.append(sparse.csr_array(root.T @ (own if sparse.issparse(root) else own.toarray())))
+        return sparse.vstack(parts, "csr").T.tocsr()
 
-def _in_z(of_effects: Any, regression: Regression, factors: list[CovarianceFactor], power: float) -> Any:
-    """Return the whole curvature in z, from the likelihood's in the effects.
-
-    Of a large series or field it keeps the diagonal, and the block of the waves that the data inform most.
-    The rest would cost the cube of its size, and is small where the data are evenly spread.
-    """
-    diagonal = 1.0 * (np.arange(regression.dim) >= regression.global_dim)
-    blocks = []
-    roots = [sparse.csr_array((regression.global_dim,) * 2)]
-    for factor, one in zip(factors, regression.placed, strict=True):
-        root = factor.matrix(len(one.component.levels))
-        if isinstance(factor, BasisFactor) and one.component.size > MOST_DENSE_LEVELS:
-            own = (root * (of_effects[one.z, one.z] @ root)).sum(0)
-            is_kept = own >= np.sort(own)[-_MOST_WAVES]
-            diagonal[one.z] += power * own * ~is_kept
-            kept = np.flatnonzero(is_kept)
-            waves = root[:, kept]
-            block = sparse.coo_array(waves.T @ (of_effects[one.z, one.z] @ waves))
-            places = one.z.start + kept[block.row], one.z.start + kept[block.col]
-            blocks.append(sparse.csr_array((power * block.data, places), of_effects.shape))
-            root = sparse.csr_array(root.shape)
-        roots.append(root)
-    whole = sparse.block_diag(list(map(sparse.csr_array, roots)), "csr")
-    if any(not sparse.issparse(root) for root in roots) and regression.dim <= 3 * MOST_DENSE_LEVELS:
-        whole = whole.toarray()  # Its product is far faster so.
-    return sum(
-        blocks, power * sparse.csr_array(whole.T @ (of_effects @ whole)) + sparse.diags_array(diagonal)
-    )
+    prior = sparse.diags_array(1.0 * (np.arange(points.shape[1]) >= first))
+    return sparse.csr_array(power * pulled_back(pulled_back(grad_effects)) + prior)
 
 
 def _row_curvatures(density: Density, seen: Observed, etas: list[Array], points: Array) -> Array:

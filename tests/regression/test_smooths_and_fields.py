@@ -9,7 +9,6 @@ import consensus_bary as cb
 from consensus_bary.latent import elimination
 from consensus_bary.latent.conditional import Conditional
 from consensus_bary.latent.prior import Prior
-from consensus_bary.regression import curvature
 from consensus_bary.regression.components import space
 from tests.regressions import load, random_points, whole_model
 from tests.support import matrix
@@ -108,9 +107,6 @@ def test_gradients_and_curvature_are_those_of_the_density(table, formula):
 def test_the_chains_coordinates_follow_a_shape_with_the_right_jacobian(table, right, is_large, monkeypatch):
     if is_large:
         monkeypatch.setattr(elimination, "_MOST_BLENDED", 5)
-        monkeypatch.setattr(curvature, "_MOST_WAVES", 5)
-        for module in (elimination, curvature):
-            monkeypatch.setattr(module, "MOST_DENSE_LEVELS", 30)
     model = whole_model(table.assign(y=np.arange(72) % 5, id=np.arange(72) % 40), f"y ~ {right}", "poisson")
     terms = model.groups.terms
     theta = np.zeros(len(terms.globals))
@@ -206,7 +202,7 @@ def test_what_a_penalty_leaves_free_is_a_fixed_effect_once(table, right, columns
         ("ar1(t + 0 | g)", {}, r"write ar1\(t, by=g\)"),
         ("ar1(g)", {}, "numbers or dates"),
         ("ar1(x)", {}, "not whole steps apart|over the limit"),
-        ("ar1(t**5)", {}, "over the limit of 4,000"),
+        ("ar1(t**5)", {}, "over the limit of 1,000"),
         ("bym2(t)", {}, "needs --neighbours"),
         ("x", MAP, "goes with a term"),
         ("icar(t)", {"neighbours": [[k, k + 1] for k in range(9)]}, "has no area 10 and 11"),

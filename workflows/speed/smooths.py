@@ -1,11 +1,9 @@
 """Smooths beside mgcv's gam with REML, and long series and a map alone, as whole commands."""
 
-import os
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 
+from workflows.accuracy.known_fields import lattice
 from workflows.harness import command_line, print_table, save_rows
 from workflows.speed.hard_regressions import timed
 from workflows.speed.measure import measure_command
@@ -51,11 +49,14 @@ def main() -> None:
         panel = series(10, 100)
         rows.append(timed("100 series of 10", panel, "poisson", out, formulas=["y ~ ar1(t, by=g)"]))
     if "map" in parts:
-        folder = Path(os.environ["CONSENSUS_BARY_CORPUS"], "spatial")
-        formula = "injuries ~ offset(log(pmax(population, 10))) + bym2(tract)"
-        table = pd.read_csv(folder / "nyc.csv")
-        neighbours = "--neighbours", folder / "nyc_neighbours.csv"
-        rows.append(timed("New York", table, "poisson", out, *neighbours, formulas=[formula]))
+        pairs, covariance = lattice(30, 30)
+        pd.DataFrame(pairs, columns=["area", "neighbour"]).to_csv(path := out / "pairs.csv", index=False)
+        rng = np.random.default_rng(0)
+        people = rng.lognormal(2, 1, 900)
+        risks = rng.multivariate_normal(np.zeros(900), covariance + np.eye(900)) / 2
+        table = pd.DataFrame({"area": range(900), "people": people, "y": rng.poisson(people * np.exp(risks))})
+        formula = "y ~ offset(log(people)) + bym2(area)"
+        rows.append(timed("900 areas", table, "poisson", out, "--neighbours", str(path), formulas=[formula]))
     rows = [{key: row.get(key) for key in ("run", "seconds", "peak GB", "verdict", "ESS")} for row in rows]
     save_rows(out, "smooths", rows)
     print_table("ESS is the least bulk ESS of a global parameter", rows)
