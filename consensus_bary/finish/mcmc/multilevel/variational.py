@@ -34,6 +34,8 @@ _ROUNDS_WHILE_HELD = 4
 _ROUNDS_AFTER_A_PILOT = 2
 _EVALUATIONS = 20  # in one climb
 _SETTLED = 0.5  # nats gained in a round
+_JITTER = 2.0  # standard deviations, by which a noisy bound moves θ from round to round
+_NOISY_BASIS = 100  # effects
 _MOST_PASSES = 4
 _ROUGH_PASSES = 1
 _ROUGH_ROUNDS = 6
@@ -127,6 +129,7 @@ class VariationalFit:
     def _fit(
         self, marginal: Marginal, places: Array, rounds: int, moves: bool, held: Sequence[int] = ()
     ) -> GroupMode:
+        best = -np.inf
         with np.errstate(all="ignore"):
             for done in range(rounds):
                 conditional, precision = self._sensitivities(
@@ -136,9 +139,12 @@ class VariationalFit:
                 theta, shift, bounds = self._climb(conditional, _holding(factor, held) * moves)
                 # Steps in a factor that is still growing as fast as it may are too short to gain anything.
                 is_cramped = np.linalg.norm(np.linalg.solve(marginal.factor, factor), 2) > 0.99 * _MOST_GROWTH
+                is_near = np.linalg.norm(np.linalg.solve(factor, theta - marginal.mean)) < _JITTER
+                gain = bounds[1] - (max(bounds[0], best) if is_near and _is_noisy(conditional) else bounds[0])
+                best = max(best, bounds[1])
                 marginal = replace(marginal, mean=theta, factor=factor)
                 places = self._places(conditional, theta, shift)
-                is_settled = bool(bounds[1] - bounds[0] < _SETTLED and not is_cramped)
+                is_settled = bool(gain < _SETTLED and not is_cramped)
                 linear_term = conditional.linear_term + conditional.linear_change(shift)
                 transform = GroupTransform(marginal, replace(conditional, linear_term=linear_term), None)
                 mode = GroupMode(transform, bounds[1] + marginal.log_volume, is_settled)
@@ -257,6 +263,11 @@ class VariationalFit:
             max(0.01, 5 * self._step),
         )
         return theta + factor @ best[: len(theta)], best[len(theta) :], (log_densities[0], max(log_densities))
+
+
+def _is_noisy(conditional: Conditional) -> bool:
+    """Return whether each round gains a little by chance, as a large eigenbasis turns the fixed points."""
+    return any(block.basis is not None and len(block.basis) > _NOISY_BASIS for block in conditional.blocks)
 
 
 def _holding(factor: Array, held: Sequence[int]) -> Array:
