@@ -22,6 +22,8 @@ KINDS = ["a line", "a curve", "a walk", "an autoregression", "sparse counts", "t
 _SDS = np.exp(np.arange(-7, 1.7, 0.2))
 _LOGITS = np.arange(-12, 12.1, 0.5)
 _DRAWS = 100_000
+_FREEDOM = 10
+_FEWEST_EFFECTIVE = 5_000
 _NEWTON_STEPS = 8
 _INTERCEPT_SD = 5.0
 
@@ -132,6 +134,8 @@ class FieldProblem:
         counts = np.ceil(_DRAWS * chances).astype(int) * (chances > 1e-7)
         parts = [(self._weighted(point, n, rng), n) for point, n in zip(grid, counts, strict=True) if n]
         weights = softmax(np.concatenate([logs - np.log(n) for (logs, _), n in parts]))
+        if 1 / (weights**2).sum() < _FEWEST_EFFECTIVE:
+            raise RuntimeError("The weights are too uneven for the answer to be known.")
         values = np.vstack([values for (_, values), _ in parts])
         means = weights @ values
         return means, np.sqrt(weights @ (values - means) ** 2)
@@ -163,10 +167,14 @@ class FieldProblem:
             peak = linalg.cho_solve((factor, False), x.T @ (weights * working))
             eta = x @ peak
         noise = rng.standard_normal((count, len(root))) if count else np.zeros((1, len(root)))
+        log_proposal = -(noise**2).sum(1) / 2
+        if is_count and count:  # Zero counts leave tails that are heavier than the peak shows.
+            noise /= np.sqrt(rng.chisquare(_FREEDOM, (count, 1)) / _FREEDOM)
+            log_proposal = -(_FREEDOM + len(root)) / 2 * np.log1p((noise**2).sum(1) / _FREEDOM)
         z = peak + linalg.solve_triangular(factor, noise.T).T
         etas = z @ x.T
         rows = y * etas - np.exp(etas) if is_count else -(((y - etas) / sigma) ** 2) / 2 - np.log(sigma)
-        logs = log_prior + rows.sum(1) + (noise**2 - z**2).sum(1) / 2 - np.log(np.diag(factor)).sum()
+        logs = log_prior + rows.sum(1) - (z**2).sum(1) / 2 - log_proposal - np.log(np.diag(factor)).sum()
         return logs, np.hstack([z @ root.T, np.tile([*scales, *shapes], (len(z), 1))])
 
 
