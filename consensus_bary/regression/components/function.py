@@ -7,13 +7,16 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from consensus_bary.core import InputError, listing
+from consensus_bary.core.draws import Variable
 from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.formula.calls import COMPONENTS
 from consensus_bary.formula.design.matching import plain_label
 from consensus_bary.readers.tables.labels import level_places
 from consensus_bary.regression.components.component import Component
+from consensus_bary.regression.priors.terms import OnShares, PriorTerm
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,31 @@ class FunctionComponent(Component):
                 "or import the module that defines it."
             )
         return kind(**{name: _frozen(value) for name, value in saved["fields"].items()})
+
+
+class WithShare(FunctionComponent):
+    """One whose single shape parameter is the logit of a share, with a symmetric beta prior."""
+
+    share_name: ClassVar[str]
+    concentration: ClassVar[float]
+
+    @staticmethod
+    def reported_share(shapes: Array) -> Array:
+        return expit(shapes)
+
+    @property
+    def shapes(self) -> list[str]:
+        return [f"{self.share_name}_{self.name}"]
+
+    def shape_priors(self, places: Indices, options: Mapping[str, Any]) -> list[PriorTerm]:
+        return [OnShares(places, self.concentration)]
+
+    @property
+    def parameters(self) -> list[Variable]:
+        return [*super().parameters, Variable(self.shapes[0])]
+
+    def reported(self, sds: Array, shapes: Array, units: Array) -> list[Array]:
+        return [*super().reported(sds, shapes, units), self.reported_share(shapes)]
 
 
 def levels_of(column: Any) -> tuple[Any, ...]:

@@ -1,4 +1,4 @@
-"""Penalised smooths as normal effects (Wood, 2017, sections 5.6 and 5.8).
+"""Penalised smooths as normal effects (Wood, 2017).
 
 What the penalty leaves free, such as a straight line, joins the formula's fixed effects. The component is the
 rest, in a basis whose prior is independent, and its sd is about the size that the prior gives that rest.
@@ -11,17 +11,15 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
+from scipy.special import logit
 
 from consensus_bary.core import InputError, warn
-from consensus_bary.core.draws import Variable
 from consensus_bary.core.limits import MAX_FIELD_LEVELS, MAX_GROUP_TERMS, check_limit
 from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.latent.structured import Blend
-from consensus_bary.regression.components.function import FunctionComponent, codes_among, levels_of
+from consensus_bary.regression.components.function import FunctionComponent, WithShare, codes_among, levels_of
 from consensus_bary.regression.components.smooth_options import Margin, margins_of
 from consensus_bary.regression.components.splines import Spline, quantile_knots
-from consensus_bary.regression.priors.terms import OnShares, PriorTerm
 
 _MOST_POINTS = 20_000  # at which the basis is made orthogonal to the fixed effects
 _LEAST_TO_SPARE = 0.5  # of a smooth's degrees of freedom
@@ -134,35 +132,23 @@ class Smooth(FunctionComponent):
 
 
 @dataclass(frozen=True)
-class TensorSmooth(Smooth):
+class TensorSmooth(WithShare, Smooth):
     """A surface, whose `balance` is the share of its penalty that lies along the first column."""
 
     function = "te"
     dimensions = 2
     default_size = 5
-
-    @property
-    def shapes(self) -> list[str]:
-        return [f"balance_{self.name}"]
-
-    def shape_priors(self, places: Indices, options: Mapping[str, Any]) -> list[PriorTerm]:
-        return [OnShares(places, _BALANCE_CONCENTRATION)]
+    share_name = "balance"
+    concentration = _BALANCE_CONCENTRATION
 
     @property
     def blend(self) -> Blend:
         shares = np.array(self.shares)
         return Blend(2 * shares, 2 * (1 - shares), -0.5)
 
-    @property
-    def parameters(self) -> list[Variable]:
-        return [*super().parameters, Variable(self.shapes[0])]
-
-    def reported(self, sds: Array, shapes: Array, units: Array) -> list[Array]:
-        return [*super().reported(sds, shapes, units), expit(shapes)]
-
 
 def _numbers(name: str, column: Any) -> Array:
-    if np.ndim(column) != 1 or column.dtype.kind not in "iuf":
+    if column.dtype.kind not in "iuf":
         raise InputError(
             f"The smooth {name} needs one column of numbers. For a curve in each level of a factor, write "
             "s(x, by=g). For an effect of each level, write (1 | g)."

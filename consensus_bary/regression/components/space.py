@@ -11,15 +11,12 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
-from scipy.special import expit
 
 from consensus_bary.core import InputError
-from consensus_bary.core.draws import Variable
 from consensus_bary.core.numerics import Array, Indices
 from consensus_bary.latent.covariance import CovarianceFactor
 from consensus_bary.latent.structured import BasisFactor, Blend
-from consensus_bary.regression.components.function import FunctionComponent, codes_among
-from consensus_bary.regression.priors.terms import OnShares, PriorTerm
+from consensus_bary.regression.components.function import FunctionComponent, WithShare, codes_among
 
 _TIED = 1e-8  # the gap below which two eigenvalues count as one
 _MIXING_CONCENTRATION = 0.5
@@ -69,20 +66,15 @@ class Icar(FunctionComponent):
 
 
 @dataclass(frozen=True)
-class Bym2(Icar):
+class Bym2(WithShare, Icar):
     """Its `mixing` is the share of the variance that is spatial.
 
     Both parts are independent in the eigenvectors of the map, so one effect for each area is enough.
     """
 
     function = "bym2"
-
-    @property
-    def shapes(self) -> list[str]:
-        return [f"mixing_{self.name}"]
-
-    def shape_priors(self, places: Indices, options: Mapping[str, Any]) -> list[PriorTerm]:
-        return [OnShares(places, _MIXING_CONCENTRATION)]
+    share_name = "mixing"
+    concentration = _MIXING_CONCENTRATION
 
     @property
     def _basis(self) -> Array:
@@ -91,13 +83,6 @@ class Bym2(Icar):
     @property
     def blend(self) -> Blend:
         return Blend(_spectrum(len(self.levels), self.neighbours)[0], np.ones(len(self.levels)), 0.5)
-
-    @property
-    def parameters(self) -> list[Variable]:
-        return [*super().parameters, Variable(self.shapes[0])]
-
-    def reported(self, sds: Array, shapes: Array, units: Array) -> list[Array]:
-        return [*super().reported(sds, shapes, units), expit(shapes)]
 
 
 @lru_cache(2)

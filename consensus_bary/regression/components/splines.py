@@ -1,4 +1,4 @@
-"""Cubic regression splines, whose coefficients are their values at the knots (Wood, 2017, section 5.3)."""
+"""Cubic regression splines, whose coefficients are their values at the knots (Wood, 2017)."""
 
 from dataclasses import dataclass
 from functools import cached_property

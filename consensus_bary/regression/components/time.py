@@ -9,15 +9,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from consensus_bary.core import InputError
-from consensus_bary.core.draws import Variable
 from consensus_bary.core.groups import ShapedScales
 from consensus_bary.core.limits import MAX_FIELD_LEVELS, check_limit
 from consensus_bary.core.numerics import Array, Indices, stream
 from consensus_bary.latent.covariance import CovarianceFactor
 from consensus_bary.latent.structured import AutoregressionFactor, BasisFactor, cosine_basis, cosine_scales
-from consensus_bary.regression.components.function import FunctionComponent, codes_among, levels_of
+from consensus_bary.regression.components.function import FunctionComponent, WithShare, codes_among, levels_of
 from consensus_bary.regression.components.time_grid import TimeGrid
-from consensus_bary.regression.priors.terms import OnShares, PriorTerm
 
 # As ρ nears 1, a series' level trades with the intercept. Under a uniform prior its variance is infinite.
 _RHO_CONCENTRATION = 2.0
@@ -147,17 +145,12 @@ def _walk_basis(length: int, order: int) -> tuple[Array, float]:
 
 
 @dataclass(frozen=True)
-class Autoregression(Series):
+class Autoregression(WithShare, Series):
     """Its sd is that of the innovations, and its `rho` the correlation of neighbours."""
 
     function = "ar1"
-
-    @property
-    def shapes(self) -> list[str]:
-        return [f"rho_{self.name}"]
-
-    def shape_priors(self, places: Indices, options: Mapping[str, Any]) -> list[PriorTerm]:
-        return [OnShares(places, _RHO_CONCENTRATION)]
+    share_name = "rho"
+    concentration = _RHO_CONCENTRATION
 
     @property
     def blend(self) -> ShapedScales:
@@ -166,12 +159,9 @@ class Autoregression(Series):
     def factor(self, sds: Array, shapes: Array) -> CovarianceFactor:
         return BasisFactor(cosine_basis(self._length), AutoregressionFactor(sds, shapes, self._length))
 
-    @property
-    def parameters(self) -> list[Variable]:
-        return [*super().parameters, Variable(self.shapes[0])]
-
-    def reported(self, sds: Array, shapes: Array, units: Array) -> list[Array]:
-        return [*super().reported(sds, shapes, units), np.tanh(shapes / 2)]
+    @staticmethod
+    def reported_share(shapes: Array) -> Array:
+        return np.tanh(shapes / 2)
 
     def _continued(self, past: Array, noise: Array, *parameters: Array) -> Array:
         sds, rhos = parameters

@@ -139,8 +139,10 @@ class VariationalFit:
                 theta, shift, bounds = self._climb(conditional, _holding(factor, held) * moves)
                 # Steps in a factor that is still growing as fast as it may are too short to gain anything.
                 is_cramped = np.linalg.norm(np.linalg.solve(marginal.factor, factor), 2) > 0.99 * _MOST_GROWTH
-                is_near = np.linalg.norm(np.linalg.solve(factor, theta - marginal.mean)) < _JITTER
-                gain = bounds[1] - (max(bounds[0], best) if is_near and _is_noisy(conditional) else bounds[0])
+                gain = bounds[1] - bounds[0]
+                if _is_noisy(conditional):
+                    is_near = np.linalg.norm(np.linalg.solve(factor, theta - marginal.mean)) < _JITTER
+                    gain = min(gain, bounds[1] - best) if is_near else gain
                 best = max(best, bounds[1])
                 marginal = replace(marginal, mean=theta, factor=factor)
                 places = self._places(conditional, theta, shift)
